@@ -27,8 +27,8 @@ import problems
 import psutil
 
 import lpbandit as lb
-from lpbandit.arms import arms_of
 from lpbandit.policies import shortest_queue
+from lpbandit.whittle.arms import arms_of
 
 TOLERANCE = 1e-6
 LP_SECONDS = 20.0

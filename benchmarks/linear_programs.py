@@ -16,7 +16,7 @@ import pyomo.environ as pyo
 from problems import family
 
 import lpbandit as lb
-from lpbandit.arms import arms_of
+from lpbandit.whittle.arms import arms_of
 
 
 def textbook_full(system: lb.System) -> float:

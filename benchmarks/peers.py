@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import lpbandit as lb
-from lpbandit.arms import arms_of
-from lpbandit.states import Floats, above_empty, along, below_cap, strides_of
+from lpbandit.support.states import Floats, above_empty, along, below_cap, strides_of
+from lpbandit.whittle.arms import arms_of
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ __version__ = "0.1.0"
 
 _SUBPACKAGES = ("lp", "paper", "plot", "policies", "polyhedral")
 _HOMES = {
-    "comparison": ("compare",),
-    "conditions": ("check_conditions",),
+    "studies.comparison": ("compare",),
+    "whittle.conditions": ("check_conditions",),
     "errors": (
         "CrossCheckError",
         "Error",
@@ -23,19 +23,19 @@ _HOMES = {
         "TooLargeError",
         "UnstableError",
     ),
-    "evaluation": ("evaluate",),
-    "indices": ("whittle_indices",),
+    "solver.evaluation": ("evaluate",),
+    "bounds.indices": ("whittle_indices",),
     "io.models": ("example", "examples", "read"),
-    "optimum": ("optimize",),
+    "solver.optimum": ("optimize",),
     "policies": ("Policy", "index_policy"),
     "polyhedral": ("suboptimality_bound", "transition_graph", "visited_states"),
-    "ranking": ("best_policy", "rank_policies"),
-    "relaxations": ("relax",),
-    "simulation": ("simulate", "simulate_difference"),
-    "station": ("Station",),
-    "sweeps": ("sweep",),
-    "system": ("System",),
-    "tradeoffs": ("trade_off",),
+    "studies.ranking": ("best_policy", "rank_policies"),
+    "bounds.relaxation": ("relax",),
+    "solver.simulation": ("simulate", "simulate_difference"),
+    "model.station": ("Station",),
+    "studies.sweeps.running": ("sweep",),
+    "model.system": ("System",),
+    "studies.tradeoffs": ("trade_off",),
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted([*_SUBPACKAGES, *_HOME_OF])

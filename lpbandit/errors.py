@@ -3,10 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 
 class Error(Exception):
-    """The base of every lpbandit failure."""
+    """The base of every lpbandit failure.
+
+    `reason` says what went wrong and `remedy` what to do; the message is the two together.
+    `station` and `key` name the station and the input at fault, or are `None`.
+    """
+
+    def __init__(
+        self,
+        reason: str = "",
+        remedy: str = "",
+        *,
+        station: str | None = None,
+        key: str | None = None,
+    ) -> None:
+        super().__init__(f"{reason} {remedy}".strip())
+        self.reason, self.remedy = reason, remedy
+        self.station, self.key = station, key
 
 
 class ModelError(Error, ValueError):
@@ -23,28 +40,50 @@ class CrossCheckError(SolverError):
     @classmethod
     def of(cls, check: str, finding: str) -> CrossCheckError:
         return cls(
-            f"Cross-check failed ({check}): {finding}. This is a fault in lpbandit; please "
-            "report it with the model."
+            f"Cross-check failed ({check}): {finding}.",
+            "This is a fault in lpbandit; please report it with the model.",
         )
-
-
-class TooLargeError(Error):
-    """The problem does not fit in memory, or is beyond the method asked for."""
 
 
 class UnstableError(Error):
     """Under this policy a queue grows without limit, so no long-run averages exist."""
 
 
-class TimeLimitError(SolverError):
-    """Time ran out. `lower` and `upper` hold the best proven interval so far, if any."""
+class StoppedEarly(Error):
+    """The budget ran out.
+
+    `lower` and `upper` hold the best proven interval for the optimum so far, and `policy` the
+    best policy so far. Each is `None` if there is none yet.
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+    policy: Any = None
+
+
+class TooLargeError(StoppedEarly):
+    """The problem does not fit in memory, or is beyond the method asked for."""
+
+
+class TimeLimitError(StoppedEarly, SolverError):
+    """Time ran out. `lower`, `upper` and `policy` hold the best so far, if any."""
 
     def __init__(
-        self, message: str, lower: float | None = None, upper: float | None = None
+        self,
+        message: str,
+        lower: float | None = None,
+        upper: float | None = None,
+        *,
+        remedy: str = "",
     ) -> None:
-        super().__init__(message)
-        self.lower = lower
-        self.upper = upper
+        super().__init__(message, remedy)
+        self.lower, self.upper = lower, upper
+
+    def __str__(self) -> str:
+        if self.lower is None or self.upper is None or not self.remedy:
+            return super().__str__()
+        interval = f"The optimum is proven to lie in [{self.lower:.9g}, {self.upper:.9g}]."
+        return f"{self.reason} {interval} {self.remedy}"
 
 
 class InfeasibleError(Error):
@@ -59,7 +98,9 @@ class InfeasibleError(Error):
         message: str,
         conflict: Sequence[str] = (),
         attainable: Mapping[str, float] | None = None,
+        *,
+        remedy: str = "",
     ) -> None:
-        super().__init__(message)
+        super().__init__(message, remedy)
         self.conflict = tuple(conflict)
         self.attainable = dict(attainable or {})

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit import birth_death, checks
-from lpbandit.comparison import compare
-from lpbandit.engines import METHODS
-from lpbandit.evaluation import evaluate
 from lpbandit.io import bundled
-from lpbandit.optimum import optimize
+from lpbandit.model.station import Station
+from lpbandit.model.system import System
 from lpbandit.policies.priority import IndexPolicy
-from lpbandit.states import Floats
-from lpbandit.station import Station
-from lpbandit.system import System
-from lpbandit.watch import Watch
+from lpbandit.solver.choice import METHODS
+from lpbandit.solver.evaluation import evaluate
+from lpbandit.solver.optimum import optimize
+from lpbandit.studies.comparison import compare
+from lpbandit.support import budget, checks
+from lpbandit.support.states import Floats
+from lpbandit.whittle import birth_death
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,10 +53,9 @@ def table(
         method = "lp" if number <= 2 else "iteration"
     printed = pd.read_csv(bundled.folder("data") / f"table{number}.csv")
     rows: list[dict[str, float]] = []
-    with Watch(f"Table {number}", progress=progress) as watch:
+    with budget.job(f"Table {number}", progress=progress):
         for row in printed.to_dict("records"):
-            watch.stage = f"row {len(rows) + 1} of {len(printed)}"
-            watch.tick()
+            budget.tick(f"row {len(rows) + 1} of {len(printed)}")
             computed = _row(number, row, bool(as_printed), method)
             rows.append({key: value for key, value in row.items() if key not in computed})
             for key, value in computed.items():

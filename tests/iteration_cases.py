@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lpbandit.box import Box, Tail
-from lpbandit.states import marginals
+from lpbandit.engines.box import Box, Tail
+from lpbandit.support.states import marginals
 
 
 def station(cap, service_rate, reward, abandonment_rate=0.1, servers=1):

@@ -6,7 +6,7 @@ import numpy as np
 
 import lpbandit as lb
 from lpbandit.policies.table import TablePolicy
-from lpbandit.states import Routing
+from lpbandit.support.states import Routing
 
 KINDS = [*lb.policies.NAMED, "own_indices", "table", "randomised_table", "pairwise"]
 

@@ -13,8 +13,8 @@ import click
 from lpbandit.errors import ModelError
 
 if TYPE_CHECKING:
+    from lpbandit.model.system import System
     from lpbandit.policies import Policy
-    from lpbandit.system import System
 
 Command = Callable[..., None]
 _PICTURES = (".png", ".pdf", ".svg")
@@ -128,7 +128,8 @@ def with_targets(system: System, given: Iterable[str]) -> System:
 def chosen_policy(system: System, name: str, progress: bool) -> Policy:
     """The policy that `--policy` names."""
     import lpbandit
-    from lpbandit import checks, policies
+    from lpbandit import policies
+    from lpbandit.support import checks
 
     makers: dict[str, Callable[[System], Policy]] = {
         **policies.NAMED,
@@ -153,14 +154,14 @@ def write_policy(policy: Policy, save: str | None, table: str | None) -> None:
 
 def show(result: Any, as_json: bool) -> None:
     """Print a result: as a table for people, or as one JSON object."""
-    from lpbandit.results import plain
+    from lpbandit.support.results import plain
 
     click.echo(json.dumps(plain(result), indent=2, allow_nan=False) if as_json else repr(result))
 
 
 def show_table(name: str, frame: Any, as_json: bool, title: str = "", **extra: Any) -> None:
     """Print a whole DataFrame. In JSON its rows stand under `name`, beside `extra`."""
-    from lpbandit.results import frame_text
+    from lpbandit.support.results import frame_text
 
     if as_json:
         show({name: frame, **extra}, as_json)

@@ -24,7 +24,8 @@ from lpbandit.cli.simulate import run_options
 @options.progress_option
 def rank(system: Any, include: tuple[str, ...], as_json: bool, **settings: Any) -> None:
     """Rank the policies, with the most that each can lose."""
-    from lpbandit import policies, ranking
+    from lpbandit import policies
+    from lpbandit.studies import ranking
 
     own = {path: policies.load(path) for path in include}
     frame = ranking.rank_policies(system.with_targets({}), own, **settings)

@@ -11,9 +11,9 @@ from typing import Any
 import click
 
 import lpbandit
-from lpbandit import checks
 from lpbandit.cli import options
 from lpbandit.errors import Error, ModelError
+from lpbandit.support import checks
 
 # What each choice of --function calls, and the title of its table.
 _FUNCTIONS = {
@@ -77,7 +77,7 @@ def sweep(
 ) -> None:
     """Run a command over a grid or a table of scenarios."""
     from lpbandit.io.writing import write_csv
-    from lpbandit.sweeps.scenarios import read_scenarios
+    from lpbandit.studies.sweeps.scenarios import read_scenarios
 
     given = click.get_current_context().params
     if bool(vary) == (scenarios is not None):

@@ -9,12 +9,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lpbandit import checks
 from lpbandit.errors import ModelError
 from lpbandit.io import bundled, places, sheets, tables, text, workbooks
 from lpbandit.io.writing import PathLike
-from lpbandit.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
-from lpbandit.system import System
+from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
+from lpbandit.model.system import System
+from lpbandit.support import checks
 
 if TYPE_CHECKING:
     import pandas as pd

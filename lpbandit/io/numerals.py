@@ -10,8 +10,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from lpbandit import checks
 from lpbandit.errors import ModelError
+from lpbandit.support import checks
 
 DECIMAL_MARKS = (".", ",")
 _NUMBER = {

@@ -16,13 +16,13 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from lpbandit import checks
 from lpbandit.errors import ModelError
 from lpbandit.io import sheets, text, workbooks
 from lpbandit.io.numerals import DECIMAL_MARKS, Numerals, list_items
 from lpbandit.io.sheets import MOST_TITLE_ROWS, Sheet, Unreadable
 from lpbandit.io.writing import as_text
-from lpbandit.station import ABANDONMENT_RULES
+from lpbandit.model.station import ABANDONMENT_RULES
+from lpbandit.support import checks
 
 SETTINGS = ("arrival_rate", "discard_penalty")
 _LABEL_KEYS = ("name", "scenario")

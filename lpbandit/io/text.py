@@ -11,9 +11,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from lpbandit import checks
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike
+from lpbandit.support import checks
 
 MOST_BYTES = 20 * 10**6
 MOST_SAVED_BYTES = 500 * 10**6

@@ -9,10 +9,10 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from lpbandit import checks
 from lpbandit.errors import ModelError
 from lpbandit.io.sheets import MOST_CELLS, Sheet, Unreadable, filled_rows, too_many_cells
 from lpbandit.io.text import MOST_BYTES
+from lpbandit.support import checks
 
 _ZIP_MARK, _OLD_OFFICE_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lpbandit.errors import ModelError
+from lpbandit.support.results import has_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,11 +44,6 @@ def as_text(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{value}" if risky else value
-
-
-def has_labels(frame: pd.DataFrame) -> bool:
-    """Whether the index has a name, and so counts as a column."""
-    return any(name is not None for name in frame.index.names)
 
 
 def csv_text(frame: pd.DataFrame) -> str:

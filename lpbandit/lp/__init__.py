@@ -1,7 +1,7 @@
 """The linear programs, as open Pyomo models with `solve` and `write`."""
 
 from lpbandit.lp.full_program import full
-from lpbandit.lp.pairwise_program import pairwise
+from lpbandit.lp.pairs.program import pairwise
 from lpbandit.lp.relaxation_program import relaxation
 from lpbandit.lp.station_program import station
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import pyomo.core as pyo
 
-from lpbandit import measures
-from lpbandit.measures import Form
-from lpbandit.system import System
+from lpbandit.model import measures
+from lpbandit.model.measures import Form
+from lpbandit.model.system import System
 
 
 def add_measures(model: Any, system: System, tally: Callable[[str, int], Any]) -> None:

@@ -10,21 +10,25 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit import measures, states, truncation
-from lpbandit.arms import arms_of
+from lpbandit.engines.lp.highs import Answer
+from lpbandit.engines.lp.occupation import MOST_STATES, Polytope, require_room
+from lpbandit.engines.lp.transfer import Compiled, weighted_sum
 from lpbandit.errors import SolverError
-from lpbandit.lp import engine
 from lpbandit.lp.expressions import add_measures, add_targets
-from lpbandit.lp.highs import Answer
-from lpbandit.lp.occupation import Polytope, require_room
 from lpbandit.lp.program import Program, Solution
 from lpbandit.lp.side_constraints import SplitProgram
-from lpbandit.lp.transfer import Compiled, weighted_sum
+from lpbandit.model import measures
+from lpbandit.model.system import System, as_system
 from lpbandit.policies.table import TablePolicy
-from lpbandit.results import EXACT, figure
-from lpbandit.states import DISCARD, Caps, Floats, Integers, Routing
-from lpbandit.system import System, as_system
-from lpbandit.watch import Watch
+from lpbandit.solver.boundary import box_for
+from lpbandit.solver.caps import checked_caps, first_caps
+from lpbandit.solver.certificate import certify
+from lpbandit.solver.choice import EngineChoice
+from lpbandit.support import budget, states
+from lpbandit.support.results import EXACT, figure
+from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing
+from lpbandit.whittle.arms import arms_of
+from lpbandit.whittle.filling import filling_caps
 
 # Below this, an occupation is rounding error.
 VISIBLE = 1e-13
@@ -57,9 +61,7 @@ class FullProgram(Program[FullSolution]):
     def __init__(self, system: System, caps: Caps) -> None:
         require_room(caps)
         self.caps = caps
-        self.polytope = polytope = Polytope(
-            truncation.box_for(arms_of(system), caps, 0.0), system.names
-        )
+        self.polytope = polytope = Polytope(box_for(arms_of(system), caps, 0.0), system.names)
         super().__init__(system, polytope.model)
         self.mixed: list[Routing] = []
         self._seeds: list[Floats] = []
@@ -101,12 +103,12 @@ class FullProgram(Program[FullSolution]):
             matches = polytope.actions == wanted[polytope.owners]
             self._seeds.append(2.0 * matches + (polytope.actions == DISCARD))
 
-    def _optimise(self, compiled: Compiled, watch: Watch) -> Answer:
+    def _optimise(self, compiled: Compiled) -> Answer:
         split = self._start(compiled)
         if split is None:
-            return super()._optimise(compiled, watch)
+            return super()._optimise(compiled)
         seeds = [split.pivoter.best_columns(merits[split.usable]) for merits in self._seeds]
-        answer, mixed = split.solve(seeds, watch)
+        answer, mixed = split.solve(seeds)
         self.mixed = [self._routing(split.usable[choice]) for choice in mixed]
         self.start_from(self.mixed)
         return answer
@@ -126,7 +128,7 @@ class FullProgram(Program[FullSolution]):
             self.polytope.actions[columns].astype(np.int8).reshape(self.polytope.box.shape)
         )
 
-    def _decode(self, compiled: Compiled, answer: Answer, watch: Watch) -> FullSolution:
+    def _decode(self, compiled: Compiled, answer: Answer) -> FullSolution:
         polytope, box = self.polytope, self.polytope.box
         masses = np.array([variable.value or 0.0 for variable in polytope.variables])
         split, self._split = self._split or self._start(compiled), None
@@ -134,7 +136,7 @@ class FullProgram(Program[FullSolution]):
         if split is not None and answer.duals is not None:
             # The duals know the best action also where the primal has no mass.
             cost = split.priced_cost(answer.duals)
-            duals = split.settle(answer.duals, watch)
+            duals = split.settle(answer.duals)
             unvisited = self._routing(split.usable[split.pivoter.choice]).actions
             values = compiled.sign * polytope.relative_values(duals)
             if split.has_free_choice:
@@ -189,24 +191,20 @@ def full(
     system's own.
     """
     system = as_system(system).with_targets(targets)
-    return FullProgram(system, truncation.checked_caps(system.stations, caps) or _roomy(system))
+    return FullProgram(system, checked_caps(system.stations, caps) or _roomy(system))
 
 
 def _roomy(system: System) -> Caps:
-    def lp_engine(caps: Caps) -> Any:
-        require_room(caps)
-        return engine
-
     stations = system.stations
-    if all(s.capacity is not None for s in stations):
-        whole = tuple(s.capacity or 0 for s in stations)
+    if all(s.room is not None for s in stations):
+        whole = tuple(s.room or 0 for s in stations)
         if states.count_states(whole) <= _ROOMY_STATES:
             return whole
     arms = arms_of(system)
-    is_small = states.count_states(truncation.first_caps(arms, 1e-8)) <= _ROOMY_STATES // 4
-    with Watch("choosing", progress=None) as watch:
-        needed = truncation.certify(arms, lp_engine, 1e-8 if is_small else 1e-6, watch).caps
-    never_discarding = truncation.filling_caps(
+    is_small = states.count_states(first_caps(arms, 1e-8)) <= _ROOMY_STATES // 4
+    with budget.job("choosing caps"), budget.part(states=MOST_STATES):
+        needed = certify(arms, EngineChoice("auto"), 1e-8 if is_small else 1e-6).caps
+    never_discarding = filling_caps(
         system.arrival_rate,
         stations,
         lambda m, n: stations[m].service_places / np.arange(1, n + 2),

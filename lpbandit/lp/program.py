@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 import pyomo.core as pyo
 from pyomo.opt import ProblemFormat
 
+from lpbandit.engines.lp.highs import Answer, Solver, tolerances
+from lpbandit.engines.lp.transfer import Compiled, compile_model
 from lpbandit.errors import InfeasibleError, ModelError, SolverError
 from lpbandit.io.writing import PathLike, replacing
-from lpbandit.lp.highs import Answer, Solver, tolerances
-from lpbandit.lp.transfer import Compiled, compile_model
-from lpbandit.results import EXACT, Result, figure, table
-from lpbandit.system import System
-from lpbandit.watch import Watch
+from lpbandit.model.system import System
+from lpbandit.support import budget
+from lpbandit.support.results import EXACT, Result, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,22 +62,21 @@ class Program(ABC, Generic[SolutionType]):
         `solver` may be any Pyomo solver, or its name, in place of HiGHS started from a good
         basis. Raises unless an optimum is found, and then leaves no stale values behind.
         """
-        with Watch("solve", time_limit, progress) as watch:
-            return self.solve_within(watch, solver)
+        with budget.job("solve", time_limit, progress):
+            return self._solve(solver)
 
-    def solve_within(self, watch: Watch, solver: Any = None) -> SolutionType:
-        """`solve` as part of a longer job."""
+    def _solve(self, solver: Any) -> SolutionType:
         self._clear()
         compiled = compile_model(self.model)
         try:
             if solver is None:
-                answer = self._optimise(compiled, watch)
+                answer = self._optimise(compiled)
                 compiled.load(self.model, answer)
             else:
-                _solve_with(solver, self.model, watch)
+                _solve_with(solver, self.model)
                 answer = compiled.collect(self.model)
             self._fill_unused()
-            return self._decode(compiled, answer, watch)
+            return self._decode(compiled, answer)
         except BaseException:
             self._clear()
             raise
@@ -105,7 +104,7 @@ class Program(ABC, Generic[SolutionType]):
         sizes = f"{self.model.nvariables():,} variables, {self.model.nconstraints():,} constraints"
         return f"<{self.model.local_name}: {sizes}>"
 
-    def _optimise(self, compiled: Compiled, watch: Watch) -> Answer:
+    def _optimise(self, compiled: Compiled) -> Answer:
         """Simplex from `_basis`, and if that fails an interior point method from nothing."""
         solver = Solver(compiled.matrix)
         basis = self._basis(compiled)
@@ -113,24 +112,24 @@ class Program(ABC, Generic[SolutionType]):
             columns, rows = (compiled.locate(components) for components in basis)
             solver.set_basis(columns[columns >= 0], rows[rows >= 0])
         try:
-            return solver.run(watch)
+            return solver.run()
         except (SolverError, InfeasibleError):
-            watch.tick()
+            budget.tick()
             if compiled.matrix.integers is not None:
                 raise
         try:
-            return Solver(compiled.matrix, solver="ipm").run(watch)
+            return Solver(compiled.matrix, solver="ipm").run()
         except SolverError:
             # Limits at the very edge of what is attainable defeat the tightest tolerances.
             looser = {**tolerances(1e-8), "simplex_scale_strategy": 2, "small_matrix_value": 1e-9}
-            return Solver(compiled.matrix, **looser).run(watch)
+            return Solver(compiled.matrix, **looser).run()
 
     def _basis(self, compiled: Compiled) -> tuple[list[Any], list[Any]] | None:
         """The variables, and the constraints whose slacks, are basic at the start."""
         return None
 
     @abstractmethod
-    def _decode(self, compiled: Compiled, answer: Answer, watch: Watch) -> SolutionType:
+    def _decode(self, compiled: Compiled, answer: Answer) -> SolutionType:
         """Read the result off an answer; `_summary` gives the fields of `Solution`."""
 
     def _added_constraints(self) -> list[Any]:
@@ -165,7 +164,7 @@ class Program(ABC, Generic[SolutionType]):
         getattr(self.model, "dual", {}).clear()
 
 
-def _solve_with(solver: Any, model: Any, watch: Watch) -> None:
+def _solve_with(solver: Any, model: Any) -> None:
     from pyomo.environ import SolverFactory
 
     name = solver if isinstance(solver, str) else type(solver).__name__
@@ -175,11 +174,11 @@ def _solve_with(solver: Any, model: Any, watch: Watch) -> None:
             raise ModelError(f"solver = {name!r} is not installed. Install it, or leave it out.")
     if not hasattr(solver, "solve"):
         raise ModelError(f"solver = {solver!r} is not a solver. Give a Pyomo solver or its name.")
-    limit = {"timelimit": watch.seconds_left} if watch.seconds_left < float("inf") else {}
+    limit = {"timelimit": budget.seconds_left()} if budget.seconds_left() < float("inf") else {}
     results = solver.solve(model, load_solutions=False, **limit)
     outcome = str(results.solver.termination_condition)
     if outcome != "optimal":
-        watch.tick()
+        budget.tick()
         failure = InfeasibleError if outcome == "infeasible" else SolverError
         raise failure(
             f"{name} found no optimum of the linear program: {outcome}. A cold start can fail "

@@ -14,16 +14,17 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit import checks, lagrangian, truncation
-from lpbandit.arms import arms_of
+from lpbandit.engines.lp.highs import Answer
+from lpbandit.engines.lp.transfer import Compiled, weighted_sum
 from lpbandit.lp.expressions import add_measures, add_targets
-from lpbandit.lp.highs import Answer
 from lpbandit.lp.program import Program, Solution
 from lpbandit.lp.single_stations import SingleStations, exact_cap
-from lpbandit.lp.transfer import Compiled, weighted_sum
-from lpbandit.results import EXACT, figure
-from lpbandit.system import System, as_system
-from lpbandit.watch import Watch
+from lpbandit.model.system import System, as_system
+from lpbandit.solver.caps import checked_caps
+from lpbandit.support import checks
+from lpbandit.support.results import EXACT, figure
+from lpbandit.whittle import lagrangian
+from lpbandit.whittle.arms import arms_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +94,7 @@ class RelaxationProgram(Program[RelaxationSolution]):
                     return [part.refuses[m][n]]
         return []
 
-    def _decode(self, compiled: Compiled, answer: Answer, watch: Watch) -> RelaxationSolution:
+    def _decode(self, compiled: Compiled, answer: Answer) -> RelaxationSolution:
         model = self.model
         if hasattr(model, "admissions"):
             multiplier = model.dual.get(model.admissions)
@@ -116,4 +117,4 @@ def relaxation(
     """
     system = as_system(system).with_targets(targets)
     price = None if multiplier is None else checks.real("multiplier", multiplier)
-    return RelaxationProgram(system, price, truncation.checked_caps(system.stations, caps))
+    return RelaxationProgram(system, price, checked_caps(system.stations, caps))

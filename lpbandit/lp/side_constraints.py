@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lpbandit.errors import InfeasibleError, SolverError
-from lpbandit.lp.decomposition import (
+from lpbandit.engines.lp.decomposition import (
     Column,
     Mixture,
     UnmetError,
@@ -13,12 +12,13 @@ from lpbandit.lp.decomposition import (
     drawn_together,
     halfway,
 )
-from lpbandit.lp.highs import Answer, Matrix, Solver
-from lpbandit.lp.occupation import Polytope
-from lpbandit.lp.pivoting import Pivoter
-from lpbandit.lp.transfer import Compiled
-from lpbandit.states import Floats, Integers
-from lpbandit.watch import Watch
+from lpbandit.engines.lp.highs import Answer, Matrix, Solver
+from lpbandit.engines.lp.occupation import Polytope
+from lpbandit.engines.lp.pivoting import Pivoter
+from lpbandit.engines.lp.transfer import Compiled
+from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.support import budget
+from lpbandit.support.states import Floats, Integers
 
 # Column generation needs more rounds with every row; past this the simplex method does better.
 _MOST_SIDE_ROWS = 40
@@ -54,27 +54,27 @@ class SplitProgram:
         """The objective less the side rows, each at its dual."""
         return self._cost - self._usage.T @ duals[self._side_rows]
 
-    def settle(self, duals: Floats, watch: Watch) -> Floats:
+    def settle(self, duals: Floats) -> Floats:
         """Pivot to the best policy at the side rows' duals, and return that policy's own duals.
 
         Those prices make some actions tie exactly, so their rounding must not break the ties.
         """
         slack = self._tie if duals[self._side_rows].any() else 0.0
-        return self.pivoter.optimise(self.priced_cost(duals), watch, slack)
+        return self.pivoter.optimise(self.priced_cost(duals), slack)
 
-    def solve(self, seeds: list[Integers], watch: Watch) -> tuple[Answer, list[Integers]]:
+    def solve(self, seeds: list[Integers]) -> tuple[Answer, list[Integers]]:
         """An optimum, and the policies mixed in it. `seeds` are other policies worth trying."""
         side_rows = self._side_rows
         if self.has_free_choice and 0 < len(side_rows) <= _MOST_SIDE_ROWS:
-            mixture = self._mix(seeds, watch)
-            return self._vertex_near(mixture, watch), [c.policy[0] for c in mixture.columns]
-        self.pivoter.optimise(self._cost, watch)
+            mixture = self._mix(seeds)
+            return self._vertex_near(mixture), [c.policy[0] for c in mixture.columns]
+        self.pivoter.optimise(self._cost)
         solver = Solver(self.matrix)
         if self.matrix.integers is None:
             solver.set_basis(self.columns[self.pivoter.choice], side_rows)
-        return solver.run(watch), []
+        return solver.run(), []
 
-    def _mix(self, seeds: list[Integers], watch: Watch) -> Mixture:
+    def _mix(self, seeds: list[Integers]) -> Mixture:
         pivoter, matrix, rows = self.pivoter, self.matrix, self._side_rows
 
         def current() -> Column:
@@ -94,7 +94,7 @@ class SplitProgram:
             hybrid = np.where(follows_first.ravel(), first.policy[0], second.policy[0])
             # Each of the two may choose badly where it never goes.
             duals = self._spread(mixture.duals)
-            prices = self.settle(duals, watch)
+            prices = self.settle(duals)
             reduced = self.priced_cost(duals) - pivoter.solver.matrix.coefficients.T @ prices
             pivoter.adopt(np.where(reduced[hybrid] >= -self._tie, hybrid, pivoter.choice))
             return current()
@@ -117,18 +117,18 @@ class SplitProgram:
         floors = 1e-4 * usage.max(axis=1).toarray().ravel()
         sizes = np.max([usage @ pivoter.values(), *limits, floors], axis=0)
         try:
-            mixture = best_mixture(side, sizes, start, price, watch)
+            mixture = best_mixture(side, sizes, start, price)
         except UnmetError as error:
             error.duals = self._spread(error.duals)
             raise
-        return drawn_together(side, sizes, mixture, between, watch)
+        return drawn_together(side, sizes, mixture, between)
 
     def _spread(self, side_duals: Floats) -> Floats:
         duals = np.zeros(self.matrix.coefficients.shape[0])
         duals[self._side_rows] = side_duals
         return duals
 
-    def _vertex_near(self, mixture: Mixture, watch: Watch) -> Answer:
+    def _vertex_near(self, mixture: Mixture) -> Answer:
         """Let HiGHS finish at a vertex, which randomises in at most one state for each row.
 
         The mixture is optimal too, and stands if the last pivots fail or wander off among ties.
@@ -140,7 +140,7 @@ class SplitProgram:
             choice, masses = column.policy
             values[self.columns[choice]] += weight * masses
         pivoter.adopt(mixture.columns[mixture.weights.argmax()].policy[0])
-        duals[self._rows] = self.settle(duals, watch)
+        duals[self._rows] = self.settle(duals)
         mixed = Answer(float(matrix.cost @ values + matrix.offset), values, duals)
 
         chosen = self.columns[pivoter.choice]
@@ -153,9 +153,9 @@ class SplitProgram:
         solver = Solver(matrix, simplex_iteration_limit=_FINISHING_PIVOTS)
         try:
             solver.set_basis(np.concatenate([chosen, inside, extra]), loose)
-            vertex = solver.run(watch)
+            vertex = solver.run()
         except (SolverError, InfeasibleError):
-            watch.tick()
+            budget.tick()
             return mixed
         scale = np.abs(matrix.cost) @ np.abs(values)
         is_near = np.abs(vertex.values - values)[self.columns].sum() < 0.5

@@ -17,10 +17,10 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit import measures
-from lpbandit.arms import Arm
-from lpbandit.lp.transfer import weighted_sum
-from lpbandit.station import Station
+from lpbandit.engines.lp.transfer import weighted_sum
+from lpbandit.model import measures
+from lpbandit.model.station import Station
+from lpbandit.whittle.arms import Arm
 
 ADMIT, REFUSE = "admit", "discard"
 
@@ -35,7 +35,7 @@ def exact_cap(arm: Arm, price: float) -> int:
     """A cap at which the tail has nothing to offer at this price."""
     slack = 1e-11 * arm.money_scale
     if arm.tail_slope >= price - slack:
-        if arm.station.capacity is not None or arm.curve(1).slopes[-1] < arm.tail_slope - slack:
+        if arm.station.room is not None or arm.curve(1).slopes[-1] < arm.tail_slope - slack:
             # The tail would tempt, wrongly, at any cap that the station can reach.
             return len(arm.curve_down_to(-np.inf).slopes) + 1
         # The index levels off at or above the price, and from there on the tail is exact.
@@ -60,7 +60,7 @@ class SingleStations:
         ]
         self._arrival_rate = arrival_rate
         self.model = model = pyo.ConcreteModel(title)
-        self.has_tail = [cap != s.capacity for s, cap in zip(stations, self.caps, strict=True)]
+        self.has_tail = [cap != s.room for s, cap in zip(stations, self.caps, strict=True)]
         layout = list(zip(stations, self.caps, self.has_tail, strict=True))
         # A full station cannot admit; an open one has the level K + 1.
         admits = [[(s.name, n, ADMIT) for n in range(k + 2 * tail)] for s, k, tail in layout]

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyomo.core as pyo
 
-from lpbandit import checks, lagrangian
-from lpbandit.arms import arms_of
-from lpbandit.lp.highs import Answer
+from lpbandit.engines.lp.highs import Answer
+from lpbandit.engines.lp.transfer import Compiled
 from lpbandit.lp.program import Program, Solution
 from lpbandit.lp.single_stations import SingleStations, exact_cap
-from lpbandit.lp.transfer import Compiled
-from lpbandit.results import EXACT, figure, table
-from lpbandit.system import System, as_system
-from lpbandit.watch import Watch
+from lpbandit.model.system import System, as_system
+from lpbandit.support import checks
+from lpbandit.support.results import EXACT, figure, table
+from lpbandit.whittle import lagrangian
+from lpbandit.whittle.arms import arms_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +68,7 @@ class StationProgram(Program[StationSolution]):
     def _basis(self, compiled: Compiled) -> tuple[list[pyo.Var], list[pyo.Constraint]]:
         return self._part.threshold_basis(0, self._threshold()), []
 
-    def _decode(self, compiled: Compiled, answer: Answer, watch: Watch) -> StationSolution:
+    def _decode(self, compiled: Compiled, answer: Answer) -> StationSolution:
         import pandas as pd
 
         part, rate, cap = self._part, self.system.arrival_rate, self._part.caps[0]
@@ -98,7 +98,7 @@ class StationProgram(Program[StationSolution]):
         tied = np.abs(advantage) <= slack
         admits = np.where(tied, np.arange(len(advantage)) < self._threshold(), advantage > 0)
         if admits.all():
-            return self._part.stations[0].capacity or math.inf
+            return self._part.stations[0].room or math.inf
         return int(admits.argmin())
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from lpbandit import lagrangian
-from lpbandit.arms import arms_of
-from lpbandit.comparison import Comparison, compare
+from lpbandit.model.system import System, as_system
 from lpbandit.plot import style
-from lpbandit.system import System, as_system
+from lpbandit.studies.comparison import Comparison, compare
+from lpbandit.whittle import lagrangian
+from lpbandit.whittle.arms import arms_of
 
 _MOST_TERMS = 15
 

@@ -10,15 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from lpbandit import checks, states
+from lpbandit.bounds.indices import whittle_indices
 from lpbandit.errors import ModelError
-from lpbandit.indices import whittle_indices
-from lpbandit.occupancy import occupancy
+from lpbandit.model.system import System, as_system
 from lpbandit.plot import style
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike, as_policy
-from lpbandit.system import System, as_system
-from lpbandit.watch import Watch
+from lpbandit.solver.long_run import joint_long_run
+from lpbandit.support import checks, states
 
 _MOST_LINES = 12
 Stations = Sequence[int | str]
@@ -116,7 +115,7 @@ def distribution(
 ) -> Axes:
     """The joint stationary distribution of two `stations`' head counts, or bars for one."""
     rule, shown = as_policy(as_system(system), policy), _positions(system, stations)
-    joint = occupancy(system, rule, Watch()).distribution
+    joint = joint_long_run(system, rule).distribution
     joint = np.moveaxis(joint, shown, range(len(shown)))
     joint = joint.sum(axis=tuple(range(len(shown), joint.ndim)))
     seen = [np.flatnonzero(p > 1e-4 * p.max())[-1] for p in states.marginals(joint)]

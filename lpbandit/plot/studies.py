@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 
-from lpbandit import checks
 from lpbandit.errors import ModelError
 from lpbandit.plot import style
+from lpbandit.support import checks
 
 if TYPE_CHECKING:
     import pandas as pd

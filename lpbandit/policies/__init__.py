@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.files import load
 from lpbandit.policies.individual import individually_optimal
@@ -10,7 +11,6 @@ from lpbandit.policies.pairwise import PairwisePolicy
 from lpbandit.policies.priority import index_policy
 from lpbandit.policies.shortest import shortest_expected_delay, shortest_queue
 from lpbandit.policies.split import improved_split, static_split
-from lpbandit.system import System
 
 # Every policy that needs nothing but the system, by the name that the command line takes.
 NAMED: dict[str, Callable[[System], Policy]] = {

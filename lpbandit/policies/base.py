@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit import checks
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, write_csv
-from lpbandit.states import Caps, Floats, Routing
-from lpbandit.system import System, as_system
+from lpbandit.model.system import System, as_system
+from lpbandit.support import checks
+from lpbandit.support.states import Caps, Floats, Routing
 
 if TYPE_CHECKING:
     import pandas as pd

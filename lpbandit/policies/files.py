@@ -16,10 +16,10 @@ from typing import Any
 
 import numpy as np
 
-from lpbandit import checks, memory
 from lpbandit.errors import ModelError
 from lpbandit.io.text import read_json
 from lpbandit.io.writing import PathLike, replacing
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.individual import IndividualPolicy
 from lpbandit.policies.listed import ListedPolicy, from_indices
@@ -28,9 +28,9 @@ from lpbandit.policies.priority import IndexPolicy
 from lpbandit.policies.shortest import ShortestDelayPolicy, ShortestQueuePolicy
 from lpbandit.policies.split import ImprovedSplitPolicy, SplitPolicy
 from lpbandit.policies.table import TablePolicy
-from lpbandit.results import plain
-from lpbandit.states import DISCARD, MOST_AXES, Floats, Routing, count_states, shape_of
-from lpbandit.system import System
+from lpbandit.support import budget, checks
+from lpbandit.support.results import plain
+from lpbandit.support.states import DISCARD, MOST_AXES, Floats, Routing, count_states, shape_of
 
 FORMAT, FORMAT_VERSION = "lpbandit policy", 1
 _COMMON_KEYS = ("format", "format_version", "kind", "name", "system")
@@ -117,7 +117,7 @@ def _read_improved_split(system: System, saved: Any, ties: str) -> Policy:
     shares = _shares(system, saved)
     for station, rate in zip(system.stations, system.arrival_rate * shares, strict=True):
         _require(
-            station.capacity or rate < station.top_departure,
+            station.room or rate < station.top_departure,
             f"shares overload station {station.name!r}",
         )
     return ImprovedSplitPolicy(system, shares, ties)
@@ -153,7 +153,7 @@ def _packed(array: Any, dtype: str) -> str:
 
 def _unpacked(field: str, text: Any, dtype: str, length: int) -> Any:
     size, stream = length * np.dtype(dtype).itemsize, zlib.decompressobj()
-    memory.require(length, 2 * np.dtype(dtype).itemsize, "Loading this policy")
+    budget.require_memory(length, 2 * np.dtype(dtype).itemsize, "Loading this policy")
     try:
         data = stream.decompress(base64.b64decode(text, validate=True), size + 1)
     except (TypeError, ValueError, zlib.error):

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit import checks, memory
 from lpbandit.errors import ModelError, TooLargeError
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.states import MOST_AXES, Caps, Floats, Integers, count_states, shape_of
-from lpbandit.system import System
+from lpbandit.support import budget, checks
+from lpbandit.support.states import MOST_AXES, Caps, Floats, Integers, count_states, shape_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +88,7 @@ def _caps(system: System, given: int | Sequence[int]) -> Caps:
 
 def _too_long(rows: int, stations: int) -> TooLargeError:
     return TooLargeError(
-        f"A routing table over these {stations} stations needs {memory.count_text(rows)} rows; a "
+        f"A routing table over these {stations} stations needs {budget.count_text(rows)} rows; a "
         f"table holds at most {MOST_ROWS:,} rows and {MOST_AXES} stations. Give smaller caps, or "
         "save the policy as JSON, which holds all of it."
     )

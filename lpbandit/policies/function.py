@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lpbandit import checks
 from lpbandit.errors import ModelError
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import TablePolicy
-from lpbandit.states import DISCARD, Caps, Floats, Routing, shape_of
-from lpbandit.system import System
-from lpbandit.watch import Watch
+from lpbandit.support import budget, checks
+from lpbandit.support.states import DISCARD, Caps, Floats, Routing, shape_of
 
 PolicyLike = Policy | Callable[[Caps], Any] | Mapping[Caps, Any] | np.ndarray
 _REPEATED_CALLS = 2000
@@ -48,7 +47,7 @@ class FunctionPolicy(Policy):
             )
         return chances[:-1] / chances.sum()
 
-    def routing(self, caps: Caps, watch: Watch | None = None) -> Routing:
+    def routing(self, caps: Caps) -> Routing:
         """Asks only about the states that can be reached; the others discard."""
         actions = np.full(shape_of(caps), DISCARD, dtype=np.int8)
         mixed: dict[int, Floats] = {}
@@ -60,8 +59,8 @@ class FunctionPolicy(Policy):
             asked += 1
             if asked <= _REPEATED_CALLS:
                 self._require_repeatable(state, decision)
-            if watch is not None and asked % 1024 == 0:
-                watch.tick()
+            if asked % 1024 == 0:
+                budget.tick()
             if isinstance(decision, int):
                 actions[state] = decision
                 joins = [decision] if decision != DISCARD else []

@@ -12,12 +12,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from lpbandit import checks
-from lpbandit.arms import LONGEST, Arm, arms_of
+from lpbandit.model.system import System, as_system
 from lpbandit.policies.priority import PriorityPolicy
-from lpbandit.policies.tails import rates_between
-from lpbandit.states import Floats
-from lpbandit.system import System, as_system
+from lpbandit.support import checks
+from lpbandit.support.states import Floats
+from lpbandit.whittle.arms import LONGEST, Arm, arms_of
+from lpbandit.whittle.tails import rates_between
 
 
 def individual_indices(system: System, position: int | str, up_to: int) -> Floats:

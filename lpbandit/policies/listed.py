@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from lpbandit import checks
-from lpbandit.arms import ROUNDING
 from lpbandit.errors import ModelError
+from lpbandit.model.station import Station
+from lpbandit.model.system import System, as_system
 from lpbandit.policies.frames import HEAD_COUNT
 from lpbandit.policies.priority import PriorityPolicy
-from lpbandit.states import Floats
-from lpbandit.station import Station
-from lpbandit.system import System, as_system
+from lpbandit.support import checks
+from lpbandit.support.states import Floats
+from lpbandit.whittle.arms import ROUNDING
 
 
 class ListedPolicy(PriorityPolicy):
@@ -105,6 +105,6 @@ def _clean(station: Station, table: Any) -> Floats:
             -math.inf
             if isinstance(value, numbers.Real) and value == -math.inf
             else checks.real(f"the index at head count {n}", value)
-            for n, value in enumerate(listed[: station.capacity])
+            for n, value in enumerate(listed[: station.room])
         ]
     )

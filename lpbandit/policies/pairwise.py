@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.states import DISCARD, Caps, Floats, Routing, along, shape_of
-from lpbandit.system import System
+from lpbandit.support.states import DISCARD, Caps, Floats, Routing, along, shape_of
 
 
 class PairwisePolicy(Policy):

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit import checks
-from lpbandit.arms import ROUNDING, arms_of
+from lpbandit.model.system import System
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
-from lpbandit.policies.tails import rates_between
-from lpbandit.states import DISCARD, Caps, Floats, Integers, Routing, along, shape_of
-from lpbandit.system import System
-from lpbandit.truncation import filling_caps
+from lpbandit.support import checks
+from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing, along, shape_of
+from lpbandit.whittle.arms import ROUNDING, arms_of
+from lpbandit.whittle.filling import filling_caps
+from lpbandit.whittle.tails import rates_between
 
 if TYPE_CHECKING:
     import pandas as pd

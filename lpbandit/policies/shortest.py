@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from lpbandit.model.system import System
 from lpbandit.policies.priority import PriorityPolicy
-from lpbandit.states import Floats
-from lpbandit.system import System
+from lpbandit.support.states import Floats
 
 
 class ShortestQueuePolicy(PriorityPolicy):

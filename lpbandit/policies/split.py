@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit.arms import Arm
-from lpbandit.policies import frames, stream
-from lpbandit.policies.allocation import best_rates, twin_arms
+from lpbandit.model.system import System, as_system
+from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
 from lpbandit.policies.priority import PriorityPolicy
-from lpbandit.states import Caps, Floats, Routing, shape_of
-from lpbandit.system import System, as_system
+from lpbandit.support.states import Caps, Floats, Routing, shape_of
+from lpbandit.whittle import stream
+from lpbandit.whittle.allocation import best_rates, twin_arms
+from lpbandit.whittle.arms import Arm
 
 if TYPE_CHECKING:
     import pandas as pd

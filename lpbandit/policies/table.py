@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.states import Caps, Floats, Routing, shape_of
-from lpbandit.system import System
+from lpbandit.support.states import Caps, Floats, Routing, shape_of
 
 
 class TablePolicy(Policy):

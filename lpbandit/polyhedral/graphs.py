@@ -13,16 +13,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from lpbandit import memory, states
+from lpbandit.engines.direct import rate_matrix
 from lpbandit.errors import TooLargeError
-from lpbandit.exact.direct import rate_matrix
-from lpbandit.occupancy import occupancy
+from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike
 from lpbandit.polyhedral.usage import policy_or_index
-from lpbandit.states import Caps, Floats, Integers, Routing, at_cap
-from lpbandit.system import System, as_system
-from lpbandit.watch import Watch
+from lpbandit.solver.long_run import joint_long_run
+from lpbandit.support import budget, states
+from lpbandit.support.states import Caps, Floats, Integers, Routing, at_cap
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -67,11 +66,11 @@ def transition_graph(
     import networkx as nx
 
     system = as_system(system)
-    with Watch("transition_graph", time_limit, progress) as watch:
-        chain, chances = _solved_chain(system, policy_or_index(system, policy), watch)
+    with budget.job("transition_graph", time_limit, progress):
+        chain, chances = _solved_chain(system, policy_or_index(system, policy))
     if len(chances) > _MOST_NODES:
         raise TooLargeError(
-            f"The graph needs {memory.count_text(len(chances))} nodes, and holds at most "
+            f"The graph needs {budget.count_text(len(chances))} nodes, and holds at most "
             f"{_MOST_NODES:,}. visited_states lists them as a table."
         )
     counts, cut_off = np.column_stack(chain.head_counts), chain.cut_off.any(axis=0)
@@ -104,17 +103,18 @@ def visited_states(
     import pandas as pd
 
     system = as_system(system)
-    with Watch("visited_states", time_limit, progress) as watch:
-        chain, chances = _solved_chain(system, policy_or_index(system, policy), watch)
+    with budget.job("visited_states", time_limit, progress):
+        chain, chances = _solved_chain(system, policy_or_index(system, policy))
     index = pd.MultiIndex.from_arrays(chain.head_counts, names=system.names)
     return pd.DataFrame({"probability": chances, "cut_off": chain.cut_off.any(axis=0)}, index)
 
 
-def _solved_chain(system: System, policy: Policy, watch: Watch) -> tuple[_Chain, Floats]:
-    visits = occupancy(system, policy, watch, _MOST_STATES)
+def _solved_chain(system: System, policy: Policy) -> tuple[_Chain, Floats]:
+    with budget.part(states=_MOST_STATES):
+        visits = joint_long_run(system, policy)
     likely = chain = _chain(system, visits.routing)
     while chain.cut_off.any():
-        watch.tick()
+        budget.tick()
         triples = zip(system.stations, chain.caps, chain.cut_off.any(axis=1), strict=True)
         caps = tuple(s.within_capacity(2 * cap + 1) if cut else cap for s, cap, cut in triples)
         if states.count_states(caps) > _MOST_SEARCHED or max(caps) > 1000 + max(likely.caps):
@@ -132,6 +132,6 @@ def _chain(system: System, routing: Routing) -> _Chain:
     reached = np.sort(breadth_first_order(rates, 0, return_predecessors=False))
     cut_off = np.zeros((len(pairs), *routing.actions.shape), dtype=np.int8)
     for m, (station, cap) in enumerate(pairs):
-        if cap != station.capacity:
+        if cap != station.room:
             cut_off[m][at_cap(m)] = routing.chance(m)[at_cap(m)] > 0
     return _Chain(routing.caps, rates, reached, cut_off.reshape(len(pairs), -1)[:, reached])

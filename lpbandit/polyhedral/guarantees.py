@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from lpbandit import checks
-from lpbandit.arms import arms_of
-from lpbandit.engines import METHODS
+from lpbandit.model.system import System, as_system
 from lpbandit.policies.function import PolicyLike
 from lpbandit.policies.priority import index_policy
 from lpbandit.polyhedral import infima
@@ -22,11 +20,13 @@ from lpbandit.polyhedral.usage import (
     policy_or_index,
     usage_of,
 )
-from lpbandit.results import EXACT, UPPER, Result, figure, table
-from lpbandit.states import Caps
-from lpbandit.system import System, as_system
-from lpbandit.truncation import checked_caps, checked_tolerance
-from lpbandit.watch import Watch
+from lpbandit.solver.caps import checked_caps
+from lpbandit.solver.certificate import checked_tolerance
+from lpbandit.solver.choice import METHODS
+from lpbandit.support import budget, checks
+from lpbandit.support.results import EXACT, UPPER, Result, figure, table
+from lpbandit.support.states import Caps
+from lpbandit.whittle.arms import arms_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,16 +111,15 @@ def suboptimality_bound(
     unaided = infima.station_by_station(ordering_of(system, [0] * len(system.stations)), tolerance)
     if unaided.unsettled.size:
         infima.require_room(fixed or infima.starting_caps(unaided))
-    with Watch("suboptimality_bound", time_limit, progress) as watch:
-        counts = head_counts_under(system, rule, watch)
-        return bound_within(system, counts, tolerance, watch, method, fixed)
+    with budget.job("suboptimality_bound", time_limit, progress):
+        counts = head_counts_under(system, rule)
+        return bound_within(system, counts, tolerance, method, fixed)
 
 
 def bound_within(
     system: System,
     counts: HeadCounts,
     tolerance: float,
-    watch: Watch,
     method: str = "auto",
     caps: Caps | None = None,
 ) -> SuboptimalityBound:
@@ -128,7 +127,7 @@ def bound_within(
     ordering = ordering_for(system, counts)
     usage, weights = usage_of(ordering, counts), system.arrival_rate * ordering.steps
     known = infima.station_by_station(ordering, tolerance).given(usage.alpha)
-    found = infima.settled(known, method, watch, caps)
+    found = infima.settled(known, method, caps)
     least = np.minimum(found.lower, usage.alpha)
     terms = weights * (usage.alpha - least)
     beyond = _rounding_allowance(ordering) - usage.gain_beyond
@@ -165,8 +164,8 @@ def corollary_bound(
     """Corollary 5's bound on what the index policy loses, at its best n̄. It needs no optimising."""
     system = as_system(system)
     require_theorem_2(system, "Corollary 5")
-    with Watch("corollary_bound", time_limit, progress) as watch:
-        return corollary_of(system, head_counts_under(system, index_policy(system, ties), watch))
+    with budget.job("corollary_bound", time_limit, progress):
+        return corollary_of(system, head_counts_under(system, index_policy(system, ties)))
 
 
 def corollary_of(system: System, counts: HeadCounts) -> CorollaryBound:

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from lpbandit.engines import EngineChoice
-from lpbandit.optimum import optimize_within
+from lpbandit.model.system import System, as_system
 from lpbandit.policies.function import PolicyLike
 from lpbandit.polyhedral.ordering import require_theorem_2
 from lpbandit.polyhedral.usage import head_counts_under, ordering_for, policy_or_index, usage_of
-from lpbandit.results import EXACT, UPPER, Result, figure, table
-from lpbandit.system import System, as_system
-from lpbandit.truncation import checked_tolerance
-from lpbandit.watch import Watch
+from lpbandit.solver.certificate import checked_tolerance
+from lpbandit.solver.optimum import optimize
+from lpbandit.support import budget
+from lpbandit.support.results import EXACT, UPPER, Result, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,8 +55,8 @@ def activity(
     """π(n, u) and α(n, u) of a policy (by default the index policy), and its reward from them."""
     system = as_system(system)
     require_theorem_2(system, "the identity (34)")
-    with Watch("activity", time_limit, progress) as watch:
-        counts = head_counts_under(system, policy_or_index(system, policy), watch)
+    with budget.job("activity", time_limit, progress):
+        counts = head_counts_under(system, policy_or_index(system, policy))
     ordering, rate = ordering_for(system, counts), system.arrival_rate
     usage = usage_of(ordering, counts)
     losses = rate * ordering.steps * usage.alpha
@@ -85,10 +84,10 @@ def exact_gap(
     """R^opt less a policy's reward rate, term by term. It solves for the optimum to `tolerance`."""
     system, tolerance = as_system(system), checked_tolerance(tolerance)
     require_theorem_2(system, "the identity (36)")
-    with Watch("exact_gap", time_limit, progress) as watch:
-        counts = head_counts_under(system, policy_or_index(system, policy), watch)
-        optimum = optimize_within(system, EngineChoice("auto"), tolerance, watch)
-        optimal_counts = head_counts_under(system, optimum.policy, watch)
+    with budget.job("exact_gap", time_limit, progress):
+        counts = head_counts_under(system, policy_or_index(system, policy))
+        optimum = optimize(system, tolerance=tolerance, targets={})
+        optimal_counts = head_counts_under(system, optimum.policy)
     ordering = ordering_for(system, counts, optimal_counts)
     own, best = usage_of(ordering, counts), usage_of(ordering, optimal_counts)
     terms = system.arrival_rate * ordering.steps * (own.alpha - best.alpha)

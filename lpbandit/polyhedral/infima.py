@@ -20,23 +20,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lpbandit import memory, states
-from lpbandit.arms import arms_of
-from lpbandit.birth_death import log_blocking
-from lpbandit.box import Box, Engine, Tail
-from lpbandit.engines import EngineChoice
+from lpbandit.engines.box import Box, Engine, Tail
 from lpbandit.errors import TooLargeError
 from lpbandit.polyhedral.ordering import Ordering
-from lpbandit.states import Caps, Floats, Integers
-from lpbandit.truncation import first_caps, larger_caps
-from lpbandit.watch import Watch
+from lpbandit.solver.caps import first_caps, larger_caps
+from lpbandit.solver.choice import EngineChoice
+from lpbandit.support import budget, states
+from lpbandit.support.states import Caps, Floats, Integers
+from lpbandit.whittle.arms import arms_of
+from lpbandit.whittle.birth_death import log_blocking
 
 MOST_STATES = 1_000_000
 # Caps stop growing where one pass would take this many states × objectives.
 _MOST_WORK = 2_000_000
-# In `states.factor_work`, for one objective and for a pass: past these the compiled engine
-# repays its loading.
-_MOST_LP_WORK, _MOST_LP_PASS = 10**7, 10**8
 # See `box.Tail`. The leak must be far below the widths asked for, since it blurs the bound.
 _LEAK, _MOST_WORTH = 1e-9, 10.0
 _SPARE, _DEEP_QUEUE = 4, 300
@@ -106,19 +102,20 @@ def starting_caps(known: Infima) -> Caps:
 def require_room(caps: Caps) -> None:
     if len(caps) > states.MOST_AXES or states.count_states(caps) > MOST_STATES:
         raise TooLargeError(
-            f"Theorem 4's bound needs {memory.count_text(states.count_states(caps))} states over "
+            f"Theorem 4's bound needs {budget.count_text(states.count_states(caps))} states over "
             f"{len(caps)} stations, and is practical up to {MOST_STATES:,}. REL from relax, less "
             "the policy's reward rate from evaluate or simulate, bounds the gap at any size."
         )
 
 
-def settled(known: Infima, method: str, watch: Watch, caps: Caps | None = None) -> Infima:
+def settled(known: Infima, method: str, caps: Caps | None = None) -> Infima:
     """Narrow the intervals on ever larger boxes while the work allows, or just within `caps`."""
     fixed, caps = caps is not None, caps or starting_caps(known)
+    engines = EngineChoice(method)
     while known.unsettled.size:
         require_room(caps)
         earlier = known.slack
-        known = _narrowed(known, caps, _engine(method, caps, len(known.unsettled)), watch)
+        known = _narrowed(known, caps, engines.for_box(caps, len(known.unsettled)))
         if (
             fixed
             or not known.unsettled.size
@@ -147,26 +144,13 @@ def _next_caps(known: Infima, caps: Caps) -> Caps:
         departures = stations[m].departure(caps[m])
         return caps[m] <= needed[m] or log_blocking(system.arrival_rate, departures)[-1] > rare
 
-    growing = [m for m, z in enumerate(needed) if z and caps[m] != stations[m].capacity]
+    growing = [m for m, z in enumerate(needed) if z and caps[m] != stations[m].room]
     growing = [m for m in growing if could_fill(m)] or growing
     larger = larger_caps(stations, caps, growing) if growing else caps
     return tuple(cap if z else 0 for cap, z in zip(larger, needed, strict=True))
 
 
-def _engine(method: str, caps: Caps, objectives: int) -> Engine:
-    work = states.factor_work(caps)
-    if method == "auto" and (work > _MOST_LP_WORK or work * objectives > _MOST_LP_PASS):
-        method = "iteration"
-    choice = EngineChoice(method)
-    engine = choice(caps)
-    if choice.used != "lp":
-        return engine
-    from lpbandit.lp.alpha import Series
-
-    return Series()
-
-
-def _narrowed(known: Infima, caps: Caps, engine: Engine, watch: Watch) -> Infima:
+def _narrowed(known: Infima, caps: Caps, engine: Engine) -> Infima:
     """One pass over the unsettled positions that fit in the box, each starting from the last."""
     ordering, lower, upper = known.ordering, known.lower.copy(), known.upper.copy()
     values = None
@@ -174,9 +158,9 @@ def _narrowed(known: Infima, caps: Caps, engine: Engine, watch: Watch) -> Infima
         thresholds, width = ordering.thresholds(entry), float(known.widths[entry])
         if upper[entry] - lower[entry] <= width or np.greater(thresholds, caps).any():
             continue
-        watch.stage = f"position {entry + 1}, caps {caps}"
+        budget.tick(f"position {entry + 1}, caps {caps}")
         box = _box(ordering, caps, thresholds)
-        solution = engine.solve_capped(box, values, width / 4, watch)
+        solution = engine.solve_capped(box, values, width / 4)
         values = solution.values
         # For every policy α falls with the position, so each result says something of the others.
         upper[entry:] = np.minimum(upper[entry:], 1 - solution.lower)
@@ -184,7 +168,7 @@ def _narrowed(known: Infima, caps: Caps, engine: Engine, watch: Watch) -> Infima
             attained, most = 1 - float(upper[entry]), solution.upper
             box = replace(box, tails=_tails(ordering, caps, thresholds, attained))
             if any(box.tails):
-                most = engine.bound_untruncated(box, values, attained + width, watch)[1]
+                most = engine.bound_untruncated(box, values, attained + width)[1]
             lower[: entry + 1] = np.maximum(lower[: entry + 1], 1 - most)
     return replace(known, lower=lower, upper=upper, caps=tuple(map(max, caps, known.caps or caps)))
 
@@ -213,7 +197,7 @@ def _tails(
     system, throughputs = ordering.system, _throughputs(ordering, thresholds)
     pairs = list(zip(system.stations, caps, strict=True))
     departures = np.array([s.departure(cap + 1)[-1] for s, cap in pairs]) / system.arrival_rate
-    is_open = np.array([cap != station.capacity for station, cap in pairs])
+    is_open = np.array([cap != station.room for station, cap in pairs])
     # A station with no room and no state before the position is as good as absent.
     is_open &= np.add(caps, thresholds) > 0
     slopes = _tail_slopes(throughputs, departures, is_open, attained)

@@ -16,12 +16,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit import birth_death, checks, memory
-from lpbandit.arms import ROUNDING, Arm, arms_of
 from lpbandit.errors import ModelError
+from lpbandit.model.system import System, as_system
 from lpbandit.policies.priority import TIE_RULES, tiers_of
-from lpbandit.states import DISCARD, Floats, Integers
-from lpbandit.system import System, as_system
+from lpbandit.support import budget, checks
+from lpbandit.support.states import DISCARD, Floats, Integers
+from lpbandit.whittle import birth_death
+from lpbandit.whittle.arms import ROUNDING, Arm, arms_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -151,7 +152,7 @@ def ordering_of(system: System, depths: Sequence[int], ties: str = "fastest") ->
     shared = {(arm, n): _ladder(arm, _length(arm, n, floor - rounding)) for arm, n in set(pairs)}
     ladders = tuple(shared[pair] for pair in pairs)
     lengths = np.array([len(ladder.indices) for ladder in ladders])
-    memory.require(int(lengths.sum()), 200, "The index ordering")
+    budget.require_memory(int(lengths.sum()), 200, "The index ordering")
 
     owners = np.repeat(np.arange(-1, len(arms)), [1, *lengths])
     head_counts = np.concatenate([[0], *map(np.arange, lengths)])
@@ -169,7 +170,7 @@ def ordering_of(system: System, depths: Sequence[int], ties: str = "fastest") ->
     order = np.lexsort(keys)
     levels = np.unique(indices)[::-1][tiers[order]]
 
-    goes_on = [n != arm.station.capacity for arm, n in zip(arms, lengths, strict=True)]
+    goes_on = [n != arm.station.room for arm, n in zip(arms, lengths, strict=True)]
     last_kept = np.argsort(order)[np.cumsum(lengths)[goes_on]]
     numbered = int(last_kept.min(initial=len(order) - 1)) + 1
     return Ordering(system, ladders, owners[order], head_counts[order], levels, numbered)
@@ -203,7 +204,7 @@ def _ladder(arm: Arm, length: int) -> Ladder:
 
 
 def _first_positions(system: System, up_to: int, ties: str) -> tuple[Ordering, int]:
-    memory.require(up_to * len(system.stations), 200, "The index ordering")
+    budget.require_memory(up_to * len(system.stations), 200, "The index ordering")
     ties = checks.choice("ties", ties, TIE_RULES)
     ordering = ordering_of(system, [up_to] * len(system.stations), ties)
     return ordering, min(up_to, ordering.numbered)

@@ -15,15 +15,15 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from lpbandit import checks, memory
-from lpbandit.arms import LONGEST, ROUNDING, Arm, arms_of
 from lpbandit.errors import ModelError
+from lpbandit.model.system import System, as_system
 from lpbandit.policies import frames, individual
 from lpbandit.policies.priority import IndexPolicy
-from lpbandit.policies.tails import rates_between
-from lpbandit.results import EXACT, UPPER, Result, figure, table
-from lpbandit.states import Floats
-from lpbandit.system import System, as_system
+from lpbandit.support import budget, checks
+from lpbandit.support.results import EXACT, UPPER, Result, figure, table
+from lpbandit.support.states import Floats
+from lpbandit.whittle.arms import LONGEST, ROUNDING, Arm, arms_of
+from lpbandit.whittle.tails import rates_between
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -98,7 +98,7 @@ def heavy_traffic_limit(system: System) -> HeavyTrafficLimit:
 
 def _checked_length(system: System, up_to: int) -> int:
     up_to = checks.whole("up_to", up_to, least=0, most=LONGEST // 2)
-    memory.require((up_to + 1) * len(as_system(system).stations), 32, "The table of indices")
+    budget.require_memory((up_to + 1) * len(as_system(system).stations), 32, "The table of indices")
     return up_to
 
 
@@ -129,7 +129,7 @@ def _decreases(arm: Arm) -> bool:
 
 
 def _last_head_count(arm: Arm) -> float:
-    return (arm.station.capacity or math.inf) - 1
+    return (arm.station.room or math.inf) - 1
 
 
 def _heavy_threshold(arm: Arm) -> float:
@@ -160,6 +160,6 @@ def _peak_gain(arm: Arm) -> float:
     peak = float(arm.rates(station.within_capacity(station.tail_start))[1].max())
     if arm.tail_reward_step <= ROUNDING * _tail_money(arm):
         return peak
-    if station.capacity is None:
+    if station.room is None:
         return math.inf
-    return max(peak, float(rates_between(arm, station.capacity, station.capacity)[1][0]))
+    return max(peak, float(rates_between(arm, station.room, station.room)[1][0]))

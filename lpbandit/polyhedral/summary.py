@@ -8,11 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from lpbandit import lagrangian
-from lpbandit.arms import arms_of
-from lpbandit.engines import EngineChoice
 from lpbandit.errors import ModelError, TooLargeError
-from lpbandit.optimum import optimize_within
+from lpbandit.model.system import System, as_system
 from lpbandit.policies.priority import index_policy
 from lpbandit.polyhedral import guarantees
 from lpbandit.polyhedral.guarantees import SuboptimalityBound
@@ -20,10 +17,12 @@ from lpbandit.polyhedral.infima import MOST_STATES
 from lpbandit.polyhedral.ordering import require_theorem_2
 from lpbandit.polyhedral.regimes import heavy_traffic_limit
 from lpbandit.polyhedral.usage import HeadCounts, head_counts_under
-from lpbandit.results import EXACT, LOWER, UPPER, Result, figure
-from lpbandit.system import System, as_system
-from lpbandit.truncation import checked_tolerance
-from lpbandit.watch import Watch
+from lpbandit.solver.certificate import checked_tolerance
+from lpbandit.solver.optimum import optimize
+from lpbandit.support import budget
+from lpbandit.support.results import EXACT, LOWER, UPPER, Result, figure
+from lpbandit.whittle import lagrangian
+from lpbandit.whittle.arms import arms_of
 
 _MOST_SOLVED_STATES = 2 * MOST_STATES
 
@@ -67,13 +66,14 @@ def all_bounds(
     found: dict[str, Any] = {}
     notes = ["The model's targets are ignored here."] * bool(system.targets)
     counts = None
-    with Watch("bounds", time_limit, progress) as watch:
+    with budget.job("bounds", time_limit, progress):
         try:
-            counts = head_counts_under(system, policy, watch, _MOST_SOLVED_STATES)
+            with budget.part(states=_MOST_SOLVED_STATES):
+                counts = head_counts_under(system, policy)
         except TooLargeError:
             notes.append(_too_large_note(system))
         else:
-            found |= _against_optimum(system, counts, tolerance, watch, notes)
+            found |= _against_optimum(system, counts, tolerance, notes)
         with _noting(notes, "Theorem 4, Corollary 5 and (43) do not apply", ModelError):
             require_theorem_2(system, "each")
             light = guarantees.light_traffic_bound(system)
@@ -82,14 +82,14 @@ def all_bounds(
             if counts is not None:
                 found["corollary_5"] = guarantees.corollary_of(system, counts).bound
                 with _noting(notes, "Theorem 4 is out of reach", TooLargeError):
-                    result = guarantees.bound_within(system, counts, tolerance, watch)
+                    result = guarantees.bound_within(system, counts, tolerance)
                     found |= {"theorem_4": result.bound, "suboptimality": result}
                     notes += result._notes()
     return Bounds(**found, notes=tuple(notes))
 
 
 def _against_optimum(
-    system: System, counts: HeadCounts, tolerance: float, watch: Watch, notes: list[str]
+    system: System, counts: HeadCounts, tolerance: float, notes: list[str]
 ) -> dict[str, float]:
     """The figures that subtract the index policy's reward rate from a bound on the optimum."""
     index = counts.gain(system) - system.discard_cost_rate
@@ -97,8 +97,8 @@ def _against_optimum(
     notes += heavy._notes()
     limits = {"relaxation": _relaxation(system), "heavy_traffic": heavy.bound}
     with _noting(notes, "The true gap is out of reach", TooLargeError):
-        engines = EngineChoice("auto", _MOST_SOLVED_STATES)
-        optimum = optimize_within(system, engines, tolerance, watch)
+        with budget.part(states=_MOST_SOLVED_STATES):
+            optimum = optimize(system, tolerance=tolerance, targets={})
         limits |= {"gap": optimum.lower, "gap_upper": optimum.upper}
     gaps = {name: max(top - index, 0.0) for name, top in limits.items() if math.isfinite(top)}
     return {"index": index, **gaps}

@@ -14,16 +14,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpbandit import measures, states
-from lpbandit.arms import arms_of
-from lpbandit.occupancy import occupancy
+from lpbandit.model import measures
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike, as_policy
 from lpbandit.policies.priority import IndexPolicy, index_policy
 from lpbandit.polyhedral.ordering import Ordering, ordering_of
-from lpbandit.states import Floats
-from lpbandit.system import System
-from lpbandit.watch import Watch
+from lpbandit.solver.long_run import long_run
+from lpbandit.support.states import Floats
+from lpbandit.whittle.arms import arms_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +51,11 @@ def policy_or_index(system: System, policy: PolicyLike | None) -> Policy:
     return index_policy(system) if policy is None else as_policy(system, policy)
 
 
-def head_counts_under(
-    system: System, policy: Policy, watch: Watch, most_states: int | None = None
-) -> HeadCounts:
-    ties = policy.ties if isinstance(policy, IndexPolicy) else "fastest"
-    marginals = policy.known_marginals(system)
-    if marginals is None:
-        visits = occupancy(system, policy, watch, most_states)
-        return HeadCounts(states.marginals(visits.distribution), visits.discard_fraction, ties)
-    pairs = zip(system.stations, marginals, strict=True)
-    admitted = sum(float(station.departure(len(p) - 1) @ p) for station, p in pairs)
-    return HeadCounts(marginals, max(1 - admitted / system.arrival_rate, 0.0), ties)
+def head_counts_under(system: System, policy: Policy) -> HeadCounts:
+    run = long_run(system, policy)
+    return HeadCounts(
+        run.marginals, run.discarded, policy.ties if isinstance(policy, IndexPolicy) else "fastest"
+    )
 
 
 def ordering_for(system: System, *policies: HeadCounts) -> Ordering:

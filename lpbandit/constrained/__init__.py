@@ -1,1 +1,0 @@
-"""Optima and bounds under service targets."""

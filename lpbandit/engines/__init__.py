@@ -1,0 +1,1 @@
+"""Numerical engines. They never import each other, so their agreement is evidence."""

@@ -1,0 +1,152 @@
+"""The finite problem that an engine solves, and the check of its answer.
+
+For relative values h, the residual in state n is
+
+    Σ_m [r_m(n_m) − d_m(n_m)·(h(n) − h(n − e_m))] + λ·max(0, max_m h(n + e_m) − h(n)).
+
+In the *capped model* no customer joins a station at its cap. For any h, its optimal gain lies
+between the smallest and largest residual, and the greedy policy earns at least the smallest.
+
+The *boundary model* extends h past each cap with the slope of that station's `Tail`. Its
+largest residual bounds the gain of every policy of the untruncated problem; see
+docs/mathematics.md. Gains here are R + λD, in the user's units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpbandit.support.results import Figure
+from lpbandit.support.states import (
+    DISCARD,
+    Caps,
+    Floats,
+    above_empty,
+    along,
+    at_cap,
+    below_cap,
+    shape_of,
+)
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class Tail:
+    """What the boundary model allows a station at its cap.
+
+    An arrival may be admitted for `slope`, leaving the state alone, and the station may swap
+    its own term of the residual for the constant `reward`.
+
+    Swapping for good would split the chain into several recurrent classes. So an engine may
+    solve with the swap worth `leak_reward − leak_rate·(h(n) − h(n − e_m))`, which keeps one
+    class and is at least `reward` wherever h is sensible. The bound always uses `reward`.
+    """
+
+    slope: float
+    reward: float
+    leak_rate: float
+    leak_reward: float
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Each station's rates at head counts 0 to its cap. Rewards may have any shape and sign.
+
+    `indices[m][n]`, for n below the cap, are the Whittle indices, which suggest a start.
+    `tails[m]` is `None` where the cap is the station's capacity.
+    """
+
+    arrival_rate: float
+    departures: tuple[Floats, ...]
+    rewards: tuple[Floats, ...]
+    indices: tuple[Floats, ...]
+    tails: tuple[Tail | None, ...]
+
+    @property
+    def caps(self) -> Caps:
+        return tuple(len(rates) - 1 for rates in self.departures)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.caps)
+
+    def index_values(self) -> Floats:
+        """Relative values whose greedy policy is an index policy."""
+        floor = -max(float(np.max(index, initial=0.0)) for index in self.indices)
+        values = np.zeros(self.shape)
+        for m, index in enumerate(self.indices):
+            values += along(np.cumsum(np.append(0.0, np.maximum(index, floor))), m, values.ndim)
+        return values
+
+    def greedy(self, values: Floats) -> NDArray[np.int8]:
+        """The capped model's best action in every state."""
+        best = np.zeros(self.shape)
+        actions = np.full(self.shape, DISCARD, dtype=np.int8)
+        for m in range(values.ndim):
+            step = np.diff(values, axis=m)
+            better = step > best[below_cap(m)]
+            np.copyto(actions[below_cap(m)], m, where=better)
+            np.copyto(best[below_cap(m)], step, where=better)
+        return actions
+
+    def residuals(self, values: Floats, *, boundary: bool = False) -> Floats:
+        """The residual in every state, of the capped model or the boundary model."""
+        total, best = np.zeros(self.shape), np.zeros(self.shape)
+        for m, tail in enumerate(self.tails):
+            step = np.diff(values, axis=m)
+            np.maximum(best[below_cap(m)], step, out=best[below_cap(m)])
+            own = np.zeros(self.shape) + along(self.rewards[m], m, total.ndim)
+            own[above_empty(m)] -= along(self.departures[m][1:], m, total.ndim) * step
+            if boundary and tail is not None:
+                np.maximum(best[at_cap(m)], tail.slope, out=best[at_cap(m)])
+                np.maximum(own[at_cap(m)], tail.reward, out=own[at_cap(m)])
+            total += own
+        return total + self.arrival_rate * best
+
+    def rounding(self, largest_step: float, *, boundary: bool = False) -> float:
+        """A bound on a residual's rounding error, given the largest |h(n + e_m) − h(n)|.
+
+        A difference of two stored values is itself rounded only once, so the size of h does
+        not enter.
+        """
+        rates = self.arrival_rate + sum(float(d[-1]) for d in self.departures)
+        rewards = sum(float(np.abs(r).max()) for r in self.rewards)
+        for tail in filter(None, self.tails if boundary else ()):
+            rewards += abs(tail.reward) + self.arrival_rate * abs(tail.slope)
+        return (len(self.departures) + 6) * EPSILON * (rewards + rates * largest_step)
+
+    def bracket(self, values: Floats, *, boundary: bool = False) -> tuple[float, float]:
+        """The smallest and largest residual, widened to cover rounding."""
+        residuals = self.residuals(values, boundary=boundary)
+        steps = (np.abs(np.diff(values, axis=m)).max(initial=0.0) for m in range(values.ndim))
+        margin = self.rounding(float(max(steps)), boundary=boundary)
+        return float(residuals.min()) - margin, float(residuals.max()) + margin
+
+
+@dataclass(frozen=True, eq=False)
+class CappedSolution:
+    """`actions` earns `gain`; that and the capped optimum both lie in [`lower`, `upper`]."""
+
+    values: Floats
+    actions: NDArray[np.int8]
+    gain: Figure
+    lower: float
+    upper: float
+
+
+class Engine(Protocol):
+    """A solver of boxes: `lp.engine` and `iteration.engine` each provide one."""
+
+    def solve_capped(self, box: Box, start: Floats | None, accuracy: float) -> CappedSolution:
+        """Solve until upper − lower ≤ `accuracy`, or raise. `start` holds values to begin at."""
+
+    def bound_untruncated(self, box: Box, start: Floats, goal: float) -> tuple[Floats, float]:
+        """Values for the boundary model and their largest residual.
+
+        Stops once that is at most `goal`, or once it is clear that it never will be.
+        """

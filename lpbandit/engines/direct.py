@@ -1,0 +1,88 @@
+"""Stationary distributions of small chains by sparse LU, with nothing to compile."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
+
+from lpbandit.errors import SolverError
+from lpbandit.support.states import Floats, Routing, above_empty, along, below_cap
+
+# In `states.factor_work`: about a second of factorising.
+MOST_WORK = 4 * 10**8
+_SHIFT = 1e-13
+
+
+def departure_moves(departures: Sequence[Floats]) -> sparse.csr_array:
+    """The rates from each state of a box (rows) to those with one customer fewer."""
+    numbers = _numbers([len(rates) for rates in departures])
+    moves = [
+        (numbers[above_empty(m)], numbers[below_cap(m)], along(rates[1:], m, numbers.ndim))
+        for m, rates in enumerate(departures)
+    ]
+    return _matrix(moves, numbers.size)
+
+
+def rate_matrix(
+    arrival_rate: float, departures: Sequence[Floats], routing: Routing
+) -> sparse.csr_array:
+    """A policy's transition rates between different states."""
+    numbers = _numbers(routing.actions.shape)
+    moves = [
+        (numbers[below_cap(m)], numbers[above_empty(m)], routing.chance(m)[below_cap(m)])
+        for m in range(numbers.ndim)
+    ]
+    return departure_moves(departures) + arrival_rate * _matrix(moves, numbers.size)
+
+
+def stationary(arrival_rate: float, departures: Sequence[Floats], routing: Routing) -> Floats:
+    """A policy's stationary distribution over the box."""
+    rates = rate_matrix(arrival_rate, departures, routing)
+    return stationary_of(rates).reshape(routing.actions.shape)
+
+
+def stationary_of(rates: sparse.csr_array) -> Floats:
+    """The stationary distribution of a chain that returns to state 0 from everywhere.
+
+    Inverse iteration on a slightly shifted generator. Fixing one state's probability instead
+    fails when that state is rare, as the empty state is with many servers.
+    """
+    reached = np.sort(breadth_first_order(rates, 0, return_predecessors=False))
+    result = np.zeros(rates.shape[0])
+    if len(reached) == 1:
+        result[0] = 1.0
+        return result
+    inner = rates[reached][:, reached]
+    exits = inner.sum(axis=1)
+    jumps = sparse.diags_array(1 / exits) @ inner
+    shifted = sparse.eye_array(len(reached)) * (1 + _SHIFT) - jumps
+    # An M-matrix needs no pivoting, and without it small probabilities keep their digits.
+    factors = splu(
+        shifted.T.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+    )
+    visits = np.eye(1, len(reached)).ravel()
+    for round_number in range(60):
+        earlier, visits = visits, factors.solve(visits)
+        visits /= visits.sum()
+        if round_number >= 2 and np.abs(visits - earlier).sum() < 1e-13:
+            result[reached] = visits / exits
+            return result / result.sum()
+    raise SolverError(
+        "The stationary distribution did not converge: under this policy the system moves between "
+        "groups of states too rarely for floating point."
+    )
+
+
+def _numbers(shape: Sequence[int]) -> np.ndarray:
+    return np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _matrix(moves: list[tuple[np.ndarray, np.ndarray, Floats]], size: int) -> sparse.csr_array:
+    flat = [[part.ravel() for part in np.broadcast_arrays(*move)] for move in moves]
+    sources, targets, rates = (np.concatenate(column) for column in zip(*flat, strict=True))
+    used = rates > 0
+    return sparse.csr_array((rates[used], (sources[used], targets[used])), shape=(size, size))

@@ -1,0 +1,1 @@
+"""The compiled engine: policy iteration and stationary distributions, without a matrix."""

@@ -1,0 +1,90 @@
+"""Compile kernels, and share their work among threads.
+
+Kernels release the interpreter lock and run on a pool that lasts for one solve. Unlike numba's
+own parallel loops, that is safe after a fork and from several Python threads at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
+from typing import Any, Self, TypeVar
+
+import numba
+
+from lpbandit.support import budget
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Below this, waking a thread costs more than it saves.
+STATES_PER_THREAD = 125_000
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    # Kernels allocate nothing, so they can do without reference counts, on which threads contend.
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+
+    def compile_lazily(function: Callable[..., Any]) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # No folder can be written to, so each process compiles afresh.
+            return numba.njit(**options)(function)
+
+    return compile_lazily
+
+
+strict_kernel = _compiler()
+kernel = _compiler(fastmath={"contract"})
+# A call would pass every field of every argument, which costs more than a small block.
+strict_helper = _compiler(forceinline=True, no_cpython_wrapper=True)
+helper = _compiler(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True)
+summing_kernel = _compiler(fastmath={"contract", "reassoc"})
+
+
+class Team:
+    """The threads of one solve. Use it in a `with` block."""
+
+    def __init__(self) -> None:
+        self._size = int(numba.config.NUMBA_NUM_THREADS)
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+
+    def threads_for(self, states: int) -> int:
+        return max(1, min(self._size, states // STATES_PER_THREAD))
+
+    def each(self, work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+        """Do independent tasks at once, one a thread."""
+        budget.tick()
+        if len(tasks) == 1:
+            return [work(tasks[0])]
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self._size, thread_name_prefix="lpbandit")
+        others = [self._pool.submit(work, task) for task in tasks[1:]]
+        return [work(tasks[0]), *(other.result() for other in others)]
+
+    def relay(self, work: Callable[[Task], object], lanes: Sequence[Sequence[Task]]) -> None:
+        """Do each lane's tasks in turn, task i only once the lane before has done its task i."""
+        batons: list[SimpleQueue[bool]] = [SimpleQueue() for _ in lanes]
+
+        def run(lane: int) -> None:
+            try:
+                for task in lanes[lane]:
+                    if lane and not batons[lane - 1].get():
+                        return
+                    work(task)
+                    batons[lane].put(True)
+            finally:
+                batons[lane].put(False)
+
+        try:
+            self.each(run, range(len(lanes)))
+        finally:  # Ctrl-C may come before the first lane has started.
+            batons[0].put(False)

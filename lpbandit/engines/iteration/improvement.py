@@ -1,0 +1,251 @@
+"""Policy iteration on one box, a round at a time.
+
+A round evaluates the greedy policy, exactly in a thin box and roughly by multigrid in any other,
+and then makes Gauss–Seidel sweeps that let a better action travel across the box. It solves for
+the *change* in the values, so earlier errors, rounding included, are put right.
+
+A policy on the way may trap the system somewhere for an astronomically long time, and its true
+values would then swamp all others. So the change is discounted a little. That leaves the
+solution where it is, and the discount falls whenever it is what holds progress back.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpbandit.engines.box import EPSILON, Box
+from lpbandit.engines.iteration import bellman
+from lpbandit.engines.iteration.anderson import Anderson
+from lpbandit.engines.iteration.banded import Factors, is_thin
+from lpbandit.engines.iteration.bellman import Rewards
+from lpbandit.engines.iteration.chain import NOTHING, policy_chain
+from lpbandit.engines.iteration.compiled import Team
+from lpbandit.engines.iteration.grid import Grid, narrow_order, wide_order
+from lpbandit.engines.iteration.multigrid import Level
+from lpbandit.support.results import EXACT, WITHIN_BOUNDS, Figure
+from lpbandit.support.states import DISCARD, Floats
+
+# Up to here a banded solve is cheaper than multigrid.
+_WIDEST_BAND = 48
+# The first discount rate, times the time that the slowest station takes to drain.
+_THIN_DISCOUNT, _DISCOUNT = 1e-6, 0.05
+# The weights' restart rate, as a share of the slowest rate.
+_RESTARTS = 0.2
+# Multigrid shrinks the span of a policy's residual by this factor, or stops at so many cycles.
+_REDUCTION, _MOST_CYCLES = 0.1, 20
+# A round that needed more cycles than this suggests poor weights.
+_FEW_CYCLES = 4
+
+
+class PolicyIteration:
+    """Relative values for the capped or the boundary model, and the means to improve them."""
+
+    def __init__(self, box: Box, start: Floats | None, team: Team, *, boundary: bool) -> None:
+        self._box, shape = box, box.shape
+        self.thin, self.longest = is_thin(shape, _WIDEST_BAND), max(shape)
+        self._order = order = narrow_order(shape) if self.thin else wide_order(shape)
+        self._grid = grid = Grid([shape[m] for m in order], team)
+        start = box.index_values() if start is None else np.asarray(start, dtype=float)
+        self.values = start.transpose(order).flatten()
+        self.values -= self.values[0]
+        self._residuals = np.empty(grid.states)
+        departures = [box.departures[m] for m in order]
+        actions = np.empty(grid.states, np.int8)
+        self._chain = policy_chain(grid, box.arrival_rate, departures, actions)
+        self._tails = [box.tails[m] if boundary else None for m in order]
+        if any(self._tails):
+            swaps, leak_rates = np.empty(grid.states, np.uint32), np.zeros(len(shape))
+            self._chain = self._chain._replace(swaps=swaps, leak_rates=leak_rates)
+        rewards = [box.rewards[m] for m in order]
+        self._true = self._leaking = Rewards.on(grid, rewards, self._tails)
+        moving = [rates[1:].tolist() for rates in departures if len(rates) > 1] or [[1.0]]
+        self._total_rate = box.arrival_rate + sum(rates[-1] for rates in moving)
+        self._least_rate = min(rates[0] for rates in moving)
+        drain_time = max(sum(1 / rate for rate in rates) for rates in moving)
+        self._first_discount = (_THIN_DISCOUNT if self.thin else _DISCOUNT) / drain_time
+        self._multigrid: _Multigrid | None = None
+        self._range = math.inf
+        self.take_care(0)
+
+    def take_care(self, care: int) -> None:
+        """Start the rounds afresh. With more `care` they are more exact, and more discounted."""
+        self._care, self._discount = care, self._first_discount * 10**care
+        self._stalls = 0
+        self._bias = self._last_bias = 0.0
+        self._last_span = self._least_span = math.inf
+
+    def set_leak(self, share: float) -> None:
+        """Solve with this share of each `Tail`'s leak."""
+        swap_rewards, leak_rates = self._true.swap_rewards.copy(), self._chain.leak_rates
+        for axis, tail in enumerate(self._tails):
+            if tail is not None and self._grid.shape[axis] > 1:
+                leak_rates[axis] = share * tail.leak_rate
+                swap_rewards[axis] += share * (tail.leak_reward - tail.reward)
+        if leak_rates.size:
+            self._leaking = self._true._replace(swap_rewards=swap_rewards, swap_rates=leak_rates)
+        self.take_care(0)
+
+    def bracket(self) -> tuple[float, float]:
+        """The smallest and largest residual, widened to cover rounding."""
+        lowest, highest = self._visit(self._true)
+        smallest, largest = bellman.extremes(self.values)
+        # No step exceeds the range of the values, which is far quicker to find.
+        if not self._range / 4 <= largest - smallest <= self._range < math.inf:
+            self._range = 2 * (largest - smallest)
+            self._rough_margin = self._rounding(self._range)
+        self._margin = self._rough_margin
+        if self._margin > 1e-3 * (highest - lowest) + 1e-12 * abs(highest):
+            values = self._in_box_order(self.values)
+            steps = (np.abs(np.diff(values, axis=m)).max(initial=0.0) for m in range(values.ndim))
+            self._margin = self._rounding(float(max(steps)))
+        return lowest - self._margin, highest + self._margin
+
+    def leaking_bracket(self) -> tuple[float, float]:
+        """The range of the residuals in the model that is being solved."""
+        return self._visit(self._leaking)
+
+    def resolution(self) -> float:
+        """A width of the bracket that rounding alone may account for."""
+        largest = max(map(abs, bellman.extremes(self.values)))
+        return 2 * self._margin + 4 * EPSILON * self._total_rate * largest
+
+    def trapped_gain(self) -> float:
+        """A lower bound on the largest residual of any values, from the last `bracket`.
+
+        Stations that swap for good stay at their caps, which leaves a smaller model. Take those
+        that swap where the residual is largest: the best place to stay may be so hard to reach
+        that the smallest residual of the whole box would never show it.
+        """
+        swaps = int(self._chain.swaps[self._residuals.argmax()]) if self._chain.swaps.size else 0
+        if not swaps or self._last_span == math.inf:  # A first round mostly settles it.
+            return -math.inf
+        departures, rewards = list(self._box.departures), list(self._box.rewards)
+        for axis, (m, tail) in enumerate(zip(self._order, self._tails, strict=True)):
+            if tail is not None and swaps >> axis & 1:
+                departures[m], rewards[m] = np.zeros(1), np.array([tail.reward])
+        face = tuple(slice(-len(rates), None) for rates in departures)
+        smaller = replace(self._box, departures=tuple(departures), rewards=tuple(rewards))
+        return smaller.bracket(self._in_box_order(self.values)[face], boundary=True)[0]
+
+    def improve(self, accuracy: float) -> None:
+        """One round, for the policy of the last bracket. `accuracy` is the width wanted."""
+        span = self._highest - self._lowest
+        self._learn_from(span)
+        self._residuals -= self._lowest
+        if self.thin:
+            change, gain = Factors(self._chain, self._discount).relative_values(self._residuals)
+        else:
+            # Rounds that get nowhere are answered with more exact evaluations.
+            reduction = _REDUCTION ** min(max(1, self._stalls / 2) + self._care / 2, 4)
+            # A burst of large residuals must not excuse errors everywhere else.
+            goal = reduction * max(min(span, 3 * self._least_span), 5 * accuracy)
+            change, gain = self._evaluate(span, goal)
+        smallest, largest = bellman.extremes(change)
+        self._bias = self._discount * (largest - smallest)
+        change -= change[0] + self.values[0]
+        self.values += change
+        # The sweeps take the gain as known. While it is too low they can hold the policy back.
+        if self._stalls >= 3 and self._stalls % 2:
+            return
+        gain = self._lowest + min(max(gain, 0.0), span)
+        terms = self._chain, self._leaking, self.values, NOTHING, gain, self._least_rate
+        self._grid.sweep_both_ways(bellman.visit, *terms)
+
+    def iterate_values(self, steps: int) -> None:
+        """Plain value iteration: slow, but it never widens the bracket and always closes it."""
+        for _ in range(steps):
+            self.leaking_bracket()
+            self._residuals -= self._residuals[0]
+            self._residuals /= 1.01 * self._total_rate
+            self.values += self._residuals
+
+    def finish(self) -> Figure:
+        """End the rounds, and return what the last bracket's policy earns.
+
+        That is the policy's average residual, which is only estimated unless the box is thin.
+        """
+        span = self._highest - self._lowest
+        self._residuals -= self._lowest
+        multigrid, self._multigrid = self._multigrid, None
+        if self.thin and span > self._margin:
+            excess = Factors(self._chain, 1e-9 * self._first_discount).average(self._residuals)
+        else:
+            excess = span / 2 if multigrid is None else multigrid.level.gain(self._residuals)
+        gain = self._lowest + min(max(excess, 0.0), span)
+        return Figure(gain, EXACT if self.thin else WITHIN_BOUNDS)
+
+    def box_values(self) -> Floats:
+        return np.ascontiguousarray(self._in_box_order(self.values))
+
+    def box_actions(self) -> NDArray[np.int8]:
+        stations = np.array([*self._order, DISCARD], dtype=np.int8)
+        return np.ascontiguousarray(self._in_box_order(stations[self._chain.actions]))
+
+    def _learn_from(self, span: float) -> None:
+        """Note the span that the last round left, and lower the discount if it is to blame."""
+        bias_mattered = self._bias > max(0.03 * self._last_span, span / 3)
+        # A bias that only creeps down belongs to an error slower than the discount.
+        creeping = (
+            max(0.5 * self._last_bias, 0.02 * self._least_span) < self._bias < self._last_bias
+        )
+        if creeping or (bias_mattered and span < 1.5 * self._last_span):
+            self._discount = max(self._discount / 10, 1e-12 * self._first_discount)
+        self._stalls = 0 if span < 0.7 * self._least_span else self._stalls + 1
+        self._last_span, self._least_span = span, min(self._least_span, span)
+        self._last_bias = self._bias
+
+    def _rounding(self, largest_step: float) -> float:
+        return self._box.rounding(largest_step, boundary=any(self._tails))
+
+    def _in_box_order(self, flat: NDArray[Any]) -> NDArray[Any]:
+        axes = [self._order.index(m) for m in range(len(self._order))]
+        return flat.reshape(self._grid.shape).transpose(axes)
+
+    def _visit(self, rewards: Rewards) -> tuple[float, float]:
+        terms = self._chain, rewards, self.values, self._residuals, 0.0, 0.0, False
+        self._grid.each(bellman.visit, *terms)
+        self._lowest, self._highest = bellman.extremes(self._residuals)
+        return self._lowest, self._highest
+
+    def _evaluate(self, span: float, goal: float) -> tuple[Floats, float]:
+        if self._multigrid is None:
+            speeds = [float(self._box.departures[m].mean()) for m in self._order]
+            self._multigrid = _Multigrid(Level(self._grid, self._chain, speeds))
+        restarts = _RESTARTS * min(self._least_rate, self._box.arrival_rate)
+        self._multigrid.follow_policy(max(restarts, self._discount), self._discount, self._care)
+        return self._multigrid.solve(self._residuals, span / self._total_rate, goal, self._care)
+
+
+class _Multigrid:
+    """Evaluates the policy in the finest level's chain, as it changes from round to round."""
+
+    def __init__(self, level: Level) -> None:
+        self.level = level
+        self._anderson = Anderson(level.grid.states, level.grid.team, positive=False)
+        self._cycles = 0
+
+    def follow_policy(self, restarts: float, discount: float, care: int) -> None:
+        level = self.level
+        source = restarts / level.grid.states
+        for _ in range(care + (self._cycles > _FEW_CYCLES)):
+            level.settle(source, restarts, thoroughness=1)
+        level.settle(source, restarts, thoroughness=0)
+        level.prepare(discount)
+
+    def solve(self, rewards: Floats, unit: float, goal: float, care: int) -> tuple[Floats, float]:
+        """Values of about the size `unit` whose residual has the span `goal`, and their gain."""
+        level, values = self.level, np.zeros(len(rewards))
+        averages = level.averages(rewards)
+        self._anderson.restart(values, unit or 1.0)
+        self._cycles, span = 0, math.inf
+        while span > goal and self._cycles < _MOST_CYCLES * (1 + care):
+            self._cycles += 1
+            level.correct(values, rewards, averages)
+            self._anderson.advance(values)
+            averages, span = level.residual(values, rewards)
+        return values, level.coarse.gain(averages)

@@ -1,0 +1,184 @@
+"""The stationary distribution of a policy's chain, by multigrid and without a matrix.
+
+A small residual says little about a slow chain's error. So the error is judged from the steps
+of the iteration, whose coarse levels move slow and fast errors alike, and the answer is then
+put to two tests. It must balance, because sweeps and coarse levels can undo each other's work.
+And once it is tilted, the iteration must find its way back to it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpbandit.engines.iteration.anderson import Anderson
+from lpbandit.engines.iteration.banded import Factors, is_thin
+from lpbandit.engines.iteration.chain import Chain, mark_reachable, policy_chain
+from lpbandit.engines.iteration.compiled import Team
+from lpbandit.engines.iteration.grid import Grid, narrow_order, wide_order
+from lpbandit.engines.iteration.multigrid import Level
+from lpbandit.errors import SolverError
+from lpbandit.support import budget
+from lpbandit.support.states import DISCARD, Floats, Routing, along, at_cap, marginals, strides_of
+
+# A state that randomises takes 8 bytes more for each station, and 32 besides.
+# Restarts at this share of the slowest rate keep every weight positive, and change nothing else.
+_RESTARTS = 1e-200
+_WIDEST_BAND = 100
+# Each attempt's sweeps a level, and the step at which it stops, as a share of the accuracy.
+_ATTEMPTS = ((1, 0.1), (2, 1e-2), (4, 1e-3), (8, 1e-4))
+# The tilt, as a multiple of the accuracy.
+_TILT = 30.0
+# Rounding alone makes steps of about this length.
+_SHORTEST_STEP = 4e-15
+_PATIENCE = 30
+
+
+def stationary(
+    arrival_rate: float,
+    departures: Sequence[Floats],
+    routing: Routing,
+    start: Floats | None = None,
+    accuracy: float = 1e-11,
+) -> Floats:
+    """Each state's long-run probability, to about `accuracy` in total variation.
+
+    `start` is a guess. Raises `SolverError` if the accuracy cannot be reached.
+    """
+    with Team() as team, np.errstate(all="ignore"):
+        reached = _reachable(arrival_rate, departures, routing, team)
+        # Departures can empty all other stations, so each station's reach shows on its own axis.
+        along_axes = zip(reached.shape, strides_of(routing.caps), strict=True)
+        sizes = [int(reached.flat[: size * stride : stride].sum()) for size, stride in along_axes]
+        corner = tuple(slice(size) for size in sizes)
+        thin = is_thin(sizes, _WIDEST_BAND)
+        order = narrow_order(sizes) if thin else wide_order(sizes)
+        grid = Grid([sizes[m] for m in order], team)
+        chain = _chain(grid, order, arrival_rate, departures, routing)
+        restarts = _RESTARTS * min([arrival_rate, *(d[1] for d in departures if len(d) > 1)])
+        if thin:
+            found = Factors(chain, restarts).chances
+        else:
+            speeds = [float(departures[m][: sizes[m]].mean()) for m in order]
+            level = Level(grid, chain, speeds)
+            guess = level.weights.reshape(grid.shape).transpose(np.argsort(order))
+            if start is not None:
+                guess[...] = start[corner] + 1e-9 * guess
+            guess *= reached[corner]
+            found = _Settling(level, restarts, accuracy).converge()
+            del level
+    distribution = np.zeros(reached.shape)
+    found = found.reshape(grid.shape).transpose(np.argsort(order))
+    np.copyto(distribution[corner], found, where=reached[corner])
+    distribution /= distribution.sum()
+    return distribution
+
+
+def _reachable(
+    arrival_rate: float, departures: Sequence[Floats], routing: Routing, team: Team
+) -> NDArray[np.bool_]:
+    grid = Grid(routing.actions.shape, team)
+    chain = _chain(grid, list(range(len(grid.shape))), arrival_rate, departures, routing)
+    reached, pending = np.zeros(grid.states, dtype=bool), np.zeros(grid.states, dtype=np.int64)
+    reached[0], waiting = True, 1
+    while waiting:
+        budget.tick()
+        waiting = mark_reachable(chain, reached, pending, waiting)
+    return reached.reshape(grid.shape)
+
+
+def _chain(
+    grid: Grid,
+    order: list[int],
+    arrival_rate: float,
+    departures: Sequence[Floats],
+    routing: Routing,
+) -> Chain:
+    """The chain on `grid`: a corner of the routing's box, with the stations in `order`."""
+    axes = np.array([*np.argsort(order), DISCARD], dtype=np.int8)
+    corner = tuple(slice(size) for size in grid.shape)
+    actions = np.ascontiguousarray(axes[routing.actions.transpose(order)[corner]])
+    for axis in range(actions.ndim):
+        full = actions[at_cap(axis)]
+        full[full == axis] = DISCARD
+    tables = [departures[m][:size] for m, size in zip(order, grid.shape, strict=True)]
+    chain = policy_chain(grid, arrival_rate, tables, actions.reshape(-1))
+    if not routing.mixed_states.size:
+        return chain
+
+    def head_counts(numbers: NDArray[np.int64], station: int) -> NDArray[np.int64]:
+        return numbers // strides_of(routing.caps)[station] % routing.actions.shape[station]
+
+    given = routing.mixed_states.astype(np.int64)
+    states = np.zeros(len(given), np.int64)
+    for m, size, stride in zip(order, grid.shape, grid.strides, strict=True):
+        counts = head_counts(given, m)
+        states += np.where(counts < size, counts * stride, grid.states)
+    rows = np.argsort(states, kind="stable")[: np.count_nonzero(states < grid.states)]
+    given, states = given[rows], states[rows]
+    chances = np.empty((len(rows), len(order)))
+    for axis, m in enumerate(order):
+        has_room = head_counts(given, m) < grid.shape[axis] - 1
+        chances[:, axis] = routing.mixed_chances[rows, m] * has_room
+    starts = np.searchsorted(states, np.arange(0, grid.states + 1, grid.block))
+    return chain._replace(mixed_states=states, mixed_starts=starts, mixed_chances=chances)
+
+
+class _Settling:
+    """Brings the weights of a level to the stationary distribution."""
+
+    def __init__(self, level: Level, restarts: float, accuracy: float) -> None:
+        self._level, self._restarts, self._accuracy = level, restarts, accuracy
+        self._anderson = Anderson(level.grid.states, level.grid.team, positive=True)
+
+    def converge(self) -> Floats:
+        level = self._level
+        level.weights /= level.weights.sum()
+        for sweeps, share in _ATTEMPTS:
+            enough = max(share * self._accuracy, _SHORTEST_STEP)
+            if not self._iterate(sweeps, enough):
+                continue
+            answer = level.weights.copy()
+            level.balance(self._restarts / level.grid.states, self._restarts)
+            if not self._is_near(answer):
+                continue
+            self._tilt()
+            if self._iterate(sweeps, enough) and self._is_near(answer):
+                return level.weights
+        raise SolverError(
+            f"The stationary distribution over {level.grid.states:,} states did not settle to "
+            f"{self._accuracy:.3g}. The policy may hold the system in separate regimes that it "
+            "almost never moves between; simulate shows how it behaves from empty."
+        )
+
+    def _iterate(self, sweeps: int, enough: float) -> bool:
+        """Cycle until a step's 1-norm is at most `enough`. False if the steps stop shrinking."""
+        level, states = self._level, self._level.grid.states
+        if not level.weights.sum() < math.inf:
+            level.weights.fill(1 / states)
+        self._anderson.restart(level.weights, 1 / states)
+        shortest, idle = math.inf, 0
+        while idle < _PATIENCE:
+            level.settle(self._restarts / states, self._restarts, thoroughness=sweeps)
+            level.weights /= level.weights.sum()
+            step = self._anderson.advance(level.weights)
+            if step <= enough:
+                return True
+            shortest, idle = (step, 0) if step < 0.7 * shortest else (shortest, idle + 1)
+        return False
+
+    def _is_near(self, answer: Floats) -> bool:
+        differences = self._level.weights * (answer.sum() / self._level.weights.sum())
+        differences -= answer
+        return bool(np.abs(differences, out=differences).sum() / 2 <= self._accuracy)
+
+    def _tilt(self) -> None:
+        """Move some probability smoothly across the box, by a different amount along each axis."""
+        distribution = self._level.weights.reshape(self._level.grid.shape)
+        size = 4 * min(_TILT * self._accuracy, 0.1)
+        for axis, chances in enumerate(marginals(distribution)):
+            ranks = np.cumsum(chances) - chances / 2 - 0.5
+            distribution *= along(1 + size * (-0.8) ** axis * ranks, axis, distribution.ndim)

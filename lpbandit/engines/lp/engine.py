@@ -1,0 +1,109 @@
+"""The linear-programming engine: Pyomo builds each box's program, and HiGHS solves it."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from lpbandit.engines.box import Box, CappedSolution
+from lpbandit.engines.lp.occupation import Polytope
+from lpbandit.engines.lp.pivoting import MOST_ROUNDS, Pivoter
+from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.support import budget
+from lpbandit.support.results import EXACT, Figure
+from lpbandit.support.states import Floats
+
+# A few more rounds tighten the bound, and show which caps are in the way.
+_ROUNDS_PAST_HOPE = 6
+# HiGHS starts at the optimal basis, so it needs pivots only where it disagrees.
+_CONFIRMING_PIVOTS = 50
+
+
+class LinearEngine:
+    """A `box.Engine`. A box that differs from the last only in its rewards reuses its program."""
+
+    def __init__(self) -> None:
+        self._programs: dict[bool, tuple[Polytope, Pivoter]] = {}
+
+    def solve_capped(self, box: Box, start: Floats | None, accuracy: float) -> CappedSolution:
+        """See `box.Engine`. A reused program starts at its last basis instead of `start`."""
+        is_new = self._load(box, boundary=False)
+        polytope, pivoter = self._programs[False]
+        if is_new:
+            self._start_at(box.index_values() if start is None else start, boundary=False)
+        for _ in range(MOST_ROUNDS):
+            budget.tick()
+            actions = polytope.actions[pivoter.choice].astype(np.int8).reshape(box.shape)
+            duals, moved = pivoter.step(polytope.rewards)
+            values = polytope.relative_values(duals)
+            # The residuals check the solver's answer without trusting any of its arithmetic.
+            lower, upper = box.bracket(values)
+            if not moved or (not is_new and upper - lower <= accuracy):
+                break
+        gain = float(duals[-1])
+        value = _confirmed_value(pivoter, gain) if is_new else gain
+        outside = max(lower - value, value - upper)
+        if not upper - lower <= accuracy or outside > max(accuracy, 1e-8 * abs(gain)):
+            raise SolverError(
+                f"The linear program at caps {box.caps} gave a gain of {value:.12g}, but its "
+                f"duals prove only [{lower:.12g}, {upper:.12g}].",
+                "Use a larger tolerance.",
+            )
+        return CappedSolution(values, actions, Figure(gain, EXACT), lower, upper)
+
+    def bound_untruncated(self, box: Box, start: Floats, goal: float) -> tuple[Floats, float]:
+        """See `box.Engine`."""
+        self._load(box, boundary=True)
+        self._start_at(start, boundary=True)
+        polytope, pivoter = self._programs[True]
+        values, bound, hopeless = start, box.bracket(start, boundary=True)[1], 0
+        for _ in range(MOST_ROUNDS):
+            budget.tick()
+            try:
+                duals, moved = pivoter.step(polytope.rewards)
+            except SolverError:
+                # With small caps this model can be all but reducible; the caller then grows them.
+                break
+            values = polytope.relative_values(duals)
+            bound = min(bound, box.bracket(values, boundary=True)[1])
+            # Once a policy of this model gains more than the goal, no bound can meet it.
+            hopeless += duals[-1] > goal
+            if bound <= goal or not moved or hopeless > _ROUNDS_PAST_HOPE:
+                break
+        return values, bound
+
+    def _load(self, box: Box, *, boundary: bool) -> bool:
+        """Put the box's program into HiGHS. Returns whether it had to be built."""
+        if boundary in self._programs:
+            polytope = self._programs[boundary][0]
+            if _same_flows(polytope.box, box, boundary):
+                polytope.reprice(box)
+                return False
+        polytope = Polytope(box, [str(m) for m in range(len(box.caps))], boundary=boundary)
+        budget.tick()
+        self._programs[boundary] = polytope, polytope.gain_pivoter()
+        return True
+
+    def _start_at(self, values: Floats, *, boundary: bool) -> None:
+        """Adopt the basis that is greedy for `values`."""
+        polytope, pivoter = self._programs[boundary]
+        pivoter.adopt(pivoter.best_columns(polytope.merits(values)))
+
+
+def _same_flows(first: Box, second: Box, boundary: bool) -> bool:
+    def flows(box: Box) -> tuple[object, ...]:
+        leaks = [tail and tail.leak_rate for tail in box.tails] if boundary else None
+        return box.arrival_rate, [rates.tobytes() for rates in box.departures], leaks
+
+    return flows(first) == flows(second)
+
+
+def _confirmed_value(pivoter: Pivoter, gain: float) -> float:
+    """HiGHS's own value of the program, or `gain` if it balks at an ill-conditioned basis."""
+    with contextlib.suppress(SolverError, InfeasibleError):
+        pivoter.solver.configure(simplex_iteration_limit=_CONFIRMING_PIVOTS)
+        gain = pivoter.solver.run().objective
+    budget.tick()
+    pivoter.adopt(pivoter.choice)
+    return gain

@@ -1,0 +1,203 @@
+"""The occupation-measure polytope of a box, as a Pyomo model.
+
+`occupation[n_1, ..., n_M, action]` is the fraction of time spent in state n while an arrival
+would get that action. The constraints are
+
+    balance[n]:  (rate out of n − rate into n) / λ = 0
+    total:       Σ occupation = 1.
+
+One balance row follows from the rest and is left out. The duals of the others are λ·h(n).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from lpbandit.engines.box import Box
+from lpbandit.engines.lp.highs import Matrix
+from lpbandit.engines.lp.pivoting import Pivoter
+from lpbandit.engines.lp.transfer import Compiled, compile_model, row_sums, weighted_sum
+from lpbandit.errors import TooLargeError
+from lpbandit.support import budget, states
+from lpbandit.support.states import DISCARD, Caps, Floats, Integers
+
+MOST_STATES = 300_000
+# In `states.factor_work`. HiGHS cannot be interrupted while it factorises.
+_MOST_WORK = 2 * 10**12
+
+
+def fits(caps: Caps) -> bool:
+    return (
+        len(caps) <= states.MOST_AXES
+        and states.count_states(caps) <= MOST_STATES
+        and states.factor_work(caps) <= _MOST_WORK
+    )
+
+
+def require_room(caps: Caps) -> None:
+    """Raise `TooLargeError` unless the linear program over this box is practical."""
+    count = states.count_states(caps)
+    if not fits(caps):
+        raise TooLargeError(
+            f"The linear program needs {budget.count_text(count)} states over {len(caps)} "
+            f"stations. It is practical up to {MOST_STATES:,} states, and fewer with five or more "
+            f"stations. Without targets, method='iteration' goes much further. {budget.STILL_WORKS}"
+        )
+    budget.require_memory(count, 300 * (len(caps) + 1) * (len(caps) + 8), "The linear program")
+
+
+class Polytope:
+    """Builds `model` and remembers what each of its columns means.
+
+    With `boundary`, it is the boundary model's: a column may admit at a cap, and the last index
+    of `occupation` has a bit set for each station that swaps its own terms for its tail's.
+    """
+
+    def __init__(self, box: Box, names: Sequence[str], *, boundary: bool = False) -> None:
+        self.box = box
+        self.size = states.count_states(box.caps)
+        self._counts = np.indices(box.shape).reshape(len(box.shape), -1)
+        self.owners, self.actions, self._swaps = self._choices(boundary)
+        self.rewards, self.flows = self._columns(self._swaps)
+        self._dropped = _busy_state(box)
+        with PauseGC():
+            self.model = self._build(names, self._swaps if boundary else None)
+
+    def reprice(self, box: Box) -> None:
+        """Take the rewards of a box with the same flows. `model` keeps its old objective."""
+        self.box = box
+        self.rewards = self._columns(self._swaps)[0]
+
+    def head_counts(self, position: int) -> Integers:
+        """One station's head count in each column."""
+        return self._counts[position][self.owners]
+
+    def merits(self, values: Floats) -> Floats:
+        """Each column's residual under relative values."""
+        return self.rewards - self.box.arrival_rate * (self.flows.T @ values.ravel())
+
+    def relative_values(self, duals: Floats) -> Floats:
+        """h, from the duals of `rows`."""
+        return np.insert(duals[:-1], self._dropped, 0.0).reshape(self.box.shape) / (
+            self.box.arrival_rate
+        )
+
+    def reached(self, columns: Integers) -> Integers:
+        """The states that the empty one leads to, if just these columns are used."""
+        moves = sparse.coo_array(self.flows[:, columns])
+        sources = self.owners[columns][moves.col]
+        graph = sparse.csr_array((np.ones(moves.nnz), (sources, moves.row)), (self.size,) * 2)
+        return breadth_first_order(graph, 0, return_predecessors=False)
+
+    def pivoter(self, compiled: Compiled) -> tuple[Pivoter, Integers, Integers] | None:
+        """A pivoter over the columns still in use, with their numbers here and in `compiled`.
+
+        `None` if the model was changed so that policies are no longer bases.
+        """
+        columns, rows = compiled.locate(self.variables), compiled.locate(self.rows)
+        present = columns >= 0
+        usable = np.flatnonzero(present & (compiled.matrix.column_bounds[1][columns] > 0))
+        lower, upper = (bound[rows] for bound in compiled.matrix.row_bounds)
+        right = np.eye(1, self.size, self.size - 1).ravel()
+        intact = rows.min() >= 0 and np.array_equal(lower, right) and np.array_equal(upper, right)
+        if not intact or len(np.unique(self.owners[usable])) < self.size:
+            return None
+        columns = columns[usable]
+        matrix = Matrix(
+            compiled.matrix.cost[columns],
+            compiled.matrix.coefficients[:, columns][rows],
+            (right, right),
+            (np.zeros(len(columns)), np.full(len(columns), np.inf)),
+        )
+        owners = self.owners[usable]
+        own_rows = np.where(owners == self._dropped, -1, owners - (owners > self._dropped))
+        return Pivoter(matrix, owners, own_rows), usable, columns
+
+    def gain_pivoter(self) -> Pivoter:
+        """Give an untouched model the gain as its objective, and pass it to HiGHS."""
+        gain = weighted_sum(self.rewards, self.variables)
+        self.model.objective = pyo.Objective(expr=gain, sense=pyo.maximize)
+        found = self.pivoter(compile_model(self.model))
+        assert found is not None
+        return found[0]
+
+    def _choices(self, boundary: bool) -> tuple[Integers, Integers, Integers]:
+        """Every column's state, action and swaps."""
+        full = self._counts == np.array(self.box.caps)[:, None]
+        has_tail = np.array([boundary and tail is not None for tail in self.box.tails])
+        allowed = np.vstack([np.ones(self.size, dtype=bool), ~full | has_tail[:, None]])
+        owners, actions = np.nonzero(allowed.T)
+        columns = np.vstack([owners, actions - 1, np.zeros_like(owners)])
+        for m in np.flatnonzero(has_tail):
+            swapped = columns[:, full[m][columns[0]]] + [[0], [0], [1 << int(m)]]
+            columns = np.hstack([columns, swapped])
+        owners, actions, swaps = columns[:, np.argsort(columns[0], kind="stable")]
+        return owners, actions, swaps
+
+    def _columns(self, swaps: Integers) -> tuple[Floats, sparse.csc_array]:
+        """Every column's reward rate, and its coefficients in all the balance rows."""
+        box, rewards, moves = self.box, np.zeros(len(self.owners)), []
+        for m, stride in enumerate(states.strides_of(box.caps)):
+            counts, tail = self.head_counts(m), box.tails[m]
+            own, leaving = box.rewards[m][counts], box.departures[m][counts]
+            joining = (self.actions == m) & (counts < box.caps[m])
+            if tail is not None:
+                swapped = (swaps >> m & 1).astype(bool)
+                own[swapped], leaving[swapped] = tail.leak_reward, tail.leak_rate
+                own[(self.actions == m) & ~joining] += box.arrival_rate * tail.slope
+            rewards += own
+            for rates, shift in ((leaving / box.arrival_rate, -stride), (1.0 * joining, stride)):
+                moving = np.flatnonzero(rates)
+                moves.append((rates[moving], self.owners[moving], moving))
+                moves.append((-rates[moving], self.owners[moving] + shift, moving))
+        rates, rows, columns = (np.concatenate(part) for part in zip(*moves, strict=True))
+        return rewards, sparse.csc_array((rates, (rows, columns)), (self.size, len(rewards)))
+
+    def _build(self, names: Sequence[str], swaps: Integers | None) -> Any:
+        labels = {DISCARD: discard_label(names), **dict(enumerate(names))}
+        keys = [*self._counts[:, self.owners].tolist(), map(labels.get, self.actions.tolist())]
+        keys += [] if swaps is None else [swaps.tolist()]
+        model = pyo.ConcreteModel("full linear program")
+        model.choices = pyo.Set(initialize=list(zip(*keys, strict=True)), dimen=len(keys))
+        model.occupation = pyo.Var(model.choices, domain=pyo.NonNegativeReals)
+        self.variables = list(model.occupation.values())
+        model.states = pyo.Set(
+            initialize=list(zip(*self._counts.tolist(), strict=True)), dimen=len(names)
+        )
+        model.balance = pyo.Constraint(model.states)
+        for number, (state, net) in enumerate(
+            zip(model.states, row_sums(self.flows, self.variables), strict=True)
+        ):
+            if number != self._dropped:
+                model.balance[state] = (net, 0.0)
+        model.total = pyo.Constraint(expr=pyo.expr.LinearExpression(self.variables) == 1.0)
+        self.rows = [*model.balance.values(), model.total]
+        return model
+
+
+def discard_label(names: Sequence[str]) -> str:
+    """What the discard action is called: "discard", unless a station has taken that name."""
+    label = "discard"
+    while label in names:
+        label += "_"
+    return label
+
+
+def _busy_state(box: Box) -> int:
+    """A state that good policies visit often: fill by index until departures match arrivals.
+
+    Leaving out its row, and not a rare state's, keeps the rest well conditioned.
+    """
+    indices = np.concatenate(box.indices)
+    owners = np.repeat(np.arange(len(box.caps)), box.caps)
+    order = np.argsort(-indices, kind="stable")
+    departures = np.cumsum(np.concatenate([np.diff(d) for d in box.departures])[order])
+    filled = order[(departures <= box.arrival_rate) & (indices[order] > 0)]
+    return int(np.bincount(owners[filled], minlength=len(box.caps)) @ states.strides_of(box.caps))

@@ -1,0 +1,104 @@
+"""Block pivoting: a policy is a basis, so the simplex method can switch many states at once.
+
+Each round factorises one policy's basis inside HiGHS, prices every column, and moves each state
+to its best one. This is policy iteration. It settles the states whose probability is too small
+for the solver's tolerances to see, which a plain solve leaves at an arbitrary action.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lpbandit.engines.box import EPSILON
+from lpbandit.engines.lp.highs import Matrix, Solver
+from lpbandit.errors import SolverError
+from lpbandit.support import budget
+from lpbandit.support.states import Floats, Integers
+
+MOST_ROUNDS = 2000
+_DAMPING = 1e-9
+
+
+class Pivoter:
+    """Works on a matrix with one equality row a state, and columns grouped by state.
+
+    `owners` gives each column's state, and `own_rows` that state's balance row (−1 for the one
+    left out). `choice` holds the current policy's columns.
+    """
+
+    def __init__(self, matrix: Matrix, owners: Integers, own_rows: Integers) -> None:
+        self.solver = Solver(matrix)
+        self._own_rows = own_rows
+        self._owners = owners
+        self._starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        self._columns = matrix.coefficients.T
+        self._sizes = abs(self._columns)
+        self.choice: Integers = self._starts
+
+    def adopt(self, choice: Integers) -> None:
+        self.choice = choice
+        self.solver.set_basis(choice)
+
+    def best_columns(self, merits: Floats) -> Integers:
+        """In each state, the first column of greatest merit."""
+        tops = np.flatnonzero(merits == np.maximum.reduceat(merits, self._starts)[self._owners])
+        return tops[np.diff(self._owners[tops], prepend=-1) > 0]
+
+    def step(self, cost: Floats, slack: float = 0.0) -> tuple[Floats, bool]:
+        """The current policy's duals, and whether it then moved to a better policy.
+
+        A state switches only for a gain beyond `slack` and beyond rounding.
+        """
+        duals = self._duals(cost)
+        reduced = cost - self._columns @ duals
+        best = self.best_columns(reduced)
+        noise = 16 * EPSILON * (np.abs(cost) + self._sizes @ np.abs(duals))[best]
+        error = 4 * min(np.abs(reduced[self.choice]).max(), 1e-12 * np.abs(cost).max())
+        improves = reduced[best] - reduced[self.choice] > np.maximum(noise, max(slack, error))
+        if improves.any():
+            self.adopt(np.where(improves, best, self.choice))
+        return duals, bool(improves.any())
+
+    def values(self) -> Floats:
+        """The current policy's occupation measure."""
+        with contextlib.suppress(SolverError):
+            return self.solver.basis_values()
+        self._damped.set_basis(self.choice)
+        return self._damped.basis_values()
+
+    def optimise(self, cost: Floats, slack: float = 0.0) -> Floats:
+        """Pivot until no state improves, and return the duals."""
+        for _ in range(MOST_ROUNDS):
+            budget.tick()
+            duals, moved = self.step(cost, slack)
+            if not moved:
+                return duals
+        raise SolverError(f"Block pivoting did not settle in {MOST_ROUNDS} rounds.")
+
+    def _duals(self, cost: Floats) -> Floats:
+        with contextlib.suppress(SolverError):
+            duals = self.solver.basis_duals(cost)
+            if np.abs(duals).max() * _DAMPING <= np.abs(cost).max():
+                return duals
+        # Under a poor policy the chain can stay in one region for an astronomical time, and the
+        # basis is singular to rounding. The damped chain still shows which way is better.
+        self._damped.set_basis(self.choice)
+        duals = self._damped.basis_duals(cost)
+        for _ in range(2):
+            duals += self._damped.basis_duals(cost - self._columns @ duals)
+        return duals
+
+    @cached_property
+    def _damped(self) -> Solver:
+        """The chain that now and then jumps to the state whose row is left out."""
+        matrix, columns = self.solver.matrix, np.flatnonzero(self._own_rows >= 0)
+        rates = _DAMPING * (1 + self._sizes.max(axis=1).toarray().ravel()[columns])
+        jumps = sparse.csc_array(
+            (rates, (self._own_rows[columns], columns)), matrix.coefficients.shape
+        )
+        return Solver(replace(matrix, coefficients=matrix.coefficients + jumps))

@@ -1,0 +1,1 @@
+"""The compiled simulator, for systems too large to evaluate exactly."""

@@ -1,0 +1,176 @@
+"""The compiled event loop, for one or more copies of a system that differ in their policy.
+
+All copies see the same arrivals. A station fires at the largest of the copies' departure rates,
+and each copy loses a customer with the chance that makes its own rate right. So copies in the
+same state move together, and one copy alone wastes no events. The clock moves by the mean time
+to the next event, which leaves long-run averages as they are and takes out some noise.
+
+Two binary trees make an event cost O(log M): one sums the stations' rates, and one holds the
+largest key. Everything compiled is in this file, because numba's cache watches no other.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from lpbandit.support.states import Floats, Integers
+
+# How a copy routes.
+GREEDY, TABLE, SPLIT, ASKED = range(4)
+# Why `advance` returned.
+DONE, OUT_OF_NUMBERS, OUT_OF_ROWS, ASKING = range(4)
+# The entries of `Queues.counters`.
+NEXT_NUMBER, ARRIVALS_LEFT, ANSWERED = range(3)
+# Seven tallies and one more number fill a cache line.
+LAST = 7
+MIXED = -2
+
+
+class Queues(NamedTuple):
+    """The state. Every head count of every station has a row; `rows[copy, station]` is current."""
+
+    rates: Floats  # [row]: the tallies, then the departure rate
+    bounds: Integers  # [station]: its first row, its last, and its last again if that is full
+    rows: Integers
+    totals: Floats  # [copy, station]: the tallies' integrals, then when they were last added to
+    rate_tree: Floats
+    discards: Integers
+    joined: Integers  # [copy]: the station that the latest arrival joined, or −1
+    clock: Floats  # the time, and the uniform with which an asked policy may randomise
+    counters: Integers
+
+
+class Rules(NamedTuple):
+    """The policies. Each station adds `keys[copy, row]` to a sum.
+
+    Under GREEDY the sum is the station's leaf of `key_trees`, to which its links to other
+    stations add too; the low bits name the station. Under TABLE it is the state's place in
+    `actions`, kept at the root. Under ASKED the root is the answer.
+    """
+
+    plans: Integers  # [copy]: how it routes, and where its `mixed_states` start and end
+    keys: Integers
+    key_trees: Integers
+    first_links: Integers  # [copy, station]
+    links: Integers  # [link]: the other station, both caps, and where its `link_keys` start
+    link_keys: Integers  # what the link adds to this station's leaf, and to the other's
+    actions: Integers
+    mixed_states: Integers
+    cumulative_chances: Floats
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) -> int:
+    """Play events, one for each uniform in `numbers`, until something needs Python."""
+    rates, bounds, rows, totals, rate_tree, discards, joined, clock, counters = queues
+    plans, keys, key_trees, first_links, links, link_keys, actions, mixed_states, chances = rules
+    copies, stations = rows.shape
+    leaves = len(rate_tree) // 2
+    asks = False
+    for copy in range(copies):
+        asks |= plans[copy, 0] == ASKED
+    now, used, left = clock[0], counters[NEXT_NUMBER], counters[ARRIVALS_LEFT]
+    status = DONE
+    while left > 0 and status == DONE:
+        if used == len(numbers):
+            status = OUT_OF_NUMBERS
+            break
+        total = arrival_rate + rate_tree[1]
+        point = numbers[used] * total
+        arriving = point < arrival_rate
+        station = 0
+        if arriving:
+            if asks:
+                if not counters[ANSWERED]:
+                    clock[1], status = point / arrival_rate, ASKING
+                    break
+                counters[ANSWERED] = 0
+            left -= 1
+        else:
+            point -= arrival_rate
+            node = 1
+            while node < leaves:
+                below = rate_tree[2 * node]
+                right = point >= below
+                point -= below * right
+                node = 2 * node + right
+            station = min(node - leaves, stations - 1)
+        used += 1
+        now += 1 / total
+
+        for copy in range(copies):
+            kind = plans[copy, 0]
+            if arriving:
+                root = key_trees[copy, 1]
+                if kind == GREEDY:
+                    station = leaves - 1 - (root & (leaves - 1)) if root >= leaves else -1
+                elif kind == ASKED:
+                    station = root
+                else:
+                    station = actions[root] if kind == TABLE else MIXED
+                    if station == MIXED:
+                        first, end = plans[copy, 1], plans[copy, 2]
+                        first += np.searchsorted(mixed_states[first:end], root)
+                        station = np.searchsorted(chances[first], point / arrival_rate, "right")
+                        station = station if station < stations else -1
+                if station < 0 or rows[copy, station] == bounds[station, 2]:
+                    discards[copy] += 1
+                    joined[copy] = -1
+                    continue
+                joined[copy] = station
+                old = rows[copy, station]
+                new = old + 1
+                if new == bounds[station, 1] and new != bounds[station, 2]:
+                    status = OUT_OF_ROWS
+            else:
+                old = rows[copy, station]
+                if point >= rates[old, LAST]:
+                    continue
+                new = old - 1
+
+            rows[copy, station] = new
+            stay = now - totals[copy, station, LAST]
+            for tally in range(LAST):
+                totals[copy, station, tally] += stay * rates[old, tally]
+            totals[copy, station, LAST] = now
+
+            rate = rates[rows[0, station], LAST]
+            for other in range(1, copies):
+                rate = max(rate, rates[rows[other, station], LAST])
+            node = leaves + station
+            rate_tree[node] = rate
+            while node > 1:
+                rate += rate_tree[node ^ 1]
+                node >>= 1
+                rate_tree[node] = rate
+
+            change = keys[copy, new] - keys[copy, old]
+            if kind != GREEDY:
+                key_trees[copy, 1] += change
+                continue
+            before, after = old - bounds[station, 0], new - bounds[station, 0]
+            for link in range(first_links[copy, station], first_links[copy, station + 1]):
+                other, cap, other_cap = links[link, 0], links[link, 1], links[link, 2]
+                base = links[link, 3] + min(rows[copy, other] - bounds[other, 0], other_cap)
+                was = base + min(before, cap) * (other_cap + 1)
+                becomes = base + min(after, cap) * (other_cap + 1)
+                change += link_keys[becomes, 0] - link_keys[was, 0]
+                shift = link_keys[becomes, 1] - link_keys[was, 1]
+                _shift_key(key_trees, copy, leaves + other, shift)
+            _shift_key(key_trees, copy, leaves + station, change)
+
+    clock[0], counters[NEXT_NUMBER], counters[ARRIVALS_LEFT] = now, used, left
+    return status
+
+
+@njit(inline="always")
+def _shift_key(trees: Integers, copy: int, node: int, change: int) -> None:
+    key = trees[copy, node] + change
+    trees[copy, node] = key
+    while node > 1:
+        key = max(key, trees[copy, node ^ 1])
+        node >>= 1
+        trees[copy, node] = key

@@ -1,0 +1,132 @@
+"""One sample path: feeds the kernel random numbers, longer tables and a function's answers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lpbandit.engines.simulation import kernel
+from lpbandit.engines.simulation.kernel import ANSWERED, ARRIVALS_LEFT, LAST, NEXT_NUMBER
+from lpbandit.engines.simulation.rules import compile_rules, tree_over
+from lpbandit.model import measures
+from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.function import FunctionPolicy
+from lpbandit.support import budget
+from lpbandit.support.states import DISCARD, Floats, Integers
+
+_NUMBERS_AT_ONCE = 2**14
+_FIRST_QUEUE = 16
+_CHEAP_ROWS = 2**20
+
+
+class Path:
+    """A copy of the system for each policy, all starting empty and driven by the same numbers."""
+
+    def __init__(self, system: System, policies: Sequence[Policy], seed: int) -> None:
+        self.system, self.policies = system, policies
+        self.arrivals = 0
+        self.elapsed = 0.0
+        self._generator = np.random.default_rng(seed)
+        self._numbers = self._generator.random(_NUMBERS_AT_ONCE)
+        self._numbers_used = 0
+        shape = len(policies), len(system.stations)
+        self._totals = np.zeros((*shape, LAST + 1))
+        self._discards = np.zeros(len(policies), dtype=np.int64)
+        self._joined = np.full(len(policies), DISCARD, dtype=np.int64)
+        self._clock = np.zeros(2)
+        self._counters = np.zeros(3, dtype=np.int64)
+        self._queue_room = np.full(shape[1], _FIRST_QUEUE)
+        self._lay_out(np.zeros(shape, dtype=np.int64))
+        self._asked = np.flatnonzero(self._rules.plans[:, 0] == kernel.ASKED).tolist()
+
+    @property
+    def head_counts(self) -> Integers:
+        return self._queues.rows - self._queues.bounds[:, 0]
+
+    def found_by_arrival(self, copy: int) -> Integers:
+        """The head counts that the latest arrival found, which are typical of all time."""
+        counts = self.head_counts[copy]
+        return counts - (np.arange(len(counts)) == self._joined[copy])
+
+    @property
+    def events(self) -> int:
+        return self._numbers_used + int(self._counters[NEXT_NUMBER])
+
+    @property
+    def asks_python(self) -> bool:
+        return bool(self._asked)
+
+    def advance(self, arrivals: int) -> tuple[float, Floats, Integers]:
+        """Play this many arrivals: the time taken, the tallies' integrals, and the discards."""
+        self._counters[ARRIVALS_LEFT] = arrivals
+        rate = self.system.arrival_rate
+        while status := kernel.advance(rate, self._numbers, self._queues, self._rules):
+            if status == kernel.ASKING:
+                self._answer()
+            elif status == kernel.OUT_OF_ROWS:
+                self._lengthen()
+            else:
+                self._generator.random(out=self._numbers)
+                self._numbers_used += len(self._numbers)
+                self._counters[NEXT_NUMBER] = 0
+                budget.tick()
+        time, totals, discards = float(self._clock[0]), self._totals, self._discards.copy()
+        current = self._queues.rates.take(self._queues.rows, axis=0)
+        integrals = (totals + (time - totals[..., LAST:]) * current)[..., :LAST]
+        self._clock[0] = totals[...] = self._discards[...] = 0
+        self.arrivals += arrivals
+        self.elapsed += time
+        return time, integrals, discards
+
+    def _answer(self) -> None:
+        counts = self.head_counts.tolist()
+        for copy in self._asked:
+            policy, state = self.policies[copy], tuple(counts[copy])
+            is_function = isinstance(policy, FunctionPolicy)
+            choice = policy.decide(state) if is_function else policy._chances(state)  # type: ignore[attr-defined]
+            if not isinstance(choice, int):
+                choice = int(np.searchsorted(np.cumsum(choice), self._clock[1], side="right"))
+            self._rules.key_trees[copy, 1] = choice if choice < len(state) else DISCARD
+        self._counters[ANSWERED] = 1
+        if self._counters[ARRIVALS_LEFT] % 64 == 0:
+            budget.tick()
+
+    def _lengthen(self) -> None:
+        """Make room for longer queues: at every station, while that is cheap."""
+        counts = self.head_counts
+        queues = counts.max(axis=0) - [station.tail_start for station in self.system.stations]
+        growth = 2 if len(self._queues.rates) < _CHEAP_ROWS else 1
+        self._queue_room = np.maximum(growth * self._queue_room, 3 * queues)
+        self._lay_out(counts)
+
+    def _lay_out(self, counts: Integers) -> None:
+        stations, time = self.system.stations, self.system.targets.service_level_time
+        rooms = zip(stations, self._queue_room.tolist(), strict=True)
+        caps = tuple(s.within_capacity(s.tail_start + room) for s, room in rooms)
+        ends = np.cumsum(np.add(caps, 1))
+        budget.require_memory(
+            int(ends[-1]), 150 + 16 * len(self.policies), "Simulating queues this long"
+        )
+        full = [cap == s.room for s, cap in zip(stations, caps, strict=True)]
+        bounds = np.column_stack([ends - 1 - caps, ends - 1, np.where(full, ends - 1, -1)])
+        rates, position = np.zeros((ends[-1], LAST + 1)), 0
+        for entry in self.system.declared:
+            twins = bounds[position : position + entry.count].tolist()
+            longest = max(last - first for first, last, _ in twins)
+            columns = [
+                measures.tally(entry, name, longest, time)
+                if name != "prompt" or time is not None
+                else np.zeros(longest + 1)
+                for name in measures.TALLIES
+            ]
+            own = np.column_stack([*columns, entry.departure(longest)])
+            for first, last, _ in twins:
+                rates[first : last + 1] = own[: last + 1 - first]
+            position += entry.count
+        rows = counts + bounds[:, 0]
+        tree = tree_over(rates[rows, LAST].max(axis=0), np.add)
+        records = self._discards, self._joined, self._clock, self._counters
+        self._queues = kernel.Queues(rates, bounds, rows, self._totals, tree, *records)
+        self._rules = compile_rules(self.policies, caps, counts)

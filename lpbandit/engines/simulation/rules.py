@@ -1,0 +1,134 @@
+"""Policies as the arrays that the kernel reads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpbandit.engines.simulation.kernel import ASKED, GREEDY, MIXED, SPLIT, TABLE, Rules
+from lpbandit.policies.base import Policy
+from lpbandit.policies.pairwise import PairwisePolicy
+from lpbandit.policies.priority import PriorityPolicy
+from lpbandit.policies.split import SplitPolicy
+from lpbandit.policies.table import TablePolicy
+from lpbandit.support.states import Caps, Floats, Integers, strides_of
+
+_NEVER = -(2**62)
+
+
+def leaves_for(stations: int) -> int:
+    return 1 << max(stations - 1, 1).bit_length()
+
+
+def tree_over(values: NDArray, combine: np.ufunc) -> NDArray:
+    """A binary tree with its root at 1, and `values` and then zeros at its leaves."""
+    level = np.pad(values, (0, leaves_for(len(values)) - len(values)))
+    levels = [level]
+    while len(level) > 1:
+        level = combine(level[::2], level[1::2])
+        levels.append(level)
+    return np.concatenate([level, *reversed(levels)])
+
+
+class _Builder:
+    """Collects the policies' arrays end to end."""
+
+    def __init__(self, caps: Caps) -> None:
+        self.caps, self.leaves = caps, leaves_for(len(caps))
+        self.links: list[tuple[int, int, int, int]] = []
+        self.link_keys: list[Integers] = [np.zeros((0, 2), dtype=np.int64)]
+        self.link_rows = 0
+        self.actions: list[Integers] = [np.zeros(0, dtype=np.int8)]
+        self.mixed_states: list[Integers] = [np.zeros(0, dtype=np.int64)]
+        self.chances: list[Floats] = [np.zeros((0, len(caps)))]
+
+    def add(self, policy: Policy, counts: Integers) -> tuple[Integers, ...]:
+        """One copy's row of `plans`, `keys`, `key_trees` and `first_links`."""
+        first_mixed = sum(map(len, self.mixed_states))
+        first_links = np.zeros(len(self.caps) + 1, dtype=np.int64)
+        keys: list[Integers] = [np.zeros(cap + 1, dtype=np.int64) for cap in self.caps]
+        kind, linked = ASKED, np.zeros(len(self.caps), dtype=np.int64)
+        if isinstance(policy, PriorityPolicy):
+            kind, keys = GREEDY, self._named(policy.ranks(self.caps))
+        elif isinstance(policy, PairwisePolicy):
+            kind, keys = GREEDY, self._pairwise(policy, counts, first_links, linked)
+        elif isinstance(policy, TablePolicy):
+            kind, keys = TABLE, self._table(policy)
+        elif isinstance(policy, SplitPolicy):
+            kind = SPLIT
+            self.mixed_states.append(np.zeros(1, dtype=np.int64))
+            self.chances.append(policy.shares[None])
+        current = linked + [own[n] for own, n in zip(keys, counts, strict=True)]
+        tree = tree_over(current, np.maximum if kind == GREEDY else np.add)
+        plan = np.array([kind, first_mixed, sum(map(len, self.mixed_states))])
+        return plan, np.concatenate(keys), tree, first_links
+
+    def _named(self, scores: Sequence[Integers]) -> list[Integers]:
+        """Scores with the station in the low bits, so that the first listed wins a tie."""
+        return [(own.astype(np.int64) + 1) * self.leaves - 1 - m for m, own in enumerate(scores)]
+
+    def _table(self, policy: TablePolicy) -> list[Integers]:
+        table, start = policy.decisions, sum(map(len, self.actions))
+        self.actions.append(table.actions.flatten())
+        if table.mixed_states.size:
+            self.actions[-1][table.mixed_states] = MIXED
+            self.mixed_states.append(start + table.mixed_states.astype(np.int64))
+            self.chances.append(table.mixed_chances)
+        boxes = zip(self.caps, table.caps, strides_of(table.caps), strict=True)
+        keys = [stride * np.minimum(np.arange(cap + 1), own) for cap, own, stride in boxes]
+        keys[0] += start
+        return keys
+
+    def _pairwise(
+        self, policy: PairwisePolicy, counts: Integers, first_links: Integers, linked: Integers
+    ) -> list[Integers]:
+        """Steps of h as whole numbers, whose running sums cannot drift.
+
+        Fills in `first_links`, and `linked` with what the links now add to each station's key.
+        """
+        singles = [np.diff(values, append=values[-1]) for values in policy.singles]
+        steps: list[dict[int, Floats]] = [{} for _ in singles]
+        for (i, j), values in policy.pairs.items():
+            steps[i][j] = np.diff(values, axis=0, append=values[-1:])
+            steps[j][i] = np.diff(values.T, axis=0, append=values.T[-1:])
+        largest = max(
+            sum(float(np.abs(term).max()) for term in (own, *others.values()))
+            for own, others in zip(singles, steps, strict=True)
+        )
+        exponent = 60 - self.leaves.bit_length() - math.frexp(largest)[1]
+
+        def whole(values: Floats) -> Integers:
+            return np.rint(np.ldexp(values, exponent)).astype(np.int64)
+
+        first_links[:] = len(self.links) + np.cumsum([0, *map(len, steps)])
+        for m, others in enumerate(steps):
+            for other, own in others.items():
+                cap, other_cap = own.shape[0] - 1, own.shape[1] - 1
+                both = whole(np.stack([own, steps[other][m].T], axis=-1)) * self.leaves
+                linked[m] += both[min(counts[m], cap), min(counts[other], other_cap), 0]
+                self.links.append((other, cap, other_cap, self.link_rows))
+                self.link_keys.append(both.reshape(-1, 2))
+                self.link_rows += own.size
+        keys = zip(self._named([whole(own) for own in singles]), self.caps, strict=True)
+        return [np.append(own[:-1], _NEVER).take(range(cap + 1), mode="clip") for own, cap in keys]
+
+
+def compile_rules(policies: Sequence[Policy], caps: Caps, counts: Integers) -> Rules:
+    """The rules for head counts up to `caps`, with each copy now at its row of `counts`."""
+    builder = _Builder(caps)
+    copies = [builder.add(policy, own) for policy, own in zip(policies, counts, strict=True)]
+    plans, keys, trees, first_links = map(np.array, zip(*copies, strict=True))
+    return Rules(
+        plans,
+        keys,
+        trees,
+        first_links,
+        np.array(builder.links, dtype=np.int64).reshape(-1, 4),
+        np.concatenate(builder.link_keys),
+        np.concatenate(builder.actions),
+        np.concatenate(builder.mixed_states),
+        np.ascontiguousarray(np.cumsum(np.concatenate(builder.chances), axis=1)),
+    )

@@ -1,0 +1,1 @@
+"""The pairwise relaxation's program: which pairs it holds, its solve, and its duals' policy."""

@@ -1,0 +1,258 @@
+"""The pairwise relaxation: Whittle's, with a joint measure for pairs of stations.
+
+Each station keeps its own `occupation`, as in `lp.single_stations`. Added to those:
+
+    marginal[group, n, action]   the mean of a group's occupations, by level (`lp.pair_windows`)
+    joint[a, b, n_a, n_b, to]    the time at two levels while an arrival would go `to` the
+                                 "first", the "second" or "neither"
+    pair_balance                 flows in and out of each pair of states are equal
+    agreement                    each joint measure has the two marginals
+    one_place[group, n]          at level n, the chances of joining here or anywhere else add
+                                 up to at most 1
+    with_total and its rows      each station jointly with the total; see `lp.pair_total`
+    same_total                   the pairs and the total agree on what the other stations hold
+
+Every policy's long-run averages satisfy these rows, so the optimum is an upper bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
+from scipy import sparse
+
+from lpbandit.engines.lp.highs import Answer, Solver
+from lpbandit.engines.lp.transfer import Compiled, row_sums, weighted_sum
+from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.lp.expressions import add_measures, add_targets
+from lpbandit.lp.pairs.bound import proven_bound
+from lpbandit.lp.pairs.layout import Layout, checked_pairs, layout_for, require_few_enough
+from lpbandit.lp.pairs.measures import DESTINATIONS, Joint, count_pairs
+from lpbandit.lp.pairs.total import TOTAL_ROWS, Total, group_sums, linear
+from lpbandit.lp.pairs.windows import Group, wanted_windows
+from lpbandit.lp.program import Program, Solution
+from lpbandit.lp.single_stations import ADMIT, REFUSE, SingleStations
+from lpbandit.model.system import System, as_system
+from lpbandit.solver.caps import checked_caps
+from lpbandit.support import budget
+from lpbandit.support.states import Floats, Integers
+
+_PAIR_ROWS = ("average", "pair_balance", "agreement", "one_place", "same_total")
+# The simplex method is far slower here, and presolve cannot undo itself without a vertex.
+_INTERIOR = {"solver": "ipm", "presolve": "off", "ipm_optimality_tolerance": 1e-9}
+ATTEMPTS: tuple[dict[str, Any], ...] = (
+    _INTERIOR | {"run_crossover": "off"},
+    _INTERIOR | {"run_crossover": "on"},
+    {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+)
+
+
+class PairwiseProgram(Program[Solution]):
+    """See the module for the variables and `lp.expressions` for the named measures."""
+
+    _structural = (*Program._structural, *_PAIR_ROWS, *TOTAL_ROWS)
+
+    def __init__(self, system: System, layout: Layout) -> None:
+        rate, time = system.arrival_rate, system.targets.service_level_time
+        self.layout = layout
+        self.part = part = SingleStations("pairwise", rate, system.stations, layout.caps)
+        super().__init__(system, part.model)
+        model = self.model
+        # Lists of variables whose sum is at most 1, and each joint measure's balance rows.
+        self._measures = [a + b for a, b in zip(part.admits, part.refuses, strict=True)]
+        self._pair_rows: list[list[Any]] = []
+        self._marginals: dict[Group, dict[tuple[int, str], Any]] = {}
+        self._sides: dict[Group, list[tuple[Joint, int, list[Any]]]] = {}
+        self.total = None
+        with PauseGC():
+            for name in ("marginal", "joint"):
+                model.add_component(name, pyo.Var(pyo.Any, dense=False, bounds=(0, None)))
+            for name in _PAIR_ROWS:
+                model.add_component(name, pyo.Constraint(pyo.Any))
+            for group in layout.paired:
+                self._add_marginal(group)
+            for first, second in layout.pairs:
+                self._add_joint(Joint(first, second))
+                budget.tick()
+            if layout.pooled:
+                self.total = Total(part, rate, layout.pooled, layout.totals)
+                self._measures += self.total.measures
+            for group in layout.paired:
+                self._add_one_place(group)
+                if self.total is not None and group in layout.pooled:
+                    self._add_same_total(group, self.total)
+            add_measures(model, system, lambda name, m: part.tally(name, m, time))
+            admitting = [variable for own in part.admits for variable in own]
+            admitted = weighted_sum(np.full(len(admitting), rate), admitting)
+        model.admissions = pyo.Constraint(expr=admitted <= rate)
+        model.objective = pyo.Objective(expr=model.reward_rate, sense=pyo.maximize)
+        add_targets(model, system)
+
+    def bound_from(self, compiled: Compiled, duals: Floats, *, earning: bool = True) -> float:
+        """What any `duals` prove of the model as built. Without `earning`, the objective is 0."""
+        matrix, model = compiled.matrix, self.model
+        if not earning:
+            matrix = replace(matrix, cost=np.zeros_like(matrix.cost), offset=0.0)
+        caps = dict(zip(self.system.names, self.part.caps, strict=True))
+        columns = compiled.locate(model.overflow.values())
+        rows = compiled.locate(model.balance[name, caps[name]] for name in model.overflow)
+        tails = [(column, row) for column, row in zip(columns, rows, strict=True) if column >= 0]
+        measures = [found[found >= 0] for found in map(compiled.locate, self._measures)]
+        return proven_bound(matrix, duals, measures, tails)
+
+    def relative_values(
+        self, compiled: Compiled, duals: Floats
+    ) -> tuple[list[Floats], list[Floats], Floats]:
+        """The terms of h: each station's by head count, each joint measure's by state, and the
+        rise of the total's from each total to the next."""
+        values, model = duals / self.system.arrival_rate, self.model
+        singles = [
+            np.append(values[compiled.locate(model.balance[name, n] for n in range(cap))], 0.0)
+            for name, cap in zip(self.system.names, self.part.caps, strict=True)
+        ]
+        joints = [
+            np.pad(values[compiled.locate(rows)].reshape(first.steps, second.steps), (1, 0))
+            for (first, second), rows in zip(self.layout.pairs, self._pair_rows, strict=True)
+        ]
+        cuts = compiled.locate(model.total_balance[t] for t in self.layout.totals[:-1])
+        return singles, joints, -values[cuts]
+
+    def inflows(self, compiled: Compiled, states: Integers) -> Floats:
+        """What each row's bound would gain if the system also entered `states`, a row of head
+        counts each, from outside, at λ in all."""
+        model, totals = self.model, self.layout.totals
+        result = np.zeros(len(compiled.constraints))
+        for name, cap, counts in zip(self.system.names, self.part.caps, states.T, strict=True):
+            own = compiled.locate(model.balance[name, n] for n in range(cap))
+            result[own] = np.bincount(counts, minlength=cap)[:cap]
+
+        def within(group: Group) -> Integers:
+            return np.clip(states[:, group.members] - group.lows, 0, group.steps)
+
+        # How many of a group's members are in each of its states but 0.
+        filled = {
+            group: (within(group)[..., None] == np.arange(1, group.steps + 1)).sum(axis=1)
+            for group in self.layout.paired
+        }
+        for (first, second), rows in zip(self.layout.pairs, self._pair_rows, strict=True):
+            together = filled[first].T.astype(np.float64) @ filled[second]
+            if first is second:
+                together -= np.diag(filled[first].sum(axis=0))
+            result[compiled.locate(rows)] = together.ravel() / count_pairs(first, second)
+        if totals:
+            total = np.sum([within(group).sum(axis=1) for group in self.layout.pooled], axis=0)
+            for t in totals[:-1]:
+                ends = (-np.inf if t == totals[0] else 0), (np.inf if t == totals[-2] else 1)
+                result[compiled.locate([model.total_balance[t]])] = -np.clip(total - t, *ends).sum()
+        return result / len(states)
+
+    def head_counts(self, compiled: Compiled, values: Floats) -> list[Floats]:
+        """Each station's distribution in a solution; an entry past its cap is the whole tail."""
+        result = []
+        for admits, refuses in zip(self.part.admits, self.part.refuses, strict=True):
+            result.append(values[compiled.locate(refuses)])
+            result[-1][: len(admits)] += values[compiled.locate(admits)]
+        return result
+
+    def _optimise(self, compiled: Compiled) -> Answer:
+        if compiled.matrix.integers is not None:
+            return super()._optimise(compiled)
+        try:
+            return Solver(compiled.matrix, **ATTEMPTS[1]).run()
+        except (SolverError, InfeasibleError):
+            budget.tick()
+        return Solver(compiled.matrix, **ATTEMPTS[2]).run()
+
+    def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
+        return Solution(**self._summary(compiled, answer))
+
+    def _add_marginal(self, group: Group) -> None:
+        self._marginals[group], self._sides[group] = {}, []
+        for (place, action), singles in group_sums(self.part, group).items():
+            key = group.name, group.labels[place], action
+            mean = self._marginals[group][place, action] = self.model.marginal[key]
+            self.model.average[key] = (linear([(-float(len(group.members)), mean), *singles]), 0.0)
+        self._measures.append(list(self._marginals[group].values()))
+
+    def _add_joint(self, joint: Joint) -> None:
+        model, (first, second) = self.model, joint.groups
+        names = first.name, second.name
+        cells = [(*names, a, b) for a in first.labels for b in second.labels]
+        variables = [
+            model.joint[*cells[cell], destination]
+            for destination, part in zip(DESTINATIONS, joint.parts, strict=True)
+            for cell in part.tolist()
+        ]
+        self._measures.append(variables)
+        inner = [range(g.lows[0] + 1, g.lows[0] + g.steps + 1) for g in joint.groups]
+        keys = [(*names, a, b) for a in inner[0] for b in inner[1]]
+        flows = zip(keys, row_sums(joint.balance(self.system.arrival_rate), variables), strict=True)
+        self._pair_rows.append([model.pair_balance.add(key, (flow, 0.0)) for key, flow in flows])
+        for side, group in enumerate(joint.groups):
+            self._sides[group].append((joint, side, variables))
+            sums = {
+                action: row_sums(joint.by_level(side, parts), variables)
+                for action, parts in _parts(side).items()
+            }
+            for (place, action), mean in self._marginals[group].items():
+                # The first side already fixes the total mass.
+                if (side, place, action) != (1, 0, REFUSE):
+                    key = *names, DESTINATIONS[1 + side], group.labels[place], action
+                    model.agreement[key] = (sums[action][place] - mean, 0.0)
+
+    def _over_partners(self, group: Group, rows: Callable[[Joint, int], Any]) -> list[Any]:
+        """By level, the sum over all of a station's partners of `rows(joint, its side)`."""
+        sides = self._sides[group]
+        matrix = sparse.hstack(
+            [joint.partners(side) * rows(joint, side) for joint, side, _ in sides]
+        )
+        matrix.eliminate_zeros()
+        return row_sums(matrix, [variable for *_, own in sides for variable in own])
+
+    def _add_one_place(self, group: Group) -> None:
+        elsewhere = self._over_partners(group, lambda joint, side: joint.by_level(side, [2 - side]))
+        for place, label in enumerate(group.labels):
+            excess = elsewhere[place] - self._marginals[group][place, REFUSE]
+            self.model.one_place[group.name, label] = (None, excess, 0.0)
+
+    def _add_same_total(self, group: Group, total: Total) -> None:
+        def held(action: str) -> list[Any]:
+            return self._over_partners(
+                group, lambda joint, s: joint.by_level(s, _parts(s)[action], times_other=True)
+            )
+
+        by_pairs = {action: held(action) for action in (REFUSE, ADMIT)}
+        for place, action in self._marginals[group]:
+            key, others = (group.name, group.labels[place], action), by_pairs[action][place]
+            least, most = map(linear, total.others(group, place, action))
+            self.model.same_total[*key, "least"] = (0.0, others - least, None)
+            self.model.same_total[*key, "most"] = (None, others - most, 0.0)
+
+
+def _parts(side: int) -> dict[str, list[int]]:
+    """The `DESTINATIONS` that make up each action of the station on one side."""
+    return {REFUSE: [0, 2 - side], ADMIT: [1 + side]}
+
+
+def pairwise(
+    system: System,
+    pairs: Iterable[Sequence[int | str]] | None = None,
+    *,
+    caps: Sequence[int] | int | None = None,
+    targets: Mapping[str, Any] | None = None,
+) -> PairwiseProgram:
+    """The linear program of the pairwise relaxation, an upper bound for any `pairs` and `caps`.
+
+    `pairs` lists pairs of stations, by name or position. By default they are all pairs or,
+    where those are too many, pairs of similar stations. `caps` are the largest head
+    counts that a joint measure tells apart. `targets` replaces the system's own.
+    """
+    system = as_system(system).with_targets(targets)
+    require_few_enough(system)
+    chosen, fixed = checked_pairs(system, pairs), checked_caps(system.stations, caps)
+    return PairwiseProgram(system, layout_for(wanted_windows(system, fixed), chosen))

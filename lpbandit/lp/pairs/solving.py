@@ -1,0 +1,166 @@
+"""One solve of the pairwise program, trusted only as far as its duals prove.
+
+In states where the optimum spends no time the duals are all but free, and a policy that follows
+them can be lured there and trapped. So the solver gets a slightly different problem, in which the
+system now and then jumps from its usual state to any other. Only the rows' bounds change. Its
+duals are thus feasible for the program itself, and are made to price every state.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lpbandit.engines.lp.highs import Answer, Solver
+from lpbandit.engines.lp.transfer import Compiled, compile_model
+from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.lp.pairs.layout import Layout
+from lpbandit.lp.pairs.program import ATTEMPTS, PairwiseProgram
+from lpbandit.lp.pairs.windows import Windows
+from lpbandit.model.measures import average_tallies
+from lpbandit.model.system import System
+from lpbandit.solver.targets.conflicts import explain
+from lpbandit.solver.targets.problem import Problem
+from lpbandit.support import budget
+from lpbandit.support.states import Floats, Integers
+
+# How far the proven bound may lie from the solver's value, as a share of the money at stake.
+_CONVERGED = 1e-4
+# Jumps for each arrival, times the sum of the caps. The bound gives up about a thousandth of
+# what it gains on REL.
+_JUMPS = 0.025
+_DESTINATIONS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """`bound` is a reward rate, proven by the duals of `answer`."""
+
+    windows: Windows
+    program: PairwiseProgram
+    compiled: Compiled
+    answer: Answer
+    bound: float
+
+    @cached_property
+    def head_counts(self) -> list[Floats]:
+        return self.program.head_counts(self.compiled, self.answer.values)
+
+    @cached_property
+    def total_times(self) -> Floats:
+        """The time at each of the layout's totals."""
+        total = self.program.total
+        return self.answer.values[self.compiled.locate([] if total is None else total.times)]
+
+    @property
+    def beyond_caps(self) -> float:
+        """The most time that any station spends above its window."""
+        listed = zip(self.head_counts, self.windows.highs, strict=True)
+        return max(float(chances[high + 1 :].sum()) for chances, high in listed)
+
+    @property
+    def beyond_totals(self) -> tuple[float, float]:
+        """The time at the first and at the last total, where those stand for further ones."""
+        total, times = self.program.total, self.total_times
+        if total is None:
+            return 0.0, 0.0
+        return times[0] * (total.totals[0] > 0), times[-1] * (total.totals[-1] < total.largest)
+
+    @property
+    def duals(self) -> Floats:
+        assert self.answer.duals is not None
+        return self.answer.duals
+
+    def shadow_prices(self) -> dict[str, float]:
+        system, rows = self.program.system, _target_rows(self.program, self.compiled)
+        tallies = average_tallies(system, self.head_counts, system.targets.service_level_time)
+        problem = _problem(system)
+        multipliers = problem.multipliers(np.where(rows >= 0, self.duals[rows], 0))
+        return problem.shadow_prices(multipliers, tallies)
+
+
+def solve(windows: Windows, layout: Layout, *, jumping: bool) -> Solved:
+    """Raises `InfeasibleError` only once it is proven that no policy meets the targets."""
+    system = windows.system
+    budget.tick(f"pairwise, {len(layout.pairs):,} joint measures")
+    program = PairwiseProgram(system, layout)
+    budget.tick()
+    compiled = compile_model(program.model)
+    still = np.zeros(len(compiled.constraints))
+    jumps = _jumps(program, compiled, windows) if jumping else still
+    # Targets that can only just be met leave no room for jumps.
+    for options, shift in zip(ATTEMPTS, (jumps, still, still), strict=True):
+        lower, upper = compiled.matrix.row_bounds
+        shifted = replace(compiled.matrix, row_bounds=(lower + shift, upper + shift))
+        try:
+            answer = Solver(shifted, **options).run()
+        except (SolverError, InfeasibleError):
+            budget.tick()
+            if system.targets and _is_proven_infeasible(program, compiled):
+                raise _explained(program) from None
+            continue
+        if answer.duals is not None:
+            bound = program.bound_from(compiled, answer.duals)
+            gap = bound + shift @ answer.duals - answer.objective
+            if abs(gap) <= _CONVERGED * _problem(system).scale:
+                return Solved(windows, program, compiled, answer, bound)
+    raise SolverError("The pairwise relaxation did not converge. Give fewer pairs, or use order=1.")
+
+
+def _jumps(program: PairwiseProgram, compiled: Compiled, windows: Windows) -> Floats:
+    """The change in each row's bound. The jumps move anything from one station to all."""
+    random, stations = np.random.default_rng(0), len(windows.usual)
+    shape = min(_DESTINATIONS, 10**6 // stations), stations
+    moved = random.random(shape) < float(stations) ** -random.random((shape[0], 1))
+    states = np.where(moved, random.integers(windows.highs + 1, size=shape), windows.usual)
+    net = program.inflows(compiled, states) - program.inflows(compiled, windows.usual[None])
+    return net * _JUMPS / windows.highs.sum()
+
+
+def _problem(system: System) -> Problem:
+    return Problem.of_rewards(system, system.targets.limits)
+
+
+def _target_rows(program: PairwiseProgram, compiled: Compiled) -> Integers:
+    return compiled.locate(program.model.target[t.name] for t in program.system.targets.limits)
+
+
+def _is_proven_infeasible(program: PairwiseProgram, compiled: Compiled) -> bool:
+    """Miss the targets by as little as possible. The duals then bound 0 by less than 0."""
+    matrix, rows = compiled.matrix, _target_rows(program, compiled)
+    rows = rows[rows >= 0]
+    miss = np.zeros((matrix.coefficients.shape[0], 1))
+    miss[rows, 0] = np.where(np.isfinite(matrix.row_bounds[1][rows]), -1.0, 1.0)
+    elastic = replace(
+        matrix,
+        cost=np.append(np.zeros_like(matrix.cost), -1.0),
+        coefficients=sparse.hstack([matrix.coefficients, sparse.csc_array(miss)], format="csc"),
+        column_bounds=(np.zeros(len(matrix.cost) + 1), np.full(len(matrix.cost) + 1, np.inf)),
+    )
+    try:
+        duals = Solver(elastic, **ATTEMPTS[0]).run().duals
+    except (SolverError, InfeasibleError):
+        budget.tick()
+        return False
+    return duals is not None and program.bound_from(compiled, duals, earning=False) < 0
+
+
+def _explained(program: PairwiseProgram) -> InfeasibleError:
+    def tallies(problem: Problem) -> dict[str, Floats]:
+        problem.pose(program.model)
+        program.solve()
+        return problem.read(program.model)[0]
+
+    try:
+        return explain(tallies, program.system, " even in the pairwise relaxation")
+    except (SolverError, InfeasibleError):
+        budget.tick()
+        names = [target.name for target in program.system.targets.limits]
+        return InfeasibleError(
+            f"No policy meets the targets {' and '.join(names)}, even in the pairwise relaxation. "
+            "Loosen them, or add servers.",
+            names,
+        )

@@ -1,0 +1,1 @@
+"""The frozen, checked description of a system, and the one definition of each measure."""

@@ -1,0 +1,220 @@
+"""Every performance measure, defined once.
+
+A *tally* is a function of one station's head count, averaged over time:
+
+    served     μ_n                       abandoned  θ_n
+    present    n                         waiting    (n − s)⁺
+    busy       min(n, s)                 delayed    d_n for n > s
+    prompt     d_n · P(one who joins as the n-th starts service within the set time)
+
+with d_n = μ_n + θ_n. The last two count admissions: as many customers a unit of time raise the
+head count to n as leave it, so a rate of admissions is a tally too. Every measure is a ratio of
+two linear forms in the tallies, which is what lets it stand in a linear program.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lpbandit.model.station import Station
+from lpbandit.model.system import System
+from lpbandit.model.targets import Target
+from lpbandit.support.states import Floats
+
+TALLIES = ("served", "abandoned", "present", "waiting", "busy", "delayed", "prompt")
+SYSTEM_MEASURES = (
+    "abandon_fraction",
+    "discard_fraction",
+    "lost_fraction",
+    "mean_wait",
+    "service_level",
+)
+STATION_MEASURES = (
+    "admitted_rate",
+    "served_rate",
+    "abandoned_rate",
+    "share",
+    "utilisation",
+    "mean_head_count",
+    "wait_probability",
+    "mean_wait",
+)
+
+
+def tally(station: Station, name: str, up_to: int, time: float | None = None) -> Floats:
+    """One tally at head counts 0 to `up_to`. `time` is the service level's."""
+    counts, places = np.arange(up_to + 1.0), station.service_places
+    match name:
+        case "served":
+            return station.service(up_to)
+        case "abandoned":
+            return station.abandonment(up_to)
+        case "present":
+            return counts
+        case "waiting":
+            return np.maximum(counts - places, 0)
+        case "busy":
+            return np.minimum(counts, places)
+        case "delayed":
+            return station.departure(up_to) * (counts > places)
+    return _prompt(station, up_to, time or 0.0)
+
+
+def _prompt(station: Station, up_to: int, time: float) -> Floats:
+    """First come, first served, the j-th in the queue moves up at rate d_{s+j−1} and leaves that
+    place at rate d_{s+j}. So the chances of not abandoning telescope, and the tally at s + j is
+    d_s · P(exponential times of rates d_{s+1}, ..., d_{s+j} add up to at most `time`).
+    """
+    from scipy.stats import poisson
+
+    result, places = station.departure(up_to), station.service_places
+    rates = result[places + 1 :].copy()
+    if rates.size == 0:
+        return result
+    # Uniformise the pure birth process that passes through these stages.
+    jumps = rates[-1] * time
+    unfinished, stage = np.zeros(rates.size), np.zeros(rates.size)
+    stage[0] = 1.0
+    last = int(jumps + 10 * jumps**0.5 + 40)
+    for first in range(0, last, 1024):
+        for weight in poisson.pmf(np.arange(first, min(first + 1024, last)), jumps):
+            unfinished += weight * stage
+            moved = stage * (rates / rates[-1])
+            stage -= moved
+            stage[1:] += moved[:-1]
+        if stage.sum() < 1e-18:
+            break
+    result[places + 1 :] = result[places] * np.maximum(1 - np.cumsum(unfinished), 0)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """`constant` + Σ over tallies and stations of weight × tally.
+
+    A weight is one number for all stations, or an array with one for each.
+    """
+
+    constant: float = 0.0
+    weights: Mapping[str, Floats | float] = field(default_factory=dict)
+
+    def __add__(self, other: Form) -> Form:
+        names = [name for name in TALLIES if name in self.weights or name in other.weights]
+        summed = {n: self.weights.get(n, 0.0) + other.weights.get(n, 0.0) for n in names}
+        return Form(self.constant + other.constant, summed)
+
+    def __mul__(self, factor: float) -> Form:
+        return Form(self.constant * factor, {n: w * factor for n, w in self.weights.items()})
+
+    def of_station(self, position: int) -> dict[str, float]:
+        """The nonzero weights of one station."""
+        own = {n: w[position] if isinstance(w, np.ndarray) else w for n, w in self.weights.items()}
+        return {name: float(weight) for name, weight in own.items() if weight != 0}
+
+    def value(self, tallies: Mapping[str, Floats]) -> float:
+        """Its value, given each tally's average at every station."""
+        return self.constant + sum(float(np.sum(w * tallies[n])) for n, w in self.weights.items())
+
+
+ADMITTED = Form(0.0, {"served": 1.0, "abandoned": 1.0})
+
+
+def gain_form(system: System, discard_penalty: float | None = None) -> Form:
+    """The reward rate plus λD, as in (3), for the system's own D or another."""
+    stations = system.stations
+    discard = system.discard_penalty if discard_penalty is None else discard_penalty
+    return Form(
+        0.0,
+        {
+            "served": np.array([s.reward + discard for s in stations]),
+            "abandoned": np.array([discard - s.abandonment_penalty for s in stations]),
+            "present": np.array([-s.holding_cost for s in stations]),
+        },
+    )
+
+
+def system_ratio(system: System, measure: str) -> tuple[Form, Form]:
+    """The numerator and denominator of a measure of the whole system."""
+    arrivals = Form(system.arrival_rate)
+    return {
+        "abandon_fraction": (Form(0.0, {"abandoned": 1.0}), arrivals),
+        "discard_fraction": (arrivals + ADMITTED * -1, arrivals),
+        "lost_fraction": (arrivals + Form(0.0, {"served": -1.0}), arrivals),
+        "mean_wait": (Form(0.0, {"waiting": 1.0}), ADMITTED),
+        "service_level": (Form(0.0, {"prompt": 1.0}), arrivals),
+    }[measure]
+
+
+def station_ratio(system: System, measure: str, position: int) -> tuple[Form, Form]:
+    """The numerator and denominator of a station's `utilisation` or `share`."""
+    only = np.zeros(len(system.stations))
+    only[position] = 1.0
+    if measure == "share":
+        return Form(0.0, dict.fromkeys(ADMITTED.weights, only)), Form(system.arrival_rate)
+    return Form(0.0, {"busy": only}), Form(system.stations[position].service_places)
+
+
+def target_ratio(system: System, target: Target) -> tuple[Form, Form]:
+    if target.station is None:
+        return system_ratio(system, target.measure)
+    return station_ratio(system, target.measure, target.station)
+
+
+def excess_form(system: System, target: Target) -> Form:
+    """A form that is at most 0 exactly when the target is met."""
+    numerator, denominator = target_ratio(system, target)
+    return (numerator + denominator * -target.limit) * (1.0 if target.is_maximum else -1.0)
+
+
+def ratio_value(ratio: tuple[Form, Form], tallies: Mapping[str, Floats]) -> float:
+    """A measure's value; an average over no customers at all is 0."""
+    numerator, denominator = (form.value(tallies) for form in ratio)
+    return max(numerator, 0.0) / denominator if denominator > 0 else 0.0
+
+
+def average_tallies(
+    system: System, marginals: list[Floats], time: float | None = None
+) -> dict[str, Floats]:
+    """Every tally at every station, from the head-count distributions.
+
+    `prompt` is left out when no `time` is given.
+    """
+    pairs = list(zip(system.stations, marginals, strict=True))
+    return {
+        name: np.array([tally(s, name, len(p) - 1, time) @ p for s, p in pairs])
+        for name in TALLIES
+        if name != "prompt" or time is not None
+    }
+
+
+def system_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, float | None]:
+    """The reward rate and `SYSTEM_MEASURES`; `service_level` is `None` without `prompt`."""
+    result: dict[str, float | None] = {
+        "reward_rate": gain_form(system).value(tallies) - system.discard_cost_rate
+    }
+    for name in SYSTEM_MEASURES:
+        known = name != "service_level" or "prompt" in tallies
+        result[name] = ratio_value(system_ratio(system, name), tallies) if known else None
+    return result
+
+
+def station_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, Floats]:
+    """`STATION_MEASURES`, each an array over the stations."""
+    admitted = tallies["served"] + tallies["abandoned"]
+
+    def per(amount: Floats, customers: Floats) -> Floats:
+        return np.divide(amount, customers, out=np.zeros(len(amount)), where=customers > 0)
+
+    return {
+        "admitted_rate": admitted,
+        "served_rate": tallies["served"],
+        "abandoned_rate": tallies["abandoned"],
+        "share": admitted / system.arrival_rate,
+        "utilisation": tallies["busy"] / [station.service_places for station in system.stations],
+        "mean_head_count": tallies["present"],
+        "wait_probability": per(tallies["delayed"], admitted),
+        "mean_wait": per(tallies["waiting"], admitted),
+    }

@@ -1,0 +1,231 @@
+"""The whole model: an arrival stream and the stations that share it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lpbandit.errors import ModelError
+from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS, Station
+from lpbandit.model.targets import Targets, parse_targets
+from lpbandit.support import checks
+
+FORMAT_VERSION = 1
+SYSTEM_KEYS = ("arrival_rate", "discard_penalty", "stations", "targets", "format_version")
+_SAME_QUANTITY = RATE_OF_MEAN | {rate: mean for mean, rate in RATE_OF_MEAN.items()}
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class System:
+    """Poisson arrivals at `arrival_rate` (λ), each routed to a station or discarded (cost D).
+
+    `stations` has one named entry for each station, so an entry with a `count` of 3 becomes
+    `pool_1` to `pool_3`. Policies refer to a station by its position there. `declared` keeps
+    the entries as they were given.
+    """
+
+    arrival_rate: float
+    stations: tuple[Station, ...]
+    discard_penalty: float
+    targets: Targets
+
+    def __init__(
+        self,
+        arrival_rate: float,
+        stations: Iterable[Station | Mapping[str, Any]],
+        discard_penalty: float = 0.0,
+        targets: Mapping[str, Any] | Targets | None = None,
+    ) -> None:
+        rate = checks.number("arrival_rate", arrival_rate)
+        penalty = checks.number("discard_penalty", discard_penalty)
+        declared = _declare(stations)
+        expanded = _expand(declared)
+        names = tuple(str(station.name) for station in expanded)
+        given = targets.to_dict() if isinstance(targets, Targets) else targets
+        vars(self).update(
+            arrival_rate=rate,
+            discard_penalty=penalty,
+            stations=expanded,
+            targets=Targets() if given is None else parse_targets(given, names),
+            _declared=declared,
+            _names=names,
+        )
+
+    @property
+    def declared(self) -> tuple[Station, ...]:
+        return vars(self)["_declared"]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return vars(self)["_names"]
+
+    @property
+    def discard_cost_rate(self) -> float:
+        """λD. A reward rate plus this is its *gain*, the scale of tolerances and gaps."""
+        return self.arrival_rate * self.discard_penalty
+
+    def percent_of_gain(self, loss: float, reward_rate: float) -> float:
+        """`loss` as a percentage of `reward_rate` + λD, as in the paper's tables."""
+        gain = reward_rate + self.discard_cost_rate
+        if gain <= 0:
+            return 0.0 if loss <= 0 else float("inf")
+        return 100 * loss / gain
+
+    def require_c1(self, purpose: str) -> None:
+        """Refuse a station that would grow without limit, for free, if it took every arrival."""
+        for station in self.declared:
+            limited = station.room is not None or station.holding_cost > 0
+            if not limited and station.top_departure <= self.arrival_rate:
+                raise ModelError(
+                    f"station {station.name!r} is unstable on its own: its service and abandonment "
+                    f"rates add up to at most {station.top_departure:g}, not above arrival_rate = "
+                    f"{self.arrival_rate:g}. {purpose} needs that (condition C1).",
+                    "Give it an abandonment_rate, a capacity or a holding_cost.",
+                    station=station.name,
+                    key="abandonment_rate",
+                )
+
+    def position(self, station: int | str) -> int:
+        """The position of a station given by name or position."""
+        if not isinstance(station, str):
+            return checks.whole("station", station, least=0, most=len(self.stations) - 1)
+        if station not in self.names:
+            hint = checks.suggestion(station, self.names)
+            raise ModelError(f"no station is named {station!r}. {hint}")
+        return self.names.index(station)
+
+    def with_targets(self, targets: Mapping[str, Any] | None) -> System:
+        """A copy with these targets in place of its own. `None` keeps them, `{}` drops them."""
+        if targets is None:
+            return self
+        other = copy.copy(self)
+        vars(other)["targets"] = parse_targets(targets, self.names, self.targets.service_level_time)
+        return other
+
+    def with_changes(self, changes: Mapping[str, Any]) -> System:
+        """A copy with some values changed.
+
+        Keys are `arrival_rate`, `discard_penalty`, `NAME.KEY` for one station entry, a bare
+        station key for every station, and `targets.KEY`.
+        """
+        if not isinstance(changes, Mapping):
+            raise ModelError(
+                f"{checks.shown(changes)} is not a dict of changes. Write, for example, "
+                "{'arrival_rate': 2}."
+            )
+        model = self.to_dict()
+        entries = {entry["name"]: entry for entry in model["stations"]}
+        # A value for one station wins over a value for all, in whichever order they come.
+        for path in sorted(changes, key=lambda path: "." in str(path)):
+            owner, _, key = str(path).rpartition(".")
+            if path in ("arrival_rate", "discard_penalty"):
+                model[path] = changes[path]
+            elif str(path).startswith("targets.") and key not in STATION_KEYS:
+                model.setdefault("targets", {})[path.removeprefix("targets.")] = changes[path]
+            elif owner and owner not in entries:
+                hint = checks.suggestion(owner, entries)
+                raise ModelError(f"{path}: no station entry is named {owner!r}. {hint}")
+            else:
+                known = STATION_KEYS if owner else SYSTEM_KEYS[:2] + STATION_KEYS
+                checks.known_keys([key if owner else path], known)
+                twin = path.removesuffix(key) + _SAME_QUANTITY.get(key, "")
+                if key in _SAME_QUANTITY and twin in changes:
+                    raise ModelError(f"{path} and {twin} say the same thing. Keep one of them.")
+                for entry in [entries[owner]] if owner else entries.values():
+                    entry.pop(_SAME_QUANTITY.get(key, key), None)
+                    entry[key] = changes[path]
+        return System.from_dict(model)
+
+    @classmethod
+    def from_dict(cls, model: Mapping[str, Any]) -> System:
+        """From the keys of a model file."""
+        if not isinstance(model, Mapping):
+            raise ModelError(
+                f"{checks.shown(model)} is not a model. Give a table of arrival_rate and stations."
+            )
+        for key in model:
+            if key in STATION_KEYS:
+                raise ModelError(f"{key} belongs to a station. Move it under [[stations]].")
+        checks.known_keys(model, SYSTEM_KEYS)
+        if checks.whole("format_version", model.get("format_version", 1)) > FORMAT_VERSION:
+            raise ModelError(
+                f"format_version = {model['format_version']} is newer than this lpbandit reads "
+                f"({FORMAT_VERSION}). Upgrade lpbandit."
+            )
+        system = {key: model[key] for key in ("discard_penalty", "targets") if key in model}
+        if "arrival_rate" not in model:
+            raise ModelError("arrival_rate is missing. Give it above the first [[stations]].")
+        return cls(model["arrival_rate"], model.get("stations", ()), **system)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of a model file, ready for `json.dump` or `from_dict`."""
+        model = {
+            "format_version": FORMAT_VERSION,
+            "arrival_rate": self.arrival_rate,
+            "discard_penalty": self.discard_penalty,
+            "stations": [station.to_dict() for station in self.declared],
+        }
+        return model | ({"targets": self.targets.to_dict()} if self.targets.to_dict() else {})
+
+    def __repr__(self) -> str:
+        lines = [f"    {station!r}," for station in self.declared[:12]]
+        lines += ["    ..."] * (len(self.declared) > 12)
+        targets = f", targets={self.targets.to_dict()}" if self.targets.to_dict() else ""
+        head = f"System(arrival_rate={self.arrival_rate}, discard_penalty={self.discard_penalty}"
+        return "\n".join([f"{head}{targets}, stations=[", *lines, "])"])
+
+
+def as_system(system: object) -> System:
+    """Refuse a path or a dict where a `System` belongs."""
+    if not isinstance(system, System):
+        raise ModelError(
+            f"{checks.shown(system)} is not a System. Make one with lpbandit.read, "
+            "lpbandit.example or lpbandit.System.from_dict."
+        )
+    return system
+
+
+def _declare(stations: object) -> tuple[Station, ...]:
+    if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
+        raise ModelError(
+            "stations must be a list. In TOML, start each with [[stations]], in double brackets."
+        )
+    declared = []
+    for number, entry in enumerate(stations, 1):
+        name = entry.get("name") if isinstance(entry, Mapping) else getattr(entry, "name", None)
+        with checks.located(
+            f"station {number}" + (f" ({name!r})" if isinstance(name, str) else "")
+        ):
+            station = entry if isinstance(entry, Station) else Station.from_dict(entry)
+        declared.append(_copy(station, name=station.name or f"station_{number}"))
+    if not declared:
+        raise ModelError("there are no stations. Add at least one under [[stations]].")
+    return tuple(declared)
+
+
+def _copy(station: Station, **changes: Any) -> Station:
+    """A changed copy, without checking the same rates again."""
+    other = copy.copy(station)
+    vars(other).update(changes)
+    return other
+
+
+def _expand(declared: tuple[Station, ...]) -> tuple[Station, ...]:
+    total = sum(station.count for station in declared)
+    if total > MOST_STATIONS:
+        raise ModelError(f"there are {total:,} stations. Use at most {MOST_STATIONS:,}.")
+    expanded: list[Station] = []
+    owners: dict[str | None, int] = {}
+    for number, station in enumerate(declared, 1):
+        copies = range(1, station.count + 1) if station.count > 1 else ()
+        group = [_copy(station, name=f"{station.name}_{k}", count=1) for k in copies]
+        for member in (station, *group):
+            if owners.setdefault(member.name, number) != number:
+                raise ModelError(
+                    f"station {number}: name = {member.name!r} is already taken by station "
+                    f"{owners[member.name]}. Give each station a name of its own."
+                )
+        expanded += group or [station]
+    return tuple(expanded)

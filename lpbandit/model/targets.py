@@ -1,0 +1,96 @@
+"""Service targets as the user states them. `measures` defines what they limit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from lpbandit.errors import ModelError
+from lpbandit.support import checks
+
+SYSTEM_TARGETS = (
+    "max_abandon_fraction",
+    "max_discard_fraction",
+    "max_lost_fraction",
+    "max_mean_wait",
+    "min_service_level",
+)
+STATION_TARGETS = ("max_utilisation", "min_utilisation", "max_share", "min_share")
+SERVICE_LEVEL_TIME = "service_level_time"
+
+
+@dataclass(frozen=True)
+class Target:
+    """A limit on one measure, of the system or of the station at position `station`."""
+
+    name: str
+    measure: str
+    limit: float
+    is_maximum: bool
+    station: int | None = None
+
+
+@dataclass(frozen=True)
+class Targets:
+    """A checked set of targets, and the time within which service counts as prompt."""
+
+    limits: tuple[Target, ...] = ()
+    service_level_time: float | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.limits)
+
+    def to_dict(self) -> dict[str, float]:
+        result = {target.name: target.limit for target in self.limits}
+        if self.service_level_time is not None:
+            result[SERVICE_LEVEL_TIME] = self.service_level_time
+        return result
+
+
+def parse_targets(given: object, names: Sequence[str], time: float | None = None) -> Targets:
+    """Check a `[targets]` table. `time` stands in for a `service_level_time` it lacks."""
+    with checks.located("targets"):
+        if not isinstance(given, Mapping):
+            raise ModelError(
+                f"{checks.shown(given)} is not a table of targets. Write, for example, "
+                "max_abandon_fraction = 0.08."
+            )
+        flat = _flatten(given)
+        if SERVICE_LEVEL_TIME in flat:
+            time = checks.number(SERVICE_LEVEL_TIME, flat.pop(SERVICE_LEVEL_TIME))
+        limits = tuple(_target(name, value, names) for name, value in flat.items())
+        if "min_service_level" in flat and time is None:
+            raise ModelError(
+                f"min_service_level needs {SERVICE_LEVEL_TIME}. Add the time within which "
+                "service must start."
+            )
+    return Targets(limits, time)
+
+
+def _flatten(given: Mapping[Any, Any]) -> dict[str, Any]:
+    """TOML reads `north.max_share` as a table within a table."""
+    flat: dict[str, Any] = {}
+    for key, value in given.items():
+        nested = isinstance(value, Mapping) and len(value) > 0
+        inner = {f"{key}.{k}": v for k, v in value.items()} if nested else {str(key): value}
+        for name in inner.keys() & flat.keys():
+            raise ModelError(f"{name} is given twice. Keep one.")
+        flat |= inner
+    return flat
+
+
+def _target(name: str, value: object, names: Sequence[str]) -> Target:
+    owner, _, key = name.rpartition(".")
+    if not owner and key in STATION_TARGETS:
+        raise ModelError(f"{key} limits one station. Write '{names[0]}.{key}', for example.")
+    checks.known_keys([key], STATION_TARGETS if owner else (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME))
+    if owner and owner not in names:
+        raise ModelError(
+            f"{name}: no station is named {owner!r}. {checks.suggestion(owner, names)}"
+        )
+    limit = checks.number(name, value)
+    if limit > 1 and key != "max_mean_wait":
+        raise ModelError(f"{name} = {value} is above 1. Write a fraction: 8% is 0.08.")
+    side, _, measure = key.partition("_")
+    return Target(name, measure, limit, side == "max", names.index(owner) if owner else None)

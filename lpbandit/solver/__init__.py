@@ -1,0 +1,1 @@
+"""Between the public functions and the engines: choose one, grow the caps, and certify."""

@@ -1,0 +1,117 @@
+"""Boxes for the engines, with the slopes past their caps that the boundary model needs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lpbandit.engines.box import Box, Tail
+from lpbandit.support.states import Caps, Floats, along, layers, shape_of
+from lpbandit.whittle import lagrangian
+from lpbandit.whittle.arms import Arm
+
+# A tail's leak, as a share of the station's departure rate at its cap; see `box.Tail`.
+_LEAK = 1e-4
+# Staying at a cap should earn this share of REL − OPT less than the optimum; more costs states.
+_CLEARANCE = 0.2
+_SLOPE_GRID = np.linspace(0, 1, 64)
+
+
+def box_for(arms: Sequence[Arm], caps: Caps, price: float) -> Box:
+    """The problem within `caps`. `price` is W*, which guides the slopes past them."""
+    pairs = list(zip(arms, caps, strict=True))
+    departures, rewards = zip(*(arm.rates(cap) for arm, cap in pairs), strict=True)
+    return Box(
+        arms[0].arrival_rate,
+        departures,
+        rewards,
+        tuple(arm.indices(cap)[:-1] for arm, cap in pairs),
+        tuple(None if cap == arm.station.room else _tails(arm, cap)(price) for arm, cap in pairs),
+    )
+
+
+def _tails(arm: Arm, cap: int) -> Callable[[float], Tail]:
+    """For a cap below the capacity, the tail whose slope is as near to a price as is useful."""
+    last = arm.station.within_capacity(max(cap, arm.station.tail_start) + 1)
+    departures, rewards = arm.rates(last)
+    break_even = float(rewards[cap + 1] / departures[cap + 1])
+    indices = arm.curve(cap + 1).indices
+    # At or above tail_slope, r_n − slope·d_n stops rising by `last`, so its maximum is known.
+    least_slope = max(0.0, arm.tail_slope, float(indices[cap]))
+    leak_rate = _LEAK * float(departures[cap])
+    most_worth = max(arm.money_scale, float(indices[0]))
+
+    def at(price: float) -> Tail:
+        slope = max(least_slope, min(price, break_even))
+        reward = float((rewards[cap + 1 :] - slope * departures[cap + 1 :]).max())
+        return Tail(slope, reward, leak_rate, reward + leak_rate * max(slope, most_worth))
+
+    return at
+
+
+def with_tuned_tails(box: Box, arms: Sequence[Arm], lower: float, relaxed: float) -> Box:
+    """Choose the slopes past the caps, now that the optimum is known to be near `lower`.
+
+    A steep slope overpays every visit to the cap. A shallow one lets the boundary model gain by
+    staying there for good, which earns at most λ·slope + the tail's reward + the other stations'
+    surplus at that price. So take the shallowest slope that puts this clearly below the optimum.
+    """
+    level, tails = lower - _CLEARANCE * (relaxed - lower), list(box.tails)
+    tail_at = {m: _tails(arms[m], box.caps[m]) for m, tail in enumerate(tails) if tail is not None}
+    options = {}
+    for m, at in tail_at.items():
+        shallowest, steepest = at(0.0), at(math.inf)
+        low, high = ends = shallowest.slope, steepest.slope
+        curves = [other.curve_down_to(low) for other in (*arms[:m], *arms[m + 1 :])]
+        # What staying earns has a kink at each index of the others, and is least at one of them.
+        kinks = [np.minimum(curve.indices[curve.indices > low], high) for curve in curves]
+        slopes = np.sort(np.concatenate([low + (high - low) * _SLOPE_GRID, *kinks]))
+        rewards = np.interp(slopes, ends, (shallowest.reward, steepest.reward))
+        staying = box.arrival_rate * slopes + rewards
+        for curve in curves:
+            sums = np.zeros((2, len(curve.indices) + 1))
+            sums[:, 1:] = curve.throughputs * np.maximum(curve.indices, low), curve.throughputs
+            gains, flows = sums.cumsum(axis=1)[:, (-curve.indices).searchsorted(-slopes)]
+            staying += gains - slopes * flows
+        first = np.maximum(staying, level).argmin()
+        options[m] = slopes[first:], rewards[first:]
+    # Stations may also stay together, and then all arrivals earn the steepest of their slopes.
+    # A tail that beats its station's surplus at that price would gain by joining in.
+    price = max((float(slopes[0]) for slopes, _ in options.values()), default=0.0)
+    for m, (slopes, rewards) in options.items():
+        beaten = lagrangian.surplus(arms[m], price) if slopes[0] < price else math.inf
+        tails[m] = tail_at[m](min(float(slopes[np.maximum(rewards, beaten).argmin()]), price))
+    return replace(box, tails=tuple(tails))
+
+
+def extended(values: Floats, caps: Caps) -> Floats:
+    """Relative values on a larger box, continued in straight lines."""
+    for m, size in enumerate(shape_of(caps)):
+        if size > values.shape[m]:
+            edge = values[layers(m, slice(-2, None))]
+            distance = along(np.arange(1.0, size - values.shape[m] + 1), m, values.ndim)
+            last = edge[layers(m, slice(-1, None))]
+            step = last - edge[layers(m, slice(None, 1))]
+            values = np.concatenate([values, last + distance * step], axis=m)
+    return values
+
+
+def pressed_stations(box: Box, values: Floats, everyone: bool) -> list[int]:
+    """The stations with room to grow whose cap the greedy policy for `values` runs into."""
+    unfinished = [m for m, tail in enumerate(box.tails) if tail is not None]
+    if everyone:
+        return unfinished
+    pressed = []
+    for m in unfinished:
+        edge = values[layers(m, slice(-2, None))]
+        step = np.diff(edge, axis=m)
+        wins, before = step > 0, edge[layers(m, slice(None, 1))]
+        for other in set(range(values.ndim)) - {m}:
+            room = layers(other, slice(None, -1))
+            wins[room] &= step[room] >= np.diff(before, axis=other)
+        if wins.any() or box.caps[m] == 0:
+            pressed.append(m)
+    return pressed or unfinished

@@ -1,0 +1,121 @@
+"""Choose caps on the head counts, and the one loop that grows them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from lpbandit.errors import ModelError, SolverError
+from lpbandit.model.station import Station
+from lpbandit.support import budget, checks
+from lpbandit.support.states import Caps, Floats, count_states
+from lpbandit.whittle.arms import Arm
+from lpbandit.whittle.filling import filling_caps
+
+# An overloaded queue without abandonment fills any capacity, but one this long does as well.
+_PATIENT_QUEUE = 48
+# Places added to a guess, for one or two stations and for more.
+_SPARE_PLACES, _FEWER_SPARE_PLACES = 4, 2
+# One round multiplies the states by at most about this, and a queue by at most one plus this.
+_BOX_GROWTH, _QUEUE_GROWTH = 4, 0.75
+# A capacity within this factor of a cap replaces it.
+_NEAR_CAPACITY = 1.1
+# Between these sizes a larger box costs only in proportion: no linear program, and ample memory.
+_FEW_STATES, _MANY_STATES = 12_000, 12_000_000
+
+
+class CapSearch:
+    """The cap-growing loop. Iterate to get each round's caps, and leave once they are enough.
+
+    A round that goes on must first say how the caps grow, by `lengthen` or by setting `caps`.
+    The search may be entered again for a related problem, and resumes at its last caps.
+    """
+
+    def __init__(self, stations: Sequence[Station], caps: Caps, task: str) -> None:
+        self.stations, self.caps, self._task = stations, caps, task
+
+    def __iter__(self) -> Iterator[Caps]:
+        while True:
+            tried = self.caps
+            budget.tick(f"caps {checks.shown(tried)} for {self._task}")
+            yield tried
+            if self.caps == tried:
+                raise SolverError(
+                    f"Longer queues cannot help, and {self._task} did not reach its accuracy at "
+                    f"caps {checks.shown(tried)}.",
+                    "Use a larger tolerance.",
+                )
+
+    def lengthen(self, positions: Iterable[int] | None = None) -> bool:
+        """Lengthen these stations' queues, or all. Returns whether any had room to grow."""
+        earlier, self.caps = self.caps, larger_caps(self.stations, self.caps, positions)
+        return self.caps != earlier
+
+
+def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
+    """A guess: a little past where the index policy goes, or where going on gains nothing."""
+    small = tolerance * max(abs(float(arm.curve(1).indices[:1].sum())) for arm in set(arms))
+
+    # Where abandonment is cheaper than discarding, one station takes everyone who is left over.
+    floors = [arm.tail_slope if arm.station.room is None else 0.0 for arm in arms]
+    sink, floor = int(np.argmax(floors)), max(*floors, 0.0)
+
+    def worth(position: int, up_to: int) -> Floats:
+        surplus = arms[position].indices(up_to) - floor - small
+        return np.maximum(surplus, 1e-300) if position == sink and floor > small else surplus
+
+    stations = [arm.station for arm in arms]
+    filled = filling_caps(arms[0].arrival_rate, stations, worth, tolerance)
+    if len(arms) > 1:
+        filled = tuple(
+            cap if s.top_departure == math.inf else min(cap, s.tail_start + _PATIENT_QUEUE)
+            for s, cap in zip(stations, filled, strict=True)
+        )
+    spare = _SPARE_PLACES if len(arms) <= 2 else _FEWER_SPARE_PLACES
+    return tuple(_rounded_up(s, cap + spare) for s, cap in zip(stations, filled, strict=True))
+
+
+def larger_caps(
+    stations: Sequence[Station], caps: Caps, positions: Iterable[int] | None = None
+) -> Caps:
+    """Lengthen the queues at `positions`, or all, so that the box grows a few times over."""
+    wanted = range(len(caps)) if positions is None else positions
+    growing = [m for m in wanted if caps[m] != stations[m].room]
+    larger = list(caps)
+    for m in growing:
+        rate = min(_BOX_GROWTH ** (1 / len(growing)) - 1, _QUEUE_GROWTH)
+        queue = caps[m] - stations[m].service_places
+        step = math.ceil(rate * (max(queue, caps[m] / 4) if queue > 0 else caps[m]))
+        larger[m] = _rounded_up(stations[m], caps[m] + max(step, 1 if len(growing) > 3 else 3))
+    return tuple(larger)
+
+
+def _rounded_up(station: Station, cap: int) -> int:
+    """A cap close to the capacity becomes the capacity, which needs no boundary model."""
+    room = station.room
+    return room if room is not None and room <= _NEAR_CAPACITY * cap else cap
+
+
+def capacities_if_near(stations: Sequence[Station], caps: Caps) -> Caps:
+    """The capacities, if they are near: one solve is then sure to do, where two might not."""
+    capacities = tuple(s.room for s in stations if s.room is not None)
+    if len(capacities) < len(caps) or count_states(caps) < _FEW_STATES:
+        return caps
+    near = 6 if count_states(capacities) <= _MANY_STATES else 2
+    return capacities if count_states(capacities) <= near * count_states(caps) else caps
+
+
+def checked_caps(stations: Sequence[Station], caps: Sequence[int] | int | None) -> Caps | None:
+    """A user's caps, one for all stations or one for each, cut down to the capacities."""
+    if caps is None:
+        return None
+    listed = list(caps) if isinstance(caps, Iterable) else [caps] * len(stations)
+    if len(listed) != len(stations):
+        raise ModelError(
+            f"caps = {checks.shown(caps)} does not fit. Give one number, or one for each of the "
+            f"{len(stations)} stations."
+        )
+    pairs = zip(stations, listed, strict=True)
+    return tuple(station.within_capacity(checks.whole("caps", cap)) for station, cap in pairs)

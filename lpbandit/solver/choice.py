@@ -1,0 +1,60 @@
+"""Which engine solves a box.
+
+The compiled engine is always the faster once it is loaded, but loading it takes as long as a small
+linear program does. So `"auto"` uses linear programs while the whole job, past and foreseen, stays
+below that cost. The choice depends on the job alone, never on what ran before it.
+"""
+
+from __future__ import annotations
+
+from lpbandit.engines.box import Engine
+from lpbandit.support import budget, checks, states
+from lpbandit.support.states import Caps
+
+METHODS = ("auto", "lp", "iteration")
+# One linear program of this many states, or of this much `states.factor_work`, takes about as
+# long as loading the compiled engine.
+_LOADING_STATES, _LOADING_WORK = 5000, 2 * 10**8
+# A job may spend this many loadings on linear programs, since a first load also compiles.
+_MOST_LOADINGS = 3.0
+# Solving again with other rewards skips the building, which is most of the work.
+_REPRICING_SHARE = 0.25
+
+
+class EngineChoice:
+    """The engines of one job. `used` names the method of the last one handed out."""
+
+    def __init__(self, method: str) -> None:
+        self._method = checks.choice("method", method, METHODS)
+        self.used = "iteration" if method == "iteration" else "lp"
+        self._spent = 0.0
+        self._linear: Engine | None = None
+
+    def for_box(self, caps: Caps, solves: int = 1, later: Caps | None = None) -> Engine:
+        """An engine for about this many `solves` within `caps`, with a `later` box likely.
+
+        Raises `TooLargeError` if the box is beyond the budget or the method.
+        """
+        budget.require_box(caps, "The optimum")
+        if self._method == "auto" and self.used == "lp":
+            self._spent += _loadings(caps) * (1 + _REPRICING_SHARE * (solves - 1))
+            if self._spent > _MOST_LOADINGS or _loadings(later or caps) > 1:
+                self.used = "iteration"
+        if self.used == "iteration":
+            from lpbandit.engines.iteration import engine
+
+            return engine
+        from lpbandit.engines.lp.engine import LinearEngine
+        from lpbandit.engines.lp.occupation import require_room
+
+        require_room(caps)
+        self._linear = self._linear or LinearEngine()
+        return self._linear
+
+
+def _loadings(caps: Caps) -> float:
+    """The cost of one linear program, in loadings of the compiled engine."""
+    count = states.count_states(caps)
+    if count > _LOADING_STATES:
+        return float("inf")
+    return max(count / _LOADING_STATES, states.factor_work(caps) / _LOADING_WORK)

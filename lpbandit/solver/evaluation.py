@@ -1,0 +1,75 @@
+"""What a policy earns, and the service it gives, from its stationary distribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from lpbandit.model import measures
+from lpbandit.model.system import System, as_system
+from lpbandit.policies.function import PolicyLike, as_policy
+from lpbandit.solver.long_run import LongRun, long_run
+from lpbandit.support import budget, checks
+from lpbandit.support.results import EXACT, Result, figure, table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Performance(Result):
+    """The measures of a policy, which every result about one shares."""
+
+    reward_rate: float = figure("net reward a unit of time", EXACT)
+    abandon_fraction: float = figure("arrivals who abandon", EXACT)
+    discard_fraction: float = figure("arrivals turned away", EXACT)
+    lost_fraction: float = figure("both together", EXACT)
+    mean_wait: float = figure("until service or abandonment, over those admitted", EXACT)
+    service_level: float | None = figure("arrivals who start service in time", EXACT, default=None)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evaluation(Performance):
+    """A policy's long-run averages. Fractions are of all arrivals."""
+
+    title: ClassVar[str] = "Evaluation"
+
+    service_level_time: float | None = figure("the time that counts as in time")
+    stations: pd.DataFrame = table("Stations (exact)")
+
+
+def evaluate(
+    system: System,
+    policy: PolicyLike,
+    *,
+    service_level_time: float | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Evaluation:
+    """Evaluate a policy exactly.
+
+    `policy` is a `Policy`, a function from the tuple of head counts to a station's position
+    (`None` discards), a dict of such decisions, or an array of them (−1 discards).
+    `service_level_time` defaults to that of the system's targets. Raises `UnstableError` if a
+    queue grows without limit.
+    """
+    system = as_system(system)
+    if service_level_time is not None:
+        time = checks.number("service_level_time", service_level_time)
+        system = system.with_changes({"targets.service_level_time": time})
+    with budget.job("evaluate", time_limit, progress):
+        return evaluation_of(long_run(system, as_policy(system, policy)))
+
+
+def evaluation_of(run: LongRun) -> Evaluation:
+    import pandas as pd
+
+    system = run.system
+    figures: dict[str, Any] = measures.system_measures(system, run.tallies)
+    # Summed directly, a small fraction keeps the digits that λ − admissions would cancel.
+    figures["reward_rate"], figures["discard_fraction"] = run.reward_rate, run.discarded
+    figures["lost_fraction"] = run.discarded + figures["abandon_fraction"]
+    names = pd.Index(system.names, name="station")
+    stations = pd.DataFrame(measures.station_measures(system, run.tallies), index=names)
+    time = system.targets.service_level_time
+    return Evaluation(**figures, service_level_time=time, stations=stations)

@@ -1,0 +1,194 @@
+"""`simulate`, `simulate_difference` and their results."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from lpbandit.engines.simulation.options import RunOptions
+from lpbandit.model.system import System, as_system
+from lpbandit.policies.function import PolicyLike, as_policy
+from lpbandit.support import budget, checks
+from lpbandit.support.results import ESTIMATE, Result, figure, table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from lpbandit.engines.simulation.experiment import Experiment
+    from lpbandit.engines.simulation.intervals import Estimator
+
+TOO_SHORT = (
+    "The run is too short for how slowly this system forgets its past, so its intervals may be "
+    "too narrow. Simulate more arrivals, or ask for a precision."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation(Result):
+    """Estimates of a policy's long-run averages. Fractions are of all arrivals.
+
+    `station_intervals` has the columns of `stations`, each ending in `_low` and in `_high`.
+    """
+
+    title: ClassVar[str] = "Simulation"
+
+    reward_rate: float = figure("net reward a unit of time", ESTIMATE)
+    interval: tuple[float, float] = figure("confidence interval of the reward rate")
+    abandon_fraction: float = figure("arrivals who abandon", ESTIMATE)
+    discard_fraction: float = figure("arrivals turned away", ESTIMATE)
+    lost_fraction: float = figure("both together", ESTIMATE)
+    mean_wait: float = figure("until service or abandonment, over those admitted", ESTIMATE)
+    service_level: float | None = figure("arrivals who start in time", ESTIMATE, default=None)
+    service_level_time: float | None = figure("the time that counts as in time")
+    confidence: float = figure("how often each interval holds the true value")
+    settled: bool = figure("whether the run was long enough for that")
+    arrivals: int = figure("arrivals measured")
+    warm_up: int = figure("arrivals played before those")
+    seed: int = figure("gives the same run again")
+    events: int
+    intervals: pd.DataFrame = table("Confidence intervals")
+    stations: pd.DataFrame = table("Stations (estimates; see station_intervals)")
+    station_intervals: pd.DataFrame
+
+    def _notes(self) -> Sequence[str]:
+        return () if self.settled else (TOO_SHORT,)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Difference(Result):
+    """The first policy less the second. `first` and `second` hold each one's own estimates."""
+
+    title: ClassVar[str] = "Simulated difference"
+
+    difference: float = figure("the first reward rate less the second", ESTIMATE)
+    interval: tuple[float, float] = figure("confidence interval of the difference")
+    confidence: float = figure("how often each interval holds the true value")
+    settled: bool = figure("whether the run was long enough for that")
+    arrivals: int = figure("arrivals measured")
+    seed: int = figure("gives the same run again")
+    measures: pd.DataFrame = table("Measures (estimates), and the interval of each difference")
+    first: Simulation
+    second: Simulation
+
+    def _notes(self) -> Sequence[str]:
+        return () if self.settled else (TOO_SHORT,)
+
+
+def simulate(
+    system: System,
+    policy: PolicyLike,
+    *,
+    arrivals: int | None = None,
+    seed: int | None = None,
+    precision: float | None = None,
+    confidence: float = 0.95,
+    service_level_time: float | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Simulation:
+    """Estimate the measures of `evaluate`, each with a confidence interval, at any size.
+
+    `arrivals` are measured after an automatic warm-up: by default a million, or more if the
+    system is slow to settle. With `precision`, the run goes on until half the reward rate's
+    interval is at most that fraction of the reward rate plus λD. Without a `seed`, a fresh one
+    is drawn and reported. Raises `UnstableError` if a queue grows without limit, and warns if
+    the run is too short to trust.
+    """
+    options = RunOptions.checked(arrivals, seed, confidence, precision)
+    with budget.job("simulate", time_limit, progress):
+        experiment = _run(system, [policy], service_level_time, options)
+    return _summary(experiment, *experiment.estimators(0))
+
+
+def simulate_difference(
+    system: System,
+    first: PolicyLike,
+    second: PolicyLike,
+    *,
+    arrivals: int | None = None,
+    seed: int | None = None,
+    precision: float | None = None,
+    confidence: float = 0.95,
+    service_level_time: float | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Difference:
+    """Estimate how much more `first` earns than `second`, on common random numbers.
+
+    The options are those of `simulate`; `precision` applies to the difference's interval.
+    """
+    import pandas as pd
+
+    options = RunOptions.checked(arrivals, seed, confidence, precision)
+    with budget.job("simulate", time_limit, progress):
+        experiment = _run(system, [first, second], service_level_time, options)
+    estimators = experiment.estimators(0, 1)
+    ours, theirs = (estimator.of_system() for estimator in estimators)
+    rows = {}
+    for name, own in ours.items():
+        gap = own - theirs[name]
+        rows[name] = own.value, theirs[name].value, gap.value, *gap.interval(experiment.confidence)
+    columns = ["first", "second", "difference", "low", "high"]
+    return Difference(
+        difference=rows["reward_rate"][2],
+        interval=rows["reward_rate"][3:],
+        confidence=experiment.confidence,
+        settled=all(experiment.counts),
+        arrivals=experiment.arrivals,
+        seed=experiment.seed,
+        measures=pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("measure"),
+        first=_summary(experiment, estimators[0]),
+        second=_summary(experiment, estimators[1]),
+    )
+
+
+def _run(
+    system: System,
+    policies: list[PolicyLike],
+    service_level_time: float | None,
+    options: RunOptions,
+) -> Experiment:
+    # Imported late, so that a ranking that needs no simulation does not wait for numba.
+    from lpbandit.engines.simulation.experiment import Experiment
+
+    system = as_system(system)
+    if service_level_time is not None:
+        time = checks.number("service_level_time", service_level_time)
+        system = system.with_targets({"service_level_time": time})
+    experiment = Experiment(system, [as_policy(system, p) for p in policies], options)
+    if not all(experiment.counts):
+        warnings.warn(TOO_SHORT, RuntimeWarning, stacklevel=3)
+    return experiment
+
+
+def _summary(experiment: Experiment, estimator: Estimator) -> Simulation:
+    import pandas as pd
+
+    confidence, estimates = experiment.confidence, estimator.of_system()
+    reward = estimates.pop("reward_rate")
+    rows: dict[str, Any] = {"reward_rate": (reward.value, *reward.interval(confidence))}
+    rows |= {n: tuple(map(float, e.measure(n, confidence))) for n, e in estimates.items()}
+    stations = {n: e.measure(n, confidence) for n, e in estimator.of_stations().items()}
+    ends = {
+        f"{name}_{side}": end
+        for name, (_, *interval) in stations.items()
+        for side, end in zip(("low", "high"), interval, strict=True)
+    }
+    names = pd.Index(experiment.system.names, name="station")
+    intervals = {name: row[1:] for name, row in rows.items()}
+    return Simulation(
+        **{name: row[0] for name, row in rows.items()},
+        interval=reward.interval(confidence),
+        service_level_time=experiment.system.targets.service_level_time,
+        confidence=confidence,
+        settled=all(experiment.counts),
+        arrivals=experiment.arrivals,
+        warm_up=experiment.warm_up,
+        seed=experiment.seed,
+        events=experiment.path.events,
+        intervals=pd.DataFrame(intervals, index=["low", "high"]).T.rename_axis("measure"),
+        stations=pd.DataFrame({name: row[0] for name, row in stations.items()}, index=names),
+        station_intervals=pd.DataFrame(ends, index=names),
+    )

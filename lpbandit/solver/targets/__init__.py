@@ -1,0 +1,1 @@
+"""The optimum under service targets."""

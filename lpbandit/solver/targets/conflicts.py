@@ -1,0 +1,81 @@
+"""Why targets cannot be met: which of them conflict, and how far each one can go."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from lpbandit.errors import InfeasibleError, SolverError, TooLargeError
+from lpbandit.model import measures
+from lpbandit.model.system import System
+from lpbandit.model.targets import Target
+from lpbandit.solver.targets.problem import Problem, typical_size
+from lpbandit.support.states import Floats
+
+# Gives an optimum's tallies, or raises `InfeasibleError`.
+Solve = Callable[[Problem], dict[str, Floats]]
+
+
+def best_attainable(
+    solve: Solve, system: System, target: Target, others: tuple[Target, ...]
+) -> float:
+    """The best value of the target's measure among policies that meet the `others`.
+
+    For a ratio, each best value becomes the next limit until none improves (Dinkelbach).
+    """
+    ratio = measures.target_ratio(system, target)
+    for round_number in range(50):
+        objective = measures.excess_form(system, target) * -1.0
+        tallies = solve(Problem(system, objective, others, typical_size(system, target)))
+        value = measures.ratio_value(ratio, tallies)
+        if not ratio[1].weights or (round_number and value >= target.limit * (1 - 1e-6)):
+            return value
+        target = replace(target, limit=value)
+    raise SolverError(f"The best attainable value for {target.name} did not settle.")
+
+
+def require_attainable(solve: Solve, problem: Problem) -> None:
+    """Raise `InfeasibleError` if the last target is out of reach while the others hold.
+
+    A solver can fail on an infeasible program without saying so; this asks it an easier one.
+    """
+    for last in problem.targets[-1:]:
+        best = best_attainable(solve, problem.system, last, problem.targets[:-1])
+        if best > last.limit if last.is_maximum else best < last.limit:
+            raise InfeasibleError("No policy meets the targets.")
+
+
+def explain(solve: Solve, system: System, scope: str = "") -> InfeasibleError:
+    """The error for a system whose targets are infeasible. `scope` qualifies "attainable"."""
+    conflict = system.targets.limits
+    for target in system.targets.limits:
+        rest = _without(conflict, target)
+        try:
+            if rest:
+                solve(Problem.of_rewards(system, rest))
+        except InfeasibleError:
+            conflict = rest
+    asked = " and ".join(f"{target.name} = {target.limit:g}" for target in conflict)
+    try:
+        best = {t.name: best_attainable(solve, system, t, _without(conflict, t)) for t in conflict}
+    except (InfeasibleError, TooLargeError):
+        # The rest hold only at the very edge, or the best value needs queues too long to solve.
+        finding = f"No policy meets {asked}{scope}. Loosen a limit, or add servers."
+        return InfeasibleError(finding, [target.name for target in conflict])
+    if len(conflict) == 1:
+        finding = f"The target {asked} cannot be met: {_reach(conflict[0], best, scope)}."
+    else:
+        each = "; ".join(f"for {t.name} {_reach(t, best, scope)}" for t in conflict)
+        finding = f"The targets {asked} conflict. With the rest of them met, {each}."
+    remedy = "Loosen it" if len(conflict) == 1 else "Loosen one of them"
+    return InfeasibleError(f"{finding} {remedy}, or add servers.", list(best), best)
+
+
+def _without(targets: tuple[Target, ...], dropped: Target) -> tuple[Target, ...]:
+    return tuple(target for target in targets if target is not dropped)
+
+
+def _reach(target: Target, best: dict[str, float], scope: str) -> str:
+    value, side = best[target.name], "least" if target.is_maximum else "most"
+    percent = "" if target.measure == "mean_wait" else f" ({100 * value:.5g}%)"
+    return f"the {side} attainable{scope} is {value:.5g}{percent}"

@@ -1,0 +1,1 @@
+"""Answers made of many solves: comparisons, rankings, trade-offs and sweeps."""

@@ -1,0 +1,1 @@
+"""One function over a grid of scenarios, in parallel and resumable."""

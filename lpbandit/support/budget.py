@@ -1,0 +1,250 @@
+"""The one budget: a deadline, a limit on states, free memory, and the progress bar.
+
+A public function opens a `job`. Everything it calls, however deep, consults that job through
+`tick` and the `require_` functions, so no loop can be left without a clock. Jobs nest: an inner
+one never gets more time or states than the one around it. The budget is a context variable, so
+each thread has its own.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from lpbandit.errors import (
+    CrossCheckError,
+    SolverError,
+    StoppedEarly,
+    TimeLimitError,
+    TooLargeError,
+)
+from lpbandit.support import checks, memory
+from lpbandit.support.states import MOST_AXES, Caps, count_states
+
+QUIET_SECONDS = 2.0
+BYTES_PER_STATE = 150
+STILL_WORKS = (
+    "The indices, relax, simulate and rank_policies work at any size, and compare gives "
+    "bounds and a simulated value."
+)
+# Asking the system for its free memory takes longer than allocating this much.
+_ALWAYS_FITS = 50e6
+_USABLE_MEMORY = 0.85
+_T = TypeVar("_T")
+
+
+class Job:
+    """What one public call has proven so far, and what it is doing now."""
+
+    def __init__(self, bar: _Bar | None = None) -> None:
+        self.bar = bar
+        self.lower, self.upper = -math.inf, math.inf
+        self.policy: Any = None
+        self.offset, self.tolerance = 0.0, 0.0
+
+    def follow(self, discard_cost_rate: float, tolerance: float) -> None:
+        """Let the engines `narrow` this job's interval, which is to close to `tolerance`."""
+        self.offset, self.tolerance = discard_cost_rate, tolerance
+
+    def record(self, lower: float = -math.inf, upper: float = math.inf, policy: Any = None) -> None:
+        """Note proven bounds on the optimal reward rate, and a better policy than the last."""
+        self.lower, self.upper = max(self.lower, lower), min(self.upper, upper)
+        if policy is not None:
+            self.policy = policy
+
+    def has_interval(self) -> bool:
+        return math.isfinite(self.upper - self.lower)
+
+
+@dataclass(frozen=True)
+class _Budget:
+    job: Job | None = None
+    deadline: float = math.inf
+    time_limit: float = math.inf
+    most_states: float = math.inf
+
+    def tightened(self, seconds: float, states: float = math.inf) -> _Budget:
+        tighter = replace(self, most_states=min(states, self.most_states))
+        deadline = time.monotonic() + seconds
+        if deadline < self.deadline:
+            return replace(tighter, deadline=deadline, time_limit=seconds)
+        return tighter
+
+
+_NO_LIMITS = _Budget()
+_current = ContextVar("budget", default=_NO_LIMITS)
+
+
+@contextmanager
+def _in_force(budget: _Budget) -> Iterator[None]:
+    token = _current.set(budget)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+@contextmanager
+def job(name: str, time_limit: float | None = None, progress: bool | None = None) -> Iterator[Job]:
+    """Run a public call. If it stops early, the error gets what the job has recorded."""
+    seconds = math.inf if time_limit is None else checks.number("time_limit", time_limit)
+    outer = _current.get()
+    shares_bar = outer.job is not None and progress is None
+    own_bar = _Bar(name) if not shares_bar and shows_progress(progress) else None
+    this = Job(outer.job.bar if outer.job is not None and shares_bar else own_bar)
+    try:
+        with _in_force(replace(outer.tightened(seconds), job=this)):
+            yield this
+    except StoppedEarly as error:
+        if this.has_interval():
+            if error.lower is not None and error.upper is not None:
+                this.record(error.lower, error.upper)
+            error.lower, error.upper = this.lower, this.upper
+        error.policy = this.policy or error.policy
+        raise
+    finally:
+        if own_bar is not None:
+            own_bar.close()
+
+
+@contextmanager
+def part(seconds: float = math.inf, states: float = math.inf) -> Iterator[None]:
+    """Give one step of a job less time, or fewer states, than the job has."""
+    with _in_force(_current.get().tightened(seconds, states)):
+        yield
+
+
+def attempt(
+    work: Callable[[], _T], seconds: float = math.inf, states: float = math.inf
+) -> _T | TooLargeError | SolverError:
+    """The result of a step that the job can do without, or the error that says why there is none.
+
+    The job's own deadline and a failed cross-check still raise.
+    """
+    try:
+        with part(seconds, states):
+            return work()
+    except CrossCheckError:
+        raise
+    except (TooLargeError, SolverError) as error:
+        if isinstance(error, TimeLimitError) and seconds_left() <= 0:
+            raise_time_limit(error)
+        return error
+
+
+def tick(stage: str | None = None) -> None:
+    """Raise `TimeLimitError` once time is up. Long loops call this at least every second."""
+    budget, now = _current.get(), time.monotonic()
+    if now >= budget.deadline:
+        raise_time_limit()
+    if budget.job is not None and budget.job.bar is not None:
+        budget.job.bar.draw(budget.job, stage)
+
+
+def raise_time_limit(inner: TimeLimitError | None = None) -> None:
+    """Stop for lack of time, keeping what an `inner` step had reached."""
+    limit = _current.get().time_limit
+    error = TimeLimitError(f"The time limit of {limit:g} s ran out.", remedy="Allow more time.")
+    if inner is not None:
+        error.lower, error.upper, error.policy = inner.lower, inner.upper, inner.policy
+    raise error from None
+
+
+def seconds_left() -> float:
+    return _current.get().deadline - time.monotonic()
+
+
+def narrow(lower: float = -math.inf, upper: float = math.inf, policy: Any = None) -> None:
+    """Report proven bounds on the optimal gain, if the job in force follows them."""
+    following = _current.get().job
+    if following is not None and following.tolerance:
+        following.record(lower - following.offset, upper - following.offset, policy)
+
+
+def require_memory(states: int, bytes_per_state: int, task: str) -> None:
+    """Raise `TooLargeError` unless `task` fits in memory."""
+    needed = states * bytes_per_state
+    if needed <= _ALWAYS_FITS:
+        return
+    free = memory.available_bytes()
+    if needed > _USABLE_MEMORY * free:
+        raise TooLargeError(
+            f"{task} needs {count_text(states)} states and {count_text(-(-needed // 10**9))} GB "
+            f"of memory; {free / 1e9:.1f} GB is free.",
+            STILL_WORKS,
+        )
+
+
+def require_states(states: int, bytes_per_state: int, task: str) -> None:
+    """Raise `TooLargeError` unless a chain of this size is within the budget and memory."""
+    if states > _current.get().most_states:
+        raise TooLargeError(
+            f"{task} needs {count_text(states)} states, which is too many.", STILL_WORKS
+        )
+    require_memory(states, bytes_per_state, task)
+
+
+def require_box(caps: Caps, task: str, extra_bytes: int = 0) -> None:
+    """`require_states` for the box within `caps`."""
+    if len(caps) > MOST_AXES:
+        raise TooLargeError(
+            f"{task} needs the joint states of {len(caps):,} stations, which are too many.",
+            STILL_WORKS,
+        )
+    require_states(count_states(caps), BYTES_PER_STATE + extra_bytes, task)
+
+
+def count_text(count: int) -> str:
+    """A count for people, even one too large for a float."""
+    return f"{count:,}" if count < 10**15 else f"about 10^{round(math.log10(count))}"
+
+
+def shows_progress(progress: bool | None) -> bool:
+    """`None` means a bar for a person at a terminal or notebook, and none in a log."""
+    if progress is not None:
+        return progress
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class _Bar:
+    """Appears after `QUIET_SECONDS`, and fills with the digits of the optimum that are proven."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._stage = name, ""
+        self._started = time.monotonic()
+        self._tqdm: Any = None
+
+    def draw(self, current: Job, stage: str | None) -> None:
+        self._stage = self._stage if stage is None else stage
+        elapsed = time.monotonic() - self._started
+        if elapsed <= QUIET_SECONDS:
+            return
+        is_new = self._tqdm is None
+        if is_new:
+            from tqdm import tqdm
+
+            self._tqdm = tqdm(total=1.0, leave=False, file=sys.stderr, miniters=0, bar_format=" ")
+            self._tqdm.start_t -= elapsed
+        text, layout = f"{self._name} {self._stage}".strip(), "{desc} {elapsed}"
+        if current.tolerance and current.has_interval():
+            gain = max(abs(current.upper + current.offset), 1e-300)
+            width = max((current.upper - current.lower) / gain, 1e-16)
+            self._tqdm.n = min(1.0, max(0.0, math.log(width, current.tolerance)))
+            text += f" [{current.lower:.8g}, {current.upper:.8g}]"
+            layout = "{desc} |{bar}| {elapsed}"
+        self._tqdm.bar_format = layout
+        self._tqdm.set_description_str(text, refresh=False)
+        if is_new:
+            self._tqdm.refresh()
+        else:
+            self._tqdm.update(0)
+
+    def close(self) -> None:
+        if self._tqdm is not None:
+            self._tqdm.close()

@@ -1,0 +1,1 @@
+"""One station alone: its indices, its best response to a price, and birth–death sums."""

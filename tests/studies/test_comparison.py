@@ -1,0 +1,58 @@
+"""`compare`: its figures, its cross-checks, and systems too large to solve."""
+
+from dataclasses import replace
+
+import pytest
+from cases import REFERENCE, table1_system
+
+import lpbandit as lb
+from lpbandit.engines.lp import index_program
+from lpbandit.studies import comparison
+from lpbandit.whittle import lagrangian
+
+
+@pytest.mark.parametrize("case", REFERENCE, ids=lambda case: case["name"])
+def test_reference_cases(case):
+    system, expected = lb.System.from_dict(case["system"]), case["expected"]
+    gain = expected["optimum"] + system.discard_cost_rate
+    result = lb.compare(system, tolerance=1e-8)
+    for name in ("index", "optimum", "relaxation"):
+        assert getattr(result, name) == pytest.approx(expected[name], abs=2e-8 * gain)
+    gap = 100 * (expected["optimum"] - expected["index"]) / gain
+    assert result.gap_percent == pytest.approx(gap, abs=1e-5)
+    assert result.index <= result.optimum <= result.upper
+    assert len(result.checks) == 5
+
+
+def corrupt(monkeypatch, module, name, change):
+    original = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *given, **named: change(original(*given, **named)))
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "change", "check"),
+    [
+        (index_program, "slopes_by_program", lambda r: (r[0] + 1e-6, r[1]), "indices"),
+        (lagrangian, "dual_gain", lambda gain: gain + 1e-6, "REL by LP"),
+        (comparison, "optimize", lambda r: replace(r, reward_rate=2.0659), "LP value"),
+        (comparison, "_index_value", lambda _: (2.0659, None), "INDEX ≤ OPT"),
+        (comparison, "relax", lambda r: replace(r, bound=2.0657), "OPT ≤ REL"),
+    ],
+)
+def test_each_cross_check_can_fail(monkeypatch, module, name, change, check):
+    corrupt(monkeypatch, module, name, change)
+    with pytest.raises(lb.CrossCheckError, match=check):
+        lb.compare(table1_system())
+
+
+def test_system_worth_nothing():
+    result = lb.compare(table1_system().with_changes({"reward": 0, "abandonment_penalty": 50}))
+    assert (result.index, result.optimum, result.gap_percent) == (-1, -1, 0)
+
+
+def test_too_large_gives_an_estimate_and_bounds():
+    result = lb.compare(table1_system(40).with_changes({"fast.count": 15, "slow.count": 20}))
+    assert (result.optimum, result.gap_percent, result.method) == (None, None, "bounds")
+    assert result.index_interval[0] < result.index < result.index_interval[1] < result.pairwise
+    assert result.upper == result.pairwise < result.relaxation
+    assert result.to_frame().loc["index", "kind"] == "estimate"
