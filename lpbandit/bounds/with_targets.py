@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from lpbandit.errors import CrossCheckError, InfeasibleError, SolverError
+from lpbandit.lp import posing
 from lpbandit.lp.relaxation_program import RelaxationProgram
 from lpbandit.model.system import System
 from lpbandit.solver.targets.conflicts import explain, require_attainable
@@ -24,7 +25,7 @@ def relax_with_targets(system: System) -> dict[str, Any]:
         """Lengthen the explicit part of each station that leans on its tail."""
         nonlocal program
         while True:
-            problem.pose(program.model)
+            posing.pose(problem, program.model)
             try:
                 program.solve()
             except SolverError:
@@ -37,7 +38,9 @@ def relax_with_targets(system: System) -> dict[str, Any]:
                 for m, cap in enumerate(part.caps)
             ]
             if caps == part.caps:
-                return problem.read(program.model)
+                return posing.solved_tallies(program.model), posing.solved_multipliers(
+                    problem, program.model
+                )
             program = RelaxationProgram(system, caps=caps)
 
     def reach(position: int) -> int:

@@ -17,6 +17,7 @@ from scipy import sparse
 from lpbandit.engines.lp.highs import Answer, Solver
 from lpbandit.engines.lp.transfer import Compiled, compile_model
 from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.lp import posing
 from lpbandit.lp.pairs.layout import Layout
 from lpbandit.lp.pairs.program import ATTEMPTS, PairwiseProgram
 from lpbandit.lp.pairs.windows import Windows
@@ -78,7 +79,7 @@ class Solved:
         system, rows = self.program.system, _target_rows(self.program, self.compiled)
         tallies = average_tallies(system, self.head_counts, system.targets.service_level_time)
         problem = _problem(system)
-        multipliers = problem.multipliers(np.where(rows >= 0, self.duals[rows], 0))
+        multipliers = posing.multipliers_from(problem, np.where(rows >= 0, self.duals[rows], 0))
         return problem.shadow_prices(multipliers, tallies)
 
 
@@ -150,9 +151,9 @@ def _is_proven_infeasible(program: PairwiseProgram, compiled: Compiled) -> bool:
 
 def _explained(program: PairwiseProgram) -> InfeasibleError:
     def tallies(problem: Problem) -> dict[str, Floats]:
-        problem.pose(program.model)
+        posing.pose(problem, program.model)
         program.solve()
-        return problem.read(program.model)[0]
+        return posing.solved_tallies(program.model)
 
     try:
         return explain(tallies, program.system, " even in the pairwise relaxation")

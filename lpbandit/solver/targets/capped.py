@@ -18,6 +18,7 @@ from lpbandit.engines.lp.decomposition import (
 )
 from lpbandit.engines.lp.highs import Matrix
 from lpbandit.engines.lp.transfer import compile_model
+from lpbandit.lp import posing
 from lpbandit.lp.full_program import VISIBLE, FullProgram
 from lpbandit.model import measures
 from lpbandit.model.system import System
@@ -54,15 +55,21 @@ class CappedSolver:
             self._program = FullProgram(self._system, caps)
         program, model = self._program, self._program.model
         program.start_from(self._mixed)
-        problem.pose(model)
+        posing.pose(problem, model)
         try:
             solution = program.solve()
         except UnmetError as error:
             rows = compile_model(model).locate(model.target[t.name] for t in problem.targets)
-            error.duals = problem.multipliers(np.where(rows >= 0, error.duals[rows], 0.0))
+            error.duals = posing.multipliers_from(
+                problem, np.where(rows >= 0, error.duals[rows], 0.0)
+            )
             raise
         self._mixed = program.mixed
-        return Attained(solution.policy.decisions, *problem.read(model))
+        return Attained(
+            solution.policy.decisions,
+            posing.solved_tallies(model),
+            posing.solved_multipliers(problem, model),
+        )
 
     def by_iteration(self, problem: Problem, caps: Caps, accuracy: float) -> Attained:
         from lpbandit.engines.iteration.engine import solve_capped

@@ -9,12 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 
-from lpbandit.lp.expressions import form_expression
 from lpbandit.model import measures
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
@@ -57,33 +54,6 @@ class Problem:
             size = multiplier * measures.target_ratio(self.system, target)[1].value(tallies)
             prices[target.name] = (size if target.is_maximum else -size) + 0.0
         return prices
-
-    def pose(self, model: Any) -> None:
-        """Put this problem into a model that was built with all the system's targets."""
-        limits = {target.name: target.limit for target in self.targets}
-        for name, constraint in model.target.items():
-            constraint.activate() if name in limits else constraint.deactivate()
-        model.limit.store_values(limits)
-        model.objective.set_value(form_expression(model, self.objective))
-
-    def multipliers(self, row_duals: Floats) -> Floats:
-        """The multipliers of the excesses, from the duals of the model's `target` rows."""
-        # The rows bound each measure itself, except the mean wait's, which is its excess.
-        sizes = [
-            (measures.target_ratio(self.system, target)[1].constant or 1.0)
-            * (1 if target.is_maximum else -1)
-            for target in self.targets
-        ]
-        return np.maximum(row_duals / sizes, 0) if sizes else row_duals
-
-    def read(self, model: Any) -> tuple[dict[str, Floats], Floats]:
-        """The tallies and multipliers of a solved model."""
-        names = dict.fromkeys(name for name, _ in model.tally)
-        tallies = {
-            n: np.array([pyo.value(model.tally[n, s]) for s in model.stations]) for n in names
-        }
-        duals = [model.dual.get(model.target[target.name], 0.0) for target in self.targets]
-        return tallies, self.multipliers(np.array(duals))
 
 
 def typical_size(system: System, target: Target) -> float:
