@@ -27,7 +27,12 @@ class Error(Exception):
 
 
 class ModelError(Error, ValueError):
-    """Bad input: a model, a file, a policy or an argument."""
+    """Bad input: a model, a file, a policy or an argument.
+
+    `entry` is the position, from 0, of the entry of `stations` that is at fault, or `None`.
+    """
+
+    entry: int | None = None
 
 
 class SolverError(Error):

@@ -13,7 +13,7 @@ from lpbandit.errors import ModelError
 from lpbandit.io import bundled, places, sheets, tables, text, workbooks
 from lpbandit.io.writing import PathLike
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
-from lpbandit.model.system import System
+from lpbandit.model.system import SETTINGS, System
 from lpbandit.support import checks
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _EXAMPLE_SUFFIXES = (".toml", ".json", ".csv")
 _TOML_LINE = re.compile(r"^[ \t]*(\[+stations\]|(arrival_rate|stations)[ \t]*=)", re.MULTILINE)
 _HEADINGS = tables.Headings(
-    (*STATION_KEYS, *tables.SETTINGS),
+    (*STATION_KEYS, *SETTINGS),
     dict.fromkeys(("station", "station name", "site", "site name"), "name"),
 )
 
@@ -44,16 +44,14 @@ def read(
     tables.check_options(sheet, decimal)
     options = {"arrival_rate": arrival_rate, "discard_penalty": discard_penalty}
     overrides = {
-        key: checks.number(key, value, positive=key == "arrival_rate")
-        for key, value in options.items()
-        if value is not None
+        key: checks.number(key, value) for key, value in options.items() if value is not None
     }
     if sheets.is_frame(source):
         return _from_table(sheets.from_frame(source), decimal, overrides)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
-            f"{checks.shown(source)} is not a path or a DataFrame. For a dict, use "
-            "System.from_dict."
+            f"{checks.shown(source)} is not a path or a DataFrame.",
+            "For a dict, use System.from_dict.",
         )
     with checks.located(str(source)):
         data = text.read_bytes(source)
@@ -84,28 +82,29 @@ def _from_document(document: Any, content: str, overrides: Mapping[str, float]) 
         )
     except ModelError as error:
         line = places.line_of(error, document, content)
-        raise ModelError(f"line {line}: {error}" if line else str(error)) from None
+        raise (checks.placed(f"line {line}", error) if line else error) from None
 
 
 def _from_table(sheet: sheets.Sheet, decimal: str | None, overrides: Mapping[str, float]) -> System:
     if len(sheet.rows) > MOST_STATIONS + sheets.MOST_TITLE_ROWS:
-        raise ModelError(f"there are {len(sheet.rows):,} rows. Use at most {MOST_STATIONS:,}.")
+        raise ModelError(f"there are {len(sheet.rows):,} rows.", f"Use at most {MOST_STATIONS:,}.")
     table = tables.read_table(sheet, _HEADINGS, decimal)
-    settings = {key: overrides.get(key) for key in tables.SETTINGS}
-    rate, penalty = (_setting(table, k) if v is None else v for k, v in settings.items())
+    rate, penalty = (overrides[k] if k in overrides else _setting(table, k) for k in SETTINGS)
     if rate is None:
-        raise ModelError("arrival_rate is missing. Give it as a column, or as an option.")
-    entries = [{k: v for k, v in row.items() if k not in settings} for row in table.rows]
+        raise ModelError(
+            "arrival_rate is missing.", "Give it as a column, or as an option.", key="arrival_rate"
+        )
+    entries = [{k: v for k, v in row.items() if k not in SETTINGS} for row in table.rows]
     rows = [row for row, entry in enumerate(entries) if entry]
     try:
         return System(rate, [entries[row] for row in rows], penalty or 0.0)
     except ModelError as error:
-        position, key = places.subject(error)
-        if position is None:
+        if error.entry is None:
             raise
+        key = error.key or ""
         if key not in table.keys:
             key = next((mean for mean, rate in RATE_OF_MEAN.items() if rate == key), key)
-        raise ModelError(f"{table.place(rows[position], key)}: {error}") from None
+        raise checks.placed(table.place(rows[error.entry], key), error) from None
 
 
 def _setting(table: tables.Table, key: str) -> float | None:
@@ -114,11 +113,12 @@ def _setting(table: tables.Table, key: str) -> float | None:
     for row, values in enumerate(table.rows):
         if key in values:
             with checks.located(table.place(row, key)):
-                value = checks.number(key, values[key], positive=key == "arrival_rate")
+                value = checks.number(key, values[key])
                 if first not in (None, value):
                     raise ModelError(
-                        f"{key} = {value} differs from the {first} above it. It belongs to the "
-                        "whole system: give it once, or the same in every row."
+                        f"{key} = {value} differs from the {first} above it.",
+                        "It belongs to the whole system: give it once, or the same in every row.",
+                        key=key,
                     )
             first = value
     return first
@@ -134,7 +134,7 @@ def example(name: str) -> System:
     files = _example_files()
     if not isinstance(name, str) or name not in files:
         hint = checks.suggestion(name, sorted(files))
-        raise ModelError(f"no example is named {checks.shown(name)}. {hint}")
+        raise ModelError(f"no example is named {checks.shown(name)}.", hint)
     return read(files[name])
 
 
@@ -145,8 +145,8 @@ def read_or_example(model: str, **options: Any) -> System:
         return read(files[model], **options)
     if not os.path.lexists(path):
         raise ModelError(
-            f"{checks.shown(model)} is neither a file nor a bundled example. Check the path, or "
-            f"use one of: {', '.join(sorted(files))}."
+            f"{checks.shown(model)} is neither a file nor a bundled example.",
+            f"Check the path, or use one of: {', '.join(sorted(files))}.",
         )
     return read(model, **options)
 

@@ -60,11 +60,11 @@ class Numerals:
         found = self._readings[text]
         given = f"{key} = {checks.shown(text)}"
         if not found:
-            raise ModelError(f"{given} is not a number. Write one without units, such as 1.5.")
+            raise ModelError(f"{given} is not a number.", "Write one without units, such as 1.5.")
         if self._decimal is not None:
             if self._decimal not in found:
                 raise ModelError(
-                    f"{given} does not fit decimal = {self._decimal!r}. Change one of them."
+                    f"{given} does not fit decimal = {self._decimal!r}.", "Change one of them."
                 )
             return found[self._decimal]
         if len(set(found.values())) == 1:
@@ -74,15 +74,16 @@ class Numerals:
         if not self._marks and "." in text and not self._points_may_group:
             return found["."]
         raise ModelError(
-            f"{given} could be {found['.']:g} or {found[',']:g}. Set the option decimal to '.' "
-            "or ',', or retype it: 1234 if it is whole, 1.2340 if it is not."
+            f"{given} could be {found['.']:g} or {found[',']:g}.",
+            "Set the option decimal to '.' or ',', or retype it: 1234 if it is whole, 1.2340 if "
+            "it is not.",
         )
 
     def numbers(self, key: str, text: str) -> list[float]:
         items = list_items(text)
         if items == [text] and "," in text and self._decimal != ",":
             raise ModelError(
-                f"{key} = {checks.shown(text)} could be one number or a list. Put spaces between "
-                "the items of a list, or set the option decimal to ','."
+                f"{key} = {checks.shown(text)} could be one number or a list.",
+                "Put spaces between the items of a list, or set the option decimal to ','.",
             )
         return [self.number(key, item) for item in items]

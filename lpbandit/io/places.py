@@ -1,7 +1,8 @@
 """Where in a file a complaint about the model points.
 
-The model's checks know nothing of files, but each complaint starts with the station and the
-key at fault. That is enough to find the line or the cell.
+The model's checks know nothing of files, but each error carries the station entry and the key at
+fault. The parsers keep no line numbers, so the n-th table that holds a key is matched with the
+n-th time that the text writes it.
 """
 
 from __future__ import annotations
@@ -13,22 +14,10 @@ from typing import Any
 from lpbandit.errors import ModelError
 from lpbandit.io.text import line_at
 
-_SUBJECT = re.compile(
-    r"(?:station (?P<number>\d+)(?: \(.*?\))?: |targets: )?(?:unknown key '(?P<unknown>[^']*)'|"
-    r"(?:\S+\.(?=\w))?(?P<key>\w*))"
-)
-
-
-def subject(error: ModelError) -> tuple[int | None, str]:
-    """The position of the station entry that `error` is about, if any, and the key."""
-    found = _SUBJECT.match(str(error))
-    assert found, "every part of the pattern is optional"
-    return int(found["number"]) - 1 if found["number"] else None, found["unknown"] or found["key"]
-
 
 def line_of(error: ModelError, document: Any, text: str) -> int | None:
     """The line that `error` is about, in the TOML or JSON `text` that gave `document`."""
-    position, key = subject(error)
+    position, key = error.entry, error.key or ""
     owner = document if position is None else document["stations"][position]
     if not isinstance(owner, dict) or not owner:
         return None

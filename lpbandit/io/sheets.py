@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 MOST_CELLS = 2_000_000
 MOST_TITLE_ROWS = 100
+_SAMPLE_CHARACTERS = 200_000
 # On a tie there is one column, in which a comma can only be part of a number.
 _SEPARATORS = ";,\t|"
 
@@ -28,6 +29,7 @@ class Unreadable:
     """A cell with no usable value. That is an error only if the table needs the cell."""
 
     reason: str
+    remedy: str
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,8 @@ def filled_rows(rows: Iterable[Iterable[Any]]) -> dict[int, list[Any]]:
 
 def too_many_cells() -> ModelError:
     return ModelError(
-        f"the table is over the limit of {MOST_CELLS:,} cells, empty ones included. Copy what is "
-        "needed to a new file."
+        f"the table is over the limit of {MOST_CELLS:,} cells, empty ones included.",
+        "Copy what is needed to a new file.",
     )
 
 
@@ -80,7 +82,7 @@ def from_text(text: str, count_keys: Callable[[list[Any]], int]) -> Sheet:
     """Split delimited text at the separator that reveals the most column names."""
 
     def keys_revealed(separator: str) -> int:
-        top = islice(_split(text[:200_000], separator, strict=False), MOST_TITLE_ROWS)
+        top = islice(_split(text[:_SAMPLE_CHARACTERS], separator, strict=False), MOST_TITLE_ROWS)
         return max(map(count_keys, top), default=0)
 
     separator = max(_SEPARATORS, key=keys_revealed)
@@ -91,8 +93,10 @@ def from_text(text: str, count_keys: Callable[[list[Any]], int]) -> Sheet:
 
 
 def _split(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
-    # People pad a closing quote with spaces, which a strict reader would refuse.
-    tidy = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', text, flags=re.MULTILINE)
+    # People pad a closing quote with spaces, which a strict reader would refuse. Matching each
+    # quoted field whole leaves alone whatever is inside one.
+    start = rf"(?:^|(?<={re.escape(separator)}))"
+    tidy = re.sub(rf'{start}( *+"(?:[^"]++|"")*+") *', r"\1", text, flags=re.MULTILINE)
     reader = csv.reader(
         io.StringIO(tidy), delimiter=separator, skipinitialspace=True, strict=strict
     )
@@ -104,7 +108,7 @@ def _split(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
     except csv.Error as error:
         if strict:
             raise ModelError(
-                f"line {line}: cannot be split into cells ({error}). Check its quotation marks."
+                f"line {line}: cannot be split into cells ({error}).", "Check its quotation marks."
             ) from None
 
 

@@ -13,7 +13,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 from lpbandit.errors import ModelError
@@ -21,10 +21,10 @@ from lpbandit.io import sheets, text, workbooks
 from lpbandit.io.numerals import DECIMAL_MARKS, Numerals, list_items
 from lpbandit.io.sheets import MOST_TITLE_ROWS, Sheet, Unreadable
 from lpbandit.io.writing import as_text
-from lpbandit.model.station import ABANDONMENT_RULES
-from lpbandit.support import checks
+from lpbandit.model.station import ABANDONMENT_RULES, MAY_BE_INFINITE
+from lpbandit.model.system import SETTINGS
+from lpbandit.support import budget, checks
 
-SETTINGS = ("arrival_rate", "discard_penalty")
 _LABEL_KEYS = ("name", "scenario")
 _TEXT_KEYS = (*_LABEL_KEYS, "abandons")
 _LIST_KEYS = ("service_rates", "abandonment_rates")
@@ -33,6 +33,10 @@ _NOTE_HEADING = re.compile(r"^#|(\b|_)(id|notes?|comments?|remarks?|description)
 _NO_HEADING = re.compile(r"(Unnamed: \d+|index)?")
 _QUANTITY = re.compile(r"[\[($€£+-]* ?[.,]?\d[\d\s.,;:'’eE+-]*[^\W\d]{0,8}[\])%$€£]?")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|average|mean|gesamt|summe)\W*", re.IGNORECASE)
+# In a workbook, one stray key does not make a table.
+_KEYS_OF_A_TABLE = 2
+_LONGEST_QUANTITY = 200
+_MISSPELLING_LIKENESS = 0.75
 
 Cell = tuple[int, int]
 
@@ -74,7 +78,11 @@ class Headings:
 
 def check_options(sheet: object, decimal: object) -> None:
     if sheet is not None and not isinstance(sheet, str):
-        raise ModelError(f"sheet = {checks.shown(sheet)} is not a name. Give the name on its tab.")
+        raise ModelError(
+            f"sheet = {checks.shown(sheet)} is not a name.",
+            "Give the name on its tab.",
+            key="sheet",
+        )
     if decimal is not None:
         checks.choice("decimal", decimal, DECIMAL_MARKS)
 
@@ -85,13 +93,13 @@ def sheet_in(data: bytes, headings: Headings, title: str | None) -> Sheet:
         return sheets.from_text(text.decode(data), headings.count)
     found = workbooks.read_sheets(data, title)
     scores = [_header(sheet, headings)[1] for sheet in found]
-    enough = max(1, min(2, max(scores, default=0)))
+    enough = max(1, min(_KEYS_OF_A_TABLE, max(scores, default=0)))
     tables = [sheet for sheet, score in zip(found, scores, strict=True) if score >= enough]
     if len(tables) > 1:
         titles = " and ".join(repr(sheet.title) for sheet in tables)
         raise ModelError(
-            f"the sheets {titles} each hold a table. Name one with the option sheet, or "
-            "save it by itself."
+            f"the sheets {titles} each hold a table.",
+            "Name one with the option sheet, or save it by itself.",
         )
     return (tables or found or [Sheet({})])[0]
 
@@ -100,12 +108,12 @@ def read_table(sheet: Sheet, headings: Headings, decimal: str | None) -> Table:
     header, known = _header(sheet, headings)
     if not known:
         raise ModelError(
-            f"none of the first {MOST_TITLE_ROWS} rows names the columns. Add a row of keys, "
-            "such as arrival_rate, service_rate and reward."
+            f"none of the first {MOST_TITLE_ROWS} rows names the columns.",
+            "Add a row of keys, such as arrival_rate, service_rate and reward.",
         )
     body = [row for row in sheet.rows if row > header and not _is_comment(sheet.rows[row])]
     if not body:
-        raise ModelError("there are no rows below the column names. Add at least one.")
+        raise ModelError("there are no rows below the column names.", "Add at least one.")
     columns = _columns(sheet, header, body, headings)
     settings = dict(_settings(sheet, header, headings, columns))
     cells = [{key: (row, column) for key, column in columns.items()} | settings for row in body]
@@ -113,6 +121,7 @@ def read_table(sheet: Sheet, headings: Headings, decimal: str | None) -> Table:
     numerals = Numerals(_number_texts(raw), decimal, sheet.points_may_group)
     table = Table([*columns, *settings], [], [], sheet)
     for places, values in zip(cells, raw, strict=True):
+        budget.tick()
         if any(values[key] is not None for key in columns):
             table.cells.append(places)
             table.rows.append(dict(_read_row(sheet, places, values, numerals)))
@@ -138,7 +147,7 @@ def _header(sheet: Sheet, headings: Headings) -> tuple[int, int]:
 
 def _is_quantity(value: Any) -> bool:
     if isinstance(value, str):
-        return bool(_QUANTITY.fullmatch(value[:200]))
+        return bool(_QUANTITY.fullmatch(value[:_LONGEST_QUANTITY]))
     return not isinstance(value, bool | datetime.date | None)
 
 
@@ -159,18 +168,20 @@ def _columns(sheet: Sheet, header: int, body: list[int], headings: Headings) -> 
         if key in columns:
             first = sheet.place(header, columns[key])
             raise ModelError(
-                f"{sheet.place(header, column)}: {key} is given twice, also in {first}. Keep one."
+                f"{sheet.place(header, column)}: {key} is given twice, also in {first}.",
+                "Keep one.",
+                key=key,
             )
         if key is not None:
             columns[key] = column
     for column in sorted(entries.keys() - columns.values()):
         _require_skippable(sheet, (header, column), entries[column], headings)
     needed = max(columns.values()) + 1
-    for row in body if sheet.delimited else ():
-        if len(sheet.rows[row]) < needed:
+    for row in body:
+        if sheet.delimited and len(sheet.rows[row]) < needed:
             raise ModelError(
-                f"{sheet.place(row, len(sheet.rows[row]))}: the row ends before the columns do. "
-                "Give it a separator for each column, even for an empty one, or delete it."
+                f"{sheet.place(row, len(sheet.rows[row]))}: the row ends before the columns do.",
+                "Give it a separator for each column, even for an empty one, or delete it.",
             )
     return columns
 
@@ -185,15 +196,19 @@ def _require_skippable(sheet: Sheet, top: Cell, entries: list[Cell], headings: H
         if (quantities and not row_numbers) or spilt:
             raise ModelError(
                 f"{sheet.place(*(quantities or entries)[0])}: this value has no column name above "
-                "it. Add one, or check the row for a stray separator or an unquoted decimal comma."
+                "it.",
+                "Add one, or check the row for a stray separator or an unquoted decimal comma.",
             )
     elif not _NOTE_HEADING.search(heading):
         text_keys = [key for key in headings.keys if key.endswith(_TEXT_KEYS)]
-        misspelt = difflib.get_close_matches(heading.lower(), text_keys, cutoff=0.75)
+        misspelt = difflib.get_close_matches(
+            heading.lower(), text_keys, cutoff=_MISSPELLING_LIKENESS
+        )
         if quantities or misspelt or any(_rule(value) in ABANDONMENT_RULES for value in values):
             raise ModelError(
-                f"{sheet.place(*top)}: unknown column {checks.shown(heading)}. "
-                f"{checks.suggestion(heading, headings.keys)} To skip it, start its name with #."
+                f"{sheet.place(*top)}: unknown column {checks.shown(heading)}.",
+                f"{checks.suggestion(heading, headings.keys)} To skip it, start its name with #.",
+                key=heading,
             )
 
 
@@ -202,7 +217,7 @@ def _settings(
 ) -> Iterator[tuple[str, Cell]]:
     """Above the table, `arrival_rate` or `discard_penalty` may stand with its value beside it."""
     taken = set(columns)
-    for row in [row for row in sheet.rows if row < header]:
+    for row in takewhile(lambda row: row < header, sheet.rows):
         filled = [(c, value) for c, value in enumerate(sheet.rows[row]) if value is not None]
         for (column, value), (beside, after) in zip(filled, [*filled[1:], (0, None)], strict=True):
             label, _, inline = str(value).replace("=", ":").partition(":")
@@ -215,8 +230,10 @@ def _settings(
                 yield key, (row, beside)
             elif _is_quantity(inline.strip() or after):
                 raise ModelError(
-                    f"{sheet.place(row, column)}: {key} stands above the table, where it would "
-                    "be lost. Give it once, as a column."
+                    f"{sheet.place(row, column)}: {key} stands above the table, where it would be "
+                    "lost.",
+                    "Give it once, as a column.",
+                    key=key,
                 )
 
 
@@ -235,20 +252,25 @@ def _read_row(
             if value is not None:
                 yield key, _read_cell(key, value, numerals)
         except ModelError as error:
-            raise ModelError(f"{sheet.place(*cells[key])}: {error}") from None
+            name = values.get("name")
+            error.station, error.key = name if isinstance(name, str) else None, key
+            raise checks.placed(sheet.place(*cells[key]), error) from None
 
 
 def _read_cell(key: str, value: Any, numerals: Numerals) -> Any:
     if isinstance(value, Unreadable):
-        raise ModelError(f"{key}: {value.reason}")
+        raise ModelError(f"{key}: {value.reason}", value.remedy)
     if key.endswith(_LABEL_KEYS):
         return _label(value)
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         raise ModelError(
-            f"{key} = {value} is a date or a time. Format the cell as a number, and type it again."
+            f"{key} = {value} is a date or a time.",
+            "Format the cell as a number, and type it again.",
         )
     if key.endswith("abandons"):
         return _rule(value)
+    if key.endswith(MAY_BE_INFINITE) and checks.is_infinite(value):
+        return math.inf
     if key.endswith(_LIST_KEYS):
         if isinstance(value, str):
             return numerals.numbers(key, value)
@@ -275,13 +297,13 @@ def _rule(value: Any) -> str:
 def _refuse_summary(table: Table) -> None:
     """A row of totals would pass for one more station or scenario."""
     labels = [next((row[k] for k in _LABEL_KEYS if k in row), "") for row in table.rows]
-    suspects = [row for row, label in enumerate(labels) if row and _SUMMARY.fullmatch(label)]
+    suspects = [row for row in range(1, len(labels)) if _SUMMARY.fullmatch(labels[row])]
     if len(labels) > 2 and all(labels[:-1]) and not labels[-1] and _adds_up(table.rows):
         suspects.append(len(labels) - 1)
     if suspects:
         raise ModelError(
-            f"{table.place(suspects[0], 'name')}: this looks like a row of totals. Delete it or, "
-            "if it is not one, give it another name."
+            f"{table.place(suspects[0], 'name')}: this looks like a row of totals.",
+            "Delete it or, if it is not one, give it another name.",
         )
 
 

@@ -13,11 +13,14 @@ from typing import Any
 
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike
+from lpbandit.model.station import MAY_BE_INFINITE
 from lpbandit.support import checks
 
 MOST_BYTES = 20 * 10**6
 MOST_SAVED_BYTES = 500 * 10**6
 MOST_DEPTH = 30
+_BLOCK_BYTES = 2**20
+_SAMPLE_BYTES = 400
 
 # The mark of UTF-32 starts with that of UTF-16, so it comes first.
 _MARKED_ENCODINGS = {
@@ -27,12 +30,12 @@ _MARKED_ENCODINGS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*+")(\s*:)?|[{}]|NaN|-?Infinity')
+_JSON_TOKEN = re.compile(r'(?P<string>"(?:[^"\\]|\\.)*+")(?P<colon>\s*:)?|[{}]|NaN|-?Infinity')
 # tomllib takes quadratic time over a dotted key.
 _LONG_DOTTED_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MOST_DEPTH}}}"""
 )
-_TOO_DEEP = f"it is nested more than {MOST_DEPTH} levels deep. Check that this is the right file."
+_TOO_DEEP = f"it is nested more than {MOST_DEPTH} levels deep.", "Check that it is the right file."
 
 
 def read_json(path: PathLike, most_bytes: int = MOST_SAVED_BYTES) -> Any:
@@ -43,26 +46,26 @@ def read_json(path: PathLike, most_bytes: int = MOST_SAVED_BYTES) -> Any:
 
 def read_bytes(path: PathLike, most_bytes: int = MOST_BYTES) -> bytes:
     """The contents of a file or pipe, which must not be longer than `most_bytes`."""
-    too_large = f"the file is over the limit of {most_bytes / 1e6:g} MB. Use a smaller one."
+    too_large = f"the file is over the limit of {most_bytes / 1e6:g} MB.", "Use a smaller one."
     try:
         file = Path(os.path.expanduser(path))
         if file.is_dir():
-            raise ModelError("this is a folder. Name a file.")
+            raise ModelError("this is a folder.", "Name a file.")
         if file.stat().st_size > most_bytes:
-            raise ModelError(too_large)
+            raise ModelError(*too_large)
         data = bytearray()
         with file.open("rb") as stream:
-            while len(data) <= most_bytes and (block := stream.read(2**20)):
+            while len(data) <= most_bytes and (block := stream.read(_BLOCK_BYTES)):
                 data += block
     except ModelError:
         raise
     except FileNotFoundError:
-        raise ModelError("there is no such file. Check the path.") from None
+        raise ModelError("there is no such file.", "Check the path.") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise ModelError(f"cannot be read: {reason}. Check the path and permissions.") from None
+        raise ModelError(f"cannot be read: {reason}.", "Check the path and permissions.") from None
     if len(data) > most_bytes:
-        raise ModelError(too_large)
+        raise ModelError(*too_large)
     return bytes(data)
 
 
@@ -71,15 +74,17 @@ def decode(data: bytes) -> str:
     try:
         text = _characters(data).lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeError:
-        raise ModelError("this is not text in a known encoding. Save it as UTF-8 text.") from None
+        raise ModelError(
+            "this is not text in a known encoding.", "Save it as UTF-8 text."
+        ) from None
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if found := _CONTROL_CHARACTER.search(text):
         raise ModelError(
-            f"line {line_at(text, found.start())}: the control character {found[0]!r} is not text. "
-            "Remove it, or save the file as UTF-8 text."
+            f"line {line_at(text, found.start())}: the control character {found[0]!r} is not text.",
+            "Remove it, or save the file as UTF-8 text.",
         )
     if not text.strip():
-        raise ModelError("the file is empty. Check that it was saved.")
+        raise ModelError("the file is empty.", "Check that it was saved.")
     return text
 
 
@@ -88,8 +93,9 @@ def _characters(data: bytes) -> str:
         if data.startswith(mark):
             return data.decode(encoding)
     # Without a mark, UTF-16 shows in the zero half of each Latin letter.
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) / 4:
+    sample = data[:_SAMPLE_BYTES]
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4:
         return data.decode("utf-16-be" if even > odd else "utf-16-le")
     try:
         return data.decode("utf-8")
@@ -102,50 +108,51 @@ def line_at(text: str, offset: int) -> int:
 
 
 def parse_json(text: str) -> Any:
-    """JSON without the repeated keys, NaN and Infinity that Python would let through."""
+    """JSON without the repeated keys, NaN and misplaced Infinity that Python would let through."""
+    has_repeats = False
 
     def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        nonlocal has_repeats
         result = dict(pairs)
-        if len(result) < len(pairs):
-            raise _first_lapse(text)
+        has_repeats = has_repeats or len(result) < len(pairs)
         return result
 
-    def constant(_: str) -> None:
-        raise _first_lapse(text)
-
     try:
-        return _bounded(lambda: json.loads(text, object_pairs_hook=table, parse_constant=constant))
+        document = _bounded(lambda: json.loads(text, object_pairs_hook=table))
     except json.JSONDecodeError as error:
         raise ModelError(
-            f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}). Check the "
-            "commas, brackets and double quotes there; JSON has no comments."
+            f"line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}).",
+            "Check the commas, brackets and double quotes there; JSON has no comments.",
         ) from None
+    if has_repeats or "NaN" in text or "Infinity" in text:
+        _refuse_lapses(text)
+    return document
 
 
-def _first_lapse(text: str) -> ModelError:
-    """Find the repeated key or non-finite number, whose place `json` does not tell."""
+def _refuse_lapses(text: str) -> None:
+    """Find a repeated key or a non-finite number, whose place `json` does not tell."""
     open_tables: list[set[str]] = []
     key = "a value"
     for token in _JSON_TOKEN.finditer(text):
+        fault = None
         if token[0] == "{":
             open_tables.append(set())
         elif token[0] == "}":
             open_tables.pop()
-        elif token[2]:
-            key = json.loads(token[1])
+        elif token["colon"]:
+            key = json.loads(token["string"])
             if key in open_tables[-1]:
-                fault = f"{key} is given twice. Keep one."
-                break
+                fault = f"{key} is given twice.", "Keep one."
             open_tables[-1].add(key)
-        elif not token[1]:
-            fault = f"{key} = {token[0]} is not finite. Write a finite number."
-            break
-    return ModelError(f"line {line_at(text, token.start())}: {fault}")
+        elif not token["string"] and not (token[0] == "Infinity" and key in MAY_BE_INFINITE):
+            fault = f"{key} = {token[0]} is not finite.", "Write a finite number."
+        if fault:
+            raise ModelError(f"line {line_at(text, token.start())}: {fault[0]}", fault[1], key=key)
 
 
 def parse_toml(text: str) -> dict[str, Any]:
     if _LONG_DOTTED_KEY.search(text):
-        raise ModelError(_TOO_DEEP)
+        raise ModelError(*_TOO_DEEP)
     try:
         return _bounded(lambda: tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
@@ -160,14 +167,15 @@ def _toml_fault(text: str, message: str) -> ModelError:
     line = lines[number - 1].strip()
     if reason.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
         return ModelError(
-            f"line {number}: {checks.shown(line)} repeats a key that is already given. Keep one, "
-            "and start each station with its own [[stations]], in double brackets."
+            f"line {number}: {checks.shown(line)} repeats a key that is already given.",
+            "Keep one, and start each station with its own [[stations]], in double brackets.",
         )
     if "\N{NO-BREAK SPACE}" in lines[number - 1]:
         reason = "it has a no-break space"
     return ModelError(
-        f"line {number}: {checks.shown(line)} is not valid TOML ({reason}). Write key = value, "
-        'with text in straight quotes ("north") and numbers with a decimal point (0.5).'
+        f"line {number}: {checks.shown(line)} is not valid TOML ({reason}).",
+        'Write key = value, with text in straight quotes ("north") and numbers with a decimal '
+        "point (0.5).",
     )
 
 
@@ -176,15 +184,15 @@ def _bounded(parse: Callable[[], Any]) -> Any:
     try:
         document = parse()
     except RecursionError:
-        raise ModelError(_TOO_DEEP) from None
+        raise ModelError(*_TOO_DEEP) from None
     except (ModelError, json.JSONDecodeError, tomllib.TOMLDecodeError):
         raise
     except ValueError:
-        raise ModelError("a number has thousands of digits. Write a shorter one.") from None
+        raise ModelError("a number has thousands of digits.", "Write a shorter one.") from None
     level = [document]
     for _ in range(MOST_DEPTH + 1):
         level = [item for item in level if isinstance(item, dict | list)]
         if not level:
             return document
         level = [x for item in level for x in (item.values() if isinstance(item, dict) else item)]
-    raise ModelError(_TOO_DEEP)
+    raise ModelError(*_TOO_DEEP)

@@ -19,8 +19,8 @@ _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 _NO_VALUE = Unreadable(
-    "the formula has no stored value. Open the workbook in a spreadsheet program, recalculate "
-    "and save it, or type the value."
+    "the formula has no stored value.",
+    "Open the workbook in a spreadsheet program, recalculate and save it, or type the value.",
 )
 
 
@@ -32,8 +32,8 @@ def read_sheets(data: bytes, title: str | None) -> list[Sheet]:
     """The sheet of this title or, without one, every visible sheet."""
     if data.startswith(_OLD_OFFICE_MARK):
         raise ModelError(
-            "this is an old .xls workbook, or one with a password. Save it as .xlsx or CSV, "
-            "without a password."
+            "this is an old .xls workbook, or one with a password.",
+            "Save it as .xlsx or CSV, without a password.",
         )
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
@@ -41,15 +41,15 @@ def read_sheets(data: bytes, title: str | None) -> list[Sheet]:
             warnings.filterwarnings("ignore", module="openpyxl")
             if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
                 raise ModelError(
-                    f"unpacked, the workbook is over the limit of {MOST_BYTES / 1e6:g} MB. Copy "
-                    "the table to a new workbook, or save it as CSV."
+                    f"unpacked, the workbook is over the limit of {MOST_BYTES / 1000000.0:g} MB.",
+                    "Copy the table to a new workbook, or save it as CSV.",
                 )
             return list(_sheets(data, archive, title))
     except ModelError:
         raise
     except Exception:  # A damaged part can raise nearly anything inside openpyxl.
         raise ModelError(
-            "this is not an xlsx workbook, or it is damaged. Save it again as .xlsx or CSV."
+            "this is not an xlsx workbook, or it is damaged.", "Save it again as .xlsx or CSV."
         ) from None
 
 
@@ -83,7 +83,7 @@ def _chosen(sheets: list[Any], title: str | None) -> list[Any]:
     named = [s for s in sheets if s.title.strip().casefold() == title.strip().casefold()]
     if not named:
         hint = checks.suggestion(title, [sheet.title for sheet in sheets])
-        raise ModelError(f"no sheet is named {title!r}. {hint}")
+        raise ModelError(f"no sheet is named {title!r}.", hint)
     return named
 
 
@@ -95,7 +95,9 @@ def _cells(sheet: Any) -> Any:
 
 def _value(cell: Any) -> Any:
     if cell.data_type == "e":
-        return Unreadable(f"it shows the error {cell.value}. Correct the formula, or type a value.")
+        return Unreadable(
+            f"it shows the error {cell.value}.", "Correct the formula, or type a value."
+        )
     return cell.value
 
 

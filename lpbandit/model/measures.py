@@ -22,6 +22,7 @@ import numpy as np
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
+from lpbandit.support import budget
 from lpbandit.support.states import Floats
 
 TALLIES = ("served", "abandoned", "present", "waiting", "busy", "delayed", "prompt")
@@ -42,6 +43,10 @@ STATION_MEASURES = (
     "wait_probability",
     "mean_wait",
 )
+# `_prompt` sums over a Poisson count, up to its mean plus this many deviations and extra terms.
+_POISSON_DEVIATIONS, _POISSON_EXTRA_TERMS = 10, 40
+_TERMS_AT_ONCE = 1024
+_NEGLIGIBLE_CHANCE = 1e-18
 
 
 def tally(station: Station, name: str, up_to: int, time: float | None = None) -> Floats:
@@ -72,20 +77,23 @@ def _prompt(station: Station, up_to: int, time: float) -> Floats:
 
     result, places = station.departure(up_to), station.service_places
     rates = result[places + 1 :].copy()
+    if places == 0:
+        return np.zeros(up_to + 1)
     if rates.size == 0:
         return result
     # Uniformise the pure birth process that passes through these stages.
     jumps = rates[-1] * time
     unfinished, stage = np.zeros(rates.size), np.zeros(rates.size)
     stage[0] = 1.0
-    last = int(jumps + 10 * jumps**0.5 + 40)
-    for first in range(0, last, 1024):
-        for weight in poisson.pmf(np.arange(first, min(first + 1024, last)), jumps):
+    last = int(jumps + _POISSON_DEVIATIONS * jumps**0.5 + _POISSON_EXTRA_TERMS)
+    for first in range(0, last, _TERMS_AT_ONCE):
+        for weight in poisson.pmf(np.arange(first, min(first + _TERMS_AT_ONCE, last)), jumps):
+            budget.tick()
             unfinished += weight * stage
             moved = stage * (rates / rates[-1])
             stage -= moved
             stage[1:] += moved[:-1]
-        if stage.sum() < 1e-18:
+        if stage.sum() < _NEGLIGIBLE_CHANCE:
             break
     result[places + 1 :] = result[places] * np.maximum(1 - np.cumsum(unfinished), 0)
     return result
@@ -154,7 +162,12 @@ def station_ratio(system: System, measure: str, position: int) -> tuple[Form, Fo
     only[position] = 1.0
     if measure == "share":
         return Form(0.0, dict.fromkeys(ADMITTED.weights, only)), Form(system.arrival_rate)
-    return Form(0.0, {"busy": only}), Form(system.stations[position].service_places)
+    return Form(0.0, {"busy": only}), Form(_utilisation_base(system.stations[position]))
+
+
+def _utilisation_base(station: Station) -> int:
+    """At least 1, so that a closed station's utilisation is 0, in results and targets alike."""
+    return max(station.service_places, 1)
 
 
 def target_ratio(system: System, target: Target) -> tuple[Form, Form]:
@@ -212,8 +225,8 @@ def station_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str,
         "admitted_rate": admitted,
         "served_rate": tallies["served"],
         "abandoned_rate": tallies["abandoned"],
-        "share": admitted / system.arrival_rate,
-        "utilisation": tallies["busy"] / [station.service_places for station in system.stations],
+        "share": per(admitted, np.full(len(admitted), system.arrival_rate)),
+        "utilisation": tallies["busy"] / [_utilisation_base(s) for s in system.stations],
         "mean_head_count": tallies["present"],
         "wait_probability": per(tallies["delayed"], admitted),
         "mean_wait": per(tallies["waiting"], admitted),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import array
+import operator
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -16,111 +18,96 @@ from lpbandit.support.states import Floats
 ABANDONMENT_RULES = ("any_time", "while_waiting")
 MOST_SERVERS = 1_000_000
 MOST_STATIONS = 100_000
+MOST_CAPACITY = 10**15
+MAY_BE_INFINITE = ("capacity", "mean_patience")
 RATE_OF_MEAN = {"mean_service_time": "service_rate", "mean_patience": "abandonment_rate"}
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Station:
     """A group of servers with a queue. The arguments are the model file's station keys.
 
     Give either `service_rate` (μ, per server) with `servers` (s), `abandonment_rate` (θ, per
     customer) and `abandons`, or the station totals `service_rates` and `abandonment_rates` at
-    head counts 1, 2, .... `reward` is R and `abandonment_penalty` is C.
+    head counts 1, 2, .... `mean_service_time` and `mean_patience` may stand for 1/μ and 1/θ.
+    `reward` is R and `abandonment_penalty` is C. A station with `servers=0` or `capacity=0` is
+    closed.
     """
 
-    name: str | None = None
-    servers: int | None = None
-    service_rate: float | None = None
-    abandonment_rate: float | None = None
-    abandons: str | None = None
-    service_rates: Sequence[float] | None = None
-    abandonment_rates: Sequence[float] | None = None
+    name: str | None
+    servers: int | None
+    service_rate: float | None
+    abandonment_rate: float | None
+    abandons: str | None
+    service_rates: Sequence[float] | None
+    abandonment_rates: Sequence[float] | None
     reward: float
-    abandonment_penalty: float = 0.0
-    holding_cost: float = 0.0
-    capacity: int | None = None
-    count: int = 1
+    abandonment_penalty: float
+    holding_cost: float
+    capacity: int | None
+    count: int
 
-    def __post_init__(self) -> None:
-        if self.name is not None and not _is_name(self.name):
+    def __init__(
+        self,
+        *,
+        name: str | None = None,
+        servers: int | None = None,
+        service_rate: float | None = None,
+        mean_service_time: float | None = None,
+        abandonment_rate: float | None = None,
+        mean_patience: float | None = None,
+        abandons: str | None = None,
+        service_rates: Sequence[float] | None = None,
+        abandonment_rates: Sequence[float] | None = None,
+        reward: float | None = None,
+        abandonment_penalty: float = 0.0,
+        holding_cost: float = 0.0,
+        capacity: float | None = None,
+        count: int = 1,
+        **unknown: object,
+    ) -> None:
+        _refuse_unknown(unknown)
+        if reward is None:
             raise ModelError(
-                f'name = {checks.shown(self.name)} is not a name. Write text, such as "north".'
+                "reward is missing.", "Give what one completed service earns.", key="reward"
             )
-        tabulated = self.service_rates is not None or self.abandonment_rates is not None
-        clean = self._clean_tables() if tabulated else self._clean_servers()
-        for key in ("reward", "abandonment_penalty", "holding_cost"):
-            clean[key] = checks.number(key, getattr(self, key))
-        clean["name"] = self.name and self.name.strip()
-        clean["count"] = checks.whole("count", self.count, most=MOST_STATIONS)
-        if self.capacity is not None:
-            clean["capacity"] = checks.whole("capacity", self.capacity, most=10**15)
-        for key, value in clean.items():
-            object.__setattr__(self, key, value)
-
-    def _clean_servers(self) -> dict[str, Any]:
-        if self.service_rate is None:
-            raise ModelError("service_rate is missing. Give it, or mean_service_time.")
-        servers = 1 if self.servers is None else self.servers
-        abandonment = 0.0 if self.abandonment_rate is None else self.abandonment_rate
-        clean = {
-            "servers": checks.whole("servers", servers, least=0, most=MOST_SERVERS),
-            "service_rate": checks.number("service_rate", self.service_rate, positive=True),
-            "abandonment_rate": checks.number("abandonment_rate", abandonment),
+        per_server = {
+            "servers": servers,
+            "service_rate": _rate("mean_service_time", mean_service_time, service_rate),
+            "abandonment_rate": _rate("mean_patience", mean_patience, abandonment_rate),
+            "abandons": abandons,
         }
-        if self.abandons is not None:
-            checks.choice("abandons", self.abandons, ABANDONMENT_RULES)
-        elif abandonment > 0:
-            raise ModelError(
-                f"abandons is missing, though abandonment_rate = {abandonment}. Use "
-                "'while_waiting', or 'any_time' if customers also leave during service."
-            )
-        return clean
-
-    def _clean_tables(self) -> dict[str, Any]:
-        for key in ("servers", "service_rate", "abandonment_rate", "abandons"):
-            if getattr(self, key) is not None:
-                raise ModelError(
-                    f"{key} = {checks.shown(getattr(self, key))} cannot go with service_rates "
-                    "or abandonment_rates, which are station totals. Remove one or the other."
-                )
-        if self.service_rates is None:
-            raise ModelError("service_rates is missing. It must go with abandonment_rates.")
-        service = _rate_table("service_rates", self.service_rates)
-        given = (0.0,) if self.abandonment_rates is None else self.abandonment_rates
-        abandonment = _rate_table("abandonment_rates", given)
-        if service[0] + abandonment[0] == 0:
-            raise ModelError(
-                "service_rates and abandonment_rates both start at 0, so a lone customer would "
-                "never leave. Make one of them start above 0."
-            )
-        return {"service_rates": service, "abandonment_rates": abandonment}
+        if service_rates is None and abandonment_rates is None:
+            per_server = _checked_servers(**per_server)
+        else:
+            _refuse_beside_totals(per_server)
+            service_rates, abandonment_rates = _checked_totals(service_rates, abandonment_rates)
+        vars(self).update(
+            name=_checked_name(name),
+            **per_server,
+            service_rates=service_rates,
+            abandonment_rates=abandonment_rates,
+            reward=checks.number("reward", reward),
+            abandonment_penalty=checks.number("abandonment_penalty", abandonment_penalty),
+            holding_cost=checks.number("holding_cost", holding_cost),
+            capacity=_checked_capacity(capacity),
+            count=checks.whole("count", count, most=MOST_STATIONS),
+        )
 
     @classmethod
     def from_dict(cls, entry: Mapping[str, Any]) -> Station:
-        """From a model file's keys, which may give mean times in place of the rates."""
+        """From a model file's keys."""
         if not isinstance(entry, Mapping):
             raise ModelError(
-                f"{checks.shown(entry)} is not a station. Give a table of keys, such as "
-                "service_rate and reward."
+                f"{checks.shown(entry)} is not a station.",
+                "Give a table of keys, such as service_rate and reward.",
             )
-        for key in entry.keys() & {"arrival_rate", "discard_penalty"}:
-            raise ModelError(
-                f"{key} belongs to the whole system. Move it above the first [[stations]]."
-            )
-        checks.known_keys(entry, STATION_KEYS)
-        given = {key: value for key, value in entry.items() if value is not None}
-        for mean, rate in RATE_OF_MEAN.items():
-            if mean in given and rate in given:
-                raise ModelError(f"{mean} and {rate} say the same thing. Keep one of them.")
-            if mean in given:
-                given[rate] = 1 / checks.number(mean, given.pop(mean), positive=True)
+        _refuse_unknown(entry)
         # A null where a number belongs is more often a lost NaN than a wish for the default.
         for key in entry:
             if entry[key] is None and key not in ("name", "capacity", "abandons"):
-                raise ModelError(f"{key} has no value. Give one, or leave the key out.")
-        if "reward" not in given:
-            raise ModelError("reward is missing. Give what one completed service earns.")
-        return cls(**given)
+                raise ModelError(f"{key} has no value.", "Give one, or leave the key out.", key=key)
+        return cls(**entry)
 
     def to_dict(self) -> dict[str, Any]:
         """The model file's keys."""
@@ -138,13 +125,13 @@ class Station:
     def service_places(self) -> int:
         """How many are served at once: for a table, the head count where service peaks."""
         if self.service_rates is None:
-            return self.servers or 1
+            return self.servers or 0
         return self.service_rates.index(self.service_rates[-1]) + 1
 
     @property
     def tail_start(self) -> int:
         """From this head count on, service is constant and abandonment grows evenly."""
-        return max(self.service_places, len(self.abandonment_rates or ()))
+        return max(1, self.service_places, len(self.abandonment_rates or ()))
 
     @property
     def top_service(self) -> float:
@@ -180,8 +167,7 @@ class Station:
     @property
     def kind(self) -> tuple[Any, ...]:
         """Equal for stations that differ only in their name and count."""
-        ignored = ("name", "count")
-        return tuple(getattr(self, f.name) for f in fields(self) if f.name not in ignored)
+        return _kind_of(self)
 
     def service(self, up_to: int) -> Floats:
         """μ_n for n = 0 to `up_to`."""
@@ -220,25 +206,129 @@ class Station:
 
 
 STATION_KEYS = (*(field.name for field in fields(Station)), *RATE_OF_MEAN)
+_kind_of = operator.attrgetter(
+    *(f.name for f in fields(Station) if f.name not in ("name", "count"))
+)
 
 
-def _is_name(name: object) -> bool:
-    """Text that can be printed and saved: JSON can spell half of a character, which cannot."""
-    return isinstance(name, str) and bool(name.strip()) and not re.search("[\ud800-\udfff]", name)
+def _refuse_unknown(keys: Mapping[str, object]) -> None:
+    for key in keys:
+        if key in ("arrival_rate", "discard_penalty"):
+            raise ModelError(
+                f"{key} belongs to the whole system.",
+                "Move it above the first [[stations]].",
+                key=key,
+            )
+    checks.known_keys(keys, STATION_KEYS)
+
+
+def _checked_name(name: object) -> str | None:
+    if name is None:
+        return None
+    # JSON can spell half of a character, which cannot be printed or saved.
+    if not isinstance(name, str) or not name.strip() or re.search("[\ud800-\udfff]", name):
+        raise ModelError(
+            f"name = {checks.shown(name)} is not a name.",
+            'Write text, such as "north".',
+            key="name",
+        )
+    return name.strip()
+
+
+def _checked_capacity(capacity: object) -> int | None:
+    if capacity is None or checks.is_infinite(capacity):
+        return None
+    return checks.whole("capacity", capacity, least=0, most=MOST_CAPACITY)
+
+
+def _rate(mean_key: str, mean: object, rate: object) -> Any:
+    """The rate that was given, or the one that its mean time stands for."""
+    if mean is None:
+        return rate
+    if rate is not None:
+        raise ModelError(
+            f"{mean_key} and {RATE_OF_MEAN[mean_key]} say the same thing.",
+            "Keep one of them.",
+            key=mean_key,
+        )
+    if mean_key in MAY_BE_INFINITE and checks.is_infinite(mean):
+        return 0.0
+    return 1 / checks.number(mean_key, mean, positive=True)
+
+
+def _checked_servers(
+    servers: Any, service_rate: Any, abandonment_rate: Any, abandons: Any
+) -> dict[str, Any]:
+    if service_rate is None:
+        raise ModelError(
+            "service_rate is missing.", "Give it, or mean_service_time.", key="service_rate"
+        )
+    servers = 1 if servers is None else servers
+    abandonment_rate = 0.0 if abandonment_rate is None else abandonment_rate
+    checked = {
+        "servers": checks.whole("servers", servers, least=0, most=MOST_SERVERS),
+        "service_rate": checks.number("service_rate", service_rate, positive=True),
+        "abandonment_rate": checks.number("abandonment_rate", abandonment_rate),
+    }
+    if abandons is not None:
+        checks.choice("abandons", abandons, ABANDONMENT_RULES)
+    elif abandonment_rate > 0:
+        raise ModelError(
+            f"abandons is missing, though abandonment_rate = {abandonment_rate}.",
+            "Use 'while_waiting', or 'any_time' if customers also leave during service.",
+            key="abandons",
+        )
+    return checked | {"abandons": abandons}
+
+
+def _refuse_beside_totals(per_server: Mapping[str, Any]) -> None:
+    for key, value in per_server.items():
+        if value is not None:
+            raise ModelError(
+                f"{key} = {checks.shown(value)} cannot go with service_rates or "
+                "abandonment_rates, which are station totals.",
+                "Remove one or the other. To close the station, set capacity = 0.",
+                key=key,
+            )
+
+
+def _checked_totals(service_rates: object, abandonment_rates: object) -> tuple[Any, Any]:
+    if service_rates is None:
+        raise ModelError(
+            "service_rates is missing.", "It must go with abandonment_rates.", key="service_rates"
+        )
+    service = _rate_table("service_rates", service_rates)
+    given = (0.0,) if abandonment_rates is None else abandonment_rates
+    abandonment = _rate_table("abandonment_rates", given)
+    if service[0] + abandonment[0] == 0:
+        raise ModelError(
+            "service_rates and abandonment_rates both start at 0, so a lone customer would never "
+            "leave.",
+            "Make one of them start above 0.",
+            key="service_rates",
+        )
+    return service, abandonment
 
 
 def _rate_table(key: str, given: object) -> tuple[float, ...]:
-    listed = given.tolist() if hasattr(given, "tolist") else given
-    if not isinstance(listed, list | tuple | range) or not listed:
+    # Not `tolist`, which would turn an array of durations into whole nanoseconds.
+    listed = list(np.asarray(given)) if getattr(given, "ndim", 0) == 1 else given
+    if not isinstance(listed, list | tuple | range | array.array) or not listed:
         raise ModelError(
-            f"{key} = {checks.shown(given)} is not a list of rates. Give the station's total "
-            "at head counts 1, 2, ..., such as [1.0, 1.8]."
+            f"{key} = {checks.shown(given)} is not a list of rates.",
+            "Give the station's total at head counts 1, 2, ..., such as [1.0, 1.8].",
+            key=key,
         )
-    rates = tuple(checks.number(f"{key} at head count {n}", v) for n, v in enumerate(listed, 1))
+    try:
+        rates = tuple(checks.number(f"{key} at head count {n}", v) for n, v in enumerate(listed, 1))
+    except ModelError as error:
+        error.key = key
+        raise
     for n in range(1, len(rates)):
         if rates[n] < rates[n - 1]:
             raise ModelError(
-                f"{key} decreases from {rates[n - 1]:g} to {rates[n]:g} at head count {n + 1}. "
-                "Give station totals, which must not decrease."
+                f"{key} decreases from {rates[n - 1]:g} to {rates[n]:g} at head count {n + 1}.",
+                "Give station totals, which must not decrease.",
+                key=key,
             )
     return rates

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +11,13 @@ from typing import Any
 from lpbandit.errors import ModelError
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS, Station
 from lpbandit.model.targets import Targets, parse_targets
-from lpbandit.support import checks
+from lpbandit.support import budget, checks
 
 FORMAT_VERSION = 1
-SYSTEM_KEYS = ("arrival_rate", "discard_penalty", "stations", "targets", "format_version")
+_MOST_ENTRIES_SHOWN = 12
+_ENTRIES_BETWEEN_TICKS = 1000
+SETTINGS = ("arrival_rate", "discard_penalty")
+SYSTEM_KEYS = (*SETTINGS, "stations", "targets", "format_version")
 _SAME_QUANTITY = RATE_OF_MEAN | {rate: mean for mean, rate in RATE_OF_MEAN.items()}
 
 
@@ -61,6 +65,10 @@ class System:
     def names(self) -> tuple[str, ...]:
         return vars(self)["_names"]
 
+    @functools.cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
+
     @property
     def discard_cost_rate(self) -> float:
         """λD. A reward rate plus this is its *gain*, the scale of tolerances and gaps."""
@@ -91,10 +99,10 @@ class System:
         """The position of a station given by name or position."""
         if not isinstance(station, str):
             return checks.whole("station", station, least=0, most=len(self.stations) - 1)
-        if station not in self.names:
+        if station not in self._positions:
             hint = checks.suggestion(station, self.names)
-            raise ModelError(f"no station is named {station!r}. {hint}")
-        return self.names.index(station)
+            raise ModelError(f"no station is named {station!r}.", hint, station=station)
+        return self._positions[station]
 
     def with_targets(self, targets: Mapping[str, Any] | None) -> System:
         """A copy with these targets in place of its own. `None` keeps them, `{}` drops them."""
@@ -112,27 +120,34 @@ class System:
         """
         if not isinstance(changes, Mapping):
             raise ModelError(
-                f"{checks.shown(changes)} is not a dict of changes. Write, for example, "
-                "{'arrival_rate': 2}."
+                f"{checks.shown(changes)} is not a dict of changes.",
+                "Write, for example, {'arrival_rate': 2}.",
             )
         model = self.to_dict()
         entries = {entry["name"]: entry for entry in model["stations"]}
         # A value for one station wins over a value for all, in whichever order they come.
         for path in sorted(changes, key=lambda path: "." in str(path)):
             owner, _, key = str(path).rpartition(".")
-            if path in ("arrival_rate", "discard_penalty"):
+            if path in SETTINGS:
                 model[path] = changes[path]
             elif str(path).startswith("targets.") and key not in STATION_KEYS:
                 model.setdefault("targets", {})[path.removeprefix("targets.")] = changes[path]
             elif owner and owner not in entries:
                 hint = checks.suggestion(owner, entries)
-                raise ModelError(f"{path}: no station entry is named {owner!r}. {hint}")
+                raise ModelError(
+                    f"{path}: no station entry is named {owner!r}.", hint, station=owner, key=key
+                )
             else:
-                known = STATION_KEYS if owner else SYSTEM_KEYS[:2] + STATION_KEYS
+                known = STATION_KEYS if owner else SETTINGS + STATION_KEYS
                 checks.known_keys([key if owner else path], known)
                 twin = path.removesuffix(key) + _SAME_QUANTITY.get(key, "")
                 if key in _SAME_QUANTITY and twin in changes:
-                    raise ModelError(f"{path} and {twin} say the same thing. Keep one of them.")
+                    raise ModelError(
+                        f"{path} and {twin} say the same thing.",
+                        "Keep one of them.",
+                        station=owner or None,
+                        key=key,
+                    )
                 for entry in [entries[owner]] if owner else entries.values():
                     entry.pop(_SAME_QUANTITY.get(key, key), None)
                     entry[key] = changes[path]
@@ -143,20 +158,29 @@ class System:
         """From the keys of a model file."""
         if not isinstance(model, Mapping):
             raise ModelError(
-                f"{checks.shown(model)} is not a model. Give a table of arrival_rate and stations."
+                f"{checks.shown(model)} is not a model.",
+                "Give a table of arrival_rate and stations.",
             )
         for key in model:
             if key in STATION_KEYS:
-                raise ModelError(f"{key} belongs to a station. Move it under [[stations]].")
+                raise ModelError(
+                    f"{key} belongs to a station.", "Move it under [[stations]].", key=key
+                )
         checks.known_keys(model, SYSTEM_KEYS)
         if checks.whole("format_version", model.get("format_version", 1)) > FORMAT_VERSION:
             raise ModelError(
                 f"format_version = {model['format_version']} is newer than this lpbandit reads "
-                f"({FORMAT_VERSION}). Upgrade lpbandit."
+                f"({FORMAT_VERSION}).",
+                "Upgrade lpbandit.",
+                key="format_version",
             )
         system = {key: model[key] for key in ("discard_penalty", "targets") if key in model}
         if "arrival_rate" not in model:
-            raise ModelError("arrival_rate is missing. Give it above the first [[stations]].")
+            raise ModelError(
+                "arrival_rate is missing.",
+                "Give it above the first [[stations]].",
+                key="arrival_rate",
+            )
         return cls(model["arrival_rate"], model.get("stations", ()), **system)
 
     def to_dict(self) -> dict[str, Any]:
@@ -170,8 +194,9 @@ class System:
         return model | ({"targets": self.targets.to_dict()} if self.targets.to_dict() else {})
 
     def __repr__(self) -> str:
-        lines = [f"    {station!r}," for station in self.declared[:12]]
-        lines += ["    ..."] * (len(self.declared) > 12)
+        lines = [f"    {station!r}," for station in self.declared[:_MOST_ENTRIES_SHOWN]]
+        if len(self.declared) > _MOST_ENTRIES_SHOWN:
+            lines.append("    ...")
         targets = f", targets={self.targets.to_dict()}" if self.targets.to_dict() else ""
         head = f"System(arrival_rate={self.arrival_rate}, discard_penalty={self.discard_penalty}"
         return "\n".join([f"{head}{targets}, stations=[", *lines, "])"])
@@ -181,8 +206,8 @@ def as_system(system: object) -> System:
     """Refuse a path or a dict where a `System` belongs."""
     if not isinstance(system, System):
         raise ModelError(
-            f"{checks.shown(system)} is not a System. Make one with lpbandit.read, "
-            "lpbandit.example or lpbandit.System.from_dict."
+            f"{checks.shown(system)} is not a System.",
+            "Make one with lpbandit.read, lpbandit.example or lpbandit.System.from_dict.",
         )
     return system
 
@@ -190,42 +215,58 @@ def as_system(system: object) -> System:
 def _declare(stations: object) -> tuple[Station, ...]:
     if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
         raise ModelError(
-            "stations must be a list. In TOML, start each with [[stations]], in double brackets."
+            "stations must be a list.",
+            "In TOML, start each with [[stations]], in double brackets.",
+            key="stations",
         )
     declared = []
     for number, entry in enumerate(stations, 1):
-        name = entry.get("name") if isinstance(entry, Mapping) else getattr(entry, "name", None)
-        with checks.located(
-            f"station {number}" + (f" ({name!r})" if isinstance(name, str) else "")
-        ):
+        if number % _ENTRIES_BETWEEN_TICKS == 0:
+            budget.tick()
+        try:
             station = entry if isinstance(entry, Station) else Station.from_dict(entry)
-        declared.append(_copy(station, name=station.name or f"station_{number}"))
+        except ModelError as error:
+            name = entry.get("name") if isinstance(entry, Mapping) else None
+            named = isinstance(name, str)
+            error.entry, error.station = number - 1, name if named else f"station_{number}"
+            place = f"station {number} ({name!r})" if named else f"station {number}"
+            raise checks.placed(place, error) from None
+        declared.append(_renamed(station, station.name or f"station_{number}", station.count))
     if not declared:
-        raise ModelError("there are no stations. Add at least one under [[stations]].")
+        raise ModelError(
+            "there are no stations.", "Add at least one under [[stations]].", key="stations"
+        )
     return tuple(declared)
 
 
-def _copy(station: Station, **changes: Any) -> Station:
-    """A changed copy, without checking the same rates again."""
-    other = copy.copy(station)
-    vars(other).update(changes)
+def _renamed(station: Station, name: str, count: int) -> Station:
+    """A copy that skips the checks, which would take seconds over 100,000 stations."""
+    other = object.__new__(Station)
+    vars(other).update(vars(station), name=name, count=count)
     return other
 
 
 def _expand(declared: tuple[Station, ...]) -> tuple[Station, ...]:
     total = sum(station.count for station in declared)
     if total > MOST_STATIONS:
-        raise ModelError(f"there are {total:,} stations. Use at most {MOST_STATIONS:,}.")
+        raise ModelError(
+            f"there are {total:,} stations.", f"Use at most {MOST_STATIONS:,}.", key="count"
+        )
     expanded: list[Station] = []
     owners: dict[str | None, int] = {}
     for number, station in enumerate(declared, 1):
         copies = range(1, station.count + 1) if station.count > 1 else ()
-        group = [_copy(station, name=f"{station.name}_{k}", count=1) for k in copies]
+        group = [_renamed(station, f"{station.name}_{k}", 1) for k in copies]
         for member in (station, *group):
             if owners.setdefault(member.name, number) != number:
-                raise ModelError(
+                error = ModelError(
                     f"station {number}: name = {member.name!r} is already taken by station "
-                    f"{owners[member.name]}. Give each station a name of its own."
+                    f"{owners[member.name]}.",
+                    "Give each station a name of its own.",
+                    station=station.name,
+                    key="name",
                 )
+                error.entry = number - 1
+                raise error
         expanded += group or [station]
     return tuple(expanded)

@@ -53,17 +53,20 @@ def parse_targets(given: object, names: Sequence[str], time: float | None = None
     with checks.located("targets"):
         if not isinstance(given, Mapping):
             raise ModelError(
-                f"{checks.shown(given)} is not a table of targets. Write, for example, "
-                "max_abandon_fraction = 0.08."
+                f"{checks.shown(given)} is not a table of targets.",
+                "Write, for example, max_abandon_fraction = 0.08.",
+                key="targets",
             )
         flat = _flatten(given)
         if SERVICE_LEVEL_TIME in flat:
             time = checks.number(SERVICE_LEVEL_TIME, flat.pop(SERVICE_LEVEL_TIME))
-        limits = tuple(_target(name, value, names) for name, value in flat.items())
+        positions = {name: position for position, name in enumerate(names)}
+        limits = tuple(_target(name, value, positions) for name, value in flat.items())
         if "min_service_level" in flat and time is None:
             raise ModelError(
-                f"min_service_level needs {SERVICE_LEVEL_TIME}. Add the time within which "
-                "service must start."
+                f"min_service_level needs {SERVICE_LEVEL_TIME}.",
+                "Add the time within which service must start.",
+                key="min_service_level",
             )
     return Targets(limits, time)
 
@@ -74,23 +77,30 @@ def _flatten(given: Mapping[Any, Any]) -> dict[str, Any]:
     for key, value in given.items():
         nested = isinstance(value, Mapping) and len(value) > 0
         inner = {f"{key}.{k}": v for k, v in value.items()} if nested else {str(key): value}
-        for name in inner.keys() & flat.keys():
-            raise ModelError(f"{name} is given twice. Keep one.")
+        if repeated := [name for name in inner if name in flat]:
+            raise ModelError(
+                f"{repeated[0]} is given twice.", "Keep one.", key=repeated[0].rpartition(".")[2]
+            )
         flat |= inner
     return flat
 
 
-def _target(name: str, value: object, names: Sequence[str]) -> Target:
+def _target(name: str, value: object, positions: Mapping[str, int]) -> Target:
     owner, _, key = name.rpartition(".")
-    if not owner and key in STATION_TARGETS:
-        raise ModelError(f"{key} limits one station. Write '{names[0]}.{key}', for example.")
-    checks.known_keys([key], STATION_TARGETS if owner else (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME))
-    if owner and owner not in names:
-        raise ModelError(
-            f"{name}: no station is named {owner!r}. {checks.suggestion(owner, names)}"
-        )
-    limit = checks.number(name, value)
-    if limit > 1 and key != "max_mean_wait":
-        raise ModelError(f"{name} = {value} is above 1. Write a fraction: 8% is 0.08.")
+    try:
+        if not owner and key in STATION_TARGETS:
+            example = f"{next(iter(positions))}.{key}"
+            raise ModelError(f"{key} limits one station.", f"Write '{example}', for example.")
+        known = STATION_TARGETS if owner else (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME)
+        checks.known_keys([key], known)
+        if owner and owner not in positions:
+            hint = checks.suggestion(owner, positions)
+            raise ModelError(f"{name}: no station is named {owner!r}.", hint)
+        limit = checks.number(name, value)
+        if limit > 1 and key != "max_mean_wait":
+            raise ModelError(f"{name} = {value} is above 1.", "Write a fraction: 8% is 0.08.")
+    except ModelError as error:
+        error.station, error.key = owner or None, key
+        raise
     side, _, measure = key.partition("_")
-    return Target(name, measure, limit, side == "max", names.index(owner) if owner else None)
+    return Target(name, measure, limit, side == "max", positions.get(owner))

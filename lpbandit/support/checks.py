@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
+
+import numpy as np
 
 from lpbandit.errors import ModelError
 
 # Products of a rate and a sum of money must stay well inside floating point.
 SMALLEST, LARGEST = 1e-100, 1e100
+_LONGEST_SHOWN = 60
+_MOST_LISTED = 20
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_INFINITY_WORDS = ("inf", "+inf", "infinity", "infinite", "unlimited", "∞")
 
 
 def shown(value: object) -> str:
@@ -21,21 +28,39 @@ def shown(value: object) -> str:
         text = repr(value) if isinstance(value, str) else str(value)
     except (ValueError, RecursionError):
         return "(too long to show)"
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - 3] + "..."
 
 
 def real(field: str, value: object) -> float:
     """A finite number of either sign."""
+    # NumPy counts a duration as an integer, in whatever unit it happens to have.
+    if isinstance(value, _TIMES):
+        raise ModelError(
+            f"{field} = {shown(value)} is not a number but a date or a time.",
+            "Write a plain number in the model's unit of time, such as 1.5.",
+            key=field,
+        )
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
         remedy = "Write a number without quotes" if isinstance(value, str) else "Write a number"
-        raise ModelError(f"{field} = {shown(value)} is not a number. {remedy}, such as 1.5.")
+        raise ModelError(
+            f"{field} = {shown(value)} is not a number.", f"{remedy}, such as 1.5.", key=field
+        )
     try:
         result = float(value)
     except OverflowError:
         result = math.inf
+    except ValueError:
+        result = math.nan
     if not math.isfinite(result):
-        raise ModelError(f"{field} = {result} is not finite. Write a finite number.")
+        raise ModelError(f"{field} = {result} is not finite.", "Write a finite number.", key=field)
     return result
+
+
+def is_infinite(value: object) -> bool:
+    """Whether this is plus infinity, as a number or, for JSON and tables, as a word."""
+    if isinstance(value, str):
+        return value.strip().lower() in _INFINITY_WORDS
+    return isinstance(value, float | np.floating | Decimal) and str(value) in ("inf", "Infinity")
 
 
 def number(field: str, value: object, *, positive: bool = False) -> float:
@@ -44,10 +69,12 @@ def number(field: str, value: object, *, positive: bool = False) -> float:
     if result < 0 or (positive and result == 0):
         wanted = "above 0" if positive else "of 0 or more"
         fault = "is negative" if result < 0 else "is zero"
-        raise ModelError(f"{field} = {shown(value)} {fault}. Use a number {wanted}.")
+        raise ModelError(f"{field} = {shown(value)} {fault}.", f"Use a number {wanted}.", key=field)
     if result != 0 and not SMALLEST <= result <= LARGEST:
         raise ModelError(
-            f"{field} = {shown(value)} is outside {SMALLEST:g} to {LARGEST:g}. Use other units."
+            f"{field} = {shown(value)} is outside {SMALLEST:g} to {LARGEST:g}.",
+            "Use other units.",
+            key=field,
         )
     return result + 0.0
 
@@ -57,7 +84,9 @@ def whole(field: str, value: object, *, least: int = 1, most: int | None = None)
     result = real(field, value)
     if result != int(result) or result < least or (most is not None and result > most):
         wanted = f"of {least} or more" if most is None else f"from {least} to {most:,}"
-        raise ModelError(f"{field} = {shown(value)} is not allowed. Use a whole number {wanted}.")
+        raise ModelError(
+            f"{field} = {shown(value)} is not allowed.", f"Use a whole number {wanted}.", key=field
+        )
     return int(value) if isinstance(value, numbers.Integral) else int(result)
 
 
@@ -65,7 +94,7 @@ def choice(field: str, value: object, options: Sequence[str]) -> str:
     """One of a few words."""
     if not isinstance(value, str) or value not in options:
         listed = " or ".join(repr(option) for option in options)
-        raise ModelError(f"{field} = {shown(value)} is not known. Use {listed}.")
+        raise ModelError(f"{field} = {shown(value)} is not known.", f"Use {listed}.", key=field)
     return value
 
 
@@ -76,14 +105,24 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(word).strip().lower(), lowered, n=1)
     if close:
         return f"Did you mean {lowered[close[0]]!r}?"
-    return f"Use one of: {', '.join(options[:20])}{', ...' if len(options) > 20 else ''}."
+    more = ", ..." if len(options) > _MOST_LISTED else ""
+    return f"Use one of: {', '.join(options[:_MOST_LISTED])}{more}."
 
 
-def known_keys(keys: Iterable[object], known: Sequence[str]) -> None:
+def known_keys(keys: Iterable[object], known: Collection[str]) -> None:
     """Refuse a misspelt key, which would otherwise leave a default silently in force."""
     for key in keys:
         if key not in known:
-            raise ModelError(f"unknown key {shown(key)}. {suggestion(key, known)}")
+            raise ModelError(f"unknown key {shown(key)}.", suggestion(key, known), key=str(key))
+
+
+def placed(place: str, error: ModelError) -> ModelError:
+    """The same error, with `place` in front of its reason."""
+    moved = ModelError(
+        f"{place}: {error.reason}", error.remedy, station=error.station, key=error.key
+    )
+    moved.entry = error.entry
+    return moved
 
 
 @contextmanager
@@ -92,4 +131,4 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        raise ModelError(f"{place}: {error}") from None
+        raise placed(place, error) from None

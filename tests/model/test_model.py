@@ -1,15 +1,20 @@
 """The model's own checks, from Python."""
 
 import copy
+import datetime
+import json
 import math
 import pickle
 from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import lpbandit as lb
+from lpbandit.model import measures
+from lpbandit.support import budget
 
 STATION = {"name": "north", "service_rate": 3.0, "reward": 1.0}
 STATION_NUMBERS = [
@@ -33,6 +38,12 @@ NOT_NUMBERS = [
     ("2", "without quotes"),
     ([2], "is not a number"),
     (2j, "is not a number"),
+    (np.timedelta64(3, "ns"), "a date or a time"),
+    (np.datetime64(3, "ns"), "a date or a time"),
+    (pd.Timedelta(minutes=3), "a date or a time"),
+    (datetime.timedelta(minutes=3), "a date or a time"),
+    (datetime.date(2020, 1, 1), "a date or a time"),
+    (Decimal("sNaN"), "is not finite"),
 ]
 
 
@@ -49,6 +60,8 @@ def refusal(given):
 @pytest.mark.parametrize(("value", "fault"), NOT_NUMBERS, ids=lambda value: str(value)[:14])
 def test_every_number_is_checked_and_named(value, fault):
     for key in STATION_NUMBERS:
+        if value is math.inf and key in ("capacity", "mean_patience"):
+            continue
         with pytest.raises(lb.ModelError, match=rf"^station 1 \('north'\): {key} = .*({fault})"):
             lb.System.from_dict(model({key: value, "abandons": "any_time"}))
     for key in ("arrival_rate", "discard_penalty"):
@@ -70,7 +83,7 @@ def test_every_number_is_checked_and_named(value, fault):
         ({"service_rate": 1e-200}, "Use other units"),
         ({"servers": 1.5}, "Use a whole number"),
         ({"servers": None}, "servers has no value"),
-        ({"capacity": 0}, "capacity = 0 is not allowed"),
+        ({"capacity": -1}, "capacity = -1 is not allowed"),
         ({"abandonment_rate": 0.1}, "abandons is missing"),
         ({"abandons": "waiting"}, "Use 'any_time' or 'while_waiting'"),
         ({"mean_service_time": 1}, "mean_service_time and service_rate say the same thing"),
@@ -189,3 +202,63 @@ def test_a_hint_keeps_the_case_of_a_name():
     system = lb.System(1, [STATION | {"name": "NORTH"}, STATION | {"name": "south"}])
     with pytest.raises(lb.ModelError, match="Did you mean 'NORTH'"):
         system.position("north")
+
+
+def test_a_station_takes_every_key_of_the_file():
+    station = lb.Station(mean_service_time=4, mean_patience=2, abandons="any_time", reward=1)
+    assert (station.service_rate, station.abandonment_rate) == (0.25, 0.5)
+    with pytest.raises(lb.ModelError, match="Did you mean 'reward'"):
+        lb.Station(service_rate=1, rewrad=1)
+    with pytest.raises(lb.ModelError, match="a date or a time"):
+        lb.Station(service_rates=np.array([1, 2], dtype="timedelta64[ns]"), reward=1)
+
+
+@pytest.mark.parametrize("endless", [math.inf, np.float32("inf"), Decimal("inf"), "inf"])
+def test_infinite_capacity_and_patience_mean_no_limit(endless):
+    system = lb.System.from_dict(model({"capacity": endless, "mean_patience": endless}))
+    assert system == lb.System.from_dict(model())
+    assert lb.System.from_dict(json.loads(json.dumps(system.to_dict(), allow_nan=False))) == system
+
+
+@pytest.mark.parametrize(("key", "reopened"), [("servers", 1), ("capacity", math.inf)])
+def test_a_site_closes_and_reopens(key, reopened):
+    system = lb.example("two_stations")
+    closed = system.with_changes({f"fast.{key}": 0})
+    assert [station.room for station in closed.stations] == [0, None]
+    assert closed.with_changes({f"fast.{key}": reopened}) == system
+
+
+def test_fractions_of_no_arrivals_and_of_no_servers_are_zero():
+    system = lb.System.from_dict(model({"servers": 0}, arrival_rate=0))
+    assert system.stations[0].service(2).tolist() == [0, 0, 0]
+    tallies = measures.average_tallies(system, [np.array([1.0, 0.0])], time=1.0)
+    assert set(measures.system_measures(system, tallies).values()) == {0}
+    assert {value[0] for value in measures.station_measures(system, tallies).values()} == {0}
+
+
+def test_the_service_level_heeds_the_time_limit(fake_clock):
+    with pytest.raises(lb.TimeLimitError), budget.job("test", 1):
+        measures.tally(lb.Station(service_rate=1, reward=1), "prompt", 10_000, time=5000)
+
+
+@pytest.mark.parametrize(
+    ("given", "fields"),
+    [
+        (model({"reward": -1}), ("north", "reward", 0)),
+        (model({"mean_patience": 0}), ("north", "mean_patience", 0)),
+        (
+            model(stations=[STATION, {"service_rates": [-1], "reward": 1}]),
+            ("station_2", "service_rates", 1),
+        ),
+        (model(stations=[STATION, STATION]), ("north", "name", 1)),
+        (model(arrival_rate="x"), (None, "arrival_rate", None)),
+        (model(targets={"north.max_share": 2}), ("north", "max_share", None)),
+    ],
+)
+def test_an_error_carries_its_station_and_key(given, fields):
+    with pytest.raises(lb.ModelError) as caught:
+        lb.System.from_dict(given)
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert (error.station, error.key, error.entry) == fields
+    assert error.remedy
+    assert str(error) == f"{error.reason} {error.remedy}"

@@ -14,7 +14,7 @@ from lpbandit.errors import ModelError
 from lpbandit.io import sheets, tables, text
 from lpbandit.io.writing import PathLike
 from lpbandit.model.station import STATION_KEYS
-from lpbandit.model.system import System
+from lpbandit.model.system import SETTINGS, System
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, STATION_TARGETS, SYSTEM_TARGETS
 from lpbandit.support import checks
 from lpbandit.support.results import has_labels
@@ -64,7 +64,7 @@ def _keys(system: System) -> list[str]:
     """What `System.with_changes` takes, and the label. Stations keep their names."""
     station_keys = [key for key in STATION_KEYS if key != "name"]
     return [
-        *tables.SETTINGS,
+        *SETTINGS,
         *station_keys,
         *(f"{station.name}.{key}" for station in system.declared for key in station_keys),
         *(f"targets.{key}" for key in (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME)),
