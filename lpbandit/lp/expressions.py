@@ -28,7 +28,7 @@ def add_measures(model: Any, system: System, tally: Callable[[str, int], Any]) -
         return pyo.Expression(model.stations, rule=lambda _, name: rule(name))
 
     def places(name: str) -> int:
-        return system.stations[position[name]].service_places
+        return max(system.stations[position[name]].service_places, 1)
 
     gain = form_expression(model, measures.gain_form(system))
     model.reward_rate = pyo.Expression(expr=gain - system.discard_cost_rate)

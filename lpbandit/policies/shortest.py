@@ -34,7 +34,7 @@ class ShortestDelayPolicy(PriorityPolicy):
 
     @property
     def rounding(self) -> float:
-        return 2e-15 * max(s.top_service / s.service_places for s in self.system.declared)
+        return 2e-15 * max(s.top_service / max(s.service_places, 1) for s in self.system.declared)
 
     def scores(self, position: int, up_to: int) -> Floats:
         return self.system.stations[position].service(up_to + 1)[1:] / np.arange(1, up_to + 2)

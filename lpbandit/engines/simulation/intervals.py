@@ -142,7 +142,7 @@ class Estimator:
         fraction = burst / np.maximum(self._admitted, 1.0)
         bursts = dict.fromkeys(measures.STATION_MEASURES, burst / self._time) | {
             "share": burst / max(self._admitted.sum(), 1.0),
-            "utilisation": present / [station.service_places for station in stations],
+            "utilisation": present / [max(station.service_places, 1) for station in stations],
             "mean_head_count": present,
             "wait_probability": fraction,
             "mean_wait": fraction * burst * self._waits(),
