@@ -31,7 +31,7 @@ def whittle_indices(system: System, up_to: int = 10, method: str = "formula") ->
     if checks.choice("method", method, ("formula", "lp")) == "lp":
         from lpbandit.engines.lp.index_program import ProgramArm
 
-        arms = arms_for(system, measures.gain_form(system), ProgramArm)
+        arms = arms_for(system, measures.gain_form(system, 0.0), ProgramArm, system.discard_penalty)
     table = np.column_stack([arm.indices(up_to) for arm in arms])
     for column, station in zip(table.T, system.stations, strict=True):
         column[station.within_capacity(up_to + 1) :] = np.nan

@@ -17,7 +17,6 @@ from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.support import checks
 from lpbandit.support.states import Floats
 from lpbandit.whittle.arms import LONGEST, Arm, arms_of
-from lpbandit.whittle.tails import rates_between
 
 
 def individual_indices(system: System, position: int | str, up_to: int) -> Floats:
@@ -27,7 +26,7 @@ def individual_indices(system: System, position: int | str, up_to: int) -> Float
 
 
 def _own_gains(arm: Arm, first: int, last: int) -> Floats:
-    departures, rewards = rates_between(arm, first + 1, last + 1)
+    departures, rewards = arm.rates_between(first + 1, last + 1)
     gains = rewards / departures
     gains[max(arm.station.within_capacity(last + 1) - first, 0) :] = -np.inf
     return gains

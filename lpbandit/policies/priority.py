@@ -17,7 +17,6 @@ from lpbandit.support import checks
 from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing, along, shape_of
 from lpbandit.whittle.arms import ROUNDING, arms_of
 from lpbandit.whittle.filling import filling_caps
-from lpbandit.whittle.tails import rates_between
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -178,7 +177,7 @@ class IndexPolicy(PriorityPolicy):
             index = float(curve.indices[known])
             if index <= 0 or flow_step == gain_step == 0:
                 return index
-            spare = float(rates_between(arm, known + 1, known + 1)[0][0]) - arm.arrival_rate
+            spare = float(arm.rates_between(known + 1, known + 1)[0][0]) - arm.arrival_rate
             if spare > 0 and curve.throughputs[known] < 1e-18 * curve.throughputs[0]:
                 steps = head_count - known
                 return min(index, (index * spare + steps * gain_step) / (spare + steps * flow_step))

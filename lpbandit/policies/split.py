@@ -18,8 +18,8 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.support.states import Caps, Floats, Routing, shape_of
 from lpbandit.whittle import stream
-from lpbandit.whittle.allocation import best_rates, twin_arms
-from lpbandit.whittle.arms import Arm
+from lpbandit.whittle.allocation import best_rates
+from lpbandit.whittle.arms import Arm, arms_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +62,7 @@ class ImprovedSplitPolicy(PriorityPolicy):
         super().__init__(system, "improved_split", ties)
         self.shares = shares
         rates = (system.arrival_rate * shares).tolist()
-        self._streams = list(zip(twin_arms(system), rates, strict=True))
+        self._streams = list(zip(arms_of(system), rates, strict=True))
         self._worths: dict[tuple[Arm, float], Floats] = {}
 
     def scores(self, position: int, up_to: int) -> Floats:

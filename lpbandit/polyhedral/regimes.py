@@ -23,7 +23,6 @@ from lpbandit.support import budget, checks
 from lpbandit.support.results import EXACT, UPPER, Result, figure, table
 from lpbandit.support.states import Floats
 from lpbandit.whittle.arms import LONGEST, ROUNDING, Arm, arms_of
-from lpbandit.whittle.tails import rates_between
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -162,4 +161,4 @@ def _peak_gain(arm: Arm) -> float:
         return peak
     if station.room is None:
         return math.inf
-    return max(peak, float(rates_between(arm, station.room, station.room)[1][0]))
+    return max(peak, float(arm.rates_between(station.room, station.room)[1][0]))

@@ -99,20 +99,10 @@ class _Plan:
     branches: tuple[list[_Group], ...] = ()
 
 
-def twin_arms(system: System) -> list[Arm]:
-    """Each station's arm, shared among all stations that differ only in name."""
-    kinds: dict[str, Arm] = {}
-    shared = {
-        arm: kinds.setdefault(repr(arm.station.to_dict() | {"name": "", "count": 1}), arm)
-        for arm in dict.fromkeys(arms_of(system))
-    }
-    return [shared[arm] for arm in arms_of(system)]
-
-
 def best_rates(system: System) -> Floats:
     """The arrival rate that the best static split sends to each station."""
     members: dict[Arm, list[int]] = {}
-    for position, arm in enumerate(twin_arms(system)):
+    for position, arm in enumerate(arms_of(system)):
         members.setdefault(arm, []).append(position)
     groups = [_Group(_Samples(arm), tuple(positions)) for arm, positions in members.items()]
     best = _plan(groups, system)

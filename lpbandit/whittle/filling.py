@@ -9,9 +9,11 @@ import numpy as np
 
 from lpbandit.model.station import Station
 from lpbandit.support.states import Caps, Floats
+from lpbandit.whittle.arms import paced
+from lpbandit.whittle.birth_death import log_weights
 
 # Guesses stop here; whoever uses them grows the caps further if it must.
-_LONGEST_GUESS = 2048
+_FIRST_QUEUE, _LONGEST_GUESS = 16, 2048
 
 
 def filling_caps(
@@ -25,17 +27,21 @@ def filling_caps(
     A priority policy fills places in order of their positive scores. Along that one path the
     total head count is a birth–death chain, whose tail is close to the true one.
     """
-    extra = 16
+    if arrival_rate == 0:
+        return (0,) * len(stations)
+    extra = _FIRST_QUEUE
     while True:
         lengths = [s.within_capacity(s.tail_start + extra) for s in stations]
-        own = [np.minimum.accumulate(scores(m, n - 1)) for m, n in enumerate(lengths)]
+        own_scores, own_steps = [], []
+        for m, (station, length) in enumerate(paced(zip(stations, lengths, strict=True))):
+            own_scores.append(np.minimum.accumulate(scores(m, max(length - 1, 0))[:length]))
+            own_steps.append(np.add(*station.steps(length)))
         owners = np.repeat(np.arange(len(stations)), lengths)
-        steps = np.concatenate([sum(s.steps(n)) for s, n in zip(stations, lengths, strict=True)])
-        merged = np.concatenate(own)
+        merged, steps = np.concatenate(own_scores), np.concatenate(own_steps)
         # Among equal scores, take turns.
         order = np.lexsort([np.concatenate([np.arange(n) for n in lengths]), -merged])
         order = order[merged[order] > 0]
-        logs = np.cumsum(np.log(arrival_rate / np.cumsum(steps[order])))
+        logs = log_weights(arrival_rate, np.append(0.0, np.cumsum(steps[order])))[1:]
         rare = logs < math.log(chance) + logs.max(initial=0.0)
         rare &= np.arange(len(logs)) >= (logs.argmax() if len(logs) else 0)
         filled = order[: rare.argmax() + 1] if rare.any() else order

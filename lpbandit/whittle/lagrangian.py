@@ -15,10 +15,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpbandit.whittle.arms import Arm
+from lpbandit.whittle.arms import ROUNDING, Arm, paced
 
-# Covers rounding in the throughputs and indices, so that the bound errs upward.
-_ROUNDING = 1e-12
+# Throughputs that exceed λ by less than this share of it add up to λ, but for rounding.
+_EXCESS = 1e-13
 
 
 def surplus(arm: Arm, price: float) -> float:
@@ -34,9 +34,10 @@ def threshold(arm: Arm, price: float) -> int:
 
 def dual_gain(arms: Sequence[Arm], price: float) -> float:
     """R^opt(W) + λD. For W ≥ 0, no policy gains more."""
-    surpluses = [count * surplus(arm, price) for arm, count in Counter(arms).items()]
+    surpluses = [count * surplus(arm, price) for arm, count in paced(Counter(arms).items())]
     total = math.fsum([arms[0].arrival_rate * price, *surpluses])
-    return total + _ROUNDING * abs(total)
+    # The bound errs upward, to cover rounding in the throughputs and indices.
+    return total + ROUNDING * abs(total)
 
 
 def relaxed_gain(arms: Sequence[Arm]) -> float:
@@ -47,15 +48,15 @@ def relaxed_gain(arms: Sequence[Arm]) -> float:
 def best_price(arms: Sequence[Arm]) -> float:
     """W*, the smallest minimiser of (30)."""
     counts = Counter(arms)
-    curves = {arm: arm.curve(1) for arm in counts}
+    curves = {arm: arm.curve(1) for arm in paced(counts)}
     while True:
         indices = np.concatenate([curve.indices for curve in curves.values()])
         throughputs = np.concatenate([counts[a] * c.throughputs for a, c in curves.items()])
         order = np.argsort(-indices, kind="stable")
-        crowded = np.cumsum(throughputs[order]) > arms[0].arrival_rate * (1 + 1e-13)
+        crowded = np.cumsum(throughputs[order]) > arms[0].arrival_rate * (1 + _EXCESS)
         price = max(float(indices[order[crowded.argmax()]]), 0.0) if crowded.any() else 0.0
         short = [a for a, c in curves.items() if not c.complete and c.indices[-1] > price]
         if not short:
             return price
-        for arm in short:
+        for arm in paced(short):
             curves[arm] = arm.curve(len(curves[arm].indices) + 1)

@@ -19,7 +19,6 @@ from lpbandit.model.station import Station
 from lpbandit.support.states import Floats
 from lpbandit.whittle import birth_death
 from lpbandit.whittle.arms import LONGEST, Arm
-from lpbandit.whittle.tails import rates_between
 
 # Chances below e to the minus this are left out.
 _DEPTH = 50.0
@@ -97,12 +96,12 @@ def worths(arm: Arm, rate: float, first: int, last: int) -> Floats:
     station, result = arm.station, np.full(last - first + 1, -np.inf)
     last = station.within_capacity(last + 1) - 1
     gain = float(gains(arm, np.array([rate]))[0])
-    low = first if rates_between(arm, first, first)[0][0] > rate else 0
+    low = first if arm.rates_between(first, first)[0][0] > rate else 0
     if station.tail_abandonment_step == 0 and station.room is None:
         high = max(last + 1, station.tail_start)
     else:
         high = _reach(station, rate, last + 1, low)
-    departures, rewards = (column.tolist() for column in rates_between(arm, low, high))
+    departures, rewards = (column.tolist() for column in arm.rates_between(low, high))
     values = [0.0] * (high - low + 1)
     turn = int(np.searchsorted(departures[:-1], rate)) if rate else 0
     for i in range(turn):

@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lpbandit as lb
+from lpbandit.whittle import lagrangian
+from lpbandit.whittle.arms import arms_of
 
 
 def by_definition(system, up_to, horizon=None, digits=400):
@@ -132,3 +134,33 @@ def test_conditions(name, failing):
 def test_service_that_pauses_and_rises_again_breaks_c2():
     station = {"service_rates": [1, 1, 2], "abandonment_rates": [1], "reward": 1}
     assert not lb.check_conditions(lb.System(1, [station]))["C2"].item()
+
+
+def test_a_curve_does_not_depend_on_earlier_calls():
+    arm = arms_of(table1_system().with_changes({"discard_penalty": 1.5}))[0]
+    before = arm.curve(3).indices.copy()
+    arm.curve(20_000)
+    assert np.array_equal(arm.curve(3).indices, before)
+
+
+def test_thousands_of_servers_match_the_definition():
+    station = {"servers": 4200, "service_rate": 1, "abandonment_rate": 0.5, "reward": 1.5}
+    system = lb.System(4250, [station | {"abandons": "while_waiting", "holding_cost": 0.1}], 0.5)
+    with mpmath.workdps(40):
+        blocking = mpmath.mpf(1)
+        for n in range(1, 4201):
+            blocking = 4250 * blocking / (n + 4250 * blocking)
+    curve = arms_of(system)[0].curve(4200)
+    assert curve.throughputs[:4200].sum() == pytest.approx(4250 * float(1 - blocking), rel=1e-13)
+    assert curve.indices[:4200] == pytest.approx(1.9, rel=1e-13)
+
+
+def test_closed_stations_and_no_arrivals():
+    idle = table1_system().with_changes({"arrival_rate": 0})
+    # Alone in the station, a customer is served before abandoning with chance μ / (μ + nθ).
+    expected = [-0.5 + 2.5 * 1.5 / (1.5 + 0.1 * n) for n in (1, 2, 3)]
+    assert first_column(idle, 2) == pytest.approx(expected)
+    assert lagrangian.relaxed_gain(arms_of(idle)) == 0
+    closed = table1_system().with_changes({"servers": 0})
+    assert lb.whittle_indices(closed).isna().all(axis=None)
+    assert lagrangian.relaxed_gain(arms_of(closed)) == 0
