@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from lpbandit.engines.iteration.compiled import Team, summing_kernel
 from lpbandit.support.states import Floats
 
-DEPTH = 5
-_CHUNK = 1024
+# The steps remembered, and the states handled at a time, which should stay in the cache.
+DEPTH, _CHUNK = 5, 1024
+# The ridge keeps nearly parallel steps solvable. A jump takes at most this share of a probability.
+_RIDGE, _MOST_TAKEN = 1e-12, 0.9
 
 
 class Anderson:
@@ -74,7 +76,7 @@ class Anderson:
         products = self._products[np.ix_(slots, slots)]
         lengths = np.sqrt(np.abs(products.diagonal()))
         if len(slots) > 1 and np.isfinite(products).all() and lengths.min() > 0:
-            angles = products / lengths / lengths[:, None] + 1e-12 * np.eye(len(slots))
+            angles = products / lengths / lengths[:, None] + _RIDGE * np.eye(len(slots))
             shares = np.linalg.solve(angles, 1 / lengths) / lengths
             # One G(x) differs from the one before by the earlier jump and the later step.
             weights[0, slots[1:]] = weights[1, slots[:-1]] = -np.cumsum(shares)[:-1] / shares.sum()
@@ -137,7 +139,7 @@ def _combine(
                         total[i] += weight * other[i]
         if positive:
             for i in range(size):
-                total[i] = max(total[i], -0.9 / unit * new[i])
+                total[i] = max(total[i], -_MOST_TAKEN / unit * new[i])
         for i in range(size):
             jump[i] = total[i]
             total[i] = new[i] = new[i] + unit * total[i]

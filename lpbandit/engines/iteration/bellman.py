@@ -1,4 +1,4 @@
-"""Kernels for the residual of `lpbandit.box`: the certificate, and sweeps that shrink it.
+"""Kernels for the residual of `engines.box`: the certificate, and sweeps that shrink it.
 
 Everything is computed from differences of stored values, in strict floating point, so that
 `Box.rounding` covers the error.

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from queue import SimpleQueue
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import numba
 
+from lpbandit.engines.compiling import compiler
 from lpbandit.support import budget
 
 Task = TypeVar("Task")
@@ -21,23 +23,12 @@ Result = TypeVar("Result")
 # Below this, waking a thread costs more than it saves.
 STATES_PER_THREAD = 125_000
 
-
-def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    # Kernels allocate nothing, so they can do without reference counts, on which threads contend.
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
-
-    def compile_lazily(function: Callable[..., Any]) -> Any:
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # No folder can be written to, so each process compiles afresh.
-            return numba.njit(**options)(function)
-
-    return compile_lazily
-
-
+# Kernels allocate nothing, so they can do without reference counts, on which threads contend.
+_compiler = partial(compiler, no_cfunc_wrapper=True, _nrt=False)
+# A strict kernel rounds as written, as the certificate needs. The others may fuse or reorder sums.
 strict_kernel = _compiler()
 kernel = _compiler(fastmath={"contract"})
-# A call would pass every field of every argument, which costs more than a small block.
+# Helpers are inlined: a call passes every field of every argument, which costs more than a block.
 strict_helper = _compiler(forceinline=True, no_cpython_wrapper=True)
 helper = _compiler(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True)
 summing_kernel = _compiler(fastmath={"contract", "reassoc"})

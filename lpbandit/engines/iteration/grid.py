@@ -21,8 +21,8 @@ Result = TypeVar("Result")
 # A block's scratch rows should fit in the first-level cache.
 LARGEST_PLANE = 512
 SCRATCH_ROWS = 10
-STATES_PER_STAGE = 40_000
-FEWEST_STAGES = 6
+# A sweep passes from thread to thread in stages of about this size, and in at least so many.
+STATES_PER_STAGE, FEWEST_STAGES = 40_000, 6
 
 
 class Share(NamedTuple):
@@ -98,7 +98,8 @@ class Grid:
         """
         slabs = 1
         for size in self.shape[: self.outer_axes]:
-            slabs *= size if slabs < FEWEST_STAGES else 1
+            if slabs < FEWEST_STAGES:
+                slabs *= size
         lanes = min(len(self._scratch), len(self.blocks) // slabs)
         if lanes == 1:
             return [[Share(self.blocks, self._scratch[0])]]

@@ -40,6 +40,21 @@ _RESTARTS = 0.2
 _REDUCTION, _MOST_CYCLES = 0.1, 20
 # A round that needed more cycles than this suggests poor weights.
 _FEW_CYCLES = 4
+# That factor is raised to at most this power, and the goal kept within these multiples of the
+# least span so far and of the accuracy wanted.
+_MOST_POWER, _GOAL_PER_SPAN, _GOAL_PER_ACCURACY = 4, 3, 5
+# A round stalls unless it shrinks the span to this share. After so many, sweeps are suspected.
+_PROGRESS, _STALLS_BEFORE_SKIPPING = 0.7, 3
+# The discount moves by this factor, and falls no lower than this share of the first.
+_DISCOUNT_STEP, _LEAST_DISCOUNT = 10, 1e-12
+# The discount's bias is noticed above these shares of the last span and of the least one.
+_BIAS_OF_LAST, _BIAS_OF_LEAST = 0.03, 0.02
+# A rough margin for rounding will do below these shares of the bracket's width and of its top.
+_MARGIN_OF_WIDTH, _MARGIN_OF_TOP = 1e-3, 1e-12
+# Value iteration's clock is a little faster than any state's, so that it cannot oscillate.
+_APERIODIC = 1.01
+# The share of the first discount that leaves a policy's average exact to rounding.
+_NEGLIGIBLE_DISCOUNT = 1e-9
 
 
 class PolicyIteration:
@@ -74,7 +89,7 @@ class PolicyIteration:
 
     def take_care(self, care: int) -> None:
         """Start the rounds afresh. With more `care` they are more exact, and more discounted."""
-        self._care, self._discount = care, self._first_discount * 10**care
+        self._care, self._discount = care, self._first_discount * _DISCOUNT_STEP**care
         self._stalls = 0
         self._bias = self._last_bias = 0.0
         self._last_span = self._least_span = math.inf
@@ -99,7 +114,7 @@ class PolicyIteration:
             self._range = 2 * (largest - smallest)
             self._rough_margin = self._rounding(self._range)
         self._margin = self._rough_margin
-        if self._margin > 1e-3 * (highest - lowest) + 1e-12 * abs(highest):
+        if self._margin > _MARGIN_OF_WIDTH * (highest - lowest) + _MARGIN_OF_TOP * abs(highest):
             values = self._in_box_order(self.values)
             steps = (np.abs(np.diff(values, axis=m)).max(initial=0.0) for m in range(values.ndim))
             self._margin = self._rounding(float(max(steps)))
@@ -122,7 +137,7 @@ class PolicyIteration:
         that the smallest residual of the whole box would never show it.
         """
         swaps = int(self._chain.swaps[self._residuals.argmax()]) if self._chain.swaps.size else 0
-        if not swaps or self._last_span == math.inf:  # A first round mostly settles it.
+        if not swaps or self._last_span == math.inf:  # The first round usually makes this needless.
             return -math.inf
         departures, rewards = list(self._box.departures), list(self._box.rewards)
         for axis, (m, tail) in enumerate(zip(self._order, self._tails, strict=True)):
@@ -141,16 +156,17 @@ class PolicyIteration:
             change, gain = Factors(self._chain, self._discount).relative_values(self._residuals)
         else:
             # Rounds that get nowhere are answered with more exact evaluations.
-            reduction = _REDUCTION ** min(max(1, self._stalls / 2) + self._care / 2, 4)
+            reduction = _REDUCTION ** min(max(1, self._stalls / 2) + self._care / 2, _MOST_POWER)
             # A burst of large residuals must not excuse errors everywhere else.
-            goal = reduction * max(min(span, 3 * self._least_span), 5 * accuracy)
+            usual_span = min(span, _GOAL_PER_SPAN * self._least_span)
+            goal = reduction * max(usual_span, _GOAL_PER_ACCURACY * accuracy)
             change, gain = self._evaluate(span, goal)
         smallest, largest = bellman.extremes(change)
         self._bias = self._discount * (largest - smallest)
         change -= change[0] + self.values[0]
         self.values += change
-        # The sweeps take the gain as known. While it is too low they can hold the policy back.
-        if self._stalls >= 3 and self._stalls % 2:
+        # Sweeps with too low a gain can hold the policy back, so every other stall skips them.
+        if self._stalls >= _STALLS_BEFORE_SKIPPING and self._stalls % 2 == 1:
             return
         gain = self._lowest + min(max(gain, 0.0), span)
         terms = self._chain, self._leaking, self.values, NOTHING, gain, self._least_rate
@@ -161,7 +177,7 @@ class PolicyIteration:
         for _ in range(steps):
             self.leaking_bracket()
             self._residuals -= self._residuals[0]
-            self._residuals /= 1.01 * self._total_rate
+            self._residuals /= _APERIODIC * self._total_rate
             self.values += self._residuals
 
     def finish(self) -> Figure:
@@ -173,7 +189,8 @@ class PolicyIteration:
         self._residuals -= self._lowest
         multigrid, self._multigrid = self._multigrid, None
         if self.thin and span > self._margin:
-            excess = Factors(self._chain, 1e-9 * self._first_discount).average(self._residuals)
+            discount = _NEGLIGIBLE_DISCOUNT * self._first_discount
+            excess = Factors(self._chain, discount).average(self._residuals)
         else:
             excess = span / 2 if multigrid is None else multigrid.level.gain(self._residuals)
         gain = self._lowest + min(max(excess, 0.0), span)
@@ -188,14 +205,15 @@ class PolicyIteration:
 
     def _learn_from(self, span: float) -> None:
         """Note the span that the last round left, and lower the discount if it is to blame."""
-        bias_mattered = self._bias > max(0.03 * self._last_span, span / 3)
-        # A bias that only creeps down belongs to an error slower than the discount.
-        creeping = (
-            max(0.5 * self._last_bias, 0.02 * self._least_span) < self._bias < self._last_bias
-        )
-        if creeping or (bias_mattered and span < 1.5 * self._last_span):
-            self._discount = max(self._discount / 10, 1e-12 * self._first_discount)
-        self._stalls = 0 if span < 0.7 * self._least_span else self._stalls + 1
+        bias_mattered = self._bias > max(_BIAS_OF_LAST * self._last_span, span / 3)
+        diverging = not span < 1.5 * self._last_span
+        # A bias that falls by less than half belongs to an error slower than the discount.
+        noticed = self._bias > _BIAS_OF_LEAST * self._least_span
+        creeping = noticed and self._last_bias / 2 < self._bias < self._last_bias
+        if creeping or (bias_mattered and not diverging):
+            lowest = _LEAST_DISCOUNT * self._first_discount
+            self._discount = max(self._discount / _DISCOUNT_STEP, lowest)
+        self._stalls = 0 if span < _PROGRESS * self._least_span else self._stalls + 1
         self._last_span, self._least_span = span, min(self._least_span, span)
         self._last_bias = self._bias
 
@@ -232,7 +250,7 @@ class _Multigrid:
     def follow_policy(self, restarts: float, discount: float, care: int) -> None:
         level = self.level
         source = restarts / level.grid.states
-        for _ in range(care + (self._cycles > _FEW_CYCLES)):
+        for _ in range(care + 1 if self._cycles > _FEW_CYCLES else care):
             level.settle(source, restarts, thoroughness=1)
         level.settle(source, restarts, thoroughness=0)
         level.prepare(discount)

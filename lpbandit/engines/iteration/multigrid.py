@@ -31,6 +31,10 @@ _WEAK_AXIS = 5.0
 _COARSE_BYTES, _SPARE_BYTES = 16, 10e6
 # Likewise the work of eliminating the last level.
 _BOTTOM_WORK, _SPARE_WORK = 10, 100_000
+# Two coarse cycles beat one while the levels' work still falls geometrically: the coarse level
+# must be this many times smaller than the finest, and more so by this power of its visits.
+_LEAST_SHRINKAGE, _VISITS_POWER = 2.5, 1.6
+_SMOOTHING_SWEEPS = 2
 
 
 class Bottom:
@@ -78,8 +82,7 @@ class Level:
             _outer_sum(offsets[: grid.outer_axes]), _outer_sum(offsets[grid.outer_axes :])
         )
         self._shares = grid.shares_by(self._aggregation.of_block)
-        # Two coarse cycles are better than one, where the levels' work still falls geometrically.
-        affordable = 2.5 * visits**1.6 * coarse.states <= finest_states
+        affordable = _LEAST_SHRINKAGE * visits**_VISITS_POWER * coarse.states <= finest_states
         self._coarse_cycles = 2 if affordable else 1
         self.coarse: Level | Bottom
         if elimination_work(coarse.shape) <= _BOTTOM_WORK * finest_states / visits + _SPARE_WORK:
@@ -148,7 +151,7 @@ class Level:
         self.grid.each(any_chain.prolong, self._aggregation, values, correction, False)
         # A state that is hardly ever left would magnify an error in the gain without limit.
         terms = self.chain, values, rewards, -gain, self._discount, 2 * self._restarts
-        for _ in range(2):
+        for _ in range(_SMOOTHING_SWEEPS):
             if self.chain.stored.size:
                 self.grid.sweep_both_ways(any_chain.relax, *terms, False)
             else:

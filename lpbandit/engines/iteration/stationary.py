@@ -24,17 +24,20 @@ from lpbandit.errors import SolverError
 from lpbandit.support import budget
 from lpbandit.support.states import DISCARD, Floats, Routing, along, at_cap, marginals, strides_of
 
-# A state that randomises takes 8 bytes more for each station, and 32 besides.
 # Restarts at this share of the slowest rate keep every weight positive, and change nothing else.
 _RESTARTS = 1e-200
+# Up to here a banded solve is cheaper than multigrid.
 _WIDEST_BAND = 100
+# This share of an even distribution is added to a guess, so that no weight is zero.
+_EVEN_SHARE = 1e-9
 # Each attempt's sweeps a level, and the step at which it stops, as a share of the accuracy.
 _ATTEMPTS = ((1, 0.1), (2, 1e-2), (4, 1e-3), (8, 1e-4))
-# The tilt, as a multiple of the accuracy.
-_TILT = 30.0
+# The tilt as a multiple of the accuracy, its most, and its ratio from one axis to the next.
+_TILT, _MOST_TILT, _TILT_RATIO = 30.0, 0.1, -0.8
 # Rounding alone makes steps of about this length.
 _SHORTEST_STEP = 4e-15
-_PATIENCE = 30
+# An attempt ends after so many cycles in which no step shrinks to this share of the shortest.
+_PATIENCE, _PROGRESS = 30, 0.7
 
 
 def stationary(
@@ -66,7 +69,7 @@ def stationary(
             level = Level(grid, chain, speeds)
             guess = level.weights.reshape(grid.shape).transpose(np.argsort(order))
             if start is not None:
-                guess[...] = start[corner] + 1e-9 * guess
+                guess[...] = start[corner] + _EVEN_SHARE * guess
             guess *= reached[corner]
             found = _Settling(level, restarts, accuracy).converge()
             del level
@@ -151,7 +154,8 @@ class _Settling:
         raise SolverError(
             f"The stationary distribution over {level.grid.states:,} states did not settle to "
             f"{self._accuracy:.3g}. The policy may hold the system in separate regimes that it "
-            "almost never moves between; simulate shows how it behaves from empty."
+            "almost never moves between.",
+            "Use simulate to see how it behaves from empty.",
         )
 
     def _iterate(self, sweeps: int, enough: float) -> bool:
@@ -167,7 +171,7 @@ class _Settling:
             step = self._anderson.advance(level.weights)
             if step <= enough:
                 return True
-            shortest, idle = (step, 0) if step < 0.7 * shortest else (shortest, idle + 1)
+            shortest, idle = (step, 0) if step < _PROGRESS * shortest else (shortest, idle + 1)
         return False
 
     def _is_near(self, answer: Floats) -> bool:
@@ -178,7 +182,7 @@ class _Settling:
     def _tilt(self) -> None:
         """Move some probability smoothly across the box, by a different amount along each axis."""
         distribution = self._level.weights.reshape(self._level.grid.shape)
-        size = 4 * min(_TILT * self._accuracy, 0.1)
+        size = 4 * min(_TILT * self._accuracy, _MOST_TILT)
         for axis, chances in enumerate(marginals(distribution)):
             ranks = np.cumsum(chances) - chances / 2 - 0.5
-            distribution *= along(1 + size * (-0.8) ** axis * ranks, axis, distribution.ndim)
+            distribution *= along(1 + size * _TILT_RATIO**axis * ranks, axis, distribution.ndim)
