@@ -13,10 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from lpbandit.engines import direct
+from lpbandit.errors import TooLargeError
 from lpbandit.support import states
 from lpbandit.whittle.arms import ROUNDING, Arm
 
 _MOST_STATIONS = 12
+# The last steps of a threshold are left out while they add less than this share of its flow.
+_THIN_TAIL = 1e-14
 
 
 def both_admit(arms: Sequence[Arm], price: float) -> float | None:
@@ -24,7 +27,7 @@ def both_admit(arms: Sequence[Arm], price: float) -> float | None:
     slack = ROUNDING * max(arm.money_scale for arm in arms)
     if sum(arm.indices(0)[0] > price + slack for arm in arms) > _MOST_STATIONS:
         return None
-    sides = [price + slack] + [price - slack] * (price > slack)
+    sides = [price + slack, price - slack] if price > slack else [price + slack]
     admitted, overlaps = [], []
     for side in sides:
         taken = {arm: _steps_above(arm, side) for arm in set(arms)}
@@ -41,7 +44,7 @@ def _steps_above(arm: Arm, price: float) -> states.Floats:
     """The throughputs of the steps taken at this price, less a tail too thin to matter."""
     curve = arm.curve_down_to(price)
     taken = curve.throughputs[curve.indices > price]
-    return taken[np.cumsum(taken[::-1])[::-1] > 1e-14 * taken.sum()]
+    return taken[np.cumsum(taken[::-1])[::-1] > _THIN_TAIL * taken.sum()]
 
 
 def _overlap(arms: Sequence[Arm], thresholds: Sequence[int]) -> float | None:
@@ -60,4 +63,7 @@ def _overlap(arms: Sequence[Arm], thresholds: Sequence[int]) -> float | None:
     rates = direct.departure_moves([a.rates(n)[0] for a, n in zip(arms, thresholds, strict=True)])
     arrivals = np.full(len(sources), arms[0].arrival_rate)
     rates = rates + sparse.csr_array((arrivals, (sources, targets)), shape=rates.shape)
-    return float(direct.stationary_of(rates) @ (admits.sum(axis=0) >= 2))
+    try:
+        return float(direct.stationary_of(rates) @ (admits.sum(axis=0) >= 2))
+    except (TooLargeError, MemoryError):
+        return None

@@ -10,11 +10,17 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from lpbandit.errors import SolverError
+from lpbandit.support import budget
 from lpbandit.support.states import Floats, Routing, above_empty, along, below_cap
 
 # In `states.factor_work`: about a second of factorising.
 MOST_WORK = 4 * 10**8
 _SHIFT = 1e-13
+_MOST_ROUNDS, _SETTLED = 60, 1e-13
+# The factors of a chain within `MOST_WORK` take up to this for each state. The BLAS beneath them
+# takes buffers of its own, and where it cannot get them it spins, deaf to Ctrl-C.
+_BYTES_PER_STATE, _BLAS_BYTES = 4000, 100_000_000
+_FEW_STATES = 500
 
 
 def departure_moves(departures: Sequence[Floats]) -> sparse.csr_array:
@@ -56,6 +62,9 @@ def stationary_of(rates: sparse.csr_array) -> Floats:
     if len(reached) == 1:
         result[0] = 1.0
         return result
+    if len(reached) > _FEW_STATES:
+        each = _BYTES_PER_STATE + _BLAS_BYTES // len(reached)
+        budget.require_memory(len(reached), each, "The stationary distribution")
     inner = rates[reached][:, reached]
     exits = inner.sum(axis=1)
     jumps = sparse.diags_array(1 / exits) @ inner
@@ -65,10 +74,10 @@ def stationary_of(rates: sparse.csr_array) -> Floats:
         shifted.T.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
     )
     visits = np.eye(1, len(reached)).ravel()
-    for round_number in range(60):
+    for round_number in range(_MOST_ROUNDS):
         earlier, visits = visits, factors.solve(visits)
         visits /= visits.sum()
-        if round_number >= 2 and np.abs(visits - earlier).sum() < 1e-13:
+        if round_number >= 2 and np.abs(visits - earlier).sum() < _SETTLED:
             result[reached] = visits / exits
             return result / result.sum()
     raise SolverError(

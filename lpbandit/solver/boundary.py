@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from lpbandit.engines.box import Box, Tail
+from lpbandit.solver.caps import RUINOUS, best_index
 from lpbandit.support.states import Caps, Floats, along, layers, shape_of
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import Arm
@@ -42,11 +43,13 @@ def _tails(arm: Arm, cap: int) -> Callable[[float], Tail]:
     # At or above tail_slope, r_n − slope·d_n stops rising by `last`, so its maximum is known.
     least_slope = max(0.0, arm.tail_slope, float(indices[cap]))
     leak_rate = _LEAK * float(departures[cap])
-    most_worth = max(arm.money_scale, float(indices[0]))
+    most_worth = best_index(arm)
 
     def at(price: float) -> Tail:
         slope = max(least_slope, min(price, break_even))
         reward = float((rewards[cap + 1 :] - slope * departures[cap + 1 :]).max())
+        # A higher reward is as valid, and a ruinous one would only add to the rounding.
+        reward = max(reward, -RUINOUS * most_worth * float(departures[cap + 1]))
         return Tail(slope, reward, leak_rate, reward + leak_rate * max(slope, most_worth))
 
     return at
@@ -61,23 +64,10 @@ def with_tuned_tails(box: Box, arms: Sequence[Arm], lower: float, relaxed: float
     """
     level, tails = lower - _CLEARANCE * (relaxed - lower), list(box.tails)
     tail_at = {m: _tails(arms[m], box.caps[m]) for m, tail in enumerate(tails) if tail is not None}
-    options = {}
-    for m, at in tail_at.items():
-        shallowest, steepest = at(0.0), at(math.inf)
-        low, high = ends = shallowest.slope, steepest.slope
-        curves = [other.curve_down_to(low) for other in (*arms[:m], *arms[m + 1 :])]
-        # What staying earns has a kink at each index of the others, and is least at one of them.
-        kinks = [np.minimum(curve.indices[curve.indices > low], high) for curve in curves]
-        slopes = np.sort(np.concatenate([low + (high - low) * _SLOPE_GRID, *kinks]))
-        rewards = np.interp(slopes, ends, (shallowest.reward, steepest.reward))
-        staying = box.arrival_rate * slopes + rewards
-        for curve in curves:
-            sums = np.zeros((2, len(curve.indices) + 1))
-            sums[:, 1:] = curve.throughputs * np.maximum(curve.indices, low), curve.throughputs
-            gains, flows = sums.cumsum(axis=1)[:, (-curve.indices).searchsorted(-slopes)]
-            staying += gains - slopes * flows
-        first = np.maximum(staying, level).argmin()
-        options[m] = slopes[first:], rewards[first:]
+    options = {
+        m: _slopes_worth_trying(at(0.0), at(math.inf), (*arms[:m], *arms[m + 1 :]), box, level)
+        for m, at in tail_at.items()
+    }
     # Stations may also stay together, and then all arrivals earn the steepest of their slopes.
     # A tail that beats its station's surplus at that price would gain by joining in.
     price = max((float(slopes[0]) for slopes, _ in options.values()), default=0.0)
@@ -85,6 +75,26 @@ def with_tuned_tails(box: Box, arms: Sequence[Arm], lower: float, relaxed: float
         beaten = lagrangian.surplus(arms[m], price) if slopes[0] < price else math.inf
         tails[m] = tail_at[m](min(float(slopes[np.maximum(rewards, beaten).argmin()]), price))
     return replace(box, tails=tuple(tails))
+
+
+def _slopes_worth_trying(
+    shallowest: Tail, steepest: Tail, others: Sequence[Arm], box: Box, level: float
+) -> tuple[Floats, Floats]:
+    """Slopes and their tails' rewards, from the first at which staying earns at most `level`."""
+    low, high = ends = shallowest.slope, steepest.slope
+    curves = [other.curve_down_to(low) for other in others]
+    # What staying earns has a kink at each index of the others, and is least at one of them.
+    kinks = [np.minimum(curve.indices[curve.indices > low], high) for curve in curves]
+    slopes = np.sort(np.concatenate([low + (high - low) * _SLOPE_GRID, *kinks]))
+    rewards = np.interp(slopes, ends, (shallowest.reward, steepest.reward))
+    staying = box.arrival_rate * slopes + rewards
+    for curve in curves:
+        steps_taken = (-curve.indices).searchsorted(-slopes)
+        flows = np.append(0.0, np.cumsum(curve.throughputs))
+        gains = np.append(0.0, np.cumsum(curve.throughputs * np.maximum(curve.indices, low)))
+        staying += gains[steps_taken] - slopes * flows[steps_taken]
+    first = np.maximum(staying, level).argmin()
+    return slopes[first:], rewards[first:]
 
 
 def extended(values: Floats, caps: Caps) -> Floats:
@@ -99,11 +109,9 @@ def extended(values: Floats, caps: Caps) -> Floats:
     return values
 
 
-def pressed_stations(box: Box, values: Floats, everyone: bool) -> list[int]:
+def pressed_stations(box: Box, values: Floats) -> list[int]:
     """The stations with room to grow whose cap the greedy policy for `values` runs into."""
     unfinished = [m for m, tail in enumerate(box.tails) if tail is not None]
-    if everyone:
-        return unfinished
     pressed = []
     for m in unfinished:
         edge = values[layers(m, slice(-2, None))]

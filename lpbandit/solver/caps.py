@@ -14,6 +14,8 @@ from lpbandit.support.states import Caps, Floats, count_states
 from lpbandit.whittle.arms import Arm
 from lpbandit.whittle.filling import filling_caps
 
+# A loss this many times what a customer can earn is never worth risking.
+RUINOUS = 1e4
 # An overloaded queue without abandonment fills any capacity, but one this long does as well.
 _PATIENT_QUEUE = 48
 # Places added to a guess, for one or two stations and for more.
@@ -56,7 +58,7 @@ class CapSearch:
 
 def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
     """A guess: a little past where the index policy goes, or where going on gains nothing."""
-    small = tolerance * max(abs(float(arm.curve(1).indices[:1].sum())) for arm in set(arms))
+    small = tolerance * max(best_index(arm) for arm in set(arms))
 
     # Where abandonment is cheaper than discarding, one station takes everyone who is left over.
     floors = [arm.tail_slope if arm.station.room is None else 0.0 for arm in arms]
@@ -75,6 +77,25 @@ def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
         )
     spare = _SPARE_PLACES if len(arms) <= 2 else _FEWER_SPARE_PLACES
     return tuple(_rounded_up(s, cap + spare) for s, cap in zip(stations, filled, strict=True))
+
+
+def without_ruinous_queues(arms: Sequence[Arm], caps: Caps) -> Caps:
+    """Leave out head counts that lose far more than any customer earns.
+
+    No good policy goes there, and their huge rewards would swamp the others in rounding. The
+    boundary model still accounts for them, so nothing is assumed.
+    """
+    ruin = -RUINOUS * max(best_index(arm) for arm in set(arms))
+    kept = []
+    for arm, cap in zip(arms, caps, strict=True):
+        departures, rewards = arm.rates(cap)
+        kept.append(int(np.flatnonzero(rewards >= ruin * departures)[-1]))
+    return tuple(kept)
+
+
+def best_index(arm: Arm) -> float:
+    """The most that one customer is worth at this station, or 0."""
+    return float(arm.curve(1).indices.max(initial=0.0))
 
 
 def larger_caps(

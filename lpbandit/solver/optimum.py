@@ -4,22 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import TablePolicy
-from lpbandit.solver.caps import checked_caps
-from lpbandit.solver.certificate import certify, checked_tolerance
+from lpbandit.solver.caps import checked_caps, first_caps
+from lpbandit.solver.certificate import Certificate, certify, checked_tolerance
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.evaluation import Performance
+from lpbandit.solver.long_run import long_run
 from lpbandit.support import budget
-from lpbandit.support.results import EXACT, LOWER, UPPER, Result, figure, table
-from lpbandit.support.states import Caps, Routing
+from lpbandit.support.results import EXACT, LOWER, UPPER, Figure, Result, figure, table
+from lpbandit.support.states import Caps, Routing, count_states
 from lpbandit.whittle.arms import arms_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Below this share of the gain, the money at stake sets the accuracy instead.
+_SMALL_STAKE = 0.01
+# What rounding lets a certificate reach, and the least chance that caps are chosen for.
+_FINEST_TOLERANCE, _RAREST = 1e-13, 1e-24
+# A sharper solve may take this many times the states of its first box.
+_MOST_SHARPENING = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,15 +95,51 @@ def optimize(
             solver = TargetSolver(system, method, tolerance, fixed)
             scope = "" if fixed is None else " within the caps"
             return ConstrainedOptimum(**constrained_optimum(system, solver, job, scope))
-        job.follow(system.discard_cost_rate, tolerance)
+
+        def as_policy(decisions: Routing) -> Policy:
+            return TablePolicy(system, decisions, "optimal")
+
+        job.follow(system.discard_cost_rate, tolerance, as_policy)
         engines = EngineChoice(method)
         found = certify(arms_of(system), engines, tolerance, fixed, grow=fixed is None)
-    solution, offset = found.solution, system.discard_cost_rate
+        offset = system.discard_cost_rate
+        reward_rate = found.solution.gain.shifted(-offset)
+        if money_at_stake(system, found.upper - offset) < _SMALL_STAKE * found.upper:
+            found = _sharpened(system, engines, tolerance, found, fixed)
+            # The gain less λD would have lost most of its digits.
+            run = long_run(system, as_policy(Routing(found.solution.actions)))
+            reward_rate = Figure(run.reward_rate, EXACT)
+    solution = found.solution
     return Optimum(
-        reward_rate=solution.gain.shifted(-offset),
+        reward_rate=reward_rate,
         lower=solution.lower - offset,
         upper=found.upper - offset,
         caps=found.caps,
         method=engines.used,
-        policy=TablePolicy(system, Routing(solution.actions), "optimal"),
+        policy=as_policy(Routing(solution.actions)),
     )
+
+
+def money_at_stake(system: System, reward_rate: float) -> float:
+    """About how much is earned and paid a unit of time. Unlike the gain, it leaves out λD."""
+    return abs(reward_rate) + system.arrival_rate * max(s.reward for s in system.declared)
+
+
+def _sharpened(
+    system: System, engines: EngineChoice, tolerance: float, found: Certificate, caps: Caps | None
+) -> Certificate:
+    """Solve again where λD is most of the gain, though hardly anyone is discarded.
+
+    The tolerance then applies to the money that changes hands, as far as rounding allows.
+    """
+    arms, stake = arms_of(system), money_at_stake(system, found.upper - system.discard_cost_rate)
+    wanted = tolerance * stake / found.upper
+    first = caps or tuple(map(max, found.caps, first_caps(arms, max(wanted, _RAREST))))
+    finer = max(wanted, _FINEST_TOLERANCE)
+    while finer < tolerance:
+        solve = partial(certify, arms, engines, finer, first, grow=caps is None)
+        sharper = budget.attempt(solve, states=_MOST_SHARPENING * count_states(first))
+        if isinstance(sharper, Certificate):
+            return sharper
+        finer *= 10
+    return found

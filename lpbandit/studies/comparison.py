@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from lpbandit.errors import CrossCheckError, TooLargeError
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import Policy, index_policy
 from lpbandit.solver.certificate import checked_tolerance
-from lpbandit.solver.evaluation import evaluate
-from lpbandit.solver.optimum import Optimum, optimize
+from lpbandit.solver.long_run import long_run
+from lpbandit.solver.optimum import Optimum, money_at_stake, optimize
+from lpbandit.solver.simulation import simulate
 from lpbandit.support import budget
 from lpbandit.support.results import ESTIMATE, EXACT, LOWER, UPPER, Figure, Result, figure, table
 from lpbandit.support.states import Caps
@@ -26,8 +28,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Past this a solve takes many minutes, and bounds serve better. `optimize` goes on regardless.
-MOST_STATES = 20_000_000
-_CHECKED_STATIONS = 20
+_MOST_SOLVED_STATES, _MOST_EVALUATED_STATES = 20_000_000, 5_000_000
+# What rounding alone may do to a figure, as a share of the gain.
+_ROUNDING = 1e-11
+# The two routes to the indices are compared at so many stations, and places past their servers.
+_CHECKED_STATIONS, _CHECKED_PLACES = 20, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,7 +56,7 @@ class Comparison(Result):
     multiplier: float = figure("W*: REL's price of an admission", EXACT)
     both_admit: float | None = figure("π₂: arrivals that REL admits twice or more", EXACT)
     method: str = figure("how the optimum was reached")
-    caps: Caps | None = figure("the longest each queue gets under the best policy")
+    caps: Caps | None = figure("the head counts at which the solve was cut off")
     checks: pd.DataFrame = table("Cross-checks (differences relative to the gain)")
     conditions: pd.DataFrame = table("The paper's conditions")
     policy: Policy | None
@@ -84,53 +89,57 @@ def compare(
         remarks.append("The model's targets are left aside; `solve` and `optimize` apply them.")
     system, tolerance = system.with_targets({}), checked_tolerance(tolerance)
     system.require_c1("Comparing the index policy with the optimum")
-    heuristic = index_policy(system, ties)
-    offset = system.discard_cost_rate
     with budget.job("compare", time_limit, progress) as job:
-        try:
-            with budget.part(states=MOST_STATES):
-                best = optimize(system, method=method, tolerance=tolerance)
-            lower, upper = best.lower, best.upper
-        except TooLargeError as error:
-            best, lower, upper = None, error.lower or 0.0, error.upper or 0.0
-            remarks.append(f"{error.reason} So only its bounds are given.")
-        job.record(lower, upper)
+        heuristic = index_policy(system, ties)
+        best = _optimum(system, method, tolerance, job, remarks)
         relaxed = relax(system)
         index, interval = _index_value(system, heuristic, seed, remarks)
-        tighter = None
-        if pairwise or (pairwise is None and best is None):
-            tighter = _pairwise_bound(system, remarks)
-        audit = _Audit(relaxed.bound + offset)
-        audit.add("indices: LP and closed form", _index_difference(system), 1.0)
+        wants_pairwise = best is None if pairwise is None else pairwise
+        tighter = _pairwise_bound(system, remarks) if wants_pairwise else None
+
+        audit = _Audit(system, relaxed.bound)
+        audit.add("indices: LP and closed form", _index_difference(system), scale=1.0)
         audit.add("REL: LP and closed form", float(np.ptp(relaxed._by_route)))
-        optimum = None if best is None else _audited_optimum(system, best, audit)
+        optimum, policy = None, None
+        if best is not None:
+            optimum, policy = _audited_optimum(system, best, audit), best.policy
         if interval is None:
-            audit.add("INDEX ≤ OPT", index - upper)
+            audit.add("INDEX ≤ OPT", index - job.upper)
+            job.record(lower=index)
             # The index policy is a policy too, and may beat one that was stopped at the tolerance.
-            lower = max(lower, min(index, upper))
+            if optimum is not None and index > optimum:
+                optimum, policy = float(index), heuristic
         ceiling = relaxed.bound if tighter is None else tighter
-        audit.add("OPT ≤ REL" if tighter is None else "OPT ≤ pairwise", lower - ceiling)
-    upper = max(min(upper, ceiling), lower)
-    policy = None if best is None else best.policy
-    if optimum is not None and interval is None and index > optimum:
-        optimum, policy = index, heuristic
-    most_lost = max(upper - (index if interval is None else interval[0]), 0.0)
+        audit.add("OPT ≤ REL" if tighter is None else "OPT ≤ pairwise", job.lower - ceiling)
+        job.record(upper=ceiling)
+        conditions = check_conditions(system)
+
+    # The audit has shown that these ends cross, or miss the optimum, by rounding at most.
+    lower, upper = job.lower, max(job.upper, job.lower)
+    gap = most_gap = None
+    if optimum is None:
+        least_index = index if interval is None else interval[0]
+        percent = system.percent_of_gain(max(upper - least_index, 0.0), upper)
+        most_gap = Figure(percent, UPPER if interval is None else "upper bound, at 95% confidence")
+    else:
+        lower, upper = min(lower, optimum), max(upper, optimum)
+        gap = system.percent_of_gain(optimum - index, optimum)
     return Comparison(
-        index=Figure(index, EXACT if interval is None else ESTIMATE),
+        index=index,
         index_interval=interval,
         optimum=optimum,
-        lower=lower if optimum is None else min(lower, optimum),
-        upper=upper if optimum is None else max(upper, optimum),
+        lower=lower,
+        upper=upper,
         pairwise=tighter,
         relaxation=relaxed.bound,
-        gap_percent=None if optimum is None else system.percent_of_gain(optimum - index, optimum),
-        max_gap_percent=system.percent_of_gain(most_lost, upper) if optimum is None else None,
+        gap_percent=gap,
+        max_gap_percent=most_gap,
         multiplier=relaxed.multiplier,
         both_admit=relaxed.both_admit,
         method="bounds" if best is None else best.method,
         caps=None if best is None else best.caps,
         checks=audit.to_frame(),
-        conditions=check_conditions(system),
+        conditions=conditions,
         policy=policy,
         _remarks=tuple(remarks),
     )
@@ -139,56 +148,68 @@ def compare(
 class _Audit:
     """Collects the cross-checks, and raises at the first that fails."""
 
-    def __init__(self, gain: float) -> None:
-        self._gain = gain
+    def __init__(self, system: System, reward_rate: float) -> None:
+        self._gain = gain = reward_rate + system.discard_cost_rate
+        # A large discard penalty that is hardly ever paid must not excuse a disagreement.
+        allowed = max(AGREEMENT * min(gain, money_at_stake(system, reward_rate)), _ROUNDING * gain)
+        self._allowed_share = allowed / gain if gain > 0 else AGREEMENT
         self._rows: list[tuple[str, str, float]] = []
 
     def add(self, check: str, excess: float, scale: float | None = None) -> None:
-        scale = self._gain if scale is None else scale
-        difference = max(excess, 0.0) / scale if scale > 0 else float(excess > 1e-300)
-        if not difference <= AGREEMENT:
+        """Require `excess` to be next to nothing, against the gain or another `scale`."""
+        size, allowed = (self._gain, self._allowed_share) if scale is None else (scale, AGREEMENT)
+        difference = max(excess, 0.0) / size if size > 0 else float(excess > 1e-300)
+        if not difference <= allowed:
             raise CrossCheckError.of(check, f"off by {difference:.3g} of the gain")
         self._rows.append((check, "passed", float(f"{difference:.1g}")))
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
-        return pd.DataFrame(self._rows, columns=["check", "result", "difference"]).set_index(
-            "check"
-        )
+        frame = pd.DataFrame(self._rows, columns=["check", "result", "difference"])
+        return frame.set_index("check")
+
+
+def _optimum(
+    system: System, method: str, tolerance: float, job: budget.Job, remarks: list[str]
+) -> Optimum | None:
+    """The optimum, or `None` if it is too large. Either way the job gets its bounds."""
+    try:
+        with budget.part(states=_MOST_SOLVED_STATES):
+            best = optimize(system, method=method, tolerance=tolerance)
+    except TooLargeError as error:
+        assert error.lower is not None
+        assert error.upper is not None
+        job.record(error.lower, error.upper, error.policy)
+        remarks.append(f"{error.reason} So only its bounds are given.")
+        return None
+    job.record(best.lower, best.upper, best.policy)
+    return best
 
 
 def _index_value(
     system: System, policy: Policy, seed: int, remarks: list[str]
-) -> tuple[float, tuple[float, float] | None]:
+) -> tuple[Figure, tuple[float, float] | None]:
     """The index policy's reward rate, and its confidence interval if it had to be simulated."""
-    with contextlib.suppress(TooLargeError), budget.part(states=MOST_STATES // 4):
-        return evaluate(system, policy).reward_rate, None
-    from lpbandit.solver.simulation import simulate
-
-    budget.tick("simulating")
-    limit: dict[str, Any] = (
-        {"time_limit": budget.seconds_left()} if np.isfinite(budget.seconds_left()) else {}
-    )
-    run = simulate(system, policy, seed=seed, progress=False, **limit)
+    with contextlib.suppress(TooLargeError), budget.part(states=_MOST_EVALUATED_STATES):
+        return Figure(long_run(system, policy).reward_rate, EXACT), None
+    run = simulate(system, policy, seed=seed)
     if not run.settled:
         remarks.append("The simulation was too short for its interval to be trusted.")
-    return run.reward_rate, run.interval
+    return run._figure("reward_rate"), run.interval
 
 
 def _pairwise_bound(system: System, remarks: list[str]) -> float | None:
-    from lpbandit.bounds.pairwise import relax_pairwise
-
     try:
-        return relax_pairwise(system, None).bound
-    except TooLargeError:
-        remarks.append("The pairwise relaxation is too large for this system.")
+        return relax(system, order=2).bound
+    except TooLargeError as error:
+        remarks.append(f"The pairwise relaxation is left out. {error.reason}")
         return None
 
 
 def _audited_optimum(system: System, best: Optimum, audit: _Audit) -> float:
     """What the optimal policy earns, by a route that shares nothing with the solver's."""
-    earned = evaluate(system, best.policy).reward_rate
+    earned = long_run(system, best.policy).reward_rate
     if best.method == "lp":
         audit.add("LP value and its policy's", abs(earned - best.reward_rate))
     else:
@@ -201,11 +222,12 @@ def _index_difference(system: System) -> float:
     from lpbandit.engines.lp.index_program import slopes_by_program
 
     worst = 0.0
-    arms = list(dict.fromkeys(arms_of(system)))
-    for arm in arms[:: -(-len(arms) // _CHECKED_STATIONS)]:
+    arms = [arm for arm in dict.fromkeys(arms_of(system)) if arm.station.room != 0]
+    stride = math.ceil(len(arms) / _CHECKED_STATIONS) or 1
+    for arm in arms[::stride] if system.arrival_rate else []:
         station = arm.station
-        last = station.within_capacity(station.service_places + 10)
-        counts = sorted({0, *range(max(last - 12, 0), last)})
+        last = station.within_capacity(station.service_places + _CHECKED_PLACES)
+        counts = sorted({0, *range(max(last - _CHECKED_PLACES - 2, 0), last)})
         formula = arm.curve(last).slopes[counts]
         program = slopes_by_program(arm, counts)[0]
         scale = np.maximum(arm.money_scale + np.abs(formula), 1e-300)

@@ -48,9 +48,12 @@ class Job:
         self.policy: Any = None
         self.offset, self.tolerance = 0.0, 0.0
 
-    def follow(self, discard_cost_rate: float, tolerance: float) -> None:
+    def follow(
+        self, discard_cost_rate: float, tolerance: float, as_policy: Callable[[Any], Any]
+    ) -> None:
         """Let the engines `narrow` this job's interval, which is to close to `tolerance`."""
         self.offset, self.tolerance = discard_cost_rate, tolerance
+        self.as_policy = as_policy
 
     def record(self, lower: float = -math.inf, upper: float = math.inf, policy: Any = None) -> None:
         """Note proven bounds on the optimal reward rate, and a better policy than the last."""
@@ -160,10 +163,14 @@ def seconds_left() -> float:
     return _current.get().deadline - time.monotonic()
 
 
-def narrow(lower: float = -math.inf, upper: float = math.inf, policy: Any = None) -> None:
-    """Report proven bounds on the optimal gain, if the job in force follows them."""
+def narrow(lower: float = -math.inf, upper: float = math.inf, decisions: Any = None) -> None:
+    """Report proven bounds on the optimal gain, and the `decisions` that earn the lower one.
+
+    They count only if the job in force follows them: a solve under other rewards does not.
+    """
     following = _current.get().job
     if following is not None and following.tolerance:
+        policy = None if decisions is None else following.as_policy(decisions)
         following.record(lower - following.offset, upper - following.offset, policy)
 
 
