@@ -178,8 +178,8 @@ def _optimum(
         with budget.part(states=_MOST_SOLVED_STATES):
             best = optimize(system, method=method, tolerance=tolerance)
     except TooLargeError as error:
-        assert error.lower is not None
-        assert error.upper is not None
+        if error.lower is None or error.upper is None:
+            raise
         job.record(error.lower, error.upper, error.policy)
         remarks.append(f"{error.reason} So only its bounds are given.")
         return None

@@ -89,6 +89,8 @@ def _in_force(budget: _Budget) -> Iterator[None]:
     token = _current.set(budget)
     try:
         yield
+    except MemoryError:
+        raise TooLargeError("Memory ran out.", STILL_WORKS) from None
     finally:
         _current.reset(token)
 
