@@ -10,8 +10,11 @@ class Error(Exception):
     """The base of every lpbandit failure.
 
     `reason` says what went wrong and `remedy` what to do; the message is the two together.
-    `station` and `key` name the station and the input at fault, or are `None`.
+    `station` and `key` name the station and the input at fault, or are `None`. `rows` holds
+    what `trade_off` had finished.
     """
+
+    rows: Any = None
 
     def __init__(
         self,

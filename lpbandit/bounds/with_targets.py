@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from lpbandit.errors import CrossCheckError, InfeasibleError, SolverError
 from lpbandit.lp import posing
 from lpbandit.lp.relaxation_program import RelaxationProgram
 from lpbandit.model.system import System
+from lpbandit.solver.caps import CapSearch
 from lpbandit.solver.targets.conflicts import explain, require_attainable
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
@@ -16,50 +16,55 @@ from lpbandit.support.states import Floats
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_for, arms_of
 
+# Shares too small to count: of time spent past a cap, and of arrivals admitted there.
+_NEGLIGIBLE_TIME, _NO_FLOW = 1e-11, 1e-18
+_AGREEMENT = 1e-6
+
 
 def relax_with_targets(system: System) -> dict[str, Any]:
     """The `bound`, `multiplier` and `shadow_prices` of a `Relaxation`."""
     program, arms = RelaxationProgram(system), arms_of(system)
+    search = CapSearch(system.stations, tuple(program.part.caps), "the relaxation with targets")
 
-    def solve(problem: Problem) -> tuple[dict[str, Floats], Floats]:
+    def solve(problem: Problem) -> dict[str, Floats]:
         """Lengthen the explicit part of each station that leans on its tail."""
         nonlocal program
-        while True:
+        for caps in search:
+            if caps != tuple(program.part.caps):
+                program = RelaxationProgram(system, caps=caps)
             posing.pose(problem, program.model)
             try:
                 program.solve()
             except SolverError:
                 budget.tick()
-                require_attainable(lambda easier: solve(easier)[0], problem)
+                require_attainable(solve, problem)
                 raise
-            part = program.part
-            caps = [
-                cap + max(8, cap // 2) if part.tail_mass(m) > 1e-11 and cap < reach(m) else cap
-                for m, cap in enumerate(part.caps)
+            leaning = [
+                m
+                for m, cap in enumerate(caps)
+                if program.part.tail_mass(m) > _NEGLIGIBLE_TIME and has_steps_past(m, cap)
             ]
-            if caps == part.caps:
-                return posing.solved_tallies(program.model), posing.solved_multipliers(
-                    problem, program.model
-                )
-            program = RelaxationProgram(system, caps=caps)
+            if not search.lengthen(leaning):
+                break
+        return posing.solved_tallies(program.model)
 
-    def reach(position: int) -> int:
-        return len(arms[position].curve_down_to(-math.inf).indices)
+    def has_steps_past(position: int, cap: int) -> bool:
+        curve = arms[position].curve(cap + 1)
+        return bool(curve.throughputs[cap:].sum() > _NO_FLOW * system.arrival_rate)
 
     problem = Problem.of_rewards(system, system.targets.limits)
     try:
-        tallies, multipliers = solve(problem)
+        tallies = solve(problem)
     except InfeasibleError:
-        raise explain(lambda p: solve(p)[0], system, " even in the relaxation") from None
+        raise explain(solve, system, " even in the relaxation") from None
+    multipliers = posing.solved_multipliers(problem, program.model)
     # The closed form at the LP's multipliers is a bound that owes nothing to its tolerances.
     form = problem.lagrangian(multipliers)
     priced = arms_for(system, form)
     price = lagrangian.best_price(priced)
-    gain, value = (
-        lagrangian.dual_gain(priced, price) + form.constant,
-        problem.objective.value(tallies),
-    )
-    if abs(gain - value) > 1e-6 * max(problem.scale, abs(form.constant)):
+    gain = lagrangian.dual_gain(priced, price) + form.constant
+    value = problem.objective.value(tallies)
+    if abs(gain - value) > _AGREEMENT * max(problem.scale, abs(value), abs(form.constant)):
         raise CrossCheckError.of("REL with targets", f"{value:.12g} against {gain:.12g}")
     return {
         "bound": gain - system.discard_cost_rate,

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lpbandit.errors import InfeasibleError, ModelError
+from lpbandit.errors import InfeasibleError, ModelError, SolverError, StoppedEarly
 from lpbandit.model import measures
 from lpbandit.model.system import System, as_system
 from lpbandit.model.targets import SERVICE_LEVEL_TIME
 from lpbandit.solver.certificate import checked_tolerance
+from lpbandit.solver.evaluation import evaluation_of
 from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.conflicts import best_attainable, explain
 from lpbandit.solver.targets.problem import Problem
@@ -19,6 +21,11 @@ from lpbandit.support import budget, checks
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# The default limits cover this share of the range: at its very end the shadow price is unbounded.
+_COVERED = 0.98
+# A range narrower than this is none.
+_NO_RANGE = 1e-6
 
 
 def trade_off(
@@ -38,44 +45,63 @@ def trade_off(
     By default, `points` limits run from what the optimal policy achieves anyway to just short
     of the best attainable. A row has the limit, the exact `reward_rate` of a policy that meets
     it, a proven `upper` bound, the `shadow_price` and the measures. Where the limit cannot be
-    met, `feasible` is false. Each solve starts from the last.
+    met, `feasible` is false. Each solve starts from the last. If one fails or time runs out,
+    the error's `rows` holds the finished rows.
     """
     import pandas as pd
 
     base = as_system(system).with_targets(targets)
     if not isinstance(target, str) or target == SERVICE_LEVEL_TIME:
-        raise ModelError(f"target = {target!r} is not a limit. Use one such as 'max_mean_wait'.")
-    offset = base.discard_cost_rate
-    rows: list[dict[str, Any]] = []
+        raise ModelError(
+            f"target = {target!r} is not a limit.", "Use one such as 'max_mean_wait'.", key="target"
+        )
+    if limits is not None and not isinstance(limits, Iterable):
+        raise ModelError(
+            f"limits = {limits!r} is not a list.", "Give the limits to try.", key="limits"
+        )
 
     def limited(limit: float) -> System:
         return base.with_targets(base.targets.to_dict() | {target: limit})
 
-    system = limited(0.0)
-    with budget.job("trade_off", time_limit, progress):
-        solver = TargetSolver(system, method, checked_tolerance(tolerance))
-        if limits is None:
-            limits = _whole_range(solver, system, target, checks.whole("points", points, least=2))
-        elif not isinstance(limits, Iterable):
-            raise ModelError(f"limits = {limits!r} is not a list. Give the limits to try.")
-        for posed in [limited(limit) for limit in limits]:
-            problem = Problem.of_rewards(system, posed.targets.limits)
-            rows.append({target: posed.targets.to_dict()[target], "feasible": False})
-            try:
-                found = solver.solve(problem)
-            except InfeasibleError:
-                continue
-            tallies, multipliers = found.attained.tallies, found.attained.multipliers
-            rows[-1] |= {
-                "feasible": True,
-                "upper": found.upper - offset,
-                "shadow_price": problem.shadow_prices(multipliers, tallies)[target],
-                **measures.system_measures(system, tallies),
-            }
+    system, posed = limited(0.0), [] if limits is None else [limited(limit) for limit in limits]
+    count = checks.whole("points", points, least=2) if limits is None else len(posed)
     timed = system.targets.service_level_time is not None
     shown = [name for name in measures.SYSTEM_MEASURES if timed or name != "service_level"]
     columns = [target, "feasible", "reward_rate", "upper", "shadow_price", *shown]
+    rows = []
+    try:
+        with budget.job("trade_off", time_limit, progress):
+            solver = TargetSolver(system, method, checked_tolerance(tolerance), problems=count)
+            if limits is None:
+                posed = [limited(limit) for limit in _whole_range(solver, system, target, count)]
+            for each in posed:
+                rows.append(_row(solver, each, target))
+    except (StoppedEarly, SolverError) as error:
+        error.rows = pd.DataFrame(rows, columns=columns)
+        raise
     return pd.DataFrame(rows, columns=columns)
+
+
+def _row(solver: TargetSolver, system: System, name: str) -> dict[str, Any]:
+    problem, limit = (
+        Problem.of_rewards(system, system.targets.limits),
+        system.targets.to_dict()[name],
+    )
+    try:
+        found = solver.solve(problem)
+    except InfeasibleError:
+        return {name: limit, "feasible": False}
+    run = found.attained.run
+    evaluation = evaluation_of(run)
+    return {
+        name: limit,
+        "feasible": True,
+        "reward_rate": run.reward_rate,
+        # The solver has checked that only rounding can put these two out of order.
+        "upper": max(found.upper - system.discard_cost_rate, run.reward_rate),
+        "shadow_price": problem.shadow_prices(found.attained.multipliers, run.tallies)[name],
+        **{measure: getattr(evaluation, measure) for measure in measures.SYSTEM_MEASURES},
+    }
 
 
 def _whole_range(solver: TargetSolver, system: System, name: str, points: int) -> list[float]:
@@ -89,6 +115,12 @@ def _whole_range(solver: TargetSolver, system: System, name: str, points: int) -
         ) from None
     loosest = measures.ratio_value(measures.target_ratio(system, varied), free)
     tightest = best_attainable(solver.tallies, system, varied, others)
-    # At the very end the shadow price is unbounded.
-    limits = loosest + np.linspace(0, 0.98, points) * (tightest - loosest)
+    if abs(tightest - loosest) <= _NO_RANGE * (loosest if varied.measure == "mean_wait" else 1):
+        warnings.warn(
+            f"{name} does not bind: the optimal policy already achieves {loosest:.3g}, and no "
+            "policy does noticeably better. There is nothing to trade, so the table has one row.",
+            stacklevel=3,
+        )
+        points = 1
+    limits = loosest + np.linspace(0, _COVERED, points) * (tightest - loosest)
     return (limits if varied.measure == "mean_wait" else np.minimum(limits, 1.0)).tolist()

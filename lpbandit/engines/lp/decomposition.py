@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,13 +20,19 @@ from scipy import sparse
 
 from lpbandit.engines.lp.highs import Matrix, Solver, tolerances, unit_of
 from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.support import budget
 from lpbandit.support.states import Floats, along, marginals
 
-MOST_ROUNDS = 3000
-_MOST_HALVINGS = 60
+_MOST_ROUNDS, _MOST_HALVINGS = 3000, 60
 # How far a side constraint may be missed, as a fraction of its size.
 FEASIBLE = 2e-10
+# The same, tried in turn when the master balks at a limit on the edge of what is attainable.
 _GRACES = (0.0, 2e-10, 1e-9, 5e-9)
+_TOLERANCE, _ROUNDING = 1e-10, 1e-13
+# Policies that spend this share of their time alike need not be drawn together.
+SAME_REGION = 0.8
+# As shares of what the side rows are worth: merits that tie, and the pull towards the centre.
+_TIE, _PULL = 1e-8, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,9 @@ class Column:
     activity: Floats
     policy: Any
 
+    def merit(self, duals: Floats, weight: float = 1.0) -> float:
+        return weight * self.objective - float(duals @ self.activity)
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
@@ -46,6 +55,10 @@ class Mixture:
     weights: Floats
     side_values: Floats
     duals: Floats
+
+    @property
+    def objective(self) -> float:
+        return float(self.weights @ [column.objective for column in self.columns])
 
 
 class UnmetError(InfeasibleError):
@@ -61,37 +74,64 @@ Pricing = Callable[[float, Floats], tuple[Column, bool]]
 Between = Callable[[Column, Column], Column | None]
 
 
-def best_mixture(
-    side: Matrix,
-    sizes: Floats,
-    start: Sequence[Column],
-    price: Pricing,
-    slack: float = 0.0,
-) -> Mixture:
-    """Mix policies to maximise the objective within the `side` rows.
+def rows_at_most_zero(count: int) -> Matrix:
+    """Side rows with no variables of their own."""
+    nothing, bounds = np.zeros(0), (np.full(count, -np.inf), np.zeros(count))
+    return Matrix(nothing, sparse.csc_array((count, 0)), bounds, (nothing, nothing))
+
+
+def best_mixture(side: Matrix, sizes: Floats, start: Sequence[Column], price: Pricing) -> Mixture:
+    """The last of the `improving_mixtures`."""
+    *_, best = improving_mixtures(side, sizes, start, price)
+    return best
+
+
+def improving_mixtures(
+    side: Matrix, sizes: Floats, start: Sequence[Column], price: Pricing, slack: float = 0.0
+) -> Iterator[Mixture]:
+    """Ever better mixtures of policies within the `side` rows, ending with the best.
 
     `side` holds those rows' bounds, and any variables other than the occupation measure.
     `sizes` is how large each row's activity can be. A gain below `slack` is not pursued.
     """
-    master = _Master(side, unit_of(sizes), list(start))
+    master = _Master(side, unit_of(sizes), list(start), slack)
+    # The objective has no weight until the rows are met.
     for weight in (0.0, 1.0):
-        for _ in range(MOST_ROUNDS):
-            mixture, to_beat = master.solve(weight)
-            if weight == 0 and master.shortfall.sum() <= 1e-14:
+        for _ in range(_MOST_ROUNDS):
+            budget.tick()
+            mixture = master.solve(weight)
+            if weight:
+                yield mixture
+            elif master.shortfall.sum() <= _ROUNDING / 10:
                 break
-            column, is_best = price(weight, mixture.duals)
-            merit = weight * column.objective - mixture.duals @ column.activity
-            noise = 1e-13 * (weight * abs(column.objective) + float(np.abs(mixture.duals) @ sizes))
-            is_new = merit > to_beat + max(noise, weight * slack) and master.add(column)
+            duals = mixture.duals
+            to_beat = max(known.merit(duals, weight) for known in master.columns)
+            column, is_best = price(weight, duals)
+            noise = _ROUNDING * (weight * abs(column.objective) + float(np.abs(duals) @ sizes))
+            is_better = column.merit(duals, weight) > to_beat + max(noise, weight * slack)
+            is_new = is_better and master.add(column)
             if is_best and not is_new:
                 break
         else:
-            raise SolverError(f"The constraints were not settled in {MOST_ROUNDS} rounds.")
+            raise SolverError(f"The constraints were not settled in {_MOST_ROUNDS} rounds.")
         if weight == 0 and master.shortfall.sum() > FEASIBLE:
             error = UnmetError("No policy within the caps meets the constraints.")
             error.duals, error.shortfall = mixture.duals, float(master.shortfall.sum())
             raise error
-    return mixture
+
+
+def least_duals(columns: Sequence[Column], sizes: Floats, goal: float) -> Floats | None:
+    """The smallest duals ≥ 0 at which no column's merit exceeds `goal`, if they can be found."""
+    above = [column for column in columns if column.objective > goal or column.activity.any()]
+    if not above or not sizes.size:
+        return None
+    rows = np.array([c.objective - goal for c in above]), np.full(len(above), np.inf)
+    activities = sparse.csc_array(np.array([column.activity for column in above]))
+    matrix = Matrix(-sizes, activities, rows, (np.zeros(len(sizes)), np.full(len(sizes), np.inf)))
+    with contextlib.suppress(InfeasibleError, SolverError):
+        return Solver(matrix, presolve="off", **tolerances(_TOLERANCE)).run().values
+    budget.tick()
+    return None
 
 
 def drawn_together(side: Matrix, sizes: Floats, mixture: Mixture, between: Between) -> Mixture:
@@ -105,23 +145,22 @@ def drawn_together(side: Matrix, sizes: Floats, mixture: Mixture, between: Betwe
     stake = float(np.abs(duals) @ units)
     centre = mixture.weights @ np.array([column.activity for column in mixture.columns])
 
-    def merit(column: Column) -> float:
-        return column.objective - float(duals @ column.activity)
-
     def nearness(column: Column) -> Column:
         distance = float(np.sum(((column.activity - centre) / units) ** 2))
         return Column(
-            float(duals @ column.activity) - 1e-3 * stake * distance, column.activity, column
+            float(duals @ column.activity) - _PULL * stake * distance, column.activity, column
         )
 
-    tie = min(map(merit, mixture.columns)) - 1e-8 * stake
+    tie = min(column.merit(duals) for column in mixture.columns) - _TIE * stake
     master = _Master(side, units, [nearness(column) for column in mixture.columns])
     for _ in range(_MOST_HALVINGS):
         halves = (between(*pair) for pair in itertools.combinations(mixture.columns, 2))
-        if not any(h is not None and merit(h) >= tie and master.add(nearness(h)) for h in halves):
+        if not any(
+            h is not None and h.merit(duals) >= tie and master.add(nearness(h)) for h in halves
+        ):
             break
         master.solve(0.0)
-        closer = master.solve(1.0)[0]
+        closer = master.solve(1.0)
         mixture = replace(closer, columns=[column.policy for column in closer.columns], duals=duals)
     return mixture
 
@@ -129,7 +168,7 @@ def drawn_together(side: Matrix, sizes: Floats, mixture: Mixture, between: Betwe
 def halfway(first: Floats, second: Floats) -> NDArray[np.bool_] | None:
     """Given two policies' distributions over a box, the states in which a policy halfway between
     them follows the first. `None` if they already share most of their time."""
-    if np.minimum(first, second).sum() > 0.8:
+    if np.minimum(first, second).sum() > SAME_REGION:
         return None
     means = np.array([[p @ np.arange(len(p)) for p in marginals(d)] for d in (first, second)])
     axis = int(np.abs(means[0] - means[1]).argmax())
@@ -141,34 +180,45 @@ def halfway(first: Floats, second: Floats) -> NDArray[np.bool_] | None:
 class _Master:
     """Variables: the side variables, a shortfall either way for each row, then the weights."""
 
-    def __init__(self, side: Matrix, units: Floats, columns: list[Column]) -> None:
-        self._side, self._units, self._columns = side, units, columns
+    def __init__(
+        self, side: Matrix, units: Floats, columns: list[Column], slack: float = 0.0
+    ) -> None:
+        self._side, self._units, self.columns, self._slack = side, units, columns, slack
         self.shortfall = np.full(2 * len(units), np.inf)
 
     def add(self, column: Column) -> bool:
         """Whether the column is new, beyond what the solver can tell apart."""
-        for known in self._columns:
-            same = np.all(np.abs(known.activity - column.activity) <= 1e-13 * self._units)
-            if same and column.objective - known.objective <= 1e-13 * abs(known.objective):
+        for known in self.columns:
+            same = np.all(np.abs(known.activity - column.activity) <= _ROUNDING * self._units)
+            if same and column.objective - known.objective <= _ROUNDING * abs(known.objective):
                 return False
-        self._columns.append(column)
+        self.columns.append(column)
         return True
 
-    def solve(self, weight: float) -> tuple[Mixture, float]:
-        """With weight 0, minimise the shortfall; with 1, keep it and maximise the objective.
+    def solve(self, weight: float) -> Mixture:
+        """With weight 0, minimise the shortfall; with 1, keep it and maximise the objective."""
+        objectives = np.array([column.objective for column in self.columns])
+        objectives -= objectives.max()
+        # HiGHS resolves a fixed share of the largest cost, so one dreadful policy would blur the
+        # rest. Flattering it changes nothing, so long as it stays out of the mixture.
+        floor = -self._slack / _TOLERANCE if weight and self._slack else -np.inf
+        while True:
+            mixture = self._with_grace(weight, np.maximum(objectives, floor))
+            top = max(column.objective for column in self.columns)
+            lowest = min(column.objective for column in mixture.columns) - top
+            if lowest >= floor:
+                return mixture
+            floor = 2 * lowest
 
-        Also returns the merit that a new column must exceed.
-        """
-        # A limit at the very edge of what is attainable is met only to rounding.
+    def _with_grace(self, weight: float, objectives: Floats) -> Mixture:
         for grace in _GRACES[:-1]:
             with contextlib.suppress(InfeasibleError, SolverError):
-                return self._solve(weight, grace)
-        return self._solve(weight, _GRACES[-1])
+                return self._solve(weight, objectives, grace)
+        return self._solve(weight, objectives, _GRACES[-1])
 
-    def _solve(self, weight: float, grace: float) -> tuple[Mixture, float]:
-        side, rows, count = self._side, len(self._units), len(self._columns)
-        activities = np.array([column.activity for column in self._columns]).T
-        objectives = np.array([column.objective for column in self._columns])
+    def _solve(self, weight: float, objectives: Floats, grace: float) -> Mixture:
+        side, rows, count = self._side, len(self._units), len(self.columns)
+        activities = np.array([column.activity for column in self.columns]).T
         elastic = np.diag(self._units)
         coefficients = sparse.block_array(
             [
@@ -189,17 +239,11 @@ class _Master:
                 np.concatenate([side.column_bounds[1], room, np.full(count, np.inf)]),
             ),
         )
-        answer = Solver(matrix, presolve="off", **tolerances(max(grace, 1e-10))).run()
+        answer = Solver(matrix, presolve="off", **tolerances(max(grace, _TOLERANCE))).run()
         assert answer.duals is not None
         side_values, shortfall, weights = np.split(answer.values, [len(side.cost), -count])
         if weight == 0:
             self.shortfall = np.maximum(shortfall, 0)
         used = np.flatnonzero(weights > 0)
-        duals = answer.duals[:-1]
-        mixture = Mixture(
-            [self._columns[i] for i in used],
-            weights[used] / weights[used].sum(),
-            side_values,
-            duals,
-        )
-        return mixture, float(np.max(weight * objectives - duals @ activities))
+        columns, shares = [self.columns[i] for i in used], weights[used] / weights[used].sum()
+        return Mixture(columns, shares, side_values, answer.duals[:-1])

@@ -1,167 +1,149 @@
-"""The constrained optimum within given caps, by either engine."""
+"""The constrained optimum within given caps, by column generation with either engine.
+
+`engines.lp.decomposition` mixes policies. This module finds the policies for it to mix.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 
-from lpbandit.engines.lp.decomposition import (
-    Column,
-    Mixture,
-    UnmetError,
-    best_mixture,
-    drawn_together,
-    halfway,
-)
-from lpbandit.engines.lp.highs import Matrix
-from lpbandit.engines.lp.transfer import compile_model
-from lpbandit.lp import posing
-from lpbandit.lp.full_program import VISIBLE, FullProgram
-from lpbandit.model import measures
-from lpbandit.model.system import System
-from lpbandit.policies.table import TablePolicy
+from lpbandit.engines.box import Box, CappedSolution, Engine
+from lpbandit.engines.lp import decomposition
+from lpbandit.engines.lp.decomposition import Column, Mixture
 from lpbandit.solver.boundary import box_for
-from lpbandit.solver.targets.problem import Problem, typical_size
-from lpbandit.support import states
-from lpbandit.support.states import Caps, Floats, Routing
+from lpbandit.solver.long_run import JointLongRun
+from lpbandit.solver.targets import lotteries
+from lpbandit.solver.targets.problem import Problem
+from lpbandit.support import budget, states
+from lpbandit.support.states import DISCARD, Caps, Floats, Routing
 from lpbandit.whittle.arms import arms_for
+
+# The weight of the objective while only feasibility is sought, as a fraction of its scale.
+_HINT = 1e-3
+# Feasibility is sought to this share of the rewards, and nothing to fewer roundings than this.
+_FINEST_SHARE, _ROUNDINGS = 1e-9, 100
+# A cost this many times the highest reward keeps a policy out of a state as well as any greater.
+_PROHIBITIVE = 1e3
+# Actions whose worths are within this many accuracies are tied.
+_TIED = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Attained:
-    """A policy that meets the targets, its tallies, and the multipliers at which it is best."""
+    """A policy that meets the targets, and the multipliers at which it is best.
 
-    routing: Routing
-    tallies: dict[str, Floats]
+    `mixture` holds the deterministic policies that it blends.
+    """
+
+    run: JointLongRun
     multipliers: Floats
+    mixture: Mixture
 
 
 class CappedSolver:
-    """Solves one system's problems, each starting from the policies mixed in the last.
+    """One problem within `caps`, to `accuracy`. Each column's `policy` is a `JointLongRun`."""
 
-    Both methods raise `UnmetError`, with the multipliers as its duals.
-    """
+    def __init__(self, problem: Problem, caps: Caps, engine: Engine, accuracy: float) -> None:
+        self._problem, self._caps, self._engine, self._accuracy = problem, caps, engine, accuracy
+        self._columns: dict[bytes, Column] = {}
+        self._values: Floats | None = None
+        self._visits: Floats | None = None
+        self.best_so_far: Mixture | None = None
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._program: FullProgram | None = None
-        self._mixed: list[Routing] = []
-
-    def by_program(self, problem: Problem, caps: Caps) -> Attained:
-        if self._program is None or self._program.caps != caps:
-            self._program = FullProgram(self._system, caps)
-        program, model = self._program, self._program.model
-        program.start_from(self._mixed)
-        posing.pose(problem, model)
-        try:
-            solution = program.solve()
-        except UnmetError as error:
-            rows = compile_model(model).locate(model.target[t.name] for t in problem.targets)
-            error.duals = posing.multipliers_from(
-                problem, np.where(rows >= 0, error.duals[rows], 0.0)
-            )
-            raise
-        self._mixed = program.mixed
-        return Attained(
-            solution.policy.decisions,
-            posing.solved_tallies(model),
-            posing.solved_multipliers(problem, model),
+    def solve(self, start: Sequence[Routing]) -> Attained:
+        """Begin with these policies. Raises `UnmetError` if none in the caps meets the targets."""
+        problem = self._problem
+        side = decomposition.rows_at_most_zero(len(problem.targets))
+        columns = [self._column(routing) for routing in start]
+        columns = columns or [self._best_column(1.0, np.zeros(len(problem.targets)))]
+        for mixture in decomposition.improving_mixtures(
+            side, problem.sizes, columns, self._price, self._accuracy
+        ):
+            self.best_so_far = mixture
+        multipliers = np.maximum(mixture.duals, 0)
+        mixture = decomposition.drawn_together(
+            side, problem.sizes, mixture, lambda *pair: self._between(*pair, multipliers)
         )
+        run = lotteries.run_of(problem.system, lotteries.blend(mixture), self._visits)
+        return Attained(lotteries.with_fewest(problem, run, self._accuracy), multipliers, mixture)
 
-    def by_iteration(self, problem: Problem, caps: Caps, accuracy: float) -> Attained:
-        from lpbandit.engines.iteration.engine import solve_capped
-        from lpbandit.engines.iteration.stationary import stationary
+    def modest_multipliers(self, attained: Attained, slack: float) -> Floats:
+        """Multipliers that prove as much within the caps, but for `slack`, and may be far smaller.
 
-        system, excesses = self._system, problem.excesses
-        departures = tuple(s.departure(cap) for s, cap in zip(system.stations, caps, strict=True))
-        known: dict[bytes, Column] = {}
-        values = visits = None
+        At the edge of what is attainable, such as no discards at all, any large multiplier is
+        optimal. But the larger it is, the longer the queues that its certificate must rule out.
+        """
+        problem, optimal = self._problem, attained.multipliers
+        goal = problem.value(attained.run) + slack
+        while True:
+            known = list(self._columns.values())
+            least = decomposition.least_duals(known, problem.sizes, goal)
+            if least is None or least @ problem.sizes >= optimal @ problem.sizes / 2:
+                return optimal
+            if self._best_column(1.0, least).merit(least) <= goal + slack:
+                return least
+            if len(self._columns) == len(known):
+                return optimal
 
-        def distribution(routing: Routing) -> Floats:
-            nonlocal visits
-            visits = stationary(system.arrival_rate, departures, routing, visits)
-            return visits
+    def _price(self, weight: float, multipliers: Floats) -> tuple[Column, bool]:
+        # Without rewards most states are ties, and arbitrary choices there make chains that
+        # barely mix. So a hint of the rewards goes first, for as long as it finds anything.
+        if weight == 0:
+            seen = len(self._columns)
+            hinted = self._best_column(_HINT / self._problem.scale, multipliers)
+            if len(self._columns) > seen:
+                return hinted, False
+        return self._best_column(weight, multipliers), True
 
-        def tallies_of(routing: Routing) -> dict[str, Floats]:
-            time = system.targets.service_level_time
-            return measures.average_tallies(system, states.marginals(distribution(routing)), time)
+    def _best_column(self, weight: float, multipliers: Floats) -> Column:
+        problem = self._problem
+        if not any(self._caps):
+            return self._column(Routing(np.full(states.shape_of(self._caps), DISCARD, np.int8)))
+        arms = arms_for(problem.system, problem.lagrangian(multipliers, weight))
+        box, accuracy = box_for(arms, self._caps, 0.0), weight * self._accuracy
+        # The rounding of a huge cost would swamp the rewards. Lessening it changes nothing, if
+        # the best policy still never pays it.
+        floor = -_PROHIBITIVE * max(weight * problem.scale, *(r.max() for r in box.rewards))
+        milder = replace(box, rewards=tuple(np.maximum(r, floor) for r in box.rewards))
+        column = self._column(Routing(self._solved(milder if floor else box, accuracy).actions))
+        pairs = zip(column.policy.marginals, box.rewards, strict=True)
+        if floor and any(visits[rewards < floor].any() for visits, rewards in pairs):
+            column = self._column(Routing(self._solved(box, accuracy).actions))
+        return column
 
-        def column(routing: Routing) -> Column:
-            key = routing.actions.tobytes()
-            if key not in known:
-                tallies = tallies_of(routing)
-                activity = np.array([excess.value(tallies) for excess in excesses])
-                known[key] = Column(problem.objective.value(tallies), activity, routing)
-            return known[key]
+    def _solved(self, box: Box, accuracy: float) -> CappedSolution:
+        rewards = sum(float(np.abs(r).max()) for r in box.rewards) or 1.0
+        worth = max(float(index.max(initial=0.0)) for index in box.indices)
+        accuracy = max(accuracy or _FINEST_SHARE * rewards, _ROUNDINGS * box.rounding(worth))
+        solution = self._engine.solve_capped(box, self._values, accuracy)
+        self._values = solution.values
+        return solution
 
-        def price(weight: float, multipliers: Floats) -> tuple[Column, bool]:
-            # Without rewards most states are ties, and arbitrary choices there make chains that
-            # barely mix. So a hint of the rewards goes first, for as long as it finds anything.
-            seen = len(known)
-            if weight == 0:
-                hinted = best_column(1e-3 / problem.scale, multipliers)
-                if len(known) > seen:
-                    return hinted, False
-            return best_column(weight, multipliers), True
+    def _column(self, routing: Routing) -> Column:
+        problem, key = self._problem, routing.actions.tobytes()
+        if key not in self._columns:
+            budget.tick()
+            budget.require_box(self._caps, "The optimum with targets")
+            run = lotteries.run_of(problem.system, routing, self._visits)
+            self._visits = run.distribution
+            self._columns[key] = Column(problem.value(run), problem.excess_values(run), run)
+        return self._columns[key]
 
-        def best_column(weight: float, multipliers: Floats) -> Column:
-            nonlocal values
-            box = box_for(arms_for(system, problem.lagrangian(multipliers, weight)), caps, 0.0)
-            attainable = 1e-9 * sum(float(np.abs(rewards).max()) for rewards in box.rewards)
-            worth = max(float(index.max(initial=0.0)) for index in box.indices)
-            attainable = max(attainable, 1000 * box.rounding(worth))
-            best = solve_capped(box, values, max(weight * accuracy, attainable, 1e-300))
-            values = best.values
-            return column(Routing(best.actions))
-
-        def between(first: Column, second: Column) -> Column | None:
-            follows_first = halfway(distribution(first.policy), distribution(second.policy))
-            if follows_first is None:
-                return None
-            actions = np.where(follows_first, first.policy.actions, second.policy.actions)
-            best = best_column(1.0, mixture.duals).policy.actions
-            assert values is not None
-            shortfall = _worths(values, best) - _worths(values, actions)
-            tied = system.arrival_rate * shortfall <= 100 * accuracy
-            return column(Routing(np.where(tied, actions, best)))
-
-        count = len(excesses)
-        start = [column(self._moved(routing, caps)) for routing in self._mixed]
-        start = start or [best_column(1.0, np.zeros(count))]
-        nothing, bounds = np.zeros(0), (np.full(count, -np.inf), np.zeros(count))
-        side = Matrix(nothing, sparse.csc_array((count, 0)), bounds, (nothing, nothing))
-        sizes = np.array([typical_size(system, target) for target in problem.targets])
-        mixture = best_mixture(side, sizes, start, price, accuracy)
-        mixture = drawn_together(side, sizes, mixture, between)
-        self._mixed = [member.policy for member in mixture.columns]
-        routing = _blend(mixture, [distribution(member) for member in self._mixed])
-        return Attained(routing, tallies_of(routing), np.maximum(mixture.duals, 0))
-
-    def _moved(self, routing: Routing, caps: Caps) -> Routing:
-        return TablePolicy(self._system, routing).routing(caps)
-
-
-def _worths(values: Floats, actions: NDArray[np.int8]) -> Floats:
-    """The change in the relative values that each state's action makes."""
-    worths = np.zeros(values.shape)
-    for m in range(values.ndim):
-        room = states.below_cap(m)
-        np.copyto(worths[room], np.diff(values, axis=m), where=actions[room] == m)
-    return worths
-
-
-def _blend(mixture: Mixture, distributions: list[Floats]) -> Routing:
-    """The stationary policy whose occupation measure is the mixture's."""
-    choices = np.array([member.policy.actions.ravel() for member in mixture.columns])
-    masses = mixture.weights[:, None] * np.array([d.ravel() for d in distributions])
-    actions = np.take_along_axis(choices, masses.argmax(axis=0)[None], axis=0)[0]
-    unvisited = masses.sum(axis=0) <= VISIBLE
-    actions[unvisited] = choices[mixture.weights.argmax(), unvisited]
-    mixed = np.flatnonzero(((choices != actions) & (masses > VISIBLE)).any(axis=0))
-    shares = masses[:, mixed] / masses[:, mixed].sum(axis=0)
-    shape = distributions[0].shape
-    chances = [(shares * (choices[:, mixed] == m)).sum(axis=0) for m in range(len(shape))]
-    return Routing(actions.reshape(shape), mixed, np.column_stack(chances))
+    def _between(self, first: Column, second: Column, multipliers: Floats) -> Column | None:
+        """A policy halfway between two, corrected where either chooses badly."""
+        one, other = first.policy, second.policy
+        follows_first = decomposition.halfway(one.distribution, other.distribution)
+        if follows_first is None:
+            return None
+        actions = np.where(follows_first, one.routing.actions, other.routing.actions)
+        best = self._best_column(1.0, multipliers).policy.routing.actions
+        assert self._values is not None
+        loss = np.zeros(actions.shape)
+        for m in range(actions.ndim):
+            room, worth = states.below_cap(m), np.diff(self._values, axis=m)
+            loss[room] += worth * (best[room] == m) - worth * (actions[room] == m)
+        tied = self._problem.system.arrival_rate * loss <= _TIED * self._accuracy
+        return self._column(Routing(np.where(tied, actions, best)))

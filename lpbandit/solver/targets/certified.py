@@ -5,24 +5,42 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from lpbandit.engines.lp.decomposition import UnmetError
-from lpbandit.errors import InfeasibleError, SolverError
+import numpy as np
+
+from lpbandit.engines.lp.decomposition import Mixture, UnmetError
+from lpbandit.errors import CrossCheckError, InfeasibleError, SolverError, StoppedEarly
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
-from lpbandit.solver.caps import first_caps, larger_caps
+from lpbandit.policies.table import TablePolicy
+from lpbandit.solver.caps import CapSearch, first_caps
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.targets.capped import Attained, CappedSolver
+from lpbandit.solver.targets.lotteries import blend
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
 from lpbandit.support.states import Caps, Floats
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_for, arms_of
 
+POLICY_NAME = "optimal with targets"
+# Column generation prices about this many policies for each target, and as many to begin.
+_SOLVES_PER_TARGET = 5
+# The share of the tolerance left to the solve within the caps.
+_CAPPED_SHARE = 1e-3
+# Relative to the terms of a sum: what rounding may hide, and what it certainly cannot.
+_ROUNDING, _BEYOND_ROUNDING = 2e-12, 1e-9
+# A patient queue is lengthened while a round leaves less than this share of the shortfall.
+_STILL_FALLING = 0.9
+_LONGEST_PATIENT_QUEUE = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Certified:
-    """`attained` earns `value`, and no policy that meets the targets earns more than `upper`."""
+    """`attained` earns `value`, and no policy that meets the targets earns more than `upper`.
+
+    The policy may overstep a limit by rounding, and so `value` may overstep `upper`.
+    """
 
     attained: Attained
     value: float
@@ -31,84 +49,148 @@ class Certified:
 
 
 class TargetSolver:
-    """Solves constrained problems on one system, keeping its caps and its last policies."""
+    """Solves about `problems` problems on one system, each from the last one's caps and policies."""
 
     def __init__(
-        self, system: System, method: str, tolerance: float, caps: Caps | None = None
+        self,
+        system: System,
+        method: str,
+        tolerance: float,
+        caps: Caps | None = None,
+        problems: int = 1,
     ) -> None:
-        self._system, self._tolerance = system, tolerance
+        self._system, self._tolerance, self._may_grow = system, tolerance, caps is None
         self._engines = EngineChoice(method)
-        self._capped = CappedSolver(system)
-        self._may_grow = caps is None
-        self._caps = caps or first_caps(arms_of(system), tolerance)
+        self._problems_left = problems
+        self._planned_caps: Caps | None = None
+        self._policies: list[TablePolicy] = []
+        if not system.arrival_rate or all(s.room == 0 for s in system.stations):
+            caps, self._may_grow = (0,) * len(system.stations), False
+        caps = caps or first_caps(arms_of(system), tolerance)
+        self._search = CapSearch(system.stations, caps, "the optimum with targets")
 
     def tallies(self, problem: Problem) -> dict[str, Floats]:
-        return self.solve(problem).attained.tallies
+        return self.solve(problem).attained.run.tallies
 
     def solve(self, problem: Problem, job: budget.Job | None = None) -> Certified:
         """Raises a bare `InfeasibleError` once that is proven for the untruncated problem.
 
-        A `job` is told of each interval of reward rates.
+        A `job` is told of each interval of reward rates, and each policy that meets the targets.
         """
+        job, offset = job or budget.Job(), self._system.discard_cost_rate
+        job.record(upper=self._relaxed_bound(problem.objective) - offset)
+        self._problems_left -= 1
         shortfall = width = math.inf
-        while True:
-            caps = self._caps
+        for caps in self._search:
+            capped = self._capped_solver(problem, caps)
+            method = self._engines.used
             try:
-                attained, method = self._within_caps(problem)
+                attained = capped.solve([policy.routing(caps) for policy in self._policies])
             except UnmetError as error:
-                if self._is_final(problem, error, shortfall):
+                if not self._grows_towards_feasible(problem, error, shortfall):
                     raise InfeasibleError("No policy meets the targets.") from None
                 shortfall = error.shortfall
                 continue
-            value = problem.objective.value(attained.tallies)
-            allowed = self._tolerance * max(abs(value), 1e-2 * problem.scale)
-            upper = self._bound(problem.lagrangian(attained.multipliers), allowed / 2)
-            if job is not None:
-                offset = self._system.discard_cost_rate
-                job.record(value - offset, max(upper, value) - offset)
+            except StoppedEarly:
+                self._record(job, capped.best_so_far)
+                raise
+            self._record(job, attained.mixture)
+            runs = [column.policy for column in attained.mixture.columns]
+            self._policies = [TablePolicy(self._system, run.routing) for run in runs]
+            value = problem.value(attained.run)
+            allowed = max(self._tolerance * problem.magnitude(attained.run), _ROUNDING * abs(value))
+            multipliers = capped.modest_multipliers(attained, allowed / 8)
+            upper = self._bound(problem.lagrangian(multipliers), value + allowed, allowed / 2)
+            _require_below(problem, attained, multipliers, upper)
+            job.record(upper=upper - offset)
             if upper - value <= allowed or not self._may_grow:
-                return Certified(attained, value, max(upper, value), method)
-            earlier_width, width = width, upper - value
-            if not self._go_on(caps, width, earlier_width):
+                break
+            if not self._grows(caps, upper - value, width):
                 raise SolverError(
                     f"With these targets the optimum could be certified only to within "
-                    f"{width:.3g}. Use a larger tolerance, or loosen a target slightly."
+                    f"{upper - value:.3g}.",
+                    "Use a larger tolerance, or loosen a target slightly.",
                 )
+            width = upper - value
+        return Certified(attained, value, upper, method)
 
-    def _is_final(self, problem: Problem, error: UnmetError, earlier_shortfall: float) -> bool:
-        """Whether longer queues cannot help either. If they may, the caps have grown."""
-        caps, broken = self._caps, problem.lagrangian(error.duals, weight=0.0)
-        if not self._may_grow or self._bound(broken, error.shortfall / 4) < 0:
-            return True
-        return not self._go_on(caps, error.shortfall, earlier_shortfall)
+    def _capped_solver(self, problem: Problem, caps: Caps) -> CappedSolver:
+        """The engine is told of all the solves to come at these caps, and only once."""
+        solves = _SOLVES_PER_TARGET * (len(problem.targets) + 1)
+        if self._problems_left > 0:
+            solves = 1 if caps == self._planned_caps else solves * (self._problems_left + 1)
+        engine, self._planned_caps = self._engines.for_box(caps, solves), caps
+        return CappedSolver(problem, caps, engine, _CAPPED_SHARE * self._tolerance * problem.scale)
 
-    def _go_on(self, caps: Caps, error: float, earlier_error: float) -> bool:
-        """Whether there are larger caps to try.
+    def _record(self, job: budget.Job, mixture: Mixture | None) -> None:
+        if mixture is not None:
+            earned = mixture.objective - self._system.discard_cost_rate
+            if earned > job.lower:
+                job.record(earned, policy=TablePolicy(self._system, blend(mixture), POLICY_NAME))
 
-        A limit at the edge of what is attainable has multipliers too large for the bound to
-        resolve. Then every queue is lengthened for as long as the error keeps halving.
-        """
-        if self._caps == caps and error < earlier_error / 2:
-            self._caps = larger_caps(self._system.stations, caps)
-        return self._caps != caps
+    def _grows_towards_feasible(self, problem: Problem, error: UnmetError, earlier: float) -> bool:
+        """Lengthen the queues, unless it is proven that no length meets the targets."""
+        if not self._may_grow:
+            return False
+        caps, stations = self._search.caps, self._system.stations
+        # Without rewards, nothing stops a patient queue, and the proof would follow it far out.
+        patient = [
+            m for m, s in enumerate(stations) if s.room is None and s.top_departure < math.inf
+        ]
+        if patient and error.shortfall < _STILL_FALLING * earlier:
+            if max(caps[m] - stations[m].tail_start for m in patient) > _LONGEST_PATIENT_QUEUE:
+                raise SolverError(
+                    f"Queues of {_LONGEST_PATIENT_QUEUE:,} do not meet the targets, though each "
+                    "longer queue comes closer.",
+                    "Loosen a target, or add servers.",
+                )
+            return self._search.lengthen(patient)
+        excess = problem.lagrangian(error.duals, weight=0.0)
+        if self._bound(excess, -error.shortfall / 2, error.shortfall / 4) < 0:
+            return False
+        return self._grows(caps, error.shortfall, earlier)
 
-    def _within_caps(self, problem: Problem) -> tuple[Attained, str]:
-        caps = self._caps
-        budget.tick(f"targets, caps {caps}")
-        self._engines.for_box(caps)
-        if self._engines.used == "lp":
-            return self._capped.by_program(problem, caps), "lp"
-        budget.require_box(caps, "The optimum with targets", extra_bytes=250)
-        accuracy = 1e-3 * self._tolerance * problem.scale
-        return self._capped.by_iteration(problem, caps, accuracy), "iteration"
+    def _grows(self, tried: Caps, error: float, earlier_error: float) -> bool:
+        """Whether there are larger caps to try. If the bound asked for none, every queue is
+        lengthened for as long as the error keeps halving."""
+        return self._search.caps != tried or (error < earlier_error / 2 and self._search.lengthen())
 
-    def _bound(self, form: Form, accuracy: float) -> float:
-        """The most that any policy gets from `form`. Grows the caps as far as that needs."""
-        arms = arms_for(self._system, form)
-        gain = lagrangian.relaxed_gain(arms)
-        if gain <= accuracy:
-            return gain + form.constant
-        tolerance = min(max(accuracy / gain, 1e-10), 0.1)
-        found = certify(arms, self._engines, tolerance, self._caps, grow=self._may_grow)
-        self._caps = tuple(map(max, self._caps, found.caps))
+    def _relaxed_bound(self, form: Form) -> float:
+        """Whittle's bound on `form`, which takes no solve."""
+        system = self._system
+        if not system.arrival_rate:
+            return form.constant
+        arms = arms_for(system, form)
+        # A station that can just keep up with all arrivals has steps without end at one index.
+        endless = [
+            float(arm.curve(1).indices[-1])
+            for arm in arms
+            if arm.station.room is None
+            and arm.station.top_departure == system.arrival_rate
+            and arm.tail_reward_step == 0
+        ]
+        price = max(0.0, *endless) if endless else lagrangian.best_price(arms)
+        return lagrangian.dual_gain(arms, price) + form.constant
+
+    def _bound(self, form: Form, goal: float, accuracy: float) -> float:
+        """The most that any policy gets from `form`: at most `goal`, or else within `accuracy`
+        of the truth. Grows the caps as far as that needs."""
+        relaxed, search = self._relaxed_bound(form), self._search
+        gain = relaxed - form.constant
+        if relaxed <= goal or gain <= accuracy:
+            return relaxed
+        arms, tolerance = arms_for(self._system, form), float(np.clip(accuracy / gain, 1e-12, 0.1))
+        found = certify(arms, self._engines, tolerance, search.caps, grow=self._may_grow)
+        search.caps = tuple(map(max, search.caps, found.caps))
         return found.upper + form.constant
+
+
+def _require_below(problem: Problem, attained: Attained, multipliers: Floats, upper: float) -> None:
+    """`upper` bounds what every policy earns at these multipliers, this one included."""
+    value = problem.value(attained.run)
+    priced = value - float(multipliers @ problem.excess_values(attained.run))
+    terms = abs(value) + problem.scale + float(multipliers @ problem.sizes)
+    if priced > upper + _BEYOND_ROUNDING * terms:
+        raise CrossCheckError.of(
+            "the bound under targets", f"a policy earns {priced:.12g}, above {upper:.12g}"
+        )

@@ -9,11 +9,12 @@ from lpbandit.errors import InfeasibleError, SolverError, TooLargeError
 from lpbandit.model import measures
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
-from lpbandit.solver.targets.problem import Problem, typical_size
+from lpbandit.solver.targets.problem import Problem, excess_form, typical_size
 from lpbandit.support.states import Floats
 
 # Gives an optimum's tallies, or raises `InfeasibleError`.
 Solve = Callable[[Problem], dict[str, Floats]]
+_MOST_ROUNDS, _SETTLED = 50, 1e-6
 
 
 def best_attainable(
@@ -24,11 +25,11 @@ def best_attainable(
     For a ratio, each best value becomes the next limit until none improves (Dinkelbach).
     """
     ratio = measures.target_ratio(system, target)
-    for round_number in range(50):
-        objective = measures.excess_form(system, target) * -1.0
+    for round_number in range(_MOST_ROUNDS):
+        objective = excess_form(system, target) * -1.0
         tallies = solve(Problem(system, objective, others, typical_size(system, target)))
         value = measures.ratio_value(ratio, tallies)
-        if not ratio[1].weights or (round_number and value >= target.limit * (1 - 1e-6)):
+        if not ratio[1].weights or (round_number and value >= target.limit * (1 - _SETTLED)):
             return value
         target = replace(target, limit=value)
     raise SolverError(f"The best attainable value for {target.name} did not settle.")
@@ -39,7 +40,8 @@ def require_attainable(solve: Solve, problem: Problem) -> None:
 
     A solver can fail on an infeasible program without saying so; this asks it an easier one.
     """
-    for last in problem.targets[-1:]:
+    if problem.targets:
+        last = problem.targets[-1]
         best = best_attainable(solve, problem.system, last, problem.targets[:-1])
         if best > last.limit if last.is_maximum else best < last.limit:
             raise InfeasibleError("No policy meets the targets.")
@@ -60,15 +62,15 @@ def explain(solve: Solve, system: System, scope: str = "") -> InfeasibleError:
         best = {t.name: best_attainable(solve, system, t, _without(conflict, t)) for t in conflict}
     except (InfeasibleError, TooLargeError):
         # The rest hold only at the very edge, or the best value needs queues too long to solve.
-        finding = f"No policy meets {asked}{scope}. Loosen a limit, or add servers."
-        return InfeasibleError(finding, [target.name for target in conflict])
+        finding, names = f"No policy meets {asked}{scope}.", [t.name for t in conflict]
+        return InfeasibleError(finding, names, remedy="Loosen a limit, or add servers.")
     if len(conflict) == 1:
         finding = f"The target {asked} cannot be met: {_reach(conflict[0], best, scope)}."
     else:
         each = "; ".join(f"for {t.name} {_reach(t, best, scope)}" for t in conflict)
         finding = f"The targets {asked} conflict. With the rest of them met, {each}."
     remedy = "Loosen it" if len(conflict) == 1 else "Loosen one of them"
-    return InfeasibleError(f"{finding} {remedy}, or add servers.", list(best), best)
+    return InfeasibleError(finding, list(best), best, remedy=f"{remedy}, or add servers.")
 
 
 def _without(targets: tuple[Target, ...], dropped: Target) -> tuple[Target, ...]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,11 @@ from lpbandit.model import measures
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
+from lpbandit.solver.long_run import LongRun
 from lpbandit.support.states import Floats
+
+# A value below this share of the scale is only found to the accuracy of one that large.
+_NEAR_ZERO = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +33,34 @@ class Problem:
     targets: tuple[Target, ...]
     scale: float
 
-    @classmethod
-    def of_rewards(cls, system: System, targets: tuple[Target, ...]) -> Problem:
-        """The user's own problem. Its objective is the gain."""
-        stake = max(s.reward + s.abandonment_penalty for s in system.stations)
-        money = (stake + system.discard_penalty) or 1.0
-        service = sum(s.top_service for s in system.stations) or system.arrival_rate
-        return cls(
-            system, measures.gain_form(system), targets, money * min(system.arrival_rate, service)
-        )
+    @staticmethod
+    def of_rewards(system: System, targets: tuple[Target, ...]) -> Problem:
+        """The user's own problem. Penalties may never be paid, so rewards set its scale."""
+        stations = [s for s in system.stations if s.room != 0]
+        flow = min(system.arrival_rate, sum(s.top_service for s in stations) or np.inf)
+        costs = [system.discard_cost_rate, *(s.holding_cost for s in stations)]
+        costs += [s.abandonment_penalty * flow for s in stations]
+        rewards = max((s.reward * flow for s in stations), default=0.0)
+        scale = rewards or min((cost for cost in costs if cost > 0), default=1.0)
+        return _RewardProblem(system, measures.gain_form(system), targets, scale)
 
-    @property
+    @cached_property
     def excesses(self) -> list[Form]:
-        return [measures.excess_form(self.system, target) for target in self.targets]
+        return [excess_form(self.system, target) for target in self.targets]
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return np.array([typical_size(self.system, target) for target in self.targets])
+
+    def value(self, run: LongRun) -> float:
+        return self.objective.value(run.tallies)
+
+    def excess_values(self, run: LongRun) -> Floats:
+        return np.array([excess.value(run.tallies) for excess in self.excesses])
+
+    def magnitude(self, run: LongRun) -> float:
+        """What the tolerance is a fraction of."""
+        return max(abs(self.value(run)), _NEAR_ZERO * self.scale)
 
     def lagrangian(self, multipliers: Floats, weight: float = 1.0) -> Form:
         """`weight` × objective − Σ multiplier × excess."""
@@ -52,12 +72,33 @@ class Problem:
         prices = {}
         for target, multiplier in zip(self.targets, multipliers.tolist(), strict=True):
             size = multiplier * measures.target_ratio(self.system, target)[1].value(tallies)
-            prices[target.name] = (size if target.is_maximum else -size) + 0.0
+            prices[target.name] = size if target.is_maximum else 0.0 - size
         return prices
+
+
+class _RewardProblem(Problem):
+    """The objective is the gain: the reward rate plus the cost of discarding everyone."""
+
+    def value(self, run: LongRun) -> float:
+        return run.reward_rate + self.system.discard_cost_rate
+
+    def magnitude(self, run: LongRun) -> float:
+        """The gain, or if less, the money that actually changes hands."""
+        rewards = float(run.tallies["served"] @ [s.reward for s in self.system.stations])
+        costs = rewards - run.reward_rate
+        return max(min(abs(self.value(run)), rewards + costs), _NEAR_ZERO * self.scale)
+
+
+def excess_form(system: System, target: Target) -> Form:
+    """At most 0 exactly when the target is met. A share of no arrivals or no servers is 0."""
+    denominator = measures.target_ratio(system, target)[1]
+    if denominator.constant or denominator.weights:
+        return measures.excess_form(system, target)
+    return Form(-target.limit if target.is_maximum else target.limit)
 
 
 def typical_size(system: System, target: Target) -> float:
     """About how large the target's excess can be: a flow of customers, or a number of them."""
     if target.measure == "mean_wait":
         return 1.0 + system.arrival_rate * target.limit
-    return measures.target_ratio(system, target)[1].constant
+    return measures.target_ratio(system, target)[1].constant or 1.0

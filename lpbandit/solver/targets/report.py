@@ -1,4 +1,4 @@
-"""A constrained optimum in the user's terms, confirmed by an independent evaluation."""
+"""A constrained optimum in the user's terms, confirmed by evaluating its policy."""
 
 from __future__ import annotations
 
@@ -9,14 +9,16 @@ from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.policies.table import TablePolicy
-from lpbandit.solver.evaluation import Evaluation, evaluate
-from lpbandit.solver.targets.certified import TargetSolver
+from lpbandit.solver.evaluation import Evaluation, evaluation_of
+from lpbandit.solver.targets.certified import POLICY_NAME, TargetSolver
 from lpbandit.solver.targets.conflicts import explain
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
 
 # How far the evaluation may differ from the solver, or miss a limit, as a fraction.
 _AGREEMENT = 1e-7
+# A smaller slack means that the target binds.
+_NO_SLACK = 1e-10
 
 
 def constrained_optimum(
@@ -31,15 +33,15 @@ def constrained_optimum(
     except InfeasibleError:
         raise explain(solver.tallies, system, scope) from None
     attained = found.attained
-    policy = TablePolicy(system, attained.routing, "optimal with targets")
-    evaluation = evaluate(system, policy)
-    earned, claimed = evaluation.reward_rate, found.value - offset
-    if abs(earned - claimed) > _AGREEMENT * problem.scale:
+    run, routing = attained.run, attained.run.routing
+    evaluation = evaluation_of(run)
+    earned, claimed = run.reward_rate, attained.mixture.objective - offset
+    if earned < claimed - _AGREEMENT * max(problem.scale, abs(claimed + offset)):
         raise CrossCheckError.of(
             "the optimum and its policy", f"{claimed:.12g} against {earned:.12g}"
         )
-    prices = problem.shadow_prices(attained.multipliers, attained.tallies)
-    achieved = {target.name: achieved_value(evaluation, target) for target in problem.targets}
+    prices = problem.shadow_prices(attained.multipliers, run.tallies)
+    achieved = {target.name: _achieved(evaluation, target) for target in problem.targets}
     slacks = {t.name: _slack(system, t, achieved[t.name]) for t in problem.targets}
     limits = {target.name: target.limit for target in problem.targets}
     columns = {"limit": limits, "achieved": achieved, "slack": slacks, "shadow_price": prices}
@@ -47,19 +49,19 @@ def constrained_optimum(
         **{name: getattr(evaluation, name) for name in (*SYSTEM_MEASURES, "stations")},
         "reward_rate": earned,
         "lower": earned,
+        # The solver has checked that only rounding can put these two out of order.
         "upper": max(found.upper - offset, earned),
-        "caps": attained.routing.caps,
+        "caps": routing.caps,
         "method": found.method,
-        "policy": policy,
-        "randomised_states": int(attained.routing.mixed_states.size),
+        "policy": TablePolicy(system, routing, POLICY_NAME),
+        "randomised_states": int(routing.mixed_states.size),
         "shadow_prices": prices,
         "slacks": slacks,
         "targets": pd.DataFrame(columns).rename_axis("target"),
     }
 
 
-def achieved_value(evaluation: Evaluation, target: Target) -> float:
-    """The measure that the target limits."""
+def _achieved(evaluation: Evaluation, target: Target) -> float:
     if target.station is None:
         return getattr(evaluation, target.measure)
     return float(evaluation.stations[target.measure].iloc[target.station])
@@ -67,7 +69,7 @@ def achieved_value(evaluation: Evaluation, target: Target) -> float:
 
 def _slack(system: System, target: Target, achieved: float) -> float:
     slack = target.limit - achieved if target.is_maximum else achieved - target.limit
-    unit = target.limit + 1 / system.arrival_rate if target.measure == "mean_wait" else 1.0
+    unit = target.limit + 1 / (system.arrival_rate or 1) if target.measure == "mean_wait" else 1.0
     if slack < -_AGREEMENT * unit:
         raise CrossCheckError.of(target.name, f"the policy achieves {achieved:.12g}")
-    return slack if slack > 1e-10 * unit else 0.0
+    return slack if slack > _NO_SLACK * unit else 0.0

@@ -1,0 +1,102 @@
+"""Turn a mixture of deterministic policies into one policy that draws lots in few states."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from lpbandit.engines.lp.decomposition import FEASIBLE, SAME_REGION, Mixture
+from lpbandit.engines.lp.highs import Matrix, Solver, tolerances
+from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.model.system import System
+from lpbandit.solver.long_run import JointLongRun, stationary
+from lpbandit.solver.targets.problem import Problem
+from lpbandit.support import budget, states
+from lpbandit.support.states import DISCARD, Floats, Routing
+
+# A smaller share of time, or a smaller chance, is rounding error.
+_VISIBLE, _LEAST_CHANCE = 1e-13, 1e-10
+# Removing lotteries takes one evaluation for each, so it is tried only within these limits.
+_MOST_LOTTERIES, _MOST_STATES_EVALUATED = 60, 500_000
+_LONGEST_STEP = 1e3
+
+
+def run_of(system: System, routing: Routing, start: Floats | None) -> JointLongRun:
+    """The long run of a policy that stays within its box."""
+    visits = stationary(system, routing, start)
+    discarded = float(np.vdot(routing.chance(DISCARD), visits)) if system.arrival_rate else 0.0
+    return JointLongRun(system, states.marginals(visits), discarded, routing, visits)
+
+
+def blend(mixture: Mixture) -> Routing:
+    """The stationary policy that spends its time as the mixture does."""
+    runs = [column.policy for column in mixture.columns]
+    choices = np.array([run.routing.actions.ravel() for run in runs])
+    masses = mixture.weights[:, None] * np.array([run.distribution.ravel() for run in runs])
+    actions = np.take_along_axis(choices, masses.argmax(axis=0)[None], axis=0)[0]
+    unvisited = masses.sum(axis=0) <= _VISIBLE
+    actions[unvisited] = choices[mixture.weights.argmax(), unvisited]
+    mixed = np.flatnonzero(((choices != actions) & (masses > _VISIBLE)).any(axis=0))
+    shares = masses[:, mixed] / masses[:, mixed].sum(axis=0)
+    shape = runs[0].distribution.shape
+    chances = [(shares * (choices[:, mixed] == m)).sum(axis=0) for m in range(len(shape))]
+    return Routing(actions.reshape(shape), mixed, np.column_stack(chances))
+
+
+def with_fewest(problem: Problem, run: JointLongRun, accuracy: float) -> JointLongRun:
+    """An equally good policy with at most one lottery for each target, or else `run` itself."""
+    count = run.routing.mixed_states.size
+    most = min(_MOST_LOTTERIES, _MOST_STATES_EVALUATED // run.distribution.size)
+    if not len(problem.targets) < count <= most:
+        return run
+    try:
+        fewer = _at_vertex(problem, run)
+    except (SolverError, InfeasibleError):
+        budget.tick()
+        return run
+    room = np.maximum(problem.excess_values(run), 0) + FEASIBLE * problem.sizes
+    is_as_good = (
+        problem.value(fewer) >= problem.value(run) - accuracy
+        and np.all(problem.excess_values(fewer) <= room)
+        and np.minimum(fewer.distribution, run.distribution).sum() > SAME_REGION / 2
+    )
+    return fewer if is_as_good else run
+
+
+def _at_vertex(problem: Problem, run: JointLongRun) -> JointLongRun:
+    """Settling one lottery moves the occupation measure along a line. Combine those moves by a
+    linear program, whose vertex leaves at most one lottery for each target."""
+    lots, chances = run.routing.mixed_states, _option_chances(run.routing)
+    visits = run.distribution.ravel()[lots]
+
+    def summary(other: JointLongRun) -> Floats:
+        """Its value, its excesses, and the time given to each option, relative to `visits`."""
+        times = (
+            _option_chances(other.routing) * (other.distribution.ravel()[lots] / visits)[:, None]
+        )
+        excesses = problem.excess_values(other) / problem.sizes
+        return np.concatenate([[problem.value(other)], excesses, -times.ravel()])
+
+    now, moves = summary(run), []
+    for lot, option in np.argwhere(chances > _LEAST_CHANCE):
+        if option != chances[lot].argmax():
+            budget.tick()
+            settled = chances.copy()
+            settled[lot] = np.arange(chances.shape[1]) == option
+            routing = Routing(run.routing.actions, lots, settled[:, 1:])
+            moves.append(summary(run_of(problem.system, routing, run.distribution)) - now)
+    changes, longest = np.array(moves).reshape(-1, len(now)).T, np.full(len(moves), _LONGEST_STEP)
+    rows = np.full(len(now) - 1, -np.inf), np.maximum(-now[1:], 0)
+    program = Matrix(changes[0], sparse.csc_array(changes[1:]), rows, (-longest, longest))
+    steps = Solver(program, presolve="off", **tolerances(_LEAST_CHANCE)).run().values
+    times = -(now + changes @ steps)[-chances.size :].reshape(chances.shape)
+    times[times <= _LEAST_CHANCE] = 0.0
+    actions, mixed = run.routing.actions.copy(), np.count_nonzero(times, axis=1) > 1
+    actions.flat[lots] = times.argmax(axis=1) - 1
+    shares = times[mixed, 1:] / times[mixed].sum(axis=1, keepdims=True)
+    return run_of(problem.system, Routing(actions, lots[mixed], shares), run.distribution)
+
+
+def _option_chances(routing: Routing) -> Floats:
+    """For each lottery, the chance of discarding and then that of each station."""
+    return np.column_stack([1 - routing.mixed_chances.sum(axis=1), routing.mixed_chances])
