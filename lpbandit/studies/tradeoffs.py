@@ -79,7 +79,19 @@ def trade_off(
     except (StoppedEarly, SolverError) as error:
         error.rows = pd.DataFrame(rows, columns=columns)
         raise
+    if limits is None and _costs_nothing(system, rows, tolerance):
+        rows = rows[-1:]
+        warnings.warn(
+            f"{target} does not bind: even a limit of {rows[0][target]:.3g}, about the best "
+            "attainable, costs nothing. So the table has one row.",
+            stacklevel=2,
+        )
     return pd.DataFrame(rows, columns=columns)
+
+
+def _costs_nothing(system: System, rows: list[dict[str, Any]], tolerance: float) -> bool:
+    loosest, tightest = (row.get("reward_rate", np.nan) for row in (rows[0], rows[-1]))
+    return loosest - tightest <= tolerance * max(abs(loosest), Problem.of_rewards(system, ()).scale)
 
 
 def _row(solver: TargetSolver, system: System, name: str) -> dict[str, Any]:
@@ -116,11 +128,6 @@ def _whole_range(solver: TargetSolver, system: System, name: str, points: int) -
     loosest = measures.ratio_value(measures.target_ratio(system, varied), free)
     tightest = best_attainable(solver.tallies, system, varied, others)
     if abs(tightest - loosest) <= _NO_RANGE * (loosest if varied.measure == "mean_wait" else 1):
-        warnings.warn(
-            f"{name} does not bind: the optimal policy already achieves {loosest:.3g}, and no "
-            "policy does noticeably better. There is nothing to trade, so the table has one row.",
-            stacklevel=3,
-        )
         points = 1
     limits = loosest + np.linspace(0, _COVERED, points) * (tightest - loosest)
     return (limits if varied.measure == "mean_wait" else np.minimum(limits, 1.0)).tolist()

@@ -25,6 +25,7 @@ from lpbandit.whittle.arms import arms_for
 _HINT = 1e-3
 # Feasibility is sought to this share of the rewards, and nothing to fewer roundings than this.
 _FINEST_SHARE, _ROUNDINGS = 1e-9, 100
+_COARSER = 1e3
 # A cost this many times the highest reward keeps a policy out of a state as well as any greater.
 _PROHIBITIVE = 1e3
 # Actions whose worths are within this many accuracies are tied.
@@ -118,7 +119,10 @@ class CappedSolver:
         rewards = sum(float(np.abs(r).max()) for r in box.rewards) or 1.0
         worth = max(float(index.max(initial=0.0)) for index in box.indices)
         accuracy = max(accuracy or _FINEST_SHARE * rewards, _ROUNDINGS * box.rounding(worth))
-        solution = self._engine.solve_capped(box, self._values, accuracy)
+        solution = budget.attempt(lambda: self._engine.solve_capped(box, self._values, accuracy))
+        if isinstance(solution, Exception):
+            # A slow chain loses more to rounding. The bound does not rest on this solve.
+            solution = self._engine.solve_capped(box, self._values, _COARSER * accuracy)
         self._values = solution.values
         return solution
 
