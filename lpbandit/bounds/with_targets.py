@@ -9,8 +9,10 @@ from lpbandit.lp import posing
 from lpbandit.lp.relaxation_program import RelaxationProgram
 from lpbandit.model.system import System
 from lpbandit.solver.caps import CapSearch
+from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.conflicts import explain, require_attainable
 from lpbandit.solver.targets.problem import Problem
+from lpbandit.solver.targets.report import constrained_optimum
 from lpbandit.support import budget
 from lpbandit.support.states import Floats
 from lpbandit.whittle import lagrangian
@@ -23,6 +25,10 @@ _AGREEMENT = 1e-6
 
 def relax_with_targets(system: System) -> dict[str, Any]:
     """The `bound`, `multiplier` and `shadow_prices` of a `Relaxation`."""
+    if not system.arrival_rate:
+        # With nobody to route there is nothing to relax.
+        idle = constrained_optimum(system, TargetSolver(system, "lp", _AGREEMENT), budget.Job())
+        return {"bound": idle["upper"], "multiplier": 0.0, "shadow_prices": idle["shadow_prices"]}
     program, arms = RelaxationProgram(system), arms_of(system)
     search = CapSearch(system.stations, tuple(program.part.caps), "the relaxation with targets")
 

@@ -100,10 +100,16 @@ def joint_long_run(system: System, policy: Policy) -> JointLongRun:
     return JointLongRun(system, states.marginals(start), discarded, routing, start)
 
 
-def stationary(system: System, routing: Routing, start: Floats | None = None) -> Floats:
-    """The stationary distribution within a box, by whichever solver suits its size."""
+def stationary(
+    system: System,
+    routing: Routing,
+    start: Floats | None = None,
+    *,
+    compiled_is_loaded: bool = False,
+) -> Floats:
+    """The stationary distribution within a box. The direct solver only saves loading the other."""
     departures = [s.departure(cap) for s, cap in zip(system.stations, routing.caps, strict=True)]
-    if is_direct(routing.caps):
+    if is_direct(routing.caps) and not compiled_is_loaded:
         return direct.stationary(system.arrival_rate, departures, routing)
     from lpbandit.engines.iteration import stationary as compiled
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from lpbandit.engines.box import Box, CappedSolution, Engine
 from lpbandit.engines.lp import decomposition
 from lpbandit.engines.lp.decomposition import Column, Mixture
 from lpbandit.solver.boundary import box_for
-from lpbandit.solver.long_run import JointLongRun
+from lpbandit.solver.long_run import JointLongRun, stationary
 from lpbandit.solver.targets import lotteries
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget, states
@@ -47,8 +48,11 @@ class Attained:
 class CappedSolver:
     """One problem within `caps`, to `accuracy`. Each column's `policy` is a `JointLongRun`."""
 
-    def __init__(self, problem: Problem, caps: Caps, engine: Engine, accuracy: float) -> None:
+    def __init__(
+        self, problem: Problem, caps: Caps, engine: Engine, method: str, accuracy: float
+    ) -> None:
         self._problem, self._caps, self._engine, self._accuracy = problem, caps, engine, accuracy
+        self.method = method
         self._columns: dict[bytes, Column] = {}
         self._values: Floats | None = None
         self._visits: Floats | None = None
@@ -66,10 +70,14 @@ class CappedSolver:
             self.best_so_far = mixture
         multipliers = np.maximum(mixture.duals, 0)
         mixture = decomposition.drawn_together(
-            side, problem.sizes, mixture, lambda *pair: self._between(*pair, multipliers)
+            side, problem.sizes, mixture, partial(self._between, multipliers)
         )
-        run = lotteries.run_of(problem.system, lotteries.blend(mixture), self._visits)
-        return Attained(lotteries.with_fewest(problem, run, self._accuracy), multipliers, mixture)
+        run = self._evaluate(lotteries.blend(mixture))
+        return Attained(
+            lotteries.with_fewest(problem, run, self._evaluate, self._accuracy),
+            multipliers,
+            mixture,
+        )
 
     def modest_multipliers(self, attained: Attained, slack: float) -> Floats:
         """Multipliers that prove as much within the caps, but for `slack`, and may be far smaller.
@@ -129,14 +137,22 @@ class CappedSolver:
     def _column(self, routing: Routing) -> Column:
         problem, key = self._problem, routing.actions.tobytes()
         if key not in self._columns:
-            budget.tick()
-            budget.require_box(self._caps, "The optimum with targets")
-            run = lotteries.run_of(problem.system, routing, self._visits)
-            self._visits = run.distribution
+            run = self._evaluate(routing)
             self._columns[key] = Column(problem.value(run), problem.excess_values(run), run)
         return self._columns[key]
 
-    def _between(self, first: Column, second: Column, multipliers: Floats) -> Column | None:
+    def _evaluate(self, routing: Routing) -> JointLongRun:
+        system = self._problem.system
+        budget.tick()
+        budget.require_box(self._caps, "The optimum with targets")
+        is_loaded = self.method == "iteration" and any(self._caps)
+        self._visits = visits = stationary(
+            system, routing, self._visits, compiled_is_loaded=is_loaded
+        )
+        discarded = float(np.vdot(routing.chance(DISCARD), visits)) if system.arrival_rate else 0.0
+        return JointLongRun(system, states.marginals(visits), discarded, routing, visits)
+
+    def _between(self, multipliers: Floats, first: Column, second: Column) -> Column | None:
         """A policy halfway between two, corrected where either chooses badly."""
         one, other = first.policy, second.policy
         follows_first = decomposition.halfway(one.distribution, other.distribution)

@@ -49,7 +49,7 @@ class Certified:
 
 
 class TargetSolver:
-    """Solves about `problems` problems on one system, each from the last one's caps and policies."""
+    """Solves about `problems` problems on one system, each starting from the last."""
 
     def __init__(
         self,
@@ -83,7 +83,6 @@ class TargetSolver:
         shortfall = width = math.inf
         for caps in self._search:
             capped = self._capped_solver(problem, caps)
-            method = self._engines.used
             try:
                 attained = capped.solve([policy.routing(caps) for policy in self._policies])
             except UnmetError as error:
@@ -112,7 +111,7 @@ class TargetSolver:
                     "Use a larger tolerance, or loosen a target slightly.",
                 )
             width = upper - value
-        return Certified(attained, value, upper, method)
+        return Certified(attained, value, upper, capped.method)
 
     def _capped_solver(self, problem: Problem, caps: Caps) -> CappedSolver:
         """The engine is told of all the solves to come at these caps, and only once."""
@@ -120,7 +119,13 @@ class TargetSolver:
         if self._problems_left > 0:
             solves = 1 if caps == self._planned_caps else solves * (self._problems_left + 1)
         engine, self._planned_caps = self._engines.for_box(caps, solves), caps
-        return CappedSolver(problem, caps, engine, _CAPPED_SHARE * self._tolerance * problem.scale)
+        return CappedSolver(
+            problem,
+            caps,
+            engine,
+            self._engines.used,
+            _CAPPED_SHARE * self._tolerance * problem.scale,
+        )
 
     def _record(self, job: budget.Job, mixture: Mixture | None) -> None:
         if mixture is not None:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from lpbandit.engines.lp.decomposition import FEASIBLE, SAME_REGION, Mixture
 from lpbandit.engines.lp.highs import Matrix, Solver, tolerances
 from lpbandit.errors import InfeasibleError, SolverError
-from lpbandit.model.system import System
-from lpbandit.solver.long_run import JointLongRun, stationary
+from lpbandit.solver.long_run import JointLongRun
 from lpbandit.solver.targets.problem import Problem
-from lpbandit.support import budget, states
-from lpbandit.support.states import DISCARD, Floats, Routing
+from lpbandit.support import budget
+from lpbandit.support.states import Floats, Routing
 
 # A smaller share of time, or a smaller chance, is rounding error.
 _VISIBLE, _LEAST_CHANCE = 1e-13, 1e-10
@@ -20,12 +21,7 @@ _VISIBLE, _LEAST_CHANCE = 1e-13, 1e-10
 _MOST_LOTTERIES, _MOST_STATES_EVALUATED = 60, 500_000
 _LONGEST_STEP = 1e3
 
-
-def run_of(system: System, routing: Routing, start: Floats | None) -> JointLongRun:
-    """The long run of a policy that stays within its box."""
-    visits = stationary(system, routing, start)
-    discarded = float(np.vdot(routing.chance(DISCARD), visits)) if system.arrival_rate else 0.0
-    return JointLongRun(system, states.marginals(visits), discarded, routing, visits)
+Evaluate = Callable[[Routing], JointLongRun]
 
 
 def blend(mixture: Mixture) -> Routing:
@@ -43,14 +39,16 @@ def blend(mixture: Mixture) -> Routing:
     return Routing(actions.reshape(shape), mixed, np.column_stack(chances))
 
 
-def with_fewest(problem: Problem, run: JointLongRun, accuracy: float) -> JointLongRun:
+def with_fewest(
+    problem: Problem, run: JointLongRun, evaluate: Evaluate, accuracy: float
+) -> JointLongRun:
     """An equally good policy with at most one lottery for each target, or else `run` itself."""
     count = run.routing.mixed_states.size
     most = min(_MOST_LOTTERIES, _MOST_STATES_EVALUATED // run.distribution.size)
     if not len(problem.targets) < count <= most:
         return run
     try:
-        fewer = _at_vertex(problem, run)
+        fewer = _at_vertex(problem, run, evaluate)
     except (SolverError, InfeasibleError):
         budget.tick()
         return run
@@ -63,7 +61,7 @@ def with_fewest(problem: Problem, run: JointLongRun, accuracy: float) -> JointLo
     return fewer if is_as_good else run
 
 
-def _at_vertex(problem: Problem, run: JointLongRun) -> JointLongRun:
+def _at_vertex(problem: Problem, run: JointLongRun, evaluate: Evaluate) -> JointLongRun:
     """Settling one lottery moves the occupation measure along a line. Combine those moves by a
     linear program, whose vertex leaves at most one lottery for each target."""
     lots, chances = run.routing.mixed_states, _option_chances(run.routing)
@@ -80,11 +78,10 @@ def _at_vertex(problem: Problem, run: JointLongRun) -> JointLongRun:
     now, moves = summary(run), []
     for lot, option in np.argwhere(chances > _LEAST_CHANCE):
         if option != chances[lot].argmax():
-            budget.tick()
             settled = chances.copy()
             settled[lot] = np.arange(chances.shape[1]) == option
             routing = Routing(run.routing.actions, lots, settled[:, 1:])
-            moves.append(summary(run_of(problem.system, routing, run.distribution)) - now)
+            moves.append(summary(evaluate(routing)) - now)
     changes, longest = np.array(moves).reshape(-1, len(now)).T, np.full(len(moves), _LONGEST_STEP)
     rows = np.full(len(now) - 1, -np.inf), np.maximum(-now[1:], 0)
     program = Matrix(changes[0], sparse.csc_array(changes[1:]), rows, (-longest, longest))
@@ -94,7 +91,7 @@ def _at_vertex(problem: Problem, run: JointLongRun) -> JointLongRun:
     actions, mixed = run.routing.actions.copy(), np.count_nonzero(times, axis=1) > 1
     actions.flat[lots] = times.argmax(axis=1) - 1
     shares = times[mixed, 1:] / times[mixed].sum(axis=1, keepdims=True)
-    return run_of(problem.system, Routing(actions, lots[mixed], shares), run.distribution)
+    return evaluate(Routing(actions, lots[mixed], shares))
 
 
 def _option_chances(routing: Routing) -> Floats:

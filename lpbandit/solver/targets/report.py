@@ -1,4 +1,4 @@
-"""A constrained optimum in the user's terms, confirmed by evaluating its policy."""
+"""A constrained optimum in the user's terms, confirmed by an independent evaluation."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.policies.table import TablePolicy
-from lpbandit.solver.evaluation import Evaluation, evaluation_of
+from lpbandit.solver.evaluation import Evaluation, evaluate
 from lpbandit.solver.targets.certified import POLICY_NAME, TargetSolver
 from lpbandit.solver.targets.conflicts import explain
 from lpbandit.solver.targets.problem import Problem
@@ -34,9 +34,10 @@ def constrained_optimum(
         raise explain(solver.tallies, system, scope) from None
     attained = found.attained
     run, routing = attained.run, attained.run.routing
-    evaluation = evaluation_of(run)
-    earned, claimed = run.reward_rate, attained.mixture.objective - offset
-    if earned < claimed - _AGREEMENT * max(problem.scale, abs(claimed + offset)):
+    policy = TablePolicy(system, routing, POLICY_NAME)
+    evaluation = evaluate(system, policy)
+    earned, claimed = evaluation.reward_rate, attained.mixture.objective - offset
+    if abs(earned - claimed) > _AGREEMENT * max(problem.scale, abs(claimed + offset)):
         raise CrossCheckError.of(
             "the optimum and its policy", f"{claimed:.12g} against {earned:.12g}"
         )
@@ -53,7 +54,7 @@ def constrained_optimum(
         "upper": max(found.upper - offset, earned),
         "caps": routing.caps,
         "method": found.method,
-        "policy": TablePolicy(system, routing, POLICY_NAME),
+        "policy": policy,
         "randomised_states": int(routing.mixed_states.size),
         "shadow_prices": prices,
         "slacks": slacks,
