@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from lpbandit import __version__
+from lpbandit.cli import options
 from lpbandit.errors import Error, ModelError
 
 # Each command is the function of its name in the module of its name.
@@ -41,6 +42,14 @@ class _Commands(click.Group):
             return None
         return getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
 
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().main(*args, **kwargs)
+        except OSError as error:  # Such as --help sent to a full disk.
+            options.drop_output()
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(1)
+
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
             # A console without λ and π should still get the numbers.
@@ -51,11 +60,13 @@ class _Commands(click.Group):
                 warnings.showwarning = lambda message, *_: click.echo(
                     f"Warning: {message}", err=True
                 )
-                return super().invoke(ctx)
+                super().invoke(ctx)
         except ModelError as error:
             raise _BadInput(str(error)) from None
         except (Error, MemoryError) as error:
             raise click.ClickException(str(error) or "Out of memory.") from None
+        if failure := ctx.meta.get(options.OUTPUT_FAILURE):
+            raise click.ClickException(f"standard output cannot be written: {failure.strerror}.")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

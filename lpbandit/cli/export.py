@@ -30,8 +30,8 @@ def export(
     """Write a linear program to an .mps or .lp FILE."""
     takes = {"station": ("station", "multiplier"), "relaxation": ("caps", "multiplier")}
     settings = {key: value for key, value in given.items() if value is not None}
-    for key in settings.keys() - takes.get(program, ("caps",)):
-        raise click.UsageError(f"--{key} does not go with --program {program}. Leave it out.")
+    if stray := sorted(settings.keys() - takes.get(program, ("caps",))):
+        raise click.UsageError(f"--{stray[0]} does not go with --program {program}. Leave it out.")
     if program == "station" and ("station" not in settings or targets):
         raise click.UsageError("--program station needs --station NAME, and takes no --target.")
     built = getattr(lpbandit.lp, program)(options.with_targets(system, targets), **settings)
@@ -40,4 +40,4 @@ def export(
         sizes = {"variables": built.model.nvariables(), "constraints": built.model.nconstraints()}
         options.show({"file": file, "program": program, **sizes}, as_json)
     else:
-        click.echo(f"Wrote {built!r} to {file}")
+        options.echo(f"Wrote {built!r} to {file}")

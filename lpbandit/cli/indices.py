@@ -9,6 +9,8 @@ import click
 import lpbandit
 from lpbandit.cli import options
 
+_QUEUE_SHOWN = 9
+
 
 @click.command()
 @options.model_argument
@@ -19,7 +21,7 @@ from lpbandit.cli import options
 def indices(system: Any, up_to: int | None, method: str, plot: str | None, as_json: bool) -> None:
     """Print each station's Whittle index by head count."""
     if up_to is None:
-        up_to = max(station.service_places for station in system.stations) + 9
+        up_to = max(station.service_places for station in system.stations) + _QUEUE_SHOWN
     frame = lpbandit.whittle_indices(system, up_to, method)
     if as_json:
         columns = {name: frame[name].to_numpy() for name in frame}

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import json
+import math
+import os
+import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,12 +22,16 @@ if TYPE_CHECKING:
 
 Command = Callable[..., None]
 _PICTURES = (".png", ".pdf", ".svg")
+_PICTURE_DPI = 150
+OUTPUT_FAILURE = "lpbandit.output_failure"
 
 
 def output_path(_: click.Context, __: click.Parameter, path: str | None) -> str | None:
-    """Find a mistyped folder before the work, not after it."""
-    if path is not None and not Path(path).expanduser().parent.is_dir():
-        raise click.BadParameter(f"the folder of {path} does not exist. Create it first.")
+    """Find a path that cannot be written before the work, not after it."""
+    if path is not None:
+        from lpbandit.io.writing import require_writable
+
+        require_writable(path)
     return path
 
 
@@ -48,7 +56,7 @@ progress_option = click.option(
     "--progress/--quiet", default=True, help="Show progress of long work on standard error."
 )
 time_limit_option = click.option(
-    "--time-limit", type=float, metavar="SECONDS", help="Give up after this long."
+    "--time-limit", type=float, metavar="SECONDS", help="Give up after this long in all."
 )
 method_option = click.option(
     "--method",
@@ -93,7 +101,10 @@ target_option = click.option(
 
 
 def model_argument(command: Command) -> Command:
-    """MODEL and the options that shape it. The command gets the result as `system`."""
+    """MODEL and the options that shape it. The command gets the result as `system`.
+
+    A `--time-limit` starts here, so that it covers the reading and every step of the command.
+    """
 
     @click.argument("model")
     @click.option("--arrival-rate", type=float, help="Supply or override the model's.")
@@ -103,10 +114,20 @@ def model_argument(command: Command) -> Command:
     @functools.wraps(command)
     def reading(model: str, **options: Any) -> None:
         from lpbandit.io.models import read_or_example
+        from lpbandit.model.station import STATION_KEYS
+        from lpbandit.support import budget, checks
 
         own = ("arrival_rate", "discard_penalty", "sheet", "decimal")
-        system = read_or_example(model, **{key: options.pop(key) for key in own})
-        command(system=system, **options)
+        limit = options.get("time_limit")
+        with budget.part(math.inf if limit is None else checks.number("time_limit", limit)):
+            system = read_or_example(model, **{key: options.pop(key) for key in own})
+            try:
+                command(system=system, **options)
+            except ModelError as error:
+                # Some faults of the model, such as breaking (C1), matter only to some commands.
+                if error.station and error.key in STATION_KEYS and error.entry is None:
+                    raise checks.placed(model, error) from None
+                raise
 
     return reading
 
@@ -120,7 +141,8 @@ def with_targets(system: System, given: Iterable[str]) -> System:
             targets[name.strip()] = float(limit)
         except ValueError:
             raise ModelError(
-                f"--target {text} has no number. Write NAME=LIMIT, as in max_abandon_fraction=0.08."
+                f"--target {text} has no number.",
+                "Write NAME=LIMIT, as in max_abandon_fraction=0.08.",
             ) from None
     return system.with_targets(targets)
 
@@ -140,7 +162,7 @@ def chosen_policy(system: System, name: str, progress: bool) -> Policy:
         return makers[name](system)
     if not Path(name).expanduser().exists():
         hint = checks.suggestion(name, makers)
-        raise ModelError(f"--policy {name} is neither a policy's name nor a file. {hint}")
+        raise ModelError(f"--policy {name} is neither a policy's name nor a file.", hint)
     return policies.load(name)
 
 
@@ -152,11 +174,26 @@ def write_policy(policy: Policy, save: str | None, table: str | None) -> None:
         policy.to_csv(table)
 
 
+def echo(text: str) -> None:
+    """Print to standard output. If that fails, the command still writes its files, then says so."""
+    try:
+        click.echo(text)
+    except OSError as error:
+        click.get_current_context().meta[OUTPUT_FAILURE] = error
+        drop_output()
+
+
+def drop_output() -> None:
+    """Send standard output nowhere, or Python would try it again at exit and complain."""
+    with contextlib.suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def show(result: Any, as_json: bool) -> None:
     """Print a result: as a table for people, or as one JSON object."""
     from lpbandit.support.results import plain
 
-    click.echo(json.dumps(plain(result), indent=2, allow_nan=False) if as_json else repr(result))
+    echo(json.dumps(plain(result), indent=2, allow_nan=False) if as_json else repr(result))
 
 
 def show_table(name: str, frame: Any, as_json: bool, title: str = "", **extra: Any) -> None:
@@ -166,7 +203,7 @@ def show_table(name: str, frame: Any, as_json: bool, title: str = "", **extra: A
     if as_json:
         show({name: frame, **extra}, as_json)
     else:
-        click.echo("\n".join([*([title] if title else []), frame_text(frame)]))
+        echo(f"{title}\n{frame_text(frame)}" if title else frame_text(frame))
 
 
 def save_plot(path: str | None, name: str, *subjects: Any, **options: Any) -> None:
@@ -181,4 +218,4 @@ def save_plot(path: str | None, name: str, *subjects: Any, **options: Any) -> No
     picture = Figure(figsize=plot.style.SIZE, layout="constrained")
     getattr(plot, name)(*subjects, ax=picture.add_subplot(), **options)
     with replacing(path) as scratch:
-        picture.savefig(scratch, dpi=150)
+        picture.savefig(scratch, dpi=_PICTURE_DPI)

@@ -26,7 +26,9 @@ def paper(tables: tuple[int, ...], as_json: bool, **settings: Any) -> None:
         options.show({f"table_{n}": frame for n, frame in frames.items()}, as_json)
         return
     for n, frame in frames.items():
-        click.echo(f"Table {n}: {lpbandit.paper.TITLES[n]}")
-        click.echo(frame.to_string(index=False, float_format="{:.4f}".format) + "\n")
+        options.echo(f"Table {n}: {lpbandit.paper.TITLES[n]}")
+        options.echo(frame.to_string(index=False, float_format="{:.4f}".format) + "\n")
     if not settings["as_printed"] and set(frames) != {1}:
-        click.echo("The printed Tables 2 to 4 follow a misprint in (28); --as-printed repeats it.")
+        options.echo(
+            "The printed Tables 2 to 4 follow a misprint in (28); --as-printed repeats it."
+        )

@@ -29,7 +29,9 @@ def rank(system: Any, include: tuple[str, ...], as_json: bool, **settings: Any) 
 
     own = {path: policies.load(path) for path in include}
     frame = ranking.rank_policies(system.with_targets({}), own, **settings)
-    notes = [ranking.IGNORES_TARGETS] * bool(system.targets) + frame.attrs["notes"]
+    notes = frame.attrs["notes"]
+    if system.targets:
+        notes = [ranking.IGNORES_TARGETS, *notes]
     if as_json:
         options.show_table("policies", frame, as_json, notes=notes, seed=frame.attrs["seed"])
         return
@@ -37,4 +39,4 @@ def rank(system: Any, include: tuple[str, ...], as_json: bool, **settings: Any) 
     shown = frame.set_index("policy").loc[:, :"greatest_loss_percent"]
     options.show_table("policies", shown, as_json, title)
     for note in notes:
-        click.echo(note)
+        options.echo(note)

@@ -13,7 +13,7 @@ import click
 import lpbandit
 from lpbandit.cli import options
 from lpbandit.errors import Error, ModelError
-from lpbandit.support import checks
+from lpbandit.support import budget, checks
 
 # What each choice of --function calls, and the title of its table.
 _FUNCTIONS = {
@@ -50,11 +50,15 @@ _DETAILS = ("caps.", "intervals.", "kinds.")
 @click.option("--policy", metavar="NAME|FILE", help="For evaluate, bounds and simulate [index].")
 @click.option("--arrivals", type=int, help="For simulate.")
 @click.option("--seed", type=int, help="For simulate and compare [0].")
-@click.option("--time-limit", type=float, metavar="SECONDS", help="For each point.")
+@click.option(
+    "--time-limit", "point_time_limit", type=float, metavar="SECONDS", help="For each point."
+)
 @options.target_option
 @click.option("--jobs", type=int, default=1, help="Processes to use; -1 is one a core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
-@options.file_option("--checkpoint", help="Keep finished points here, and resume from them.")
+@click.option(
+    "--checkpoint", metavar="FILE", help="Keep finished points here, and resume from them."
+)
 @options.file_option("--output", help="Write the table, with every column, as CSV.")
 @options.plot_option("the gaps or reward rates")
 @options.json_option
@@ -73,6 +77,7 @@ def sweep(
     plot: str | None,
     as_json: bool,
     progress: bool,
+    point_time_limit: float | None,
     **settings: Any,
 ) -> None:
     """Run a command over a grid or a table of scenarios."""
@@ -85,6 +90,7 @@ def sweep(
     _check_output(output, [given["model"], scenarios, checkpoint])
     system = options.with_targets(system, targets)
     grid = read_scenarios(system, scenarios, scenarios_sheet, given["decimal"]) if scenarios else {}
+    settings["time_limit"] = point_time_limit
     call, settings = _call(system, function, {k: v for k, v in settings.items() if v is not None})
     frame = lpbandit.sweep(
         call,
@@ -104,7 +110,7 @@ def sweep(
         write_csv(frame, output)
     failures = frame["error"].dropna()
     if len(failures) == len(frame):
-        raise Error(f"Every point failed. The first: {failures.iloc[0]}")
+        raise Error("Every point failed.", f"The first: {failures.iloc[0]}")
     if len(failures):
         click.echo(f"{len(failures)} of {len(frame)} points failed; see `error`.", err=True)
     options.save_plot(plot, "sweep", frame)
@@ -114,10 +120,10 @@ def _check_output(output: str | None, inputs: Iterable[str | None]) -> None:
     if output is None:
         return
     if not output.lower().endswith(".csv"):
-        raise ModelError(f"--output {output} is written as CSV. End its name with .csv.")
+        raise ModelError(f"--output {output} is written as CSV.", "End its name with .csv.")
     target, *others = (os.path.realpath(os.path.expanduser(p)) for p in (output, *inputs) if p)
     if target in others:
-        raise ModelError(f"--output {output} would overwrite an input. Name another file.")
+        raise ModelError(f"--output {output} would overwrite an input.", "Name another file.")
 
 
 def _grid(vary: Iterable[str]) -> dict[str, list[Any]]:
@@ -125,9 +131,9 @@ def _grid(vary: Iterable[str]) -> dict[str, list[Any]]:
     for text in vary:
         key, _, values = (part.strip() for part in text.rpartition("="))
         if not key or not all(value.strip() for value in values.split(",")):
-            raise ModelError(f"--vary {text} lacks a key or a value. Write arrival_rate=1,2,3.")
+            raise ModelError(f"--vary {text} lacks a key or a value.", "Write arrival_rate=1,2,3.")
         if key in grid:
-            raise ModelError(f"--vary {key} is given twice. List all its values at once.")
+            raise ModelError(f"--vary {key} is given twice.", "List all its values at once.")
         grid[key] = [_value(key, value.strip()) for value in values.split(",")]
     return grid
 
@@ -140,7 +146,7 @@ def _value(key: str, text: str) -> Any:
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
-    raise ModelError(f"--vary {key}: {text!r} is not a number. Write a list such as 0.5,1,2.")
+    raise ModelError(f"--vary {key}: {text!r} is not a number.", "Write a list such as 0.5,1,2.")
 
 
 def _call(
@@ -152,14 +158,15 @@ def _call(
     for key in settings:
         if key not in takes:
             flag = key.replace("_", "-")
-            raise ModelError(f"--{flag} does not go with --function {function}. Leave it out.")
+            raise ModelError(f"--{flag} does not go with --function {function}.", "Leave it out.")
     if "method" in settings and function in ("compare", "solve", "relax"):
         methods = ("lp", "formula") if function == "relax" else ("auto", "lp", "iteration")
         checks.choice("--method", settings["method"], methods)
     if "policy" not in takes:
         return getattr(lpbandit, name), settings
-    defaults = {"policy": "index"} | ({"seed": 0} if "seed" in takes else {})
-    settings = defaults | settings
+    settings.setdefault("policy", "index")
+    if "seed" in takes:
+        settings.setdefault("seed", 0)
     if settings["policy"] not in (*lpbandit.policies.NAMED, "optimal", "pairwise"):
         # Read once, so that a checkpoint knows the saved policy itself and not just its path.
         settings["policy"] = options.chosen_policy(system, settings["policy"], False)
@@ -167,9 +174,13 @@ def _call(
 
 
 def _with_policy(system: Any, name: str, policy: Any, **settings: Any) -> Any:
-    """A policy given by name is made afresh for each scenario."""
-    rule = options.chosen_policy(system, policy, False) if isinstance(policy, str) else policy
-    return getattr(lpbandit, name)(system, rule, **settings)
+    """A policy given by name is made afresh for each scenario, within the point's time limit.
+
+    Checkpoints know this function by its name and its options, so those must not change.
+    """
+    with budget.job(name, settings.get("time_limit")):
+        rule = options.chosen_policy(system, policy, False) if isinstance(policy, str) else policy
+        return getattr(lpbandit, name)(system, rule, **settings)
 
 
 def _show_brief(frame: Any, title: str) -> None:
@@ -184,4 +195,4 @@ def _show_brief(frame: Any, title: str) -> None:
         if len(found) == 1:
             figures.setdefault(found[0], []).append(name.removeprefix("kinds."))
     for kind, names in figures.items():
-        click.echo(f"{kind}: {', '.join(names)}")
+        options.echo(f"{kind}: {', '.join(names)}")

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,24 +20,47 @@ PathLike = str | os.PathLike[str]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
+def require_writable(path: PathLike) -> None:
+    """Raise the error that writing `path` would, before the work and without touching the file."""
+    with _scratch_beside(path):
+        pass
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, and move it to `path` if all goes well."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
-    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    with _scratch_beside(path) as (scratch, target):
+        if target.exists():
+            # First, so that what is private is never open to others.
+            if hasattr(os, "chown"):
+                with suppress(OSError):
+                    os.chown(scratch, -1, target.stat().st_gid)
+            with suppress(OSError):  # Some file systems have no modes.
+                shutil.copymode(target, scratch)
+        yield scratch
+        scratch.replace(target)
+
+
+@contextmanager
+def _scratch_beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    scratch = target.parent / f".{uuid.uuid4().hex}{target.suffix}"
     try:
         if target.exists() and not target.is_file():
             raise OSError(0, "it is not an ordinary file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise OSError(0, "it is read-only")
+        if not target.parent.exists():
+            raise OSError(0, "its folder does not exist")
         scratch.touch()
         try:
-            yield scratch
-            scratch.replace(target)
+            yield scratch, target
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise ModelError(
-            f"{path}: cannot be written: {error.strerror}. Name a file in a folder that exists "
-            "and that you may write to."
+            f"{path}: cannot be written: {error.strerror or error}.",
+            "Name a file in a folder that exists and that you may write to.",
         ) from None
 
 

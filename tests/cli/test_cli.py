@@ -12,6 +12,7 @@ from click.testing import CliRunner
 
 import lpbandit as lb
 from lpbandit.cli import main
+from lpbandit.support import budget
 
 HEAVY = {"pyomo", "numba", "pandas", "matplotlib"}
 
@@ -137,3 +138,63 @@ def test_progress_shows_the_interval_and_ctrl_c_stops_the_solve(tmp_path, method
     assert b"optimize caps" in shown
     assert (process.returncode, output) == (1, b"")
     assert b"Traceback" not in errors
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        *(f"solve two_stations --{flag}" for flag in ("save", "table", "plot")),
+        *(
+            f"sweep two_stations --vary reward=1 --function solve --{flag}"
+            for flag in ("output", "checkpoint")
+        ),
+    ],
+)
+def test_a_path_that_cannot_be_written_is_noticed_before_the_solve(
+    tmp_path, monkeypatch, arguments
+):
+    monkeypatch.setattr(lb, "optimize", lambda *_, **__: pytest.fail("the solve began"))
+    folder = tmp_path / ("a.png" if "plot" in arguments else "a.csv")
+    folder.mkdir()
+    result = run(*arguments.split(), folder)
+    assert result.exit_code == 2
+    assert "cannot be written" in result.stderr
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize("fault", ["full disk", "closed pipe"])
+def test_output_that_cannot_be_written_costs_one_line_and_no_file(tmp_path, fault):
+    if fault == "full disk":
+        output = os.open("/dev/full", os.O_WRONLY)
+    else:
+        reader, output = os.pipe()
+        os.close(reader)
+    command = ["-m", "lpbandit", "solve", "two_stations", "--quiet", "--save"]
+    done = subprocess.run(
+        [sys.executable, *command, tmp_path / "a.json"], stdout=output, stderr=subprocess.PIPE
+    )
+    os.close(output)
+    assert (done.returncode, done.stderr.count(b"\n")) == (1, 1)
+    assert b"standard output cannot be written" in done.stderr
+    assert lb.policies.load(tmp_path / "a.json")((0, 0)) == 0
+
+
+@pytest.mark.parametrize("command", ["evaluate", "simulate"])
+def test_the_time_limit_covers_the_making_of_the_policy(monkeypatch, fake_clock, command):
+    def endless(*_, **__):
+        for _ in range(1000):
+            budget.tick()
+        pytest.fail("the time limit was not in force")
+
+    monkeypatch.setattr(lb, "optimize", endless)
+    result = run(command, "two_stations", "--policy", "optimal", "--time-limit", 1)
+    assert result.exit_code == 1
+    assert "time limit of 1 s" in result.stderr
+
+
+def test_a_fault_of_the_model_that_a_command_finds_names_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(lb, "compare", lambda system, **_: system.require_c1("This"))
+    (tmp_path / "a.csv").write_text("arrival_rate,name,service_rate,reward\n2,north,1,1")
+    result = run("compare", tmp_path / "a.csv")
+    assert result.exit_code == 2
+    assert "a.csv: station 'north' is unstable" in result.stderr

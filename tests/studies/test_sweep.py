@@ -169,3 +169,9 @@ def test_only_the_sweep_draws_a_bar(capsys, monkeypatch):
     assert "inner" not in drawn
     slow(SYSTEM)
     assert "inner" in capsys.readouterr().err
+
+
+def test_a_duration_in_a_grid_does_not_pass_for_a_number():
+    grid = {"mean_service_time": np.array([3], dtype="timedelta64[ns]")}
+    frame = lb.sweep(lambda system: 1, lb.example("two_stations"), grid)
+    assert "a date or a time" in frame.error[0]

@@ -10,9 +10,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import released_sweeps
 from cases import EXPECTED, ROOT
 
 import lpbandit as lb
+from lpbandit.studies.sweeps.fingerprints import fingerprint
+from lpbandit.studies.sweeps.points import Job
 
 SYSTEM = lb.example("two_stations")
 GRID = {"arrival_rate": [1, -1, 2.5, 3, 4]}
@@ -173,3 +176,46 @@ def test_a_format_1_checkpoint_still_opens(path):
     printed = pd.read_csv(ROOT / "data" / "table1.csv").query("abandonment_rate == 0.1")
     optima = printed.set_index("arrival_rate").optimum[[1, 2]]
     assert frame.reward_rate.tolist() == pytest.approx(optima.tolist(), abs=5e-5)
+
+
+RELEASED = json.loads((EXPECTED / "checkpoints_format_1.json").read_text())
+
+
+def released_checkpoint(name, path):
+    header, *records = RELEASED["checkpoints"][name]
+    lines = [header | {"system": RELEASED["system"]}, *records]
+    path.write_text("".join(json.dumps(line) + "\n" for line in lines))
+
+
+@pytest.mark.parametrize("name", RELEASED["checkpoints"])
+def test_the_first_release_s_checkpoints_resume_with_nothing_recomputed(name, path, monkeypatch):
+    if sys.version_info[:2] != (3, 11) and name.startswith(("own", "enclosed", "function")):
+        pytest.skip("a user's function is known by its byte code, here that of Python 3.11")
+    files = {kind: path.with_name(f"{kind}.json") for kind in RELEASED["policies"]}
+    for kind, file in files.items():
+        file.write_text(json.dumps(RELEASED["policies"][kind]))
+    released_checkpoint(name, path)
+    before = path.read_bytes()
+    monkeypatch.setattr(Job, "__call__", lambda *_: pytest.fail("a point was computed again"))
+    released_sweeps.sweeps(files)[name](path)
+    assert path.read_bytes() == before
+
+
+def test_a_first_release_s_checkpoint_that_is_not_recognised_can_be_vouched_for(path):
+    released_checkpoint("relax", path)
+    call = (lambda system: 0, SYSTEM, released_sweeps.GRID)
+    with pytest.raises(lb.ModelError, match="add this line") as caught:
+        lb.sweep(*call, checkpoint=path)
+    with path.open("a") as file:
+        file.write(caught.value.remedy.partition("file: ")[2])
+    assert lb.sweep(*call, checkpoint=path).bound[1] == pytest.approx(2.1704, abs=5e-5)
+
+
+@pytest.mark.parametrize("name", lb.policies.NAMED)
+def test_a_policy_s_fingerprint_follows_its_system_but_not_its_use(name):
+    system = SYSTEM.with_changes({"arrival_rate": 1.234})
+    policy = lb.policies.NAMED[name](system)
+    unused = fingerprint(policy)
+    lb.evaluate(system, policy)
+    policy((40, 40))
+    assert fingerprint(policy) == unused != fingerprint(lb.policies.NAMED[name](SYSTEM))

@@ -147,3 +147,22 @@ def test_what_is_not_a_client_is_refused():
     pytest.importorskip("distributed")
     with pytest.raises(lb.ModelError, match="is not a Dask client"):
         lb.sweep(lb.optimize, SYSTEM, GRID, client=4)
+
+
+def test_a_cluster_that_loses_its_only_worker_gives_an_error(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("lpbandit.studies.sweeps.workers.SECONDS_WITHOUT_WORKERS", 0.1)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        flags = ["--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
+        with subprocess.Popen([*command, *flags], cwd=ROOT, stderr=subprocess.DEVNULL) as worker:
+            try:
+                client.wait_for_workers(1, timeout=60)
+                with pytest.raises(lb.Error, match="lost all its workers"):
+                    lb.sweep(lambda s: os._exit(1), SYSTEM, GRID, client=client)
+            finally:
+                worker.kill()

@@ -24,6 +24,8 @@ from lpbandit.support import checks
 FORMAT, FORMAT_VERSION = "lpbandit sweep checkpoint", 1
 _START = json.dumps({"format": FORMAT})[:-1].encode()
 _SECONDS_BETWEEN_SYNCS = 5.0
+# The files of version 0.1.0 have no such entry: their fingerprints depend on a policy's caches.
+_STABLE_PRINTS = "stable_fingerprints"
 _DIFFERENCES = {
     "system": "another system",
     "grid": "another grid",
@@ -44,7 +46,7 @@ class Checkpoint:
         options: Mapping[str, Any],
     ) -> None:
         if not isinstance(path, str | os.PathLike):
-            raise ModelError(f"checkpoint = {checks.shown(path)} is not a path. Name a file.")
+            raise ModelError(f"checkpoint = {checks.shown(path)} is not a path.", "Name a file.")
         self._path = Path(os.path.expanduser(path))
         self._system, self._count = system, len(scenarios)
         self._call = {"function": function, "options": sorted(options.items())}
@@ -54,7 +56,7 @@ class Checkpoint:
 
     def __enter__(self) -> Self:
         if not (self._path.is_file() and self._path.stat().st_size):
-            header = {"format": FORMAT, "format_version": FORMAT_VERSION}
+            header = {"format": FORMAT, "format_version": FORMAT_VERSION, _STABLE_PRINTS: True}
             header |= {"system": self._system.to_dict(), "fingerprints": self._prints}
             with replacing(self._path) as scratch:
                 scratch.write_bytes(_line(header))
@@ -93,20 +95,23 @@ class Checkpoint:
 
     def _unusable(self, error: OSError) -> ModelError:
         return ModelError(
-            f"{self._path}: the checkpoint cannot be used: {error.strerror}. Check the "
-            "permissions and the free space, then run the sweep again."
+            f"{self._path}: the checkpoint cannot be used: {error.strerror}.",
+            "Check the permissions and the free space, then run the sweep again.",
         )
 
     def _load(self, stream: BinaryIO) -> bool:
         """Read the finished points, and say whether the last line is torn."""
         line = stream.read(len(_START))
-        header = _record(line := line + stream.readline()) if line == _START else {}
+        if line == _START:  # Another kind of file may be one enormous line.
+            line += stream.readline()
+        header = _record(line)
         if not {"format_version", "system", "fingerprints"} <= header.keys():
-            raise ModelError("this is not a sweep's checkpoint. Name a new file.")
+            raise ModelError("this is not a sweep's checkpoint.", "Name a new file.")
         if header["format_version"] != FORMAT_VERSION:
             raise ModelError(
                 f"format_version = {header['format_version']} is not one that this lpbandit reads "
-                f"({FORMAT_VERSION}). Upgrade lpbandit."
+                f"({FORMAT_VERSION}).",
+                "Upgrade lpbandit.",
             )
         accepted = [header["fingerprints"]]
         for line in stream:
@@ -115,20 +120,28 @@ class Checkpoint:
                 accepted.append(record["fingerprints"])
             elif record.get("point") in range(self._count) and _are_rows(record.get("rows")):
                 self.finished[record["point"]] = record["rows"]
-        self._require_same_sweep(header["system"], accepted)
+        self._require_same_sweep(header, accepted)
         return not line.endswith(b"\n")
 
-    def _require_same_sweep(self, model: Any, accepted: list[Any]) -> None:
+    def _require_same_sweep(self, header: Mapping[str, Any], accepted: list[Any]) -> None:
         same = {
             name: any(isinstance(prints, dict) and prints.get(name) == own for prints in accepted)
             for name, own in self._prints.items()
         }
-        same["system"] = System.from_dict(model).to_dict() == self._system.to_dict()
-        if differences := [words for name, words in _DIFFERENCES.items() if not same[name]]:
-            raise ModelError(
-                f"this checkpoint belongs to a sweep with {' and '.join(differences)}. Name a new "
-                "file, or delete this one to start again."
+        same["system"] = System.from_dict(header["system"]).to_dict() == self._system.to_dict()
+        differences = [words for name, words in _DIFFERENCES.items() if not same[name]]
+        if not differences:
+            return
+        remedy = "Name a new file, or delete this one to start again."
+        if _STABLE_PRINTS not in header and same["system"] and same["grid"]:
+            remedy += (
+                " Version 0.1.0 wrote it, and did not always recognise a policy or a result that "
+                "had been used. If you are sure that nothing has changed, add this line to the "
+                f"file: {json.dumps({'fingerprints': self._call_prints()})}"
             )
+        raise ModelError(
+            f"this checkpoint belongs to a sweep with {' and '.join(differences)}.", remedy
+        )
 
 
 def _line(record: Mapping[str, Any]) -> bytes:

@@ -15,6 +15,7 @@ import inspect
 import sys
 import types
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,17 @@ import pandas as pd
 
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System
+from lpbandit.studies.sweeps.stable_forms import StableForm, stable_form
 
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
+
+
+@dataclass(frozen=True)
+class _ClassName:
+    """Has the digest of a library's class of this name."""
+
+    __name__: str
 
 
 def fingerprint(value: Any) -> str:
@@ -33,8 +42,8 @@ def fingerprint(value: Any) -> str:
         return _Digests().of(value)
     except RecursionError:
         raise ModelError(
-            "the function uses an object too deeply nested for a checkpoint to recognise. Build "
-            "that object inside the function."
+            "the function uses an object too deeply nested for a checkpoint to recognise.",
+            "Build that object inside the function.",
         ) from None
 
 
@@ -66,7 +75,7 @@ class _Digests:
             yield from (value.to_numpy(), *(axis.tolist() for axis in value.axes))
         elif isinstance(value, System):
             yield value.to_dict()
-        elif isinstance(value, types.ModuleType):
+        elif isinstance(value, types.ModuleType | _ClassName):
             yield value.__name__
         elif isinstance(value, types.CodeType):
             yield from (value.co_code, value.co_names, value.co_consts, value.co_exceptiontable)
@@ -75,6 +84,10 @@ class _Digests:
             yield from _function_parts(value)
         elif isinstance(value, type):
             yield from _class_parts(value)
+        elif isinstance(value, StableForm):
+            yield from _stable_parts(value)
+        elif _is_ours(type(value).__module__) and (form := stable_form(value)):
+            yield from _stable_parts(form)
         else:
             yield from _object_parts(value)
 
@@ -83,7 +96,11 @@ def _digest(data: str | bytes) -> str:
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:32]
 
 
-def is_own_code(module_name: str | None) -> bool:
+def _is_ours(module_name: object) -> bool:
+    return str(module_name).partition(".")[0] == _PACKAGE
+
+
+def is_users_code(module_name: str | None) -> bool:
     """Whether a module is the user's, as opposed to Python's, ours or an installed library's."""
     name = module_name or "__main__"
     if name.partition(".")[0] in (_PACKAGE, *sys.stdlib_module_names):
@@ -96,17 +113,20 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
     used = list(_enclosed(function))
     # A decorator may copy another function's __module__, but its globals are its own.
     home = function.__globals__.get("__name__")
-    if str(home).partition(".")[0] == _PACKAGE:
-        # By name alone, so that a checkpoint outlives an upgrade.
-        yield from (function.__qualname__, *used)
+    if _is_ours(home):
+        # By name alone, so that a checkpoint outlives an upgrade. Only a function that was made
+        # inside another encloses the user's values.
+        yield function.__qualname__
+        if "<locals>" in function.__qualname__:
+            yield from used
         return
-    if is_own_code(home):
+    if is_users_code(home):
         used += [*(function.__defaults__ or ()), function.__kwdefaults__]
         used += _named(function.__globals__, function.__code__, ("LOAD_GLOBAL", "LOAD_NAME"))
     # Of the user's own modules, whatever the code may reach as an attribute counts too.
     opened = set()
     for value in used:
-        own_module = isinstance(value, types.ModuleType) and is_own_code(value.__name__)
+        own_module = isinstance(value, types.ModuleType) and is_users_code(value.__name__)
         if own_module and value not in opened:
             opened.add(value)
             used += _named(vars(value), function.__code__, ("LOAD_ATTR", "LOAD_METHOD"))
@@ -133,11 +153,17 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 
 def _class_parts(kind: type) -> Iterator[Any]:
     yield kind.__qualname__
-    if is_own_code(kind.__module__):
+    if is_users_code(kind.__module__):
         yield kind.__bases__
         for name, member in sorted(vars(kind).items()):
             if inspect.isfunction(member) or not name.startswith(("__", "_abc_")):
                 yield name, member
+
+
+def _stable_parts(form: StableForm) -> tuple[Any, ...]:
+    """What `_object_parts` gives for a plain object of that class and with those attributes."""
+    kind = _ClassName(form.class_name)
+    return kind, (kind,), form.attributes, None, None
 
 
 def _object_parts(value: Any) -> Iterator[Any]:

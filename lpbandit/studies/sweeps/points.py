@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +25,7 @@ class Job:
     scenario_keys: Sequence[str]
 
     def __call__(self, scenario: scenarios.Scenario) -> list[rows.Row]:
-        with _conditions:
+        with _one_thread, budget.job("sweep", progress=False):
             try:
                 value = self.function(scenarios.changed(self.system, scenario), **self.options)
                 return rows.rows_of(value, self.scenario_keys)
@@ -34,10 +33,10 @@ class Job:
                 return rows.failure(error)
 
 
-class _Conditions:
-    """No inner progress bars, and one thread, since their number changes a sum's last digits.
+class _OneThread:
+    """Keeps BLAS and numba to one thread, since their number changes a sum's last digits.
 
-    These belong to the whole process, so they hold until the last thread in a point leaves it.
+    The setting belongs to the whole process, so it holds until the last thread leaves its point.
     """
 
     def __init__(self) -> None:
@@ -49,11 +48,13 @@ class _Conditions:
         with self._lock:
             if not self._holders:
                 self._undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-                self._set(budget, "QUIET_SECONDS", math.inf)
                 if os.environ.get("NUMBA_NUM_THREADS") != "1":
                     import numba
 
-                    self._set(numba.config, "NUMBA_NUM_THREADS", 1)
+                    settings = vars(numba.config)
+                    before = settings["NUMBA_NUM_THREADS"]
+                    self._undo.callback(settings.update, NUMBA_NUM_THREADS=before)
+                    settings.update(NUMBA_NUM_THREADS=1)
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:
@@ -61,10 +62,6 @@ class _Conditions:
             self._holders -= 1
             if not self._holders:
                 self._undo.close()
-
-    def _set(self, owner: object, name: str, value: object) -> None:
-        self._undo.callback(setattr, owner, name, getattr(owner, name))
-        setattr(owner, name, value)
 
 
 @functools.cache
@@ -76,4 +73,4 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-_conditions = _Conditions()
+_one_thread = _OneThread()

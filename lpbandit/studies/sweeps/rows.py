@@ -21,6 +21,7 @@ from lpbandit.support.results import Result
 ERROR = "error"
 Row = dict[str, Any]
 _INTERVAL_ENDS = ("low", "high")
+_LARGEST_EXACT_FLOAT = 2**53
 
 
 def rows_of(value: Any, scenario_keys: Sequence[str]) -> list[Row]:
@@ -60,8 +61,8 @@ def _column(values: list[Any]) -> pd.Series:
         return pd.Series(np.nan, index=range(len(values)))
     column = pd.Series(values)
     # Beside a gap whole numbers become floats, which would round a long one, such as a seed.
-    rounded = column.dtype.kind == "f" and any(type(v) is int and abs(v) > 2**53 for v in values)
-    return pd.Series(values, dtype=object) if rounded else column
+    has_long = any(type(value) is int and abs(value) > _LARGEST_EXACT_FLOAT for value in values)
+    return pd.Series(values, dtype=object) if has_long and column.dtype.kind == "f" else column
 
 
 def _flat(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -73,9 +74,9 @@ def _flat(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name or "value", _scalar(value)
         return
     unnamed = not name and isinstance(value, list | tuple) and not hasattr(value, "_fields")
-    prefix = "value." if unnamed else f"{name}." if name else ""
+    owner = "value" if unnamed else name
     for key, part in parts:
-        yield from _flat(prefix + _name(key), part)
+        yield from _flat(f"{owner}.{_name(key)}" if owner else _name(key), part)
 
 
 def _parts(name: str, value: Any) -> list[tuple[Any, Any]] | None:

@@ -64,15 +64,16 @@ def sweep(
         if cluster is not None:
             outcomes = workers.run_on_cluster(job, pending, cluster)
         elif jobs > 1 and pending:
+            # Given one process, joblib would run the points in this one, unshielded from a crash.
             outcomes = workers.run_in_processes(job, pending, min(jobs, max(2, len(pending))))
         else:
             outcomes = workers.run_here(job, pending)
         bar = stack.enter_context(_bar(len(scenarios), len(results), progress))
-        for number, own in stack.enter_context(closing(outcomes)):
-            results[number] = own or rows.failure(_CRASH)
+        for number, point_rows in stack.enter_context(closing(outcomes)):
+            results[number] = point_rows or rows.failure(_CRASH)
             # A crash may have been the machine's fault, so the next run tries that point again.
-            if saved and own:
-                saved.add(number, own)
+            if saved and point_rows:
+                saved.add(number, point_rows)
             bar.update()
     return rows.to_frame(scenarios, [results[number] for number in range(len(scenarios))])
 
@@ -81,8 +82,8 @@ def _check_call(function: Any, system: System, options: Mapping[str, Any]) -> No
     """Refuse a call that would fail alike at every point."""
     if not callable(function):
         raise ModelError(
-            f"function = {checks.shown(function)} cannot be called. Give a function of a system, "
-            "such as lpbandit.compare."
+            f"function = {checks.shown(function)} cannot be called.",
+            "Give a function of a system, such as lpbandit.compare.",
         )
     try:
         inspect.signature(function, follow_wrapped=False).bind(system, **options)
@@ -91,14 +92,15 @@ def _check_call(function: Any, system: System, options: Mapping[str, Any]) -> No
     except TypeError as error:
         raise ModelError(
             f"{getattr(function, '__name__', 'the function')} cannot be called with a system and "
-            f"these options: {error}. Correct them, or give a function of the system alone, such "
-            "as lambda s: lb.evaluate(s, lb.index_policy(s))."
+            f"these options: {error}.",
+            "Correct them, or give a function of the system alone, such as lambda s: "
+            "lb.evaluate(s, lb.index_policy(s)).",
         ) from None
 
 
 def _process_count(jobs: object, client: object) -> int:
     if client is not None and jobs != 1:
-        raise ModelError(f"jobs = {jobs} cannot go with a cluster, which has its own. Keep one.")
+        raise ModelError(f"jobs = {jobs} cannot go with a cluster, which has its own.", "Keep one.")
     if jobs == -1:
         import joblib
 

@@ -36,7 +36,7 @@ def list_scenarios(system: System, grid: Any) -> list[Scenario]:
         scenarios = _listed(grid)
         keys = list({key: None for scenario in scenarios for key in scenario})
     with checks.located("grid"):
-        checks.known_keys(keys, _keys(system))
+        checks.known_keys(keys, dict.fromkeys(_keys(system)))
     _require_count(len(scenarios))
     return [{key: _plain(value) for key, value in scenario.items()} for scenario in scenarios]
 
@@ -51,7 +51,7 @@ def read_scenarios(
         found = tables.sheet_in(text.read_bytes(path), headings, sheet)
         table = tables.read_table(found, headings, decimal)
         if table.keys == [LABEL]:
-            raise ModelError("no column changes the system. Add one, such as arrival_rate.")
+            raise ModelError("no column changes the system.", "Add one, such as arrival_rate.")
         _require_count(len(table.rows))
     return table.rows
 
@@ -77,11 +77,13 @@ def _product(grid: Mapping[str, Any]) -> list[Scenario]:
     axes = []
     for key, values in grid.items():
         if isinstance(values, Mapping | set | frozenset):
-            raise ModelError(f"grid: {key} = {checks.shown(values)} has no order. Give a list.")
+            raise ModelError(
+                f"grid: {key} = {checks.shown(values)} has no order.", "Give a list.", key=key
+            )
         several = np.iterable(values) and not isinstance(values, str)
         axes.append(list(itertools.islice(values, MOST_SCENARIOS + 1)) if several else [values])
         if not axes[-1]:
-            raise ModelError(f"grid: {key} has no values. Give at least one.")
+            raise ModelError(f"grid: {key} has no values.", "Give at least one.", key=key)
     _require_count(math.prod(map(len, axes)) if axes else 0)
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
 
@@ -93,8 +95,9 @@ def _frame_rows(frame: Any) -> tuple[list[str], list[Scenario]]:
         frame = frame.reset_index(allow_duplicates=True)
     elif LABEL not in frame and all(isinstance(label, str) for label in frame.index):
         frame = frame.rename_axis(LABEL).reset_index()
-    for key in frame.columns[frame.columns.duplicated()]:
-        raise ModelError(f"grid: {key} is given twice. Keep one.")
+    if frame.columns.has_duplicates:
+        key = frame.columns[frame.columns.duplicated()][0]
+        raise ModelError(f"grid: {key} is given twice.", "Keep one.", key=key)
     rows = zip(frame.to_dict("records"), frame.notna().to_dict("records"), strict=True)
     return list(frame.columns), [{k: v for k, v in row.items() if has[k]} for row, has in rows]
 
@@ -104,20 +107,25 @@ def _listed(grid: Any) -> list[Scenario]:
     scenarios = list(rows)
     if not all(isinstance(scenario, Mapping) for scenario in scenarios):
         raise ModelError(
-            f"grid = {checks.shown(grid)} is not a grid. Give a dict of lists, a list of dicts, "
-            "a DataFrame, or the path of a CSV or xlsx file."
+            f"grid = {checks.shown(grid)} is not a grid.",
+            "Give a dict of lists, a list of dicts, a DataFrame, or the path of a CSV or xlsx "
+            "file.",
         )
     return scenarios
 
 
 def _require_count(count: int) -> None:
     if count == 0:
-        raise ModelError("the grid is empty. Give at least one value, as in {'arrival_rate': [1]}.")
+        raise ModelError(
+            "the grid is empty.", "Give at least one value, as in {'arrival_rate': [1]}."
+        )
     if count > MOST_SCENARIOS:
-        raise ModelError(f"the grid has over {MOST_SCENARIOS:,} scenarios. Split the sweep.")
+        raise ModelError(f"the grid has over {MOST_SCENARIOS:,} scenarios.", "Split the sweep.")
 
 
 def _plain(value: Any) -> Any:
     """NumPy's values as Python's, and a list of rates as a tuple, which pandas can group by."""
-    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    # A date or a duration would turn into nanoseconds, and pass for a number.
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "mM":
+        value = value.tolist()
     return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value

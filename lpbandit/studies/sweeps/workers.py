@@ -9,9 +9,11 @@ from __future__ import annotations
 import functools
 import os
 import pickle
+import queue
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Generator, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import closing, nullcontext
@@ -19,7 +21,7 @@ from itertools import islice
 from typing import Any
 
 from lpbandit.errors import Error, ModelError
-from lpbandit.studies.sweeps.fingerprints import is_own_code
+from lpbandit.studies.sweeps.fingerprints import is_users_code
 from lpbandit.studies.sweeps.points import Job
 from lpbandit.studies.sweeps.rows import Row
 from lpbandit.studies.sweeps.scenarios import Scenario
@@ -28,6 +30,9 @@ from lpbandit.support import checks
 Outcomes = Generator[tuple[int, list[Row] | None], None, None]
 _MOST_SUBMITTED = 2000
 _SECONDS_TO_CONNECT = 10
+_SECONDS_BETWEEN_CHECKS = 0.5
+# Long enough for Dask to restart a worker that died.
+SECONDS_WITHOUT_WORKERS = 20.0
 _last_surroundings: dict[str, Any] = {}
 
 
@@ -61,7 +66,7 @@ def _retire_stale_workers() -> None:
     """joblib reuses its workers, which would run a module as it was before an edit and reload."""
     from joblib.externals.loky import get_reusable_executor
 
-    own = [module for name, module in list(sys.modules.items()) if is_own_code(name)]
+    own = [module for name, module in list(sys.modules.items()) if is_users_code(name)]
     files = {file for module in own if (file := getattr(module, "__file__", None))}
     edits = {file: os.path.getmtime(file) for file in files if os.path.exists(file)}
     now = {"folder": os.getcwd(), "path": list(sys.path), "edits": edits}
@@ -102,7 +107,7 @@ def _end_with(parent: int) -> None:
 
     def wait() -> None:
         while os.getppid() == parent:
-            time.sleep(0.5)
+            time.sleep(_SECONDS_BETWEEN_CHECKS)
         os._exit(1)
 
     threading.Thread(target=wait, daemon=True).start()
@@ -111,8 +116,9 @@ def _end_with(parent: int) -> None:
 def _not_portable(error: BaseException) -> ModelError:
     cause = str(error.__cause__ or error).strip("\"'\n ").splitlines()[-1]
     return ModelError(
-        f"the function or its options cannot be sent to a worker ({cause}). Open files, locks "
-        "and connections inside the function, and install what it imports on the workers."
+        f"the function or its options cannot be sent to a worker ({cause}).",
+        "Open files, locks and connections inside the function, and install what it imports on "
+        "the workers.",
     )
 
 
@@ -122,24 +128,24 @@ def connect(client: Any) -> Any:
         import distributed
     except ImportError:
         raise Error(
-            "A sweep on a cluster needs Dask. Install it with: pip install 'lpbandit[dask]'"
+            "A sweep on a cluster needs Dask.", "Install it with: pip install 'lpbandit[dask]'"
         ) from None
     if isinstance(client, distributed.Client):
         return nullcontext(client)
     if not isinstance(client, str) or not client.strip():
         raise ModelError(
-            f"client = {checks.shown(client)} is not a Dask client. Give one, or a scheduler's "
-            "address, such as 'tcp://127.0.0.1:8786'."
+            f"client = {checks.shown(client)} is not a Dask client.",
+            "Give one, or a scheduler's address, such as 'tcp://127.0.0.1:8786'.",
         )
     try:
         return distributed.Client(client, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except ValueError as error:
         raise ModelError(
-            f"client = {client!r} is not an address ({error}). Write tcp://HOST:PORT."
+            f"client = {client!r} is not an address ({error}).", "Write tcp://HOST:PORT."
         ) from None
     except OSError:
         raise Error(
-            f"No Dask scheduler answers at {client}. Check the address, and that it is running."
+            f"No Dask scheduler answers at {client}.", "Check the address, and that it is running."
         ) from None
 
 
@@ -151,8 +157,8 @@ def run_on_cluster(job: Job, pending: Mapping[int, Scenario], client: Any) -> Ou
         packed = cloudpickle.dumps(job)
     except Exception as error:
         raise _not_portable(error) from None
-    suspects = []
-    with closing(_run_tasks(packed, pending, client)) as outcomes:
+    suspects, watch = [], _WorkerWatch(client)
+    with closing(_run_tasks(packed, pending, client, watch)) as outcomes:
         for number, rows in outcomes:
             if rows is None:
                 suspects.append(number)
@@ -160,25 +166,60 @@ def run_on_cluster(job: Job, pending: Mapping[int, Scenario], client: Any) -> Ou
                 yield number, rows
     # Dask also blames the points that shared a worker with the culprit.
     for number in suspects:
-        yield from _run_tasks(packed, {number: pending[number]}, client)
+        yield from _run_tasks(packed, {number: pending[number]}, client, watch)
 
 
-def _run_tasks(packed: bytes, pending: Mapping[int, Scenario], client: Any) -> Outcomes:
+class _WorkerWatch:
+    """Dask waits for ever for a worker. That suits only a cluster whose first is yet to start."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._had_workers = self._has_warned = False
+        self._last_seen = time.monotonic()
+
+    def check(self) -> None:
+        if self._client.nthreads():
+            self.saw_worker()
+        elif time.monotonic() - self._last_seen > SECONDS_WITHOUT_WORKERS:
+            if self._had_workers:
+                raise Error(
+                    "The Dask cluster has lost all its workers, perhaps for lack of memory.",
+                    "Start new ones and run the sweep again; a checkpoint keeps the finished "
+                    "points.",
+                )
+            if not self._has_warned:
+                warnings.warn("The sweep is waiting for the cluster's first worker.", stacklevel=1)
+                self._has_warned = True
+
+    def saw_worker(self) -> None:
+        self._had_workers, self._last_seen = True, time.monotonic()
+
+
+def _run_tasks(
+    packed: bytes, pending: Mapping[int, Scenario], client: Any, watch: _WorkerWatch
+) -> Outcomes:
     import distributed
 
     waiting, numbers = iter(pending.items()), {}
-    finishing = distributed.as_completed(loop=client.loop)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def submit(count: int) -> None:
         for number, scenario in islice(waiting, count):
             # As arguments, tuples and dicts would be searched for Dask's own keys.
             future = client.submit(functools.partial(_on_cluster, packed, scenario), pure=False)
             numbers[future] = number
-            finishing.add(future)
+            future.add_done_callback(finished.put)
 
     try:
+        watch.check()
         submit(_MOST_SUBMITTED)
-        for future in finishing:
+        while numbers:
+            try:
+                future = finished.get(timeout=_SECONDS_BETWEEN_CHECKS)
+            except queue.Empty:
+                watch.check()
+                continue
+            watch.saw_worker()
             try:
                 rows = future.result()
             except distributed.KilledWorker:
@@ -187,8 +228,8 @@ def _run_tasks(packed: bytes, pending: Mapping[int, Scenario], client: Any) -> O
             submit(1)
     except (CancelledError, OSError, distributed.client.ClosedClientError):
         raise Error(
-            "The Dask cluster stopped answering. Run the sweep again; a checkpoint keeps the "
-            "finished points."
+            "The Dask cluster stopped answering.",
+            "Run the sweep again; a checkpoint keeps the finished points.",
         ) from None
     finally:
         for future in numbers:
