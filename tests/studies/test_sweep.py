@@ -156,9 +156,10 @@ def test_estimates_keep_their_intervals_and_their_seed():
 
 def test_only_the_sweep_draws_a_bar(capsys, monkeypatch):
     monkeypatch.setattr(budget, "QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(budget, "shows_progress", lambda progress: progress is not False)
 
     def slow(system):
-        with budget.job("inner", progress=True):
+        with budget.job("inner"):
             budget.tick()
             time.sleep(0.15)
             budget.tick()
