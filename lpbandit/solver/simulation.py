@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from lpbandit.engines.simulation.options import RunOptions
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.function import PolicyLike, as_policy
+from lpbandit.solver.evaluation import Performance
 from lpbandit.support import budget, checks
-from lpbandit.support.results import ESTIMATE, Result, figure, table
+from lpbandit.support.results import ESTIMATE, Figure, Result, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +27,7 @@ TOO_SHORT = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Simulation(Result):
+class Simulation(Performance):
     """Estimates of a policy's long-run averages. Fractions are of all arrivals.
 
     `station_intervals` has the columns of `stations`, each ending in `_low` and in `_high`.
@@ -34,13 +35,7 @@ class Simulation(Result):
 
     title: ClassVar[str] = "Simulation"
 
-    reward_rate: float = figure("net reward a unit of time", ESTIMATE)
     interval: tuple[float, float] = figure("confidence interval of the reward rate")
-    abandon_fraction: float = figure("arrivals who abandon", ESTIMATE)
-    discard_fraction: float = figure("arrivals turned away", ESTIMATE)
-    lost_fraction: float = figure("both together", ESTIMATE)
-    mean_wait: float = figure("until service or abandonment, over those admitted", ESTIMATE)
-    service_level: float | None = figure("arrivals who start in time", ESTIMATE, default=None)
     service_level_time: float | None = figure("the time that counts as in time")
     confidence: float = figure("how often each interval holds the true value")
     settled: bool = figure("whether the run was long enough for that")
@@ -99,7 +94,8 @@ def simulate(
     options = RunOptions.checked(arrivals, seed, confidence, precision)
     with budget.job("simulate", time_limit, progress):
         experiment = _run(system, [policy], service_level_time, options)
-    return _summary(experiment, *experiment.estimators(0))
+        with experiment.reporting_progress():
+            return _summary(experiment, *experiment.estimators(0))
 
 
 def simulate_difference(
@@ -119,11 +115,16 @@ def simulate_difference(
 
     The options are those of `simulate`; `precision` applies to the difference's interval.
     """
-    import pandas as pd
-
     options = RunOptions.checked(arrivals, seed, confidence, precision)
     with budget.job("simulate", time_limit, progress):
         experiment = _run(system, [first, second], service_level_time, options)
+        with experiment.reporting_progress():
+            return _difference(experiment)
+
+
+def _difference(experiment: Experiment) -> Difference:
+    import pandas as pd
+
     estimators = experiment.estimators(0, 1)
     ours, theirs = (estimator.of_system() for estimator in estimators)
     rows = {}
@@ -177,10 +178,11 @@ def _summary(experiment: Experiment, estimator: Estimator) -> Simulation:
         for side, end in zip(("low", "high"), interval, strict=True)
     }
     names = pd.Index(experiment.system.names, name="station")
+    figures: dict[str, Any] = {name: Figure(row[0], ESTIMATE) for name, row in rows.items()}
     intervals = {name: row[1:] for name, row in rows.items()}
     return Simulation(
-        **{name: row[0] for name, row in rows.items()},
-        interval=reward.interval(confidence),
+        **figures,
+        interval=intervals["reward_rate"],
         service_level_time=experiment.system.targets.service_level_time,
         confidence=confidence,
         settled=all(experiment.counts),

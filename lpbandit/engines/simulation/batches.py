@@ -24,7 +24,9 @@ _PRESENT = measures.TALLIES.index("present")
 # a system needs a longer run, because one that misses its rare peaks also looks calm.
 _LADDER = ((32, 0.3, 0.6, 0.1), (16, 0.3, 0.65, 0.2), (8, 0.35, 0.75, 0.33))
 _LONG_TAIL_SKEWNESS = 0.7
-_FIRST_STAGE = 2**12
+# The warm-up's first stage, the pieces of each, and the standard errors that count as a rise.
+_FIRST_STAGE, _PIECES, _DEVIATIONS = 2**12, 16, 3
+_BYTES_PER_STATION, ROUNDING, _TINY = 16_000, 1e-9, 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class Batches:
 
     def independent_count(self, copy: int) -> int:
         """Into how many nearly independent batches this copy's run can be cut; 0 if too short."""
-        finest = self.mean_head_counts(copy, FEWEST_ARRIVALS).sum(axis=1, keepdims=True)
+        finest = (self.slice_present[:, copy].sum(axis=1) / self.slice_times)[:, None]
         peaks = _correlations(finest)[0] if skewness(finest) > _LONG_TAIL_SKEWNESS else 0.0
         for count, overall, anywhere, with_long_tail in _LADDER:
             counts = self.mean_head_counts(copy, count * SLICES)
@@ -55,8 +57,10 @@ class Batches:
         return 0
 
     def mean_head_counts(self, copy: int, stretches: int) -> Floats:
+        budget.tick()
         present = grouped(self.slice_present[:, copy], stretches)
-        return present / grouped(self.slice_times, stretches)[:, None]
+        present /= grouped(self.slice_times, stretches)[:, None]
+        return present
 
 
 def grouped(values: Floats, groups: int) -> Floats:
@@ -67,16 +71,18 @@ def grouped(values: Floats, groups: int) -> Floats:
 def skewness(values: Floats) -> Floats:
     """Of each column; 0 where it is constant."""
     centred = values - values.mean(axis=0)
-    scaled = centred / (np.abs(centred).max(axis=0) + 1e-300)
-    return np.mean(scaled**3, axis=0) / (np.mean(scaled**2, axis=0) ** 1.5 + 1e-300)
+    scaled = centred / (np.abs(centred).max(axis=0) + _TINY)
+    return np.mean(scaled**3, axis=0) / (np.mean(scaled**2, axis=0) ** 1.5 + _TINY)
 
 
 def _correlations(series: Floats) -> tuple[float, float]:
     """The correlation between neighbouring rows: over all the columns, and in the worst."""
-    centred = series - series.mean(axis=0)
-    together = (centred[1:] * centred[:-1]).sum(axis=0)
+    budget.tick()
+    mean = series.mean(axis=0)
+    centred = series - mean
+    together = np.einsum("ij,ij->j", centred[1:], centred[:-1])
     # A head count that never moves varies only by rounding.
-    spread = (centred**2).sum(axis=0) + 1e-20 * (series**2).sum(axis=0) + 1e-300
+    spread = np.einsum("ij,ij->j", centred, centred) + len(series) * (ROUNDING * mean) ** 2 + _TINY
     return float(together.sum() / spread.sum()), float((together / spread).max())
 
 
@@ -86,12 +92,13 @@ def warm_up(path: Path, least: int, most: int) -> bool:
     stage = min(max(least, FEWEST_ARRIVALS), _FIRST_STAGE)
     while True:
         budget.tick(f"warming up, {path.arrivals:,} arrivals")
-        pieces = [path.advance(stage // 16) for _ in range(16)]
+        pieces = [path.advance(stage // _PIECES) for _ in range(_PIECES)]
         present = np.array([totals[..., _PRESENT].sum(axis=1) / time for time, totals, _ in pieces])
         stability.require_bounded_queues(path)
-        rise = present[8:].mean(axis=0) - present[:8].mean(axis=0)
-        noise = np.sqrt(np.mean(np.diff(present, axis=0) ** 2, axis=0) / 8)
-        level = bool(np.all(rise <= 3 * noise + 1e-9))
+        earlier, later = grouped(present, 2) / (_PIECES / 2)
+        # The standard error of later − earlier, from the steps between neighbouring pieces.
+        noise = np.sqrt(np.mean(np.diff(present, axis=0) ** 2, axis=0) * 2 / _PIECES)
+        level = bool(np.all(later - earlier <= _DEVIATIONS * noise + ROUNDING))
         if (level and path.arrivals >= least) or path.arrivals >= most:
             return level
         stage *= 2
@@ -100,7 +107,7 @@ def warm_up(path: Path, least: int, most: int) -> bool:
 def play(path: Path, arrivals: int) -> Batches:
     """The next `arrivals` arrivals of the path."""
     copies, stations = path.head_counts.shape
-    budget.require_memory(copies * stations, 16_000, "Simulating this many stations")
+    budget.require_memory(copies * stations, _BYTES_PER_STATION, "Simulating this many stations")
     times, discards = np.zeros(FEWEST_ARRIVALS), np.zeros((FEWEST_ARRIVALS, copies))
     integrals = np.zeros((BATCHES, copies, stations, len(measures.TALLIES)))
     present = np.zeros((FEWEST_ARRIVALS, copies, stations))
@@ -109,4 +116,6 @@ def play(path: Path, arrivals: int) -> Batches:
         times[i], totals, discards[i] = path.advance((arrivals + i) // FEWEST_ARRIVALS)
         integrals[i // SLICES] += totals
         present[i] = totals[..., _PRESENT]
+    if not arrivals:
+        times[:] = 1.0  # A system that nobody comes to looks the same over any stretch of time.
     return Batches(grouped(times, BATCHES), integrals, grouped(discards, BATCHES), times, present)

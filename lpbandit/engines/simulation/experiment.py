@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from lpbandit.engines.simulation import stability
-from lpbandit.engines.simulation.batches import play, warm_up
+from lpbandit.engines.simulation.batches import Batches, play, warm_up
 from lpbandit.engines.simulation.intervals import Estimate, Estimator
 from lpbandit.engines.simulation.options import MOST_ARRIVALS, RunOptions
 from lpbandit.engines.simulation.path import Path
@@ -15,8 +16,10 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 
 _USUAL_ARRIVALS, _USUAL_ARRIVALS_IN_PYTHON = 10**6, 10**5
-# How many times the usual length a run may grow to, unasked, in order to settle.
-_MOST_GROWTH = 64
+# A run that has not settled grows by this factor, up to so many times the usual length.
+_GROWTH, _MOST_GROWTH = 4, 64
+# The warm-up is at least this share of the run, and gives up at so many times the usual length.
+_LEAST_WARM_UP, _MOST_WARM_UP = 1 / 32, 16
 
 
 class Experiment:
@@ -34,24 +37,24 @@ class Experiment:
         most_growth: int = _MOST_GROWTH,
     ) -> None:
         self.system, self.seed, self.confidence = system, options.seed, options.confidence
-        arrivals, precision = options.arrivals, options.precision
-        self.path = Path(system, policies, self.seed)
-        usual = _USUAL_ARRIVALS_IN_PYTHON if self.path.asks_python else _USUAL_ARRIVALS
-        self.arrivals = arrivals or usual
-        longest = max(self.arrivals, most_growth * usual)
-        filled = warm_up(self.path, self.arrivals // 32, max(self.arrivals, 16 * usual))
-        while True:
-            self.warm_up = self.path.arrivals
-            self._batches = play(self.path, self.arrivals)
-            self._judge()
-            if not filled:
-                self.counts, filled = [0] * len(policies), True
-            stability.require_bounded_queues(self.path, wandering=not all(self.counts))
-            if all(self.counts) or (arrivals and not precision) or 4 * self.arrivals > longest:
-                break
-            self.arrivals *= 4
-        if precision is not None:
-            self._sharpen(precision, longest)
+        self._latest_interval = ""
+        with self.reporting_progress():
+            self.path = Path(system, policies, self.seed)
+            if system.arrival_rate > 0:
+                self._run(options.arrivals, options.precision, most_growth)
+            else:
+                self.arrivals = self.warm_up = 0
+                self._judge(play(self.path, 0))
+
+    @contextmanager
+    def reporting_progress(self) -> Iterator[None]:
+        """Let a time-out say how far the run had got."""
+        try:
+            yield
+        except TimeLimitError as error:
+            played = self.path.arrivals if hasattr(self, "path") else 0
+            reached = f"The simulation had played {played:,} arrivals. {self._latest_interval}"
+            raise TimeLimitError(f"{error.reason} {reached}".strip(), remedy=error.remedy) from None
 
     def estimators(self, *copies: int) -> list[Estimator]:
         """Estimators that share their batches, so that their estimates can be subtracted."""
@@ -65,9 +68,27 @@ class Experiment:
         ours, theirs = self.rewards(first, second)
         return ours - theirs
 
-    def _judge(self) -> None:
-        copies = range(len(self.path.policies))
-        self.counts = [self._batches.independent_count(copy) for copy in copies]
+    def _run(self, arrivals: int | None, precision: float | None, most_growth: int) -> None:
+        usual = _USUAL_ARRIVALS_IN_PYTHON if self.path.asks_python else _USUAL_ARRIVALS
+        self.arrivals = arrivals or usual
+        longest = max(self.arrivals, most_growth * usual)
+        may_grow = arrivals is None or precision is not None
+        least = int(_LEAST_WARM_UP * self.arrivals)
+        filled = warm_up(self.path, least, max(self.arrivals, _MOST_WARM_UP * usual))
+        while True:
+            self.warm_up = self.path.arrivals
+            self._judge(play(self.path, self.arrivals), filled)
+            if all(self.counts) or not may_grow or _GROWTH * self.arrivals > longest:
+                break
+            self.arrivals, filled = _GROWTH * self.arrivals, True
+        if precision is not None:
+            self._sharpen(precision, longest)
+
+    def _judge(self, batches: Batches, filled: bool = True) -> None:
+        """Take these batches as the run. It cannot have settled unless the system had `filled`."""
+        self._batches, copies = batches, range(len(self.path.policies))
+        self.counts = [batches.independent_count(copy) if filled else 0 for copy in copies]
+        stability.require_bounded_queues(self.path, wandering=not all(self.counts))
 
     def _sharpen(self, precision: float, longest: int) -> None:
         """Double the run until the first reward, less the second if any, is this precise.
@@ -84,18 +105,15 @@ class Experiment:
             if (high - low) / 2 <= wanted and (all(self.counts) or self.arrivals > longest):
                 return
             so_far = f"After {self.arrivals:,} arrivals the interval was [{low:.8g}, {high:.8g}]."
+            self._latest_interval = so_far
             # The standard error shrinks like 1/√n, and the allowance for unseen events like 1/n.
             shrink = self.arrivals / MOST_ARRIVALS
             narrowest = max(float(subject.error) * math.sqrt(shrink), (high - low) / 2 * shrink)
             if narrowest > wanted:
                 raise TooLargeError(
-                    f"precision = {precision:g} needs over {MOST_ARRIVALS:,} arrivals. {so_far} "
-                    "Ask for a larger precision."
+                    f"precision = {precision:g} needs over {MOST_ARRIVALS:,} arrivals. {so_far}",
+                    "Ask for a larger precision.",
+                    key="precision",
                 )
-            try:
-                self._batches = self._batches.followed_by(play(self.path, self.arrivals))
-            except TimeLimitError as error:
-                raise TimeLimitError(f"{error} {so_far}") from None
+            self._judge(self._batches.followed_by(play(self.path, self.arrivals)))
             self.arrivals *= 2
-            self._judge()
-            stability.require_bounded_queues(self.path, wandering=not all(self.counts))

@@ -4,25 +4,34 @@ Every arrival is served, abandons or is discarded, so the three rates less λ ha
 batches are weighted to make that hold exactly, which is a control variate. The measures of
 `measures` are then taken of the weighted tallies, and their errors come from the jackknife.
 
-Batch means know nothing of what never happened. So no interval is narrower than the effect of a
-few unseen bursts of customers: as many as a Poisson count of zero allows.
+Batch means know nothing of what never happened, and the control can remove all the noise but that
+of rare episodes, such as servers falling idle under overload. So each interval also allows for a
+few unseen episodes: as many as a Poisson count of zero allows. In one, a head count strays some
+*depth* past where it has been, for depth² arrivals, and changes the fate of depth customers.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from lpbandit.engines.simulation.batches import Batches, grouped, skewness
+from lpbandit.engines.simulation.batches import ROUNDING, Batches, grouped, skewness
 from lpbandit.engines.simulation.options import BATCHES
+from lpbandit.engines.simulation.path import by_station
 from lpbandit.model import measures
+from lpbandit.model.station import Station
 from lpbandit.model.system import System
+from lpbandit.support import budget
 from lpbandit.support.states import Floats
 
 _BATCHES_OF_A_SHORT_RUN = 4
+# A control this many standard errors from zero is ruled by something too rare to have been seen.
+_MOST_DEVIATIONS = 5
 _AT_MOST_ONE = ("fraction", "service_level", "share", "utilisation", "probability")
 
 
@@ -30,18 +39,18 @@ _AT_MOST_ONE = ("fraction", "service_level", "share", "utilisation", "probabilit
 class Estimate:
     """`values[0]` is the estimate, and each later row leaves out one batch.
 
-    `burst` is what one unseen burst of customers could change it by.
+    `episode` is what one unseen episode could change it by.
     """
 
     values: Floats
-    burst: Floats | float
+    episode: Floats | float
     degrees: int
     inflation: float
 
     def __sub__(self, other: Estimate) -> Estimate:
         return Estimate(
             self.values - other.values,
-            np.maximum(self.burst, other.burst),
+            np.maximum(self.episode, other.episode),
             min(self.degrees, other.degrees),
             max(self.inflation, other.inflation),
         )
@@ -58,7 +67,7 @@ class Estimate:
     def measure(self, name: str, confidence: float) -> tuple[Floats, Floats, Floats]:
         """The estimate and its interval, for a measure that is never negative.
 
-        A small value is a count of bursts, with a variance in proportion to its mean, so the
+        A small value is a count of episodes, with a variance in proportion to its mean, so the
         interval reaches at least to the largest mean that could have given the estimate.
         """
         top = 1.0 if name.endswith(_AT_MOST_ONE) else math.inf
@@ -80,9 +89,9 @@ class Estimate:
         """Student's t, widened on the side of the longer tail by the first Edgeworth term."""
         quantile, size = self._quantile(confidence), len(self.values) - 1
         lean = -skewness(self.values[1:]) * (2 * quantile**2 + 1) / (6 * math.sqrt(size))
-        unseen = -math.log((1 - confidence) / 2) * np.asarray(self.burst)
-        below, above = (quantile + np.maximum(side * lean, 0) for side in (-1, 1))
-        return np.maximum(below * self.error, unseen), np.maximum(above * self.error, unseen)
+        unseen = -math.log((1 - confidence) / 2) * np.asarray(self.episode)
+        below, above = (self.error * (quantile + np.maximum(side * lean, 0)) for side in (-1, 1))
+        return np.hypot(below, unseen), np.hypot(above, unseen)
 
 
 class Estimator:
@@ -99,82 +108,96 @@ class Estimator:
             del integrals["prompt"]
         admitted = integrals["served"] + integrals["abandoned"]
         imbalance = admitted.sum(axis=0) + discards - system.arrival_rate * times
-        noise = 1e-9 * system.arrival_rate * times.mean() if count else math.inf
-        weights, self._degrees, self._inflation = _weights(imbalance, noise)
-        weights /= (weights @ times)[:, None]
-        averages = {name: np.maximum(weights @ sums.T, 0) for name, sums in integrals.items()}
-        self._tallies = [{n: rows[i] for n, rows in averages.items()} for i in range(size + 1)]
-        self._discarded = np.maximum(weights @ discards, 0) / system.arrival_rate
         self._time, self._admitted = float(times.sum()), admitted.sum(axis=1)
-        self._head_counts = batches.mean_head_counts(copy, BATCHES)
-
-    @property
-    def money(self) -> float:
-        """The most that one customer's fate changes the reward by, at the stations in use."""
-        used = [s for s, n in zip(self._system.stations, self._admitted, strict=True) if n > 0]
-        losses = [s.abandonment_penalty for s in used if s.top_departure > s.top_service]
-        stays = [s.holding_cost / s.departure(1)[1] for s in used if s.holding_cost]
-        loss = max([self._system.discard_penalty, *losses]) + max(stays, default=0.0)
-        return max((s.reward for s in used), default=0.0) + loss
+        self._arrivals = max(system.arrival_rate * self._time, 1.0)
+        head_counts = batches.mean_head_counts(copy, BATCHES)
+        is_open = by_station(system, lambda s: s.room != 0 and system.arrival_rate > 0)
+        self._depths = is_open * _depth(head_counts, self._admitted)
+        self._depth = is_open.any() * float(_depth(head_counts.sum(axis=1), self._arrivals))
+        noise = ROUNDING * self._arrivals / size if count else math.inf
+        weights, self._degrees, self._inflation = _weights(imbalance, noise, self._depth / size)
+        weights /= (weights @ times)[:, None]
+        self._averages = {name: np.maximum(weights @ sums.T, 0) for name, sums in integrals.items()}
+        self._discarded = np.maximum(weights @ discards, 0) / (system.arrival_rate or 1.0)
+        # How long a lone customer stays, and how long the first in the queue waits.
+        self._stays = by_station(system, lambda s: _time_to_leave(s, 1))
+        self._waits = by_station(system, lambda s: _time_to_leave(s, s.service_places + 1))
 
     def of_system(self) -> dict[str, Estimate]:
         """The reward rate, and the `SYSTEM_MEASURES` that are known."""
-        rows = [measures.system_measures(self._system, tallies) for tallies in self._tallies]
-        values = {n: np.array([row[n] for row in rows]) for n in rows[0] if rows[0][n] is not None}
+        values = self._weighted(measures.system_measures)
         # Counted directly, no discards at all come out as exactly 0.
         values["discard_fraction"] = self._discarded
         values["lost_fraction"] = self._discarded + values["abandon_fraction"]
-        arrivals = self._system.arrival_rate * self._time
-        burst = float(_burst(self._head_counts.sum(axis=1), arrivals))
-        waits = _burst(self._head_counts, self._admitted) * self._waits()
-        wait = float(waits.max(initial=0.0, where=self._admitted > 0))
-        bursts = dict.fromkeys(values, burst / arrivals) | {
-            "reward_rate": burst * self.money / self._time,
-            "mean_wait": burst * wait / max(self._admitted.sum(), 1.0),
+        waiting = (self._depths**3 * self._waits).max(initial=0.0, where=self._admitted > 0)
+        episodes = dict.fromkeys(values, self._depth / self._arrivals) | {
+            "reward_rate": self._depth * self._stake() / self._time,
+            "mean_wait": waiting / max(self._admitted.sum(), 1.0),
+            "service_level": self._depth**2 / self._arrivals,
         }
-        return {name: self._estimate(values[name], bursts[name]) for name in values}
+        return {name: self._estimate(values[name], episodes[name]) for name in values}
 
     def of_stations(self) -> dict[str, Estimate]:
         """The `STATION_MEASURES`, each over all the stations."""
-        rows = [measures.station_measures(self._system, tallies) for tallies in self._tallies]
-        stations, burst = self._system.stations, _burst(self._head_counts, self._admitted)
-        present = burst / self._time / [station.departure(1)[1] for station in stations]
-        fraction = burst / np.maximum(self._admitted, 1.0)
-        bursts = dict.fromkeys(measures.STATION_MEASURES, burst / self._time) | {
-            "share": burst / max(self._admitted.sum(), 1.0),
-            "utilisation": present / [max(station.service_places, 1) for station in stations],
+        values, depths = self._weighted(measures.station_measures), self._depths
+        present = depths * self._stays / self._time
+        delayed = depths**2 / np.maximum(self._admitted, 1.0)
+        episodes = dict.fromkeys(values, depths / self._time) | {
+            "share": depths / max(self._admitted.sum(), 1.0),
+            "utilisation": present / by_station(self._system, lambda s: s.service_places or 1),
             "mean_head_count": present,
-            "wait_probability": fraction,
-            "mean_wait": fraction * burst * self._waits(),
+            "wait_probability": delayed,
+            "mean_wait": delayed * depths * self._waits,
         }
-        return {n: self._estimate(np.array([row[n] for row in rows]), bursts[n]) for n in bursts}
+        return {name: self._estimate(values[name], episodes[name]) for name in values}
 
-    def _estimate(self, values: Floats, burst: Floats | float) -> Estimate:
-        return Estimate(values, burst, self._degrees, self._inflation)
+    def _weighted(self, measured: Callable[..., Mapping[str, Any]]) -> dict[str, Floats]:
+        """Each known measure, with a row for each row of `_weights`."""
+        rows = []
+        for i in range(len(self._discarded)):
+            budget.tick()
+            rows.append(measured(self._system, {n: own[i] for n, own in self._averages.items()}))
+        return {n: np.array([row[n] for row in rows]) for n in rows[0] if rows[0][n] is not None}
 
-    def _waits(self) -> Floats:
-        """How long the first in each station's queue waits."""
-        entries = self._system.declared
-        waits = [1 / entry.departure(entry.service_places + 1)[-1] for entry in entries]
-        return np.repeat(waits, [entry.count for entry in entries])
+    def _estimate(self, values: Floats, episode: Floats | float) -> Estimate:
+        """An episode acts on a measure directly, and through the balance that the control holds."""
+        effect = np.maximum(episode, np.abs(values[-1] - values[0]))
+        return Estimate(values[:-1], effect, self._degrees, self._inflation)
+
+    def _stake(self) -> float:
+        """The most that one customer's fate changes the reward by, at the stations in use."""
+        used = [(self._system.stations[m], self._stays[m]) for m in np.flatnonzero(self._admitted)]
+        losses = [s.abandonment_penalty for s, _ in used if s.top_departure > s.top_service]
+        holding = max((s.holding_cost * stay for s, stay in used), default=0.0)
+        reward = max((s.reward for s, _ in used), default=0.0)
+        return reward + max([self._system.discard_penalty, *losses]) + holding
 
 
-def _weights(control: Floats, noise: float) -> tuple[Floats, int, float]:
-    """Weights for the batches, with all and then without each; the degrees of freedom; and the
-    factor by which fitting the control makes the jackknife understate the variance."""
+def _time_to_leave(station: Station, head_count: int) -> float:
+    return 0.0 if station.room == 0 else 1 / station.departure(head_count)[-1]
+
+
+def _weights(control: Floats, noise: float, shift: float) -> tuple[Floats, int, float]:
+    """Weights for the batches, the degrees of freedom, and the factor by which fitting the control
+    makes the jackknife understate the variance.
+
+    The rows take all batches, then leave out each, then take all with the control's mean `shift`.
+    """
     size = len(control)
-    plain = np.vstack([np.full(size, 1 / size), (1 - np.eye(size)) / (size - 1)])
+    even = np.full(size, 1 / size)
+    plain = np.vstack([even, (1 - np.eye(size)) / (size - 1), even])
     centred = control - control.mean()
     squares = float(centred @ centred)
-    # A control far from its mean of zero is ruled by something too rare to have been seen.
-    if centred.std() <= noise or abs(control.mean()) * size > 5 * math.sqrt(squares):
+    if centred.std() <= noise or abs(control.mean()) * size > _MOST_DEVIATIONS * math.sqrt(squares):
         return plain, size - 1, 1.0
     inflation = (size - 1) / (size - 2) * (1 + size * control.mean() ** 2 / squares)
-    return plain - np.outer(plain @ control, centred / squares), size - 2, float(inflation)
+    excess = plain @ control
+    excess[-1] -= shift
+    return plain - np.outer(excess, centred / squares), size - 2, float(inflation)
 
 
-def _burst(head_counts: Floats, arrivals: Floats | float) -> Floats:
-    """About how many customers a rare episode takes in, from the batches' mean head counts.
+def _depth(head_counts: Floats, arrivals: Floats | float) -> Floats:
+    """About how deep a rare episode goes, from the batches' mean head counts.
 
     A head count that moves in unit steps and forgets in τ arrivals has means over n arrivals
     with a variance near τ²/n, and overshoots a distant level by about √τ.

@@ -14,8 +14,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from lpbandit.engines.compiling import compiler
 from lpbandit.support.states import Floats, Integers
 
 # How a copy routes.
@@ -24,9 +24,9 @@ GREEDY, TABLE, SPLIT, ASKED = range(4)
 DONE, OUT_OF_NUMBERS, OUT_OF_ROWS, ASKING = range(4)
 # The entries of `Queues.counters`.
 NEXT_NUMBER, ARRIVALS_LEFT, ANSWERED = range(3)
-# Seven tallies and one more number fill a cache line.
+# A row holds seven tallies and one last number, which fill a cache line.
 LAST = 7
-MIXED = -2
+MIXED = -2  # In `Rules.actions`, a state where the policy randomises.
 
 
 class Queues(NamedTuple):
@@ -62,7 +62,7 @@ class Rules(NamedTuple):
     cumulative_chances: Floats
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiler()
 def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) -> int:
     """Play events, one for each uniform in `numbers`, until something needs Python."""
     rates, bounds, rows, totals, rate_tree, discards, joined, clock, counters = queues
@@ -166,7 +166,7 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
     return status
 
 
-@njit(inline="always")
+@compiler(inline="always")
 def _shift_key(trees: Integers, copy: int, node: int, change: int) -> None:
     key = trees[copy, node] + change
     trees[copy, node] = key

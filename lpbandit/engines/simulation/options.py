@@ -34,7 +34,9 @@ class RunOptions:
             precision = checks.number("precision", precision, positive=True)
         if not 0 < checks.real("confidence", confidence) < 1:
             raise ModelError(
-                f"confidence = {confidence} is not between 0 and 1. Write a fraction: 95% is 0.95."
+                f"confidence = {confidence} is not between 0 and 1.",
+                "Write a fraction: 95% is 0.95.",
+                key="confidence",
             )
         seed = secrets.randbits(32) if seed is None else checks.whole("seed", seed, least=0)
         return cls(arrivals, seed, float(confidence), precision)

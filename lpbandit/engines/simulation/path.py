@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from lpbandit.engines.simulation import kernel
 from lpbandit.engines.simulation.kernel import ANSWERED, ARRIVALS_LEFT, LAST, NEXT_NUMBER
 from lpbandit.engines.simulation.rules import compile_rules, tree_over
 from lpbandit.model import measures
+from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import FunctionPolicy
@@ -17,8 +18,18 @@ from lpbandit.support import budget
 from lpbandit.support.states import DISCARD, Floats, Integers
 
 _NUMBERS_AT_ONCE = 2**14
-_FIRST_QUEUE = 16
-_CHEAP_ROWS = 2**20
+# The queue that the tables first have rows for. Up to `_CHEAP_ROWS`, all stations' grow together.
+_FIRST_QUEUE, _CHEAP_ROWS = 16, 2**20
+_BYTES_PER_ROW, _BYTES_PER_KEY = 150, 16
+
+
+def by_station(system: System, number: Callable[[Station], float]) -> Floats:
+    """A number for each station, worked out once for all those of one entry."""
+    numbers = []
+    for entry in system.declared:
+        budget.tick()
+        numbers += [number(entry)] * entry.count
+    return np.array(numbers)
 
 
 class Path:
@@ -26,11 +37,10 @@ class Path:
 
     def __init__(self, system: System, policies: Sequence[Policy], seed: int) -> None:
         self.system, self.policies = system, policies
-        self.arrivals = 0
-        self.elapsed = 0.0
+        self.elapsed, self._arrivals_asked_for, self._numbers_used = 0.0, 0, 0
+        self.tail_starts = by_station(system, lambda s: s.tail_start).astype(np.int64)
         self._generator = np.random.default_rng(seed)
         self._numbers = self._generator.random(_NUMBERS_AT_ONCE)
-        self._numbers_used = 0
         shape = len(policies), len(system.stations)
         self._totals = np.zeros((*shape, LAST + 1))
         self._discards = np.zeros(len(policies), dtype=np.int64)
@@ -39,7 +49,12 @@ class Path:
         self._counters = np.zeros(3, dtype=np.int64)
         self._queue_room = np.full(shape[1], _FIRST_QUEUE)
         self._lay_out(np.zeros(shape, dtype=np.int64))
-        self._asked = np.flatnonzero(self._rules.plans[:, 0] == kernel.ASKED).tolist()
+        self._deciders = {
+            copy: policy.decide if isinstance(policy, FunctionPolicy) else policy._chances
+            for copy, policy in enumerate(policies)
+            if self._rules.plans[copy, 0] == kernel.ASKED
+        }
+        self.asks_python = bool(self._deciders)
 
     @property
     def head_counts(self) -> Integers:
@@ -55,12 +70,14 @@ class Path:
         return self._numbers_used + int(self._counters[NEXT_NUMBER])
 
     @property
-    def asks_python(self) -> bool:
-        return bool(self._asked)
+    def arrivals(self) -> int:
+        return self._arrivals_asked_for - int(self._counters[ARRIVALS_LEFT])
 
     def advance(self, arrivals: int) -> tuple[float, Floats, Integers]:
         """Play this many arrivals: the time taken, the tallies' integrals, and the discards."""
+        budget.tick()
         self._counters[ARRIVALS_LEFT] = arrivals
+        self._arrivals_asked_for += arrivals
         rate = self.system.arrival_rate
         while status := kernel.advance(rate, self._numbers, self._queues, self._rules):
             if status == kernel.ASKING:
@@ -71,44 +88,38 @@ class Path:
                 self._generator.random(out=self._numbers)
                 self._numbers_used += len(self._numbers)
                 self._counters[NEXT_NUMBER] = 0
-                budget.tick()
+            budget.tick()
         time, totals, discards = float(self._clock[0]), self._totals, self._discards.copy()
         current = self._queues.rates.take(self._queues.rows, axis=0)
         integrals = (totals + (time - totals[..., LAST:]) * current)[..., :LAST]
         self._clock[0] = totals[...] = self._discards[...] = 0
-        self.arrivals += arrivals
         self.elapsed += time
         return time, integrals, discards
 
     def _answer(self) -> None:
         counts = self.head_counts.tolist()
-        for copy in self._asked:
-            policy, state = self.policies[copy], tuple(counts[copy])
-            is_function = isinstance(policy, FunctionPolicy)
-            choice = policy.decide(state) if is_function else policy._chances(state)  # type: ignore[attr-defined]
+        for copy, decide in self._deciders.items():
+            choice = decide(tuple(counts[copy]))
             if not isinstance(choice, int):
                 choice = int(np.searchsorted(np.cumsum(choice), self._clock[1], side="right"))
-            self._rules.key_trees[copy, 1] = choice if choice < len(state) else DISCARD
+            self._rules.key_trees[copy, 1] = choice if choice < len(counts[copy]) else DISCARD
         self._counters[ANSWERED] = 1
-        if self._counters[ARRIVALS_LEFT] % 64 == 0:
-            budget.tick()
 
     def _lengthen(self) -> None:
         """Make room for longer queues: at every station, while that is cheap."""
         counts = self.head_counts
-        queues = counts.max(axis=0) - [station.tail_start for station in self.system.stations]
+        queues = counts.max(axis=0) - self.tail_starts
         growth = 2 if len(self._queues.rates) < _CHEAP_ROWS else 1
         self._queue_room = np.maximum(growth * self._queue_room, 3 * queues)
         self._lay_out(counts)
 
     def _lay_out(self, counts: Integers) -> None:
         stations, time = self.system.stations, self.system.targets.service_level_time
-        rooms = zip(stations, self._queue_room.tolist(), strict=True)
-        caps = tuple(s.within_capacity(s.tail_start + room) for s, room in rooms)
+        wanted = (self.tail_starts + self._queue_room).tolist()
+        caps = tuple(s.within_capacity(n) for s, n in zip(stations, wanted, strict=True))
         ends = np.cumsum(np.add(caps, 1))
-        budget.require_memory(
-            int(ends[-1]), 150 + 16 * len(self.policies), "Simulating queues this long"
-        )
+        row_bytes = _BYTES_PER_ROW + _BYTES_PER_KEY * len(self.policies)
+        budget.require_memory(int(ends[-1]), row_bytes, "Simulating queues this long")
         full = [cap == s.room for s, cap in zip(stations, caps, strict=True)]
         bounds = np.column_stack([ends - 1 - caps, ends - 1, np.where(full, ends - 1, -1)])
         rates, position = np.zeros((ends[-1], LAST + 1)), 0
@@ -123,6 +134,7 @@ class Path:
             ]
             own = np.column_stack([*columns, entry.departure(longest)])
             for first, last, _ in twins:
+                budget.tick()
                 rates[first : last + 1] = own[: last + 1 - first]
             position += entry.count
         rows = counts + bounds[:, 0]

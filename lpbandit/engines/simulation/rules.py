@@ -14,9 +14,11 @@ from lpbandit.policies.pairwise import PairwisePolicy
 from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.policies.split import SplitPolicy
 from lpbandit.policies.table import TablePolicy
+from lpbandit.support import budget
 from lpbandit.support.states import Caps, Floats, Integers, strides_of
 
-_NEVER = -(2**62)
+# Keys are scaled to this many bits, so that adding `_NEVER` makes any of them negative.
+_KEY_BITS, _NEVER = 60, -(2**62)
 
 
 def leaves_for(stations: int) -> int:
@@ -47,6 +49,7 @@ class _Builder:
 
     def add(self, policy: Policy, counts: Integers) -> tuple[Integers, ...]:
         """One copy's row of `plans`, `keys`, `key_trees` and `first_links`."""
+        budget.tick()
         first_mixed = sum(map(len, self.mixed_states))
         first_links = np.zeros(len(self.caps) + 1, dtype=np.int64)
         keys: list[Integers] = [np.zeros(cap + 1, dtype=np.int64) for cap in self.caps]
@@ -61,6 +64,7 @@ class _Builder:
             kind = SPLIT
             self.mixed_states.append(np.zeros(1, dtype=np.int64))
             self.chances.append(policy.shares[None])
+        budget.tick()
         current = linked + [own[n] for own, n in zip(keys, counts, strict=True)]
         tree = tree_over(current, np.maximum if kind == GREEDY else np.add)
         plan = np.array([kind, first_mixed, sum(map(len, self.mixed_states))])
@@ -98,13 +102,14 @@ class _Builder:
             sum(float(np.abs(term).max()) for term in (own, *others.values()))
             for own, others in zip(singles, steps, strict=True)
         )
-        exponent = 60 - self.leaves.bit_length() - math.frexp(largest)[1]
+        exponent = _KEY_BITS - self.leaves.bit_length() - math.frexp(largest)[1]
 
         def whole(values: Floats) -> Integers:
             return np.rint(np.ldexp(values, exponent)).astype(np.int64)
 
         first_links[:] = len(self.links) + np.cumsum([0, *map(len, steps)])
         for m, others in enumerate(steps):
+            budget.tick()
             for other, own in others.items():
                 cap, other_cap = own.shape[0] - 1, own.shape[1] - 1
                 both = whole(np.stack([own, steps[other][m].T], axis=-1)) * self.leaves
