@@ -60,12 +60,8 @@ def _station_terms(
 ) -> None:
     """Fill in a block's scratch rows, except those of the steps up."""
     size, start, axes = chain.block, block * chain.block, len(chain.sizes)
-    terms, leaving, slopes, swaps = (
-        scratch[_TERMS],
-        scratch[_LEAVING],
-        scratch[_SLOPE],
-        scratch[_SWAPS],
-    )
+    terms, leaving = scratch[_TERMS], scratch[_LEAVING]
+    slopes, swaps = scratch[_SLOPE], scratch[_SWAPS]
     own, margin = values[start:], chain.sizes[-1]
     local = scratch[_LOCAL, margin:]
     slope = common = 0.0
@@ -97,11 +93,8 @@ def _station_terms(
             swaps[i] += bit if swapped > kept else 0.0
     for axis in range(chain.outer_axes, axes):
         row, stride = axis + 2 - axes, chain.strides[axis]
-        usual, earned, rates = (
-            chain.inner_departures[row],
-            rewards.inner[row],
-            scratch[_INNER_RATES + row],
-        )
+        usual, earned = chain.inner_departures[row], rewards.inner[row]
+        rates = scratch[_INNER_RATES + row]
         below, kept_terms = scratch[_LOCAL, margin - stride :], scratch[_SPARE]
         for i in range(size):
             kept_terms[i] = earned[i] - usual[i] * (own[i] - below[i])
@@ -175,14 +168,8 @@ def visit(
         start = block * size
         _station_terms(chain, rewards, values, block, scratch)
         # Going backward, the steps up the inner axes change as the sweep goes.
-        _best_steps(
-            chain,
-            rewards,
-            values,
-            block,
-            chain.outer_axes if backward else len(chain.sizes),
-            scratch,
-        )
+        axes = chain.outer_axes if backward else len(chain.sizes)
+        _best_steps(chain, rewards, values, block, axes, scratch)
         if residuals.size:
             result, actions, swaps = residuals[start:], chain.actions[start:], chain.swaps[start:]
             for i in range(size):
@@ -229,10 +216,8 @@ def _move(
         row_rates, column_rates = scratch[_INNER_RATES], scratch[_INNER_RATES + 1]
         latest = 0.0
         for i in range(size):
-            excess, pull = (
-                terms[i] - gain + row_rates[i] * changes_below[i],
-                column_rates[i] * latest,
-            )
+            excess = terms[i] - gain + row_rates[i] * changes_below[i]
+            pull = column_rates[i] * latest
             stay = (excess + arrival_rate * slopes[i] + pull) * staying[i]
             move = (excess + arrival_rate * best[i] + pull) * moving[i]
             changes[i] = latest = max(stay, move)
