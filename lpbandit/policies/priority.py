@@ -13,7 +13,7 @@ import numpy as np
 from lpbandit.model.system import System
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
-from lpbandit.support import checks
+from lpbandit.support import budget, checks
 from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing, along, shape_of
 from lpbandit.whittle.arms import ROUNDING, arms_of
 from lpbandit.whittle.filling import filling_caps
@@ -131,6 +131,7 @@ class PriorityPolicy(Policy):
 
     def _keys(self, position: int, up_to: int) -> tuple[Floats, Floats]:
         """Scores, −∞ where the station is full, and service per head after joining."""
+        budget.tick()
         station, counts = self.system.stations[position], np.arange(up_to + 1)
         has_room = counts < station.within_capacity(up_to + 1)
         scores = np.where(has_room, self.scores(position, up_to), -np.inf)
