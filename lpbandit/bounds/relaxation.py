@@ -65,14 +65,25 @@ def relax(
         raise ModelError("pairs goes only with order=2. Add that, or leave pairs out.")
     with budget.job("relax", time_limit, progress):
         if order == 2:
-            from lpbandit.bounds.pairwise import relax_pairwise
-
-            return relax_pairwise(system, pairs)
+            return _second_order(system, pairs)
         if system.targets:
             from lpbandit.bounds.with_targets import relax_with_targets
 
             return Relaxation(**relax_with_targets(system), both_admit=None, method=method)
         return _first_order(system, method, price)
+
+
+def _second_order(system: System, pairs: object) -> Any:
+    from lpbandit.bounds.with_targets import relax_with_targets
+    from lpbandit.lp.pairs.layout import checked_pairs
+    from lpbandit.lp.pairs.relaxation import relax_pairwise
+
+    chosen = checked_pairs(system, pairs)
+    if system.targets:
+        found = relax_with_targets(system)
+        return relax_pairwise(system, chosen, found["bound"], found["shadow_prices"])
+    rel = lagrangian.relaxed_gain(arms_of(system)) - system.discard_cost_rate
+    return relax_pairwise(system, chosen, rel, None)
 
 
 def _first_order(system: System, method: str, price: float | None) -> Relaxation:
@@ -85,20 +96,19 @@ def _first_order(system: System, method: str, price: float | None) -> Relaxation
     gain = lagrangian.dual_gain(arms, multiplier)
     routes = [gain]
     if method == "lp":
-        from lpbandit.lp.relaxation_program import RelaxationProgram
+        from lpbandit.engines.lp.threshold_program import relaxed_gain_by_program
 
         budget.tick("relaxation")
-        solution = RelaxationProgram(system, price).solve()
-        assert solution.multiplier is not None
+        by_lp, dual = relaxed_gain_by_program(arms, multiplier, fixed_price=price is not None)
         money = max(arm.money_scale for arm in arms)
         flow = min(system.arrival_rate, sum(s.departure(s.tail_start)[-1] for s in system.declared))
         scale = max(abs(gain), 1e-4 * flow * money)
-        require_agreement("REL by LP and from the indices", solution.value + offset, gain, scale)
+        require_agreement("REL by LP and from the indices", by_lp, gain, scale)
         # The dual need not be unique, so one that is not W* is judged by the bound it gives.
-        if abs(solution.multiplier - multiplier) > AGREEMENT * money:
-            at_dual = lagrangian.dual_gain(arms, solution.multiplier)
+        if abs(dual - multiplier) > AGREEMENT * money:
+            at_dual = lagrangian.dual_gain(arms, dual)
             require_agreement("R^opt(W) at the LP's W* and REL", at_dual, gain, scale)
-        routes.append(solution.value + offset)
+        routes.append(by_lp)
     bound = Figure(
         max(routes) - offset, UPPER if multiplier >= 0 else "exact, but no bound at W < 0"
     )

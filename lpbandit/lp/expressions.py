@@ -7,6 +7,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
+from lpbandit.engines.lp.transfer import ticking
 from lpbandit.model import measures
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
@@ -22,10 +23,12 @@ def add_measures(model: Any, system: System, tally: Callable[[str, int], Any]) -
     known = [name for name in measures.TALLIES if timed or name != "prompt"]
     position = {name: m for m, name in enumerate(system.names)}
     model.stations = pyo.Set(initialize=system.names)
-    model.tally = pyo.Expression(known, model.stations, rule=lambda _, t, s: tally(t, position[s]))
+    tallies = {(t, s): tally(t, m) for t in known for s, m in ticking(position.items())}
+    model.tally = pyo.Expression(known, model.stations, initialize=tallies)
 
     def by_station(rule: Callable[[str], Any]) -> Any:
-        return pyo.Expression(model.stations, rule=lambda _, name: rule(name))
+        values = {name: rule(name) for name in ticking(system.names)}
+        return pyo.Expression(model.stations, initialize=values)
 
     def places(name: str) -> int:
         return max(system.stations[position[name]].service_places, 1)
@@ -34,19 +37,16 @@ def add_measures(model: Any, system: System, tally: Callable[[str, int], Any]) -
     model.reward_rate = pyo.Expression(expr=gain - system.discard_cost_rate)
     for measure in measures.SYSTEM_MEASURES:
         if timed or measure != "service_level":
-            top, bottom = (
-                form_expression(model, f) for f in measures.system_ratio(system, measure)
-            )
-            model.add_component(measure, pyo.Expression(expr=top / bottom))
-            if measure == "mean_wait":
-                model.waiting, model.admitted = (
-                    pyo.Expression(expr=top),
-                    pyo.Expression(expr=bottom),
-                )
+            ratio = _ratio(model, *measures.system_ratio(system, measure))
+            model.add_component(measure, pyo.Expression(expr=ratio))
+    model.waiting, model.admitted = (
+        pyo.Expression(expr=form_expression(model, form))
+        for form in measures.system_ratio(system, "mean_wait")
+    )
     model.admitted_rate = by_station(
         lambda s: model.tally["served", s] + model.tally["abandoned", s]
     )
-    model.share = by_station(lambda s: model.admitted_rate[s] / system.arrival_rate)
+    model.share = by_station(lambda s: model.admitted_rate[s] / (system.arrival_rate or 1.0))
     model.utilisation = by_station(lambda s: model.tally["busy", s] / places(s))
     model.mean_head_count = by_station(lambda s: model.tally["present", s])
 
@@ -55,10 +55,17 @@ def form_expression(model: Any, form: Form) -> Any:
     """A form in the tallies that `add_measures` named."""
     terms = (
         weight * model.tally[name, station]
-        for position, station in enumerate(model.stations)
+        for position, station in enumerate(ticking(model.stations))
         for name, weight in form.of_station(position).items()
     )
     return pyo.quicksum(terms, start=form.constant)
+
+
+def _ratio(model: Any, numerator: Form, denominator: Form) -> Any:
+    """Without arrivals a fraction of them is 0 / 0, and counts as 0."""
+    if not denominator.weights and denominator.constant == 0:
+        return form_expression(model, numerator)
+    return form_expression(model, numerator) / form_expression(model, denominator)
 
 
 def add_targets(model: Any, system: System) -> None:
@@ -74,9 +81,9 @@ def add_targets(model: Any, system: System) -> None:
 
     def constraint(_: Any, name: str) -> Any:
         numerator, denominator = measures.target_ratio(system, targets[name])
-        top, bottom = form_expression(model, numerator), form_expression(model, denominator)
-        body, bound = top / bottom, model.limit[name]
+        body, bound = _ratio(model, numerator, denominator), model.limit[name]
         if denominator.weights:
+            top, bottom = form_expression(model, numerator), form_expression(model, denominator)
             body, bound = top - model.limit[name] * bottom, 0.0
         return (None, body, bound) if targets[name].is_maximum else (bound, body, None)
 

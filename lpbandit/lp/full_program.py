@@ -12,7 +12,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from lpbandit.engines.lp.highs import Answer
 from lpbandit.engines.lp.occupation import MOST_STATES, Polytope, require_room
-from lpbandit.engines.lp.transfer import Compiled, weighted_sum
+from lpbandit.engines.lp.transfer import Compiled, ticking, weighted_sum
 from lpbandit.errors import SolverError
 from lpbandit.lp.expressions import add_measures, add_targets
 from lpbandit.lp.program import Program, Solution
@@ -32,7 +32,14 @@ from lpbandit.whittle.filling import filling_caps
 
 # Below this, an occupation is rounding error.
 VISIBLE = 1e-13
+# A program of up to this many states is quick, so its default caps may have room to spare.
 _ROOMY_STATES = 10_000
+# The accuracy that default caps allow the optimum: in a small program, and in any other.
+_FINE_TOLERANCE, _TOLERANCE = 1e-8, 1e-6
+# Spare room reaches head counts this rare under a policy that never discards.
+_RARE = 1e-9
+# The share of time, or of the money at stake, by which a solution may disagree with its policy.
+_AGREEMENT = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -75,9 +82,8 @@ class FullProgram(Program[FullSolution]):
         levels: dict[tuple[str, int], Any] = {}
         for m, name in enumerate(system.names):
             groups: list[list[Any]] = [[] for _ in range(self.caps[m] + 1)]
-            for variable, n in zip(
-                polytope.variables, polytope.head_counts(m).tolist(), strict=True
-            ):
+            counts = polytope.head_counts(m).tolist()
+            for variable, n in ticking(zip(polytope.variables, counts, strict=True)):
                 groups[n].append(variable)
             levels |= {(name, n): pyo.expr.LinearExpression(g) for n, g in enumerate(groups)}
         model.head_count_probability = pyo.Expression(list(levels), initialize=levels)
@@ -148,10 +154,11 @@ class FullProgram(Program[FullSolution]):
         empty = np.flatnonzero(visits == 0)
         by_action[empty, unvisited.ravel()[empty]] = 1.0
         used = np.flatnonzero(by_action[polytope.owners, polytope.actions])
-        if split is not None and visits[polytope.reached(used)].sum() < visits.sum() - 1e-6:
+        if split is not None and visits[polytope.reached(used)].sum() < visits.sum() - _AGREEMENT:
             raise SolverError(
                 "The solution spends time in states that its policy never reaches, by way of "
-                "states too rare for the solver to see. Move a limit slightly, to break the tie."
+                "states too rare for the solver to see.",
+                "Move a limit slightly, to break the tie.",
             )
         chances = (by_action / by_action.sum(axis=1, keepdims=True))[:, :-1]
         at_caps = np.zeros(box.shape, dtype=bool)
@@ -171,10 +178,11 @@ class FullProgram(Program[FullSolution]):
 def _require_no_gap(cost: Floats, size: Floats, masses: Floats, best: float) -> None:
     """At the answer's own prices, its occupation measure must earn what the best policy does."""
     earned = float(cost @ masses)
-    if abs(best - earned) > 1e-6 * float(size @ np.abs(masses)) + 1e-9 * size.max():
+    if abs(best - earned) > _AGREEMENT * float(size @ np.abs(masses)) + 1e-9 * size.max():
         raise SolverError(
             f"The solver called its answer optimal, but at its own prices it earns {earned:.9g} "
-            f"where the best policy earns {best:.9g}. Solve without `solver`, from a good basis."
+            f"where the best policy earns {best:.9g}.",
+            "Solve without `solver`, from a good basis.",
         )
 
 
@@ -191,26 +199,29 @@ def full(
     system's own.
     """
     system = as_system(system).with_targets(targets)
+    if caps is None:
+        system.require_c1("Choosing the caps of the full program")
     return FullProgram(system, checked_caps(system.stations, caps) or _roomy(system))
 
 
 def _roomy(system: System) -> Caps:
-    stations = system.stations
-    if all(s.room is not None for s in stations):
-        whole = tuple(s.room or 0 for s in stations)
-        if states.count_states(whole) <= _ROOMY_STATES:
-            return whole
-    arms = arms_of(system)
-    is_small = states.count_states(first_caps(arms, 1e-8)) <= _ROOMY_STATES // 4
+    """Caps that hold the optimum, with room for constraints that admit more if that is cheap."""
+    stations, arms = system.stations, arms_of(system)
+    if system.arrival_rate == 0:
+        return (0,) * len(stations)
+    rooms = tuple(s.room for s in stations if s.room is not None)
+    if len(rooms) == len(stations) and states.count_states(rooms) <= _ROOMY_STATES:
+        return rooms
     with budget.job("choosing caps"), budget.part(states=MOST_STATES):
-        needed = certify(arms, EngineChoice("auto"), 1e-8 if is_small else 1e-6).caps
-    never_discarding = filling_caps(
-        system.arrival_rate,
-        stations,
-        lambda m, n: stations[m].service_places / np.arange(1, n + 2),
-        1e-9,
-    )
-    roomy = tuple(map(max, needed, never_discarding, (1,) * len(needed)))
-    return (
-        roomy if states.count_states(roomy) <= _ROOMY_STATES else tuple(max(c, 1) for c in needed)
-    )
+        # Refuse too many stations at once, since guessing their caps takes a while.
+        require_room((0,) * len(stations))
+        is_small = states.count_states(first_caps(arms, _FINE_TOLERANCE)) <= _ROOMY_STATES // 4
+        found = certify(arms, EngineChoice("auto"), _FINE_TOLERANCE if is_small else _TOLERANCE)
+    needed = tuple(s.within_capacity(max(k, 1)) for s, k in zip(stations, found.caps, strict=True))
+
+    def servers_per_customer(position: int, up_to: int) -> Floats:
+        return stations[position].service_places / np.arange(1, up_to + 2)
+
+    never_discarding = filling_caps(system.arrival_rate, stations, servers_per_customer, _RARE)
+    roomy = tuple(map(max, needed, never_discarding))
+    return roomy if states.count_states(roomy) <= _ROOMY_STATES else needed

@@ -14,7 +14,7 @@ import pyomo.core as pyo
 from pyomo.opt import ProblemFormat
 
 from lpbandit.engines.lp.highs import Answer, Solver, tolerances
-from lpbandit.engines.lp.transfer import Compiled, compile_model
+from lpbandit.engines.lp.transfer import Compiled, compile_model, ticking
 from lpbandit.errors import InfeasibleError, ModelError, SolverError
 from lpbandit.io.writing import PathLike, replacing
 from lpbandit.model.system import System
@@ -25,6 +25,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FORMATS = {".mps": ProblemFormat.mps, ".lp": ProblemFormat.cpxlp}
+# Other solvers' tolerances swamp an objective whose coefficients are all below this.
+_SMALL_OBJECTIVE = 1e-3
+# A constraint missed by less than this share of its bound, or of 1, is met.
+_ROUNDING = 1e-8
+# Characters of a name in a file: of one word, and of its whole index.
+_LONGEST_WORD, _LONGEST_INDEX = 40, 150
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,23 +69,20 @@ class Program(ABC, Generic[SolutionType]):
         basis. Raises unless an optimum is found, and then leaves no stale values behind.
         """
         with budget.job("solve", time_limit, progress):
-            return self._solve(solver)
-
-    def _solve(self, solver: Any) -> SolutionType:
-        self._clear()
-        compiled = compile_model(self.model)
-        try:
-            if solver is None:
-                answer = self._optimise(compiled)
-                compiled.load(self.model, answer)
-            else:
-                _solve_with(solver, self.model)
-                answer = compiled.collect(self.model)
-            self._fill_unused()
-            return self._decode(compiled, answer)
-        except BaseException:
             self._clear()
-            raise
+            compiled = compile_model(self.model)
+            try:
+                if solver is None:
+                    answer = self._optimise(compiled)
+                    compiled.load(self.model, answer)
+                else:
+                    _solve_with(solver, self.model)
+                    answer = compiled.collect(self.model)
+                self._fill_unused()
+                return self._decode(compiled, answer)
+            except BaseException:
+                self._clear()
+                raise
 
     def write(self, path: PathLike) -> None:
         """Write the model as it now stands to an `.mps` or `.lp` file."""
@@ -87,9 +90,9 @@ class Program(ABC, Generic[SolutionType]):
 
         kind = _FORMATS.get(Path(path).suffix.lower())
         if kind is None:
-            raise ModelError(f"{path}: the format is not known. End the name with .mps or .lp.")
+            raise ModelError(f"{path}: the format is not known.", "End the name with .mps or .lp.")
         largest = abs(compile_model(self.model).matrix.cost).max()
-        if 0 < largest < 1e-3:
+        if 0 < largest < _SMALL_OBJECTIVE:
             warnings.warn(
                 f"{path}: no objective coefficient exceeds {largest:.1g}, which is near the "
                 "tolerances of solvers, so they may call a wrong value optimal. Use a longer unit "
@@ -146,13 +149,13 @@ class Program(ABC, Generic[SolutionType]):
 
         listed = self._added_constraints()
         duals = getattr(self.model, "dual", {})
-        rows = [(c.name, max(c.slack(), 0.0), duals.get(c, float("nan"))) for c in listed]
+        rows = [(c.name, _slack(c), duals.get(c, float("nan"))) for c in listed]
         frame = pd.DataFrame(rows, columns=["constraint", "slack", "dual"]).set_index("constraint")
         return {"value": compiled.sign * answer.objective, "constraints": frame if rows else None}
 
     def _fill_unused(self) -> None:
         """A variable in no row may take any value, and expressions need it to have one."""
-        for variable in self.model.component_data_objects(pyo.Var):
+        for variable in ticking(self.model.component_data_objects(pyo.Var)):
             if variable.value is None:
                 nearest = max(0.0, variable.lb or 0.0)
                 variable.set_value(nearest if variable.ub is None else min(nearest, variable.ub))
@@ -164,6 +167,12 @@ class Program(ABC, Generic[SolutionType]):
         getattr(self.model, "dual", {}).clear()
 
 
+def _slack(constraint: Any) -> float:
+    """Negative only if the solution misses the constraint by more than rounding."""
+    slack, body = constraint.slack(), pyo.value(constraint.body)
+    return 0.0 if -_ROUNDING * max(abs(body), 1.0) < slack < 0 else slack
+
+
 def _solve_with(solver: Any, model: Any) -> None:
     from pyomo.environ import SolverFactory
 
@@ -171,19 +180,24 @@ def _solve_with(solver: Any, model: Any) -> None:
     if isinstance(solver, str):
         solver = SolverFactory(name) if name in SolverFactory else None
         if solver is None or not solver.available(exception_flag=False):
-            raise ModelError(f"solver = {name!r} is not installed. Install it, or leave it out.")
+            raise ModelError(
+                f"solver = {name!r} is not installed.", "Install it, or leave it out.", key="solver"
+            )
     if not hasattr(solver, "solve"):
-        raise ModelError(f"solver = {solver!r} is not a solver. Give a Pyomo solver or its name.")
+        raise ModelError(
+            f"solver = {solver!r} is not a solver.",
+            "Give a Pyomo solver or its name.",
+            key="solver",
+        )
     limit = {"timelimit": budget.seconds_left()} if budget.seconds_left() < float("inf") else {}
     results = solver.solve(model, load_solutions=False, **limit)
     outcome = str(results.solver.termination_condition)
     if outcome != "optimal":
         budget.tick()
+        reason = f"{name} found no optimum of the linear program: {outcome}."
+        remedy = "A cold start can fail on these programs, so try without `solver`."
         failure = InfeasibleError if outcome == "infeasible" else SolverError
-        raise failure(
-            f"{name} found no optimum of the linear program: {outcome}. A cold start can fail "
-            "on these programs, so try without `solver`."
-        )
+        raise failure(reason, remedy=remedy)
     model.solutions.load_from(results)
 
 
@@ -199,11 +213,11 @@ class _Labeler:
         label = _word(component.parent_component().name)
         # In an LP file, a name that starts with a digit or an e reads as part of a number.
         label = label if re.match("[a-df-zA-DF-Z]", label) else f"x_{label}"
-        label += f"({','.join(map(_word, parts))})"[:150] if parts else ""
+        label += f"({','.join(map(_word, parts))})"[:_LONGEST_INDEX] if parts else ""
         self._uses[label] = uses = self._uses.get(label, 0) + 1
         return label if uses == 1 else f"{label}#{uses}"
 
 
 def _word(part: object) -> str:
     bare = unicodedata.normalize("NFKD", str(part)).encode("ascii", "ignore").decode()
-    return re.sub(r"\W", "_", bare)[:40]
+    return re.sub(r"\W", "_", bare)[:_LONGEST_WORD]

@@ -15,10 +15,10 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from lpbandit.engines.lp.highs import Answer
-from lpbandit.engines.lp.transfer import Compiled, weighted_sum
+from lpbandit.engines.lp.transfer import Compiled, ticking
 from lpbandit.lp.expressions import add_measures, add_targets
 from lpbandit.lp.program import Program, Solution
-from lpbandit.lp.single_stations import SingleStations, exact_cap
+from lpbandit.lp.single_stations import SingleStations, exact_caps
 from lpbandit.model.system import System, as_system
 from lpbandit.solver.caps import checked_caps
 from lpbandit.support import checks
@@ -34,6 +34,22 @@ class RelaxationSolution(Solution):
     multiplier: float | None = figure("W*, the price of an admission", EXACT)
 
 
+def add_relaxation(part: SingleStations, system: System, multiplier: float | None = None) -> None:
+    """Add the measures, the objective, the targets, and `admissions` or its `multiplier`."""
+    model, rate, time = part.model, system.arrival_rate, system.targets.service_level_time
+    with PauseGC():
+        add_measures(model, system, lambda name, m: part.tally(name, m, time))
+        admitted = part.admitted_rate()
+    objective = model.reward_rate
+    if multiplier is None:
+        model.admissions = pyo.Constraint(expr=(None, admitted, rate))
+    else:
+        model.multiplier = pyo.Param(initialize=multiplier, mutable=True, within=pyo.Reals)
+        objective = objective + model.multiplier * (rate - admitted)
+    model.objective = pyo.Objective(expr=objective, sense=pyo.maximize)
+    add_targets(model, system)
+
+
 class RelaxationProgram(Program[RelaxationSolution]):
     """See `lp.single_stations` for the variables and `lp.expressions` for the named measures."""
 
@@ -42,33 +58,18 @@ class RelaxationProgram(Program[RelaxationSolution]):
     ) -> None:
         self._arms = arms = arms_of(system)
         self._price = lagrangian.best_price(arms) if multiplier is None else multiplier
-        if caps is None:
-            needed = {arm: exact_cap(arm, self._price) for arm in set(arms)}
-            caps = [needed[arm] for arm in arms]
-        self.part = part = SingleStations("relaxation", system.arrival_rate, system.stations, caps)
-        super().__init__(system, part.model)
-        model, rate, time = self.model, system.arrival_rate, system.targets.service_level_time
-        with PauseGC():
-            add_measures(model, system, lambda name, m: part.tally(name, m, time))
-            admitting = [variable for own in part.admits for variable in own]
-            admitted = weighted_sum(np.full(len(admitting), rate), admitting)
-        objective = model.reward_rate
-        if multiplier is None:
-            model.admissions = pyo.Constraint(expr=admitted <= rate)
-        else:
-            model.multiplier = pyo.Param(initialize=multiplier, mutable=True, within=pyo.Reals)
-            objective = objective + model.multiplier * (rate - admitted)
-        model.objective = pyo.Objective(expr=objective, sense=pyo.maximize)
-        add_targets(model, system)
+        caps = exact_caps(arms, self._price) if caps is None else caps
+        self.part = SingleStations("relaxation", system.arrival_rate, system.stations, caps)
+        super().__init__(system, self.part.model)
+        add_relaxation(self.part, system, multiplier)
 
     def _basis(self, compiled: Compiled) -> tuple[list[Any], list[Any]]:
         """Thresholds at the price, and one station that randomises to admit exactly λ."""
         arms, part = self._arms, self.part
         is_coupled = hasattr(self.model, "admissions")
         price = self._price if is_coupled else self.model.multiplier.value
-        thresholds = [
-            int(np.sum(a.indices(k + 1) > price)) for a, k in zip(arms, part.caps, strict=True)
-        ]
+        listed = ticking(zip(arms, part.caps, strict=True))
+        thresholds = [int(np.sum(arm.indices(cap + 1) > price)) for arm, cap in listed]
         marginal = self._fill(thresholds) if is_coupled and price > 0 else []
         columns = [x for m, n in enumerate(thresholds) for x in part.threshold_basis(m, n)]
         loose = self._added_constraints()
@@ -116,5 +117,6 @@ def relaxation(
     replaces the system's own.
     """
     system = as_system(system).with_targets(targets)
+    system.require_c1("The relaxation")
     price = None if multiplier is None else checks.real("multiplier", multiplier)
     return RelaxationProgram(system, price, checked_caps(system.stations, caps))

@@ -23,10 +23,15 @@ from lpbandit.support.states import Floats, Integers
 # Column generation needs more rounds with every row; past this the simplex method does better.
 _MOST_SIDE_ROWS = 40
 _FINISHING_PIVOTS = 500
+# Rewards closer than this share of the largest are tied.
+_TIE = 1e-9
+# A row is measured in units of at least this share of its largest coefficient.
+_LEAST_UNIT = 1e-4
 
 
 class SplitProgram:
-    """A compiled full program, split into the polytope of policies and the side part.
+    """A compiled full program, split into the polytope of policies and the *side* part: the rows
+    and variables that were added to it.
 
     `usable` numbers the pivoter's columns in the polytope, and `columns` in the whole matrix.
     """
@@ -44,7 +49,7 @@ class SplitProgram:
         self._side = matrix.coefficients[self._side_rows]
         self._usage = self._side[:, self.columns].tocsr()
         self._cost = matrix.cost[self.columns]
-        self._tie = 1e-9 * float(np.abs(self._cost).max())
+        self._tie = _TIE * float(np.abs(self._cost).max())
         lower, upper = (bound[self.columns] for bound in matrix.column_bounds)
         self.has_free_choice = bool(
             matrix.integers is None and np.all(lower == 0) and np.all(upper >= 1)
@@ -103,18 +108,12 @@ class SplitProgram:
         for choice in seeds or [pivoter.choice]:
             pivoter.adopt(choice)
             start.append(current())
-        side = Matrix(
-            matrix.cost[self._side_columns],
-            self._side[:, self._side_columns],
-            (matrix.row_bounds[0][rows], matrix.row_bounds[1][rows]),
-            (
-                matrix.column_bounds[0][self._side_columns],
-                matrix.column_bounds[1][self._side_columns],
-            ),
-        )
+        own, (lowest, highest) = self._side_columns, matrix.column_bounds
+        row_bounds = matrix.row_bounds[0][rows], matrix.row_bounds[1][rows]
+        side = Matrix(matrix.cost[own], self._side[:, own], row_bounds, (lowest[own], highest[own]))
         usage = abs(self._usage)
         limits = np.nan_to_num(np.abs(side.row_bounds), posinf=0.0)
-        floors = 1e-4 * usage.max(axis=1).toarray().ravel()
+        floors = _LEAST_UNIT * usage.max(axis=1).toarray().ravel()
         sizes = np.max([usage @ pivoter.values(), *limits, floors], axis=0)
         try:
             mixture = best_mixture(side, sizes, start, price)
@@ -159,5 +158,5 @@ class SplitProgram:
             return mixed
         scale = np.abs(matrix.cost) @ np.abs(values)
         is_near = np.abs(vertex.values - values)[self.columns].sum() < 0.5
-        is_equal = abs(vertex.objective - mixed.objective) <= 1e-9 * scale
+        is_equal = abs(vertex.objective - mixed.objective) <= _TIE * scale
         return vertex if is_near and is_equal else mixed

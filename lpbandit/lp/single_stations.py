@@ -17,12 +17,19 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit.engines.lp.transfer import weighted_sum
+from lpbandit.engines.lp.transfer import Terms, linear, ticking, weighted_sum
+from lpbandit.errors import TooLargeError
 from lpbandit.model import measures
 from lpbandit.model.station import Station
+from lpbandit.support import budget
 from lpbandit.whittle.arms import Arm
 
 ADMIT, REFUSE = "admit", "discard"
+# Over all stations. Building more would take many minutes.
+_MOST_HEAD_COUNTS = 2_000_000
+_BYTES_PER_HEAD_COUNT = 3_000
+# Slopes closer than this, as a share of the money at stake, count as equal.
+_TIE = 1e-11
 
 
 def tail_step(station: Station, tally: str) -> float:
@@ -31,12 +38,20 @@ def tail_step(station: Station, tally: str) -> float:
     return {"abandoned": growth, "delayed": growth, "present": 1.0, "waiting": 1.0}.get(tally, 0.0)
 
 
-def exact_cap(arm: Arm, price: float) -> int:
-    """A cap at which the tail has nothing to offer at this price."""
-    slack = 1e-11 * arm.money_scale
+def exact_caps(arms: Sequence[Arm], price: float) -> list[int]:
+    """Caps at which the tails have nothing to offer at this price."""
+    needed = {arm: _exact_cap(arm, price) for arm in set(arms)}
+    return [needed[arm] for arm in arms]
+
+
+def _exact_cap(arm: Arm, price: float) -> int:
+    budget.tick()
+    if arm.station.room == 0 or arm.arrival_rate == 0:
+        return 0
+    slack = _TIE * arm.money_scale
     if arm.tail_slope >= price - slack:
         if arm.station.room is not None or arm.curve(1).slopes[-1] < arm.tail_slope - slack:
-            # The tail would tempt, wrongly, at any cap that the station can reach.
+            # A linear tail overestimates the reward here, so model every reachable head count.
             return len(arm.curve_down_to(-np.inf).slopes) + 1
         # The index levels off at or above the price, and from there on the tail is exact.
         price = arm.tail_slope + slack
@@ -44,8 +59,8 @@ def exact_cap(arm: Arm, price: float) -> int:
     # The tail is judged by its own slope, which pooling may have left above the index.
     while not curve.complete and curve.slopes[-1] >= price:
         curve = arm.curve(len(curve.slopes) + 1)
-    tempting = np.flatnonzero(np.maximum(curve.slopes, curve.indices) >= price)
-    return int(tempting.max(initial=-1)) + 2
+    worthwhile = np.flatnonzero(np.maximum(curve.slopes, curve.indices) >= price)
+    return int(worthwhile.max(initial=-1)) + 2
 
 
 class SingleStations:
@@ -58,22 +73,26 @@ class SingleStations:
         self.caps = [
             s.within_capacity(max(k, s.tail_start)) for s, k in zip(stations, caps, strict=True)
         ]
-        self._arrival_rate = arrival_rate
-        self.model = model = pyo.ConcreteModel(title)
+        _require_practical(sum(self.caps) + len(stations))
+        # The balance rows are divided by `unit`. Without arrivals, any unit will do.
+        self._arrival_rate, self.unit = arrival_rate, arrival_rate or 1.0
         self.has_tail = [cap != s.room for s, cap in zip(stations, self.caps, strict=True)]
-        layout = list(zip(stations, self.caps, self.has_tail, strict=True))
-        # A full station cannot admit; an open one has the level K + 1.
-        admits = [[(s.name, n, ADMIT) for n in range(k + 2 * tail)] for s, k, tail in layout]
-        refuses = [[(s.name, n, REFUSE) for n in range(k + 1 + tail)] for s, k, tail in layout]
+        self.admits: list[list[Any]] = []
+        self.refuses: list[list[Any]] = []
+        self.model = model = pyo.ConcreteModel(title)
+        model.occupation, model.overflow = (
+            pyo.Var(pyo.Any, dense=False, domain=pyo.NonNegativeReals) for _ in range(2)
+        )
+        model.balance, model.total = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
         with PauseGC():
-            keys = [key for a, b in zip(admits, refuses, strict=True) for key in sorted(a + b)]
-            model.occupation = pyo.Var(pyo.Set(initialize=keys), domain=pyo.NonNegativeReals)
-            model.overflow = pyo.Var([s.name for s, _, tail in layout if tail], bounds=(0, None))
-            self.admits = [[model.occupation[key] for key in own] for own in admits]
-            self.refuses = [[model.occupation[key] for key in own] for own in refuses]
-            model.balance, model.total = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
-            for m in range(len(stations)):
-                self._add_rows(m)
+            for position in range(len(stations)):
+                budget.tick()
+                self._add_station(position)
+
+    def admitted_rate(self) -> Any:
+        """The rate of admissions to all the stations together, as an expression."""
+        admitting = [variable for own in self.admits for variable in own]
+        return weighted_sum(np.full(len(admitting), self._arrival_rate), admitting)
 
     def tally(self, name: str, position: int, time: float | None = None) -> Any:
         """A station's average tally, as an expression."""
@@ -100,30 +119,41 @@ class SingleStations:
         return admits[:admitting] + refuses[admitting:]
 
     def _overflow(self, position: int) -> list[Any]:
-        return (
-            [self.model.overflow[self.stations[position].name]] if self.has_tail[position] else []
-        )
+        name = self.stations[position].name
+        return [self.model.overflow[name]] if self.has_tail[position] else []
 
-    def _add_rows(self, position: int) -> None:
+    def _add_station(self, position: int) -> None:
         model, station, cap = self.model, self.stations[position], self.caps[position]
-        admits, refuses = self.admits[position], self.refuses[position]
-        leaving = (station.departure(cap + 1) / self._arrival_rate).tolist()
+        admits, refuses, has_tail = [], [], self.has_tail[position]
+        # A station with a tail has the level K + 1. One without is full at K, and cannot admit.
+        for n in ticking(range(cap + 2 if has_tail else cap + 1)):
+            if has_tail or n < cap:
+                admits.append(model.occupation[station.name, n, ADMIT])
+            refuses.append(model.occupation[station.name, n, REFUSE])
+        self.admits.append(admits)
+        self.refuses.append(refuses)
+        joining = self._arrival_rate / self.unit
+        leaving = (station.departure(cap + 1) / self.unit).tolist()
 
-        def level(n: int, weight: float, admitting: float = 0.0) -> list[tuple[float, Any]]:
+        def level(n: int, weight: float, admitting: float = 0.0) -> Terms:
             return [(weight, refuses[n]), *[(weight + admitting, x) for x in admits[n : n + 1]]]
 
-        rows = [
-            level(n, leaving[n], 1.0)
-            + level(n + 1, -leaving[n + 1])
-            + [(-1.0, x) for x in admits[max(n - 1, 0) : n]]
-            for n in range(cap)
-        ]
+        for n in ticking(range(cap)):
+            from_below = [(-joining, admits[n - 1])] if n > 0 else []
+            net = level(n, leaving[n], joining) + level(n + 1, -leaving[n + 1]) + from_below
+            model.balance[station.name, n] = (linear(net), 0.0)
         for overflow in self._overflow(position):
-            growth = station.tail_abandonment_step / self._arrival_rate
-            rows.append(
-                [(1.0, admits[cap]), *level(cap + 1, -leaving[-1], 1.0), (-growth, overflow)]
-            )
-        for n, terms in enumerate(rows):
-            weights, variables = zip(*terms, strict=True)
-            model.balance[station.name, n] = (weighted_sum(np.array(weights), variables), 0.0)
+            net = [(joining, admits[cap]), *level(cap + 1, -leaving[-1], joining)]
+            net.append((-station.tail_abandonment_step / self.unit, overflow))
+            model.balance[station.name, cap] = (linear(net), 0.0)
         model.total[station.name] = (pyo.expr.LinearExpression(admits + refuses), 1.0)
+
+
+def _require_practical(head_counts: int) -> None:
+    if head_counts > _MOST_HEAD_COUNTS:
+        raise TooLargeError(
+            f"The linear program needs {budget.count_text(head_counts)} head counts over its "
+            f"stations, and is practical up to {_MOST_HEAD_COUNTS:,}.",
+            "Without targets, relax gives REL at any size.",
+        )
+    budget.require_memory(head_counts, _BYTES_PER_HEAD_COUNT, "The linear program")

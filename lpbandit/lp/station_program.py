@@ -12,7 +12,7 @@ import pyomo.core as pyo
 from lpbandit.engines.lp.highs import Answer
 from lpbandit.engines.lp.transfer import Compiled
 from lpbandit.lp.program import Program, Solution
-from lpbandit.lp.single_stations import SingleStations, exact_cap
+from lpbandit.lp.single_stations import SingleStations, exact_caps
 from lpbandit.model.system import System, as_system
 from lpbandit.support import checks
 from lpbandit.support.results import EXACT, figure, table
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # A threshold is sought this far past the last head count that carries any probability.
 _LOOK_AHEAD = 4096
+# An advantage below this share of the money at stake is rounding.
+_TIE = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +47,8 @@ class StationProgram(Program[StationSolution]):
         self._arm, station = arms_of(system)[position], system.stations[position]
         seen = lagrangian.threshold(self._arm, multiplier)
         refusing = np.flatnonzero(self._arm.indices(seen + _LOOK_AHEAD) <= multiplier)
-        cap = max(int(refusing[0]) + 1 if refusing.size else seen, exact_cap(self._arm, multiplier))
+        past_threshold = int(refusing[0]) + 1 if refusing.size else seen
+        cap = max(past_threshold, *exact_caps([self._arm], multiplier))
         self._part = part = SingleStations("station", system.arrival_rate, [station], [cap])
         super().__init__(system, part.model)
         model = self.model
@@ -71,20 +74,17 @@ class StationProgram(Program[StationSolution]):
     def _decode(self, compiled: Compiled, answer: Answer) -> StationSolution:
         import pandas as pd
 
-        part, rate, cap = self._part, self.system.arrival_rate, self._part.caps[0]
+        part, rate, cap = self._part, self._part.unit, self._part.caps[0]
         name, duals = part.stations[0].name, self.model.dual
         rows = [self.model.balance[name, n] for n in range(cap + part.has_tail[0])]
         prices = np.array([duals.get(row, math.nan) for row in rows]) / rate
         # The row left out is the cap's, so h is 0 there, and the tail's row prices the next step.
         values = np.append(prices[:cap], 0.0)
         advantage = np.append(np.diff(values), -prices[cap] if part.has_tail[0] else math.nan)
-        admitted, refused = (
-            np.array([x.value or 0.0 for x in side[0][: cap + 1]])
-            for side in (part.admits, part.refuses)
-        )
-        refused[: len(admitted)] += admitted
+        chances = np.array([x.value or 0.0 for x in part.refuses[0][: cap + 1]])
+        chances[: len(part.admits[0])] += [x.value or 0.0 for x in part.admits[0][: cap + 1]]
         frame = pd.DataFrame(
-            {"probability": refused, "relative_value": values - values[0], "advantage": advantage}
+            {"probability": chances, "relative_value": values - values[0], "advantage": advantage}
         )
         return StationSolution(
             **self._summary(compiled, answer),
@@ -94,15 +94,14 @@ class StationProgram(Program[StationSolution]):
 
     def _read_threshold(self, advantage: np.ndarray) -> float:
         """The duals' threshold. Where they show a tie to rounding, the index breaks it."""
-        slack = 1e-9 * (self._arm.money_scale + abs(self.model.multiplier.value))
+        slack = _TIE * (self._arm.money_scale + abs(self.model.multiplier.value))
         tied = np.abs(advantage) <= slack
         admits = np.where(tied, np.arange(len(advantage)) < self._threshold(), advantage > 0)
-        if admits.all():
-            return self._part.stations[0].room or math.inf
-        return int(admits.argmin())
+        return math.inf if admits.all() else int(admits.argmin())
 
 
 def station(system: System, station: int | str, multiplier: float = 0.0) -> StationProgram:
     """The program P(m, W) for a station, given by name or position, at multiplier W."""
     system = as_system(system)
+    system.require_c1("The program of one station")
     return StationProgram(system, system.position(station), checks.real("multiplier", multiplier))

@@ -13,7 +13,7 @@ import lpbandit as lb
 from lpbandit.engines.lp.highs import Solver
 from lpbandit.engines.lp.transfer import compile_model
 from lpbandit.lp.pairs.layout import Layout, layout_for
-from lpbandit.lp.pairs.program import ATTEMPTS, PairwiseProgram
+from lpbandit.lp.pairs.program import WITH_VERTEX, PairwiseProgram
 from lpbandit.lp.pairs.total import departure_rates
 from lpbandit.lp.pairs.windows import Group, wanted_windows
 
@@ -164,7 +164,7 @@ def test_jumps_shift_the_rows_by_their_inflows(name):
 def test_spoilt_duals_still_give_a_bound(caps):
     program = lb.lp.pairwise(reference_system("three stations"), caps=caps)
     compiled = compile_model(program.model)
-    answer = Solver(compiled.matrix, **ATTEMPTS[1]).run()
+    answer = Solver(compiled.matrix, **WITH_VERTEX).run()
     assert answer.objective > THREE["optimum"]
     assert program.bound_from(compiled, answer.duals) == pytest.approx(answer.objective, rel=1e-6)
     random = np.random.default_rng(0)

@@ -35,7 +35,8 @@ _OPTIONS = {
     "mip_rel_gap": 1e-9,
 }
 _STATUS = highspy.HighsBasisStatus
-_BASIS_STATUSES = np.array([_STATUS.kLower, _STATUS.kUpper, _STATUS.kZero, _STATUS.kBasic])
+# Seconds between looks at the clock while HiGHS runs, and seconds that it gets to stop.
+_POLL_SECONDS, _STOP_SECONDS = 0.1, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +120,8 @@ class Solver:
     def basis_duals(self, cost: Floats) -> Floats:
         """The duals at which no column of the basis gains under `cost`."""
         square = self._square()
-        return self._refined(self._highs.getBasisTransposeSolve, square.T, cost[self._basic]) / (
-            self._row_units
-        )
+        scaled = self._refined(self._highs.getBasisTransposeSolve, square.T, cost[self._basic])
+        return scaled / self._row_units
 
     def basis_values(self) -> Floats:
         """The solution of equality rows in the columns of the basis."""
@@ -167,11 +167,11 @@ class Solver:
         budget.tick()
         threading.Thread(target=work, daemon=True).start()
         try:
-            while not done.wait(0.1):
+            while not done.wait(_POLL_SECONDS):
                 budget.tick()
         finally:
             stop.set()
-            if done.wait(5.0):
+            if done.wait(_STOP_SECONDS):
                 for hook in hooks:
                     hook.unsubscribe(poll)
 
@@ -201,6 +201,9 @@ class Solver:
 
 
 def _statuses(bounds: tuple[Floats, Floats], basic: Integers) -> list[Any]:
-    codes = np.where(np.isfinite(bounds[0]), 0, np.where(np.isfinite(bounds[1]), 1, 2))
-    codes[basic] = 3
-    return _BASIS_STATUSES[codes].tolist()
+    """Whatever is not basic rests at a finite bound, or else at 0."""
+    statuses = np.full(len(bounds[0]), _STATUS.kZero, dtype=object)
+    statuses[np.isfinite(bounds[1])] = _STATUS.kUpper
+    statuses[np.isfinite(bounds[0])] = _STATUS.kLower
+    statuses[basic] = _STATUS.kBasic
+    return statuses.tolist()

@@ -13,21 +13,24 @@ Bisecting on W in P(m, W) cannot do this: it is blind to states rarer than the t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-import pyomo.core as pyo
-from pyomo.common.gc_manager import PauseGC
+from scipy import sparse
 
-from lpbandit.engines.lp.highs import Solver
-from lpbandit.engines.lp.transfer import compile_model, weighted_sum
+from lpbandit.engines.lp.highs import Matrix, Solver
+from lpbandit.support import budget
 from lpbandit.support.states import Floats
 from lpbandit.whittle import birth_death
 from lpbandit.whittle.arms import Arm
 
+# The programs of this many head counts are solved as one.
 _BATCH = 100
 # Head counts whose coefficients are this many e-folds below the largest are left out.
 _DEPTH = 45.0
+# Past this many head counts, neighbours share a variable, in the proportions of the flow rows.
+_MOST_VARIABLES = 200
 
 
 class ProgramArm(Arm):
@@ -48,41 +51,43 @@ def slopes_by_program(arm: Arm, head_counts: Sequence[int]) -> tuple[Floats, Flo
 
 
 def _solve(arm: Arm, head_counts: Sequence[int]) -> Floats:
-    """One model holds a separate program for each head count."""
-    model = pyo.ConcreteModel("indices")
-    # `mass` is q in units that bring it near 1; the units do not change the program's value.
-    model.mass = pyo.Var(pyo.Any, dense=False, domain=pyo.NonNegativeReals)
-    model.flow, model.throughput = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
     top = max(head_counts) + 1
-    departures, (flow_steps, gain_steps) = arm.rates(top)[0], arm.steps(top)
-    logs = birth_death.log_weights(arm.arrival_rate, departures)
-    objectives, readers = [], []
-    with PauseGC():
-        for n in head_counts:
-            flows, gains = (np.cumsum(steps[n::-1])[::-1] for steps in (flow_steps, gain_steps))
-            with np.errstate(divide="ignore"):
-                log_flows, log_gains = (np.log(np.abs(x)) + logs[: n + 1] for x in (flows, gains))
-            peaks = [max(column.max(), -1e300) for column in (log_flows, log_gains, logs[: n + 1])]
-            near = (log_flows > peaks[0] - _DEPTH) | (log_gains > peaks[1] - _DEPTH)
-            kept = np.flatnonzero(near | (logs[: n + 1] > peaks[2] - _DEPTH))
-            window = slice(kept[0], kept[-1] + 1)
-            masses = [model.mass[n, x] for x in range(window.start, window.stop)]
-            ratios = departures[1 : n + 1] / arm.arrival_rate * np.exp(np.diff(logs[: n + 1]))
-            for x in range(window.start, window.stop - 1):
-                pair = model.mass[n, x], model.mass[n, x + 1]
-                model.flow[n, x] = (weighted_sum(np.array([1.0, -ratios[x]]), pair), 0.0)
-            model.throughput[n] = (weighted_sum(np.exp(log_flows - peaks[0])[window], masses), 1.0)
-            objective = (np.sign(gains) * np.exp(log_gains - peaks[1]))[window]
-            objectives.append(weighted_sum(objective, masses))
-            readers.append((masses, objective, np.exp(logs[window] - peaks[2]), peaks))
-        model.objective = pyo.Objective(expr=pyo.quicksum(objectives), sense=pyo.maximize)
-    compiled = compile_model(model)
-    solver = Solver(compiled.matrix)
-    solver.set_basis(np.arange(len(compiled.variables)))
-    values, rows = solver.run().values, []
-    for masses, objective, units, (flow_peak, gain_peak, mass_peak) in readers:
-        own = values[compiled.locate(masses)]
-        with np.errstate(over="ignore"):
-            slope = objective @ own * np.exp(gain_peak - flow_peak)
-        rows.append((slope, np.exp(flow_peak - mass_peak) / (units @ own)))
-    return np.array(rows).T
+    flow_steps, gain_steps = arm.steps(top)
+    # Each q_x is measured in units of its stationary weight, which brings it near 1.
+    log_units = birth_death.log_weights(arm.arrival_rate, arm.rates(top)[0])
+    blocks, objectives, masses, log_scales = [], [], [], []
+    for n in head_counts:
+        budget.tick()
+        flows, gains = (np.cumsum(steps[n::-1])[::-1] for steps in (flow_steps, gain_steps))
+        weights = np.array([flows, gains, np.ones(n + 1)])
+        (throughput, objective, mass), log_scale = _coefficients(weights, log_units[: n + 1])
+        # In these units, each flow row says that two neighbours are equal.
+        shape = len(mass) - 1, len(mass)
+        flow = sparse.eye_array(*shape) - sparse.eye_array(*shape, k=1) if shape[0] else None
+        blocks.append(sparse.block_array([[flow], [sparse.coo_array(throughput[None])]]))
+        objectives.append(objective)
+        masses.append(mass)
+        log_scales.append(log_scale)
+    ends = np.cumsum([len(mass) for mass in masses])
+    right, size = np.zeros(ends[-1]), ends[-1]
+    right[ends - 1] = 1.0
+    cost, rows = np.concatenate(objectives), sparse.block_diag(blocks, format="csc")
+    solver = Solver(Matrix(cost, rows, (right, right), (np.zeros(size), np.full(size, np.inf))))
+    solver.set_basis(np.arange(size))
+    values, starts = solver.run().values, np.append(0, ends[:-1])
+    gain, mass = (np.add.reduceat(x * values, starts) for x in (cost, np.concatenate(masses)))
+    log_flow, log_gain, log_mass = np.transpose(log_scales)
+    with np.errstate(over="ignore"):
+        return np.array([gain * np.exp(log_gain - log_flow), np.exp(log_flow - log_mass) / mass])
+
+
+def _coefficients(weights: Floats, log_units: Floats) -> tuple[Floats, Floats]:
+    """Each row of weights × units over the head counts that matter, and the log of its scale."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.abs(weights)) + log_units
+    log_scales = logs.max(axis=1, initial=-1e300)
+    logs -= log_scales[:, None]
+    kept = np.flatnonzero((logs > -_DEPTH).any(axis=0))
+    scaled = np.sign(weights[:, kept]) * np.exp(logs[:, kept])
+    starts = np.arange(0, len(kept), math.ceil(len(kept) / _MOST_VARIABLES))
+    return np.add.reduceat(scaled, starts, axis=1), log_scales

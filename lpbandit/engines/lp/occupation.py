@@ -23,7 +23,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from lpbandit.engines.box import Box
 from lpbandit.engines.lp.highs import Matrix
 from lpbandit.engines.lp.pivoting import Pivoter
-from lpbandit.engines.lp.transfer import Compiled, compile_model, row_sums, weighted_sum
+from lpbandit.engines.lp.transfer import Compiled, compile_model, row_sums, ticking, weighted_sum
 from lpbandit.errors import TooLargeError
 from lpbandit.support import budget, states
 from lpbandit.support.states import DISCARD, Caps, Floats, Integers
@@ -31,6 +31,7 @@ from lpbandit.support.states import DISCARD, Caps, Floats, Integers
 MOST_STATES = 300_000
 # In `states.factor_work`. HiGHS cannot be interrupted while it factorises.
 _MOST_WORK = 2 * 10**12
+_BYTES_PER_TERM = 300
 
 
 def fits(caps: Caps) -> bool:
@@ -48,9 +49,11 @@ def require_room(caps: Caps) -> None:
         raise TooLargeError(
             f"The linear program needs {budget.count_text(count)} states over {len(caps)} "
             f"stations. It is practical up to {MOST_STATES:,} states, and fewer with five or more "
-            f"stations. Without targets, method='iteration' goes much further. {budget.STILL_WORKS}"
+            "stations.",
+            f"Without targets, method='iteration' goes much further. {budget.STILL_WORKS}",
         )
-    budget.require_memory(count, 300 * (len(caps) + 1) * (len(caps) + 8), "The linear program")
+    actions, terms_per_action = len(caps) + 1, len(caps) + 8
+    budget.require_memory(count, _BYTES_PER_TERM * actions * terms_per_action, "The linear program")
 
 
 class Polytope:
@@ -62,6 +65,8 @@ class Polytope:
 
     def __init__(self, box: Box, names: Sequence[str], *, boundary: bool = False) -> None:
         self.box = box
+        # The balance rows are divided by this. Without arrivals, any unit will do.
+        self._unit = box.arrival_rate or 1.0
         self.size = states.count_states(box.caps)
         self._counts = np.indices(box.shape).reshape(len(box.shape), -1)
         self.owners, self.actions, self._swaps = self._choices(boundary)
@@ -81,13 +86,11 @@ class Polytope:
 
     def merits(self, values: Floats) -> Floats:
         """Each column's residual under relative values."""
-        return self.rewards - self.box.arrival_rate * (self.flows.T @ values.ravel())
+        return self.rewards - self._unit * (self.flows.T @ values.ravel())
 
     def relative_values(self, duals: Floats) -> Floats:
         """h, from the duals of `rows`."""
-        return np.insert(duals[:-1], self._dropped, 0.0).reshape(self.box.shape) / (
-            self.box.arrival_rate
-        )
+        return np.insert(duals[:-1], self._dropped, 0.0).reshape(self.box.shape) / self._unit
 
     def reached(self, columns: Integers) -> Integers:
         """The states that the empty one leads to, if just these columns are used."""
@@ -105,7 +108,7 @@ class Polytope:
         present = columns >= 0
         usable = np.flatnonzero(present & (compiled.matrix.column_bounds[1][columns] > 0))
         lower, upper = (bound[rows] for bound in compiled.matrix.row_bounds)
-        right = np.eye(1, self.size, self.size - 1).ravel()
+        right = np.append(np.zeros(self.size - 1), 1.0)
         intact = rows.min() >= 0 and np.array_equal(lower, right) and np.array_equal(upper, right)
         if not intact or len(np.unique(self.owners[usable])) < self.size:
             return None
@@ -153,10 +156,10 @@ class Polytope:
                 own[swapped], leaving[swapped] = tail.leak_reward, tail.leak_rate
                 own[(self.actions == m) & ~joining] += box.arrival_rate * tail.slope
             rewards += own
-            for rates, shift in ((leaving / box.arrival_rate, -stride), (1.0 * joining, stride)):
+            for rates, shift in ((leaving, -stride), (box.arrival_rate * joining, stride)):
                 moving = np.flatnonzero(rates)
-                moves.append((rates[moving], self.owners[moving], moving))
-                moves.append((-rates[moving], self.owners[moving] + shift, moving))
+                moves.append((rates[moving] / self._unit, self.owners[moving], moving))
+                moves.append((-rates[moving] / self._unit, self.owners[moving] + shift, moving))
         rates, rows, columns = (np.concatenate(part) for part in zip(*moves, strict=True))
         return rewards, sparse.csc_array((rates, (rows, columns)), (self.size, len(rewards)))
 
@@ -165,16 +168,14 @@ class Polytope:
         keys = [*self._counts[:, self.owners].tolist(), map(labels.get, self.actions.tolist())]
         keys += [] if swaps is None else [swaps.tolist()]
         model = pyo.ConcreteModel("full linear program")
-        model.choices = pyo.Set(initialize=list(zip(*keys, strict=True)), dimen=len(keys))
-        model.occupation = pyo.Var(model.choices, domain=pyo.NonNegativeReals)
-        self.variables = list(model.occupation.values())
-        model.states = pyo.Set(
-            initialize=list(zip(*self._counts.tolist(), strict=True)), dimen=len(names)
-        )
+        model.choices = pyo.Set(initialize=ticking(zip(*keys, strict=True)), dimen=len(keys))
+        model.occupation = pyo.Var(model.choices, domain=pyo.NonNegativeReals, dense=False)
+        self.variables = [model.occupation[key] for key in ticking(model.choices)]
+        every_state = ticking(zip(*self._counts.tolist(), strict=True))
+        model.states = pyo.Set(initialize=every_state, dimen=len(names))
         model.balance = pyo.Constraint(model.states)
-        for number, (state, net) in enumerate(
-            zip(model.states, row_sums(self.flows, self.variables), strict=True)
-        ):
+        flows = zip(model.states, row_sums(self.flows, self.variables), strict=True)
+        for number, (state, net) in enumerate(ticking(flows)):
             if number != self._dropped:
                 model.balance[state] = (net, 0.0)
         model.total = pyo.Constraint(expr=pyo.expr.LinearExpression(self.variables) == 1.0)

@@ -12,27 +12,35 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-
-import numpy as np
+from functools import partial
 
 from lpbandit.errors import ModelError, TooLargeError
-from lpbandit.lp.pairs.likeness import Likeness, Teams
+from lpbandit.lp.pairs.likeness import Likeness, Teams, open_positions
+from lpbandit.lp.pairs.measures import DESTINATIONS
 from lpbandit.lp.pairs.windows import Group, Windows
+from lpbandit.lp.single_stations import exact_caps
 from lpbandit.model.system import System
-from lpbandit.support import checks
+from lpbandit.support import budget, checks
 from lpbandit.support.states import Caps
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
 
 Pairs = Sequence[tuple[int, int]]
 
-# Counts of variables, set so that a solve takes seconds, and at most about half a minute.
-_EVERYTHING, _TOTAL_BY_KIND, _TOTAL_BY_TEAM, _PAIRS_BESIDE = 18_000, 95_000, 14_000, 8_000
-# Past these it would take many minutes.
-_MOST_JOINT, _MOST_OWN, _MOST_STATIONS = 120_000, 100_000, 2_500
-_LEAST_STEPS, _USEFUL_STEPS = 2, 4
-_MOST_UNSHARED = 100
-_TEAM_COUNTS = (12, 9, 6, 4, 3, 2, 1)
+# Budgets of variables, set so that a solve takes seconds, and at most about half a minute.
+_EVERYTHING = 18_000  # every pair and the total
+_TOTAL_BY_KIND = 95_000  # the total, with a coarse measure for each kind
+_TOTAL_BY_TEAM = 14_000  # the total, with one for each team of similar kinds
+_PAIRS_BESIDE = 8_000  # pairs added to either of those two
+# Past these a solve would take many minutes.
+_MOST_JOINT_VARIABLES, _MOST_OWN_VARIABLES, _MOST_STATIONS = 120_000, 100_000, 2_500
+# The steps of the narrowest window, and the levels that a pair needs to be worth having when
+# all pairs are taken, and when only similar stations are paired.
+_LEAST_STEPS, _LEVELS_OF_ALL, _LEVELS_OF_SIMILAR = 2, 6, 5
+# Each try keeps this share of a window. Below the second, a total of clamped counts tells nothing.
+_NARROWING, _LEAST_SHARE_FOR_TOTAL = 0.93, 0.7
+# Up to this many kinds each get their own measure with the total. More form teams, as many as fit.
+_MOST_UNSHARED, _TEAM_COUNTS = 100, (12, 9, 6, 4, 3, 2, 1)
 _KNOT_RATIO = 4
 
 
@@ -41,7 +49,7 @@ class Layout:
     """`pairs` get joint measures, and each of the `pooled` groups one with the `totals`.
 
     `caps` are those of the stations' own measures, which reach past every window. `narrowed`
-    says that the budget is spent.
+    says that windows were cut to fit the budget, so wider ones would be cut again.
     """
 
     pairs: Sequence[tuple[Group, Group]]
@@ -58,130 +66,134 @@ class Layout:
     def variables(self) -> int:
         """About how many the joint measures have."""
         cells = sum(len(first.levels) * len(second.levels) for first, second in self.pairs)
-        return 3 * cells + 2 * len(self.totals) * sum(len(group.levels) for group in self.pooled)
+        with_total = len(self.totals) * sum(len(group.levels) for group in self.pooled)
+        return len(DESTINATIONS) * cells + 2 * with_total  # to admit, and to refuse
 
 
 def checked_pairs(system: System, pairs: object) -> Pairs | None:
-    """A user's pairs as positions, in order and without repeats."""
+    """A user's pairs as positions, in order and without repeats, if the system is not too large."""
+    if len(system.stations) > _MOST_STATIONS:
+        raise TooLargeError(
+            f"The pairwise relaxation would take too long for {len(system.stations):,} stations; "
+            f"it takes at most {_MOST_STATIONS:,}.",
+            "Use order=1, which is close at this size.",
+        )
     if pairs is None:
         return None
-    example = f"[({system.names[0]!r}, {system.names[-1]!r})]"
+    remedy = f"Write, say, pairs=[({system.names[0]!r}, {system.names[-1]!r})]."
     if isinstance(pairs, str | Mapping) or not isinstance(pairs, Iterable):
-        raise ModelError(f"pairs = {checks.shown(pairs)} is not a list. Write, say, {example}.")
+        raise ModelError(f"pairs = {checks.shown(pairs)} is not a list.", remedy, key="pairs")
     found = set()
     for pair in pairs:
         with checks.located(f"pairs: {checks.shown(pair)}"):
             listed = list(pair) if isinstance(pair, Iterable) and not isinstance(pair, str) else []
             positions = sorted(system.position(station) for station in listed)
             if len(positions) != 2 or positions[0] == positions[1]:
-                raise ModelError(
-                    f"this is not a pair of two different stations. Write, say, pairs={example}."
-                )
+                raise ModelError("this is not a pair of two different stations.", remedy)
         found.add((positions[0], positions[1]))
     return sorted(found)
 
 
-def require_few_enough(system: System) -> None:
-    if len(system.stations) > _MOST_STATIONS:
-        raise TooLargeError(
-            f"The pairwise relaxation would take too long for {len(system.stations):,} stations; "
-            f"it takes at most {_MOST_STATIONS:,}. Use order=1, which is close at this size."
-        )
-
-
 def layout_for(windows: Windows, pairs: Pairs | None) -> Layout:
     """The tightest layout that is affordable, for the given `pairs` or else a default choice."""
-    system, count = windows.system, len(windows.system.stations)
-    caps = _own_caps(windows)
-    _require(2 * sum(caps), _MOST_OWN, "for the stations' own measures. Use order=1")
-    if pairs is not None and len(pairs) < math.comb(count, 2):
-        layout = _pairs_only(windows, [[m] for m in range(count)], pairs, _EVERYTHING)
-    elif count <= 2:
-        kinds = Likeness(system).kinds
-        layout = _pairs_only(windows, kinds, _all_links(kinds), _EVERYTHING)
+    system, arms = windows.system, arms_of(windows.system)
+    # With these caps, the stations' own measures alone give REL.
+    needed = zip(system.stations, exact_caps(arms, lagrangian.best_price(arms)), strict=True)
+    caps = [s.within_capacity(max(cap, s.tail_start)) for s, cap in needed]
+    caps = list(map(max, caps, windows.highs.tolist()))
+    _require(2 * sum(caps), _MOST_OWN_VARIABLES, "the stations' own measures", "Use order=1.")
+    likeness, usable = Likeness(system), set(open_positions(system))
+    if pairs is not None:
+        pairs = [pair for pair in pairs if usable.issuperset(pair)]
+    if pairs is not None and len(pairs) < math.comb(len(usable), 2):
+        layout = _pairs_only(windows, [[m] for m in range(len(caps))], pairs, _EVERYTHING)
+    elif len(usable) <= 2:
+        layout = _pairs_only(windows, likeness.kinds, _all_links(likeness.kinds), _EVERYTHING)
     else:
-        layout = _everything(windows) or _economical(windows, every_pair=pairs is not None)
-    _require(layout.variables, _MOST_JOINT, "for joint measures. Give fewer pairs or lower caps")
+        layout = _everything(windows, likeness.kinds) or _total_first(windows, likeness, pairs)
+    _require_joint(layout.variables)
     for group in (*layout.paired, *layout.pooled):
         for m, station, low in zip(group.members, group.stations, group.lows, strict=True):
             caps[m] = max(caps[m], station.within_capacity(low + group.steps))
     return replace(layout, caps=tuple(caps))
 
 
-def _require(variables: int, most: int, remedy: str) -> None:
+def _require(variables: int, most: int, purpose: str, remedy: str) -> None:
     if variables > most:
         raise TooLargeError(
             f"The pairwise relaxation would take too long: it needs about {variables:,} "
-            f"variables, and at most {most:,} are allowed {remedy}."
+            f"variables, and at most {most:,} are allowed for {purpose}.",
+            remedy,
         )
 
 
-def _everything(windows: Windows) -> Layout | None:
-    kinds = Likeness(windows.system).kinds
-    if 3 * (_LEAST_STEPS + 1) ** 2 * math.comb(len(kinds), 2) > _EVERYTHING:
+def _require_joint(variables: int) -> None:
+    _require(variables, _MOST_JOINT_VARIABLES, "joint measures", "Give fewer pairs or lower caps.")
+
+
+def _pair_variables(pairs: int, levels: int) -> int:
+    """The variables of so many joint measures, with so many levels on each side."""
+    return pairs * len(DESTINATIONS) * levels**2
+
+
+def _everything(windows: Windows, kinds: Teams) -> Layout | None:
+    """Every pair and the total, if they fit through windows that are nearly whole."""
+    if _pair_variables(math.comb(len(kinds), 2), _LEAST_STEPS + 1) > _EVERYTHING:
         return None
-    links = _all_links(kinds)
 
     def through(steps: int) -> Layout:
-        layout = Layout(_joined(windows, kinds, links, steps))
+        layout = _paired(windows, kinds, _all_links(kinds), steps)
         return replace(layout, pooled=layout.paired, totals=windows.totals(layout.paired))
 
-    # The total of head counts that are mostly clamped tells nothing.
-    layout = _narrowed(windows, through, _EVERYTHING, math.ceil(0.7 * windows.widest))
+    least_steps = math.ceil(_LEAST_SHARE_FOR_TOTAL * windows.widest)
+    layout = _narrowed(windows, through, _EVERYTHING, least_steps)
     return layout if layout.variables <= _EVERYTHING else None
 
 
-def _economical(windows: Windows, every_pair: bool) -> Layout:
+def _total_first(windows: Windows, likeness: Likeness, asked: Pairs | None) -> Layout:
+    """The total through coarse levels, then every pair if `asked` or affordable, or else some."""
+
     def pooled(teams: Teams) -> Layout:
         groups = [windows.coarse_group(team, _KNOT_RATIO) for team in teams]
         return Layout((), groups, windows.totals(groups), narrowed=True)
 
-    likeness = Likeness(windows.system)
     kinds = likeness.kinds
     layout = pooled(likeness.teams(_MOST_UNSHARED))
     if len(kinds) > _MOST_UNSHARED or layout.variables > _TOTAL_BY_KIND:
         for most in _TEAM_COUNTS:
             if (layout := pooled(likeness.teams(most))).variables <= _TOTAL_BY_TEAM:
                 break
-    if every_pair or 3 * (_USEFUL_STEPS + 2) ** 2 * math.comb(len(kinds), 2) <= _PAIRS_BESIDE:
+    all_fit = _pair_variables(math.comb(len(kinds), 2), _LEVELS_OF_ALL) <= _PAIRS_BESIDE
+    if asked is not None or all_fit:
         links = _all_links(kinds)
-        _require(27 * len(links), _MOST_JOINT, "for joint measures. Give fewer pairs")
+        _require_joint(_pair_variables(len(links), _LEAST_STEPS + 1))
     else:
         order = likeness.order()
         links = [(min(pair), max(pair)) for pair in zip(order[::2], order[1::2], strict=False)]
-        links = sorted(links[:: 1 + 3 * (_LEAST_STEPS + 3) ** 2 * len(links) // _PAIRS_BESIDE])
+        stride = 1 + _pair_variables(len(links), _LEVELS_OF_SIMILAR) // _PAIRS_BESIDE
+        links = sorted(links[::stride])
     return replace(layout, pairs=_pairs_only(windows, kinds, links, _PAIRS_BESIDE).pairs)
 
 
-def _pairs_only(windows: Windows, teams: Teams, links: Pairs, budget: int) -> Layout:
-    def through(steps: int) -> Layout:
-        return Layout(_joined(windows, teams, links, steps))
-
-    return _narrowed(windows, through, budget, _LEAST_STEPS)
+def _pairs_only(windows: Windows, teams: Teams, links: Pairs, most: int) -> Layout:
+    return _narrowed(windows, partial(_paired, windows, teams, links), most, _LEAST_STEPS)
 
 
-def _narrowed(windows: Windows, make: Callable[[int], Layout], budget: int, least: int) -> Layout:
-    """`make(steps)` for about the most steps that the budget allows, and at least `least`."""
+def _narrowed(windows: Windows, make: Callable[[int], Layout], most: int, least: int) -> Layout:
+    """`make(steps)` for the widest windows within `most` variables, but at least `least` steps."""
     steps = windows.widest
-    while (layout := make(steps)).variables > budget and steps > least and not windows.fixed:
-        steps = max(min(steps - 1, math.ceil(0.93 * steps)), least)
+    while (layout := make(steps)).variables > most and steps > least and not windows.fixed:
+        budget.tick()
+        steps = max(min(steps - 1, math.ceil(_NARROWING * steps)), least)
     return replace(layout, narrowed=steps < windows.widest)
 
 
-def _joined(windows: Windows, teams: Teams, links: Pairs, steps: int) -> list[tuple[Group, Group]]:
+def _paired(windows: Windows, teams: Teams, links: Pairs, steps: int) -> Layout:
+    """A joint measure for each link, which is a pair of positions in `teams`."""
     groups = {k: windows.group(teams[k], steps) for k in {k for link in links for k in link}}
-    return [(groups[a], groups[b]) for a, b in links]
+    return Layout([(groups[a], groups[b]) for a, b in links])
 
 
 def _all_links(teams: Teams) -> Pairs:
     both = itertools.combinations_with_replacement(range(len(teams)), 2)
     return [(a, b) for a, b in both if a != b or len(teams[a]) > 1]
-
-
-def _own_caps(windows: Windows) -> list[int]:
-    """Far enough that the stations' own measures alone give REL."""
-    arms = arms_of(windows.system)
-    price = np.nextafter(lagrangian.best_price(arms), -np.inf)
-    needed = {a: max(lagrangian.threshold(a, price) + 1, a.station.tail_start) for a in set(arms)}
-    listed = zip(arms, windows.highs.tolist(), strict=True)
-    return [arm.station.within_capacity(max(needed[arm], high)) for arm, high in listed]

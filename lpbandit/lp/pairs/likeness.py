@@ -17,16 +17,23 @@ Teams = Sequence[Sequence[int]]
 _WORTH_WEIGHT = 3
 
 
+def open_positions(system: System) -> list[int]:
+    """The stations that a customer can ever join. The rest need no joint measure."""
+    return [m for m, s in enumerate(system.stations) if s.room != 0 and system.arrival_rate > 0]
+
+
 class Likeness:
-    """`kinds` lists the positions of identical stations. One that a target names stands alone."""
+    """`kinds` lists the positions of identical open stations; one that a target names is alone.
+
+    A *team* is a list of similar stations, made of whole kinds.
+    """
 
     def __init__(self, system: System) -> None:
         self._system = system
         singled_out = {target.station for target in system.targets.limits}
-        kinds: dict[str, list[int]] = {}
-        for m, station in enumerate(system.stations):
-            keys = station.to_dict() | {"name": m if m in singled_out else None}
-            kinds.setdefault(repr(keys), []).append(m)
+        kinds: dict[object, list[int]] = {}
+        for m in open_positions(system):
+            kinds.setdefault(m if m in singled_out else system.stations[m].kind, []).append(m)
         self.kinds: Teams = list(kinds.values())
 
     def teams(self, most: int) -> Teams:

@@ -17,6 +17,12 @@ from lpbandit.support.states import Floats
 
 # Where an arrival would go. A joint measure's columns come in this order.
 DESTINATIONS = ("neither", "first", "second")
+NEITHER = 0
+
+
+def joining(side: int) -> int:
+    """The destination that is the station on this side, 0 or 1."""
+    return 1 + side
 
 
 class Joint:

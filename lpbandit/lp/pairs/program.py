@@ -2,14 +2,14 @@
 
 Each station keeps its own `occupation`, as in `lp.single_stations`. Added to those:
 
-    marginal[group, n, action]   the mean of a group's occupations, by level (`lp.pair_windows`)
+    marginal[group, n, action]   the mean of a group's occupations, by level (`pairs.windows`)
     joint[a, b, n_a, n_b, to]    the time at two levels while an arrival would go `to` the
                                  "first", the "second" or "neither"
     pair_balance                 flows in and out of each pair of states are equal
     agreement                    each joint measure has the two marginals
     one_place[group, n]          at level n, the chances of joining here or anywhere else add
                                  up to at most 1
-    with_total and its rows      each station jointly with the total; see `lp.pair_total`
+    with_total and its rows      each station jointly with the total; see `pairs.total`
     same_total                   the pairs and the total agree on what the other stations hold
 
 Every policy's long-run averages satisfy these rows, so the optimum is an upper bound.
@@ -26,16 +26,16 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
-from lpbandit.engines.lp.highs import Answer, Solver
-from lpbandit.engines.lp.transfer import Compiled, row_sums, weighted_sum
+from lpbandit.engines.lp.highs import Answer, Solver, tolerances
+from lpbandit.engines.lp.transfer import Compiled, linear, row_sums
 from lpbandit.errors import InfeasibleError, SolverError
-from lpbandit.lp.expressions import add_measures, add_targets
 from lpbandit.lp.pairs.bound import proven_bound
-from lpbandit.lp.pairs.layout import Layout, checked_pairs, layout_for, require_few_enough
-from lpbandit.lp.pairs.measures import DESTINATIONS, Joint, count_pairs
-from lpbandit.lp.pairs.total import TOTAL_ROWS, Total, group_sums, linear
+from lpbandit.lp.pairs.layout import Layout, checked_pairs, layout_for
+from lpbandit.lp.pairs.measures import DESTINATIONS, NEITHER, Joint, count_pairs, joining
+from lpbandit.lp.pairs.total import TOTAL_ROWS, Total, group_sums
 from lpbandit.lp.pairs.windows import Group, wanted_windows
 from lpbandit.lp.program import Program, Solution
+from lpbandit.lp.relaxation_program import add_relaxation
 from lpbandit.lp.single_stations import ADMIT, REFUSE, SingleStations
 from lpbandit.model.system import System, as_system
 from lpbandit.solver.caps import checked_caps
@@ -45,11 +45,9 @@ from lpbandit.support.states import Floats, Integers
 _PAIR_ROWS = ("average", "pair_balance", "agreement", "one_place", "same_total")
 # The simplex method is far slower here, and presolve cannot undo itself without a vertex.
 _INTERIOR = {"solver": "ipm", "presolve": "off", "ipm_optimality_tolerance": 1e-9}
-ATTEMPTS: tuple[dict[str, Any], ...] = (
-    _INTERIOR | {"run_crossover": "off"},
-    _INTERIOR | {"run_crossover": "on"},
-    {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
-)
+WITHOUT_VERTEX: dict[str, Any] = _INTERIOR | {"run_crossover": "off"}
+WITH_VERTEX: dict[str, Any] = _INTERIOR | {"run_crossover": "on"}
+LAST_RESORT: dict[str, Any] = {"solver": "ipm", **tolerances(1e-7)}
 
 
 class PairwiseProgram(Program[Solution]):
@@ -58,7 +56,7 @@ class PairwiseProgram(Program[Solution]):
     _structural = (*Program._structural, *_PAIR_ROWS, *TOTAL_ROWS)
 
     def __init__(self, system: System, layout: Layout) -> None:
-        rate, time = system.arrival_rate, system.targets.service_level_time
+        rate = system.arrival_rate
         self.layout = layout
         self.part = part = SingleStations("pairwise", rate, system.stations, layout.caps)
         super().__init__(system, part.model)
@@ -83,15 +81,11 @@ class PairwiseProgram(Program[Solution]):
                 self.total = Total(part, rate, layout.pooled, layout.totals)
                 self._measures += self.total.measures
             for group in layout.paired:
+                budget.tick()
                 self._add_one_place(group)
                 if self.total is not None and group in layout.pooled:
                     self._add_same_total(group, self.total)
-            add_measures(model, system, lambda name, m: part.tally(name, m, time))
-            admitting = [variable for own in part.admits for variable in own]
-            admitted = weighted_sum(np.full(len(admitting), rate), admitting)
-        model.admissions = pyo.Constraint(expr=admitted <= rate)
-        model.objective = pyo.Objective(expr=model.reward_rate, sense=pyo.maximize)
-        add_targets(model, system)
+        add_relaxation(part, system)
 
     def bound_from(self, compiled: Compiled, duals: Floats, *, earning: bool = True) -> float:
         """What any `duals` prove of the model as built. Without `earning`, the objective is 0."""
@@ -110,7 +104,7 @@ class PairwiseProgram(Program[Solution]):
     ) -> tuple[list[Floats], list[Floats], Floats]:
         """The terms of h: each station's by head count, each joint measure's by state, and the
         rise of the total's from each total to the next."""
-        values, model = duals / self.system.arrival_rate, self.model
+        values, model = duals / self.part.unit, self.model
         singles = [
             np.append(values[compiled.locate(model.balance[name, n] for n in range(cap))], 0.0)
             for name, cap in zip(self.system.names, self.part.caps, strict=True)
@@ -163,10 +157,10 @@ class PairwiseProgram(Program[Solution]):
         if compiled.matrix.integers is not None:
             return super()._optimise(compiled)
         try:
-            return Solver(compiled.matrix, **ATTEMPTS[1]).run()
+            return Solver(compiled.matrix, **WITH_VERTEX).run()
         except (SolverError, InfeasibleError):
             budget.tick()
-        return Solver(compiled.matrix, **ATTEMPTS[2]).run()
+        return Solver(compiled.matrix, **LAST_RESORT).run()
 
     def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
         return Solution(**self._summary(compiled, answer))
@@ -202,7 +196,7 @@ class PairwiseProgram(Program[Solution]):
             for (place, action), mean in self._marginals[group].items():
                 # The first side already fixes the total mass.
                 if (side, place, action) != (1, 0, REFUSE):
-                    key = *names, DESTINATIONS[1 + side], group.labels[place], action
+                    key = *names, DESTINATIONS[joining(side)], group.labels[place], action
                     model.agreement[key] = (sums[action][place] - mean, 0.0)
 
     def _over_partners(self, group: Group, rows: Callable[[Joint, int], Any]) -> list[Any]:
@@ -215,7 +209,7 @@ class PairwiseProgram(Program[Solution]):
         return row_sums(matrix, [variable for *_, own in sides for variable in own])
 
     def _add_one_place(self, group: Group) -> None:
-        elsewhere = self._over_partners(group, lambda joint, side: joint.by_level(side, [2 - side]))
+        elsewhere = self._over_partners(group, lambda j, s: j.by_level(s, [joining(1 - s)]))
         for place, label in enumerate(group.labels):
             excess = elsewhere[place] - self._marginals[group][place, REFUSE]
             self.model.one_place[group.name, label] = (None, excess, 0.0)
@@ -236,7 +230,7 @@ class PairwiseProgram(Program[Solution]):
 
 def _parts(side: int) -> dict[str, list[int]]:
     """The `DESTINATIONS` that make up each action of the station on one side."""
-    return {REFUSE: [0, 2 - side], ADMIT: [1 + side]}
+    return {REFUSE: [NEITHER, joining(1 - side)], ADMIT: [joining(side)]}
 
 
 def pairwise(
@@ -253,6 +247,6 @@ def pairwise(
     counts that a joint measure tells apart. `targets` replaces the system's own.
     """
     system = as_system(system).with_targets(targets)
-    require_few_enough(system)
+    system.require_c1("The pairwise relaxation")
     chosen, fixed = checked_pairs(system, pairs), checked_caps(system.stations, caps)
     return PairwiseProgram(system, layout_for(wanted_windows(system, fixed), chosen))

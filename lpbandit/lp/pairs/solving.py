@@ -19,7 +19,7 @@ from lpbandit.engines.lp.transfer import Compiled, compile_model
 from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.lp import posing
 from lpbandit.lp.pairs.layout import Layout
-from lpbandit.lp.pairs.program import ATTEMPTS, PairwiseProgram
+from lpbandit.lp.pairs.program import LAST_RESORT, WITH_VERTEX, WITHOUT_VERTEX, PairwiseProgram
 from lpbandit.lp.pairs.windows import Windows
 from lpbandit.model.measures import average_tallies
 from lpbandit.model.system import System
@@ -29,11 +29,12 @@ from lpbandit.support import budget
 from lpbandit.support.states import Floats, Integers
 
 # How far the proven bound may lie from the solver's value, as a share of the money at stake.
-_CONVERGED = 1e-4
+CONVERGED = 1e-4
 # Jumps for each arrival, times the sum of the caps. The bound gives up about a thousandth of
 # what it gains on REL.
 _JUMPS = 0.025
-_DESTINATIONS = 20_000
+# The states that jumps lead to are a sample of this many, with at most this many head counts.
+_SAMPLED_STATES, _SAMPLED_HEAD_COUNTS = 20_000, 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,8 @@ class Solved:
         total, times = self.program.total, self.total_times
         if total is None:
             return 0.0, 0.0
-        return times[0] * (total.totals[0] > 0), times[-1] * (total.totals[-1] < total.largest)
+        below = times[0] if total.totals[0] > 0 else 0.0
+        return below, times[-1] if total.totals[-1] < total.largest else 0.0
 
     @property
     def duals(self) -> Floats:
@@ -88,12 +90,11 @@ def solve(windows: Windows, layout: Layout, *, jumping: bool) -> Solved:
     system = windows.system
     budget.tick(f"pairwise, {len(layout.pairs):,} joint measures")
     program = PairwiseProgram(system, layout)
-    budget.tick()
     compiled = compile_model(program.model)
     still = np.zeros(len(compiled.constraints))
     jumps = _jumps(program, compiled, windows) if jumping else still
     # Targets that can only just be met leave no room for jumps.
-    for options, shift in zip(ATTEMPTS, (jumps, still, still), strict=True):
+    for options, shift in (WITHOUT_VERTEX, jumps), (WITH_VERTEX, still), (LAST_RESORT, still):
         lower, upper = compiled.matrix.row_bounds
         shifted = replace(compiled.matrix, row_bounds=(lower + shift, upper + shift))
         try:
@@ -106,19 +107,21 @@ def solve(windows: Windows, layout: Layout, *, jumping: bool) -> Solved:
         if answer.duals is not None:
             bound = program.bound_from(compiled, answer.duals)
             gap = bound + shift @ answer.duals - answer.objective
-            if abs(gap) <= _CONVERGED * _problem(system).scale:
+            if abs(gap) <= CONVERGED * _problem(system).scale:
                 return Solved(windows, program, compiled, answer, bound)
-    raise SolverError("The pairwise relaxation did not converge. Give fewer pairs, or use order=1.")
+    raise SolverError(
+        "The pairwise relaxation did not converge.", "Give fewer pairs, or use order=1."
+    )
 
 
 def _jumps(program: PairwiseProgram, compiled: Compiled, windows: Windows) -> Floats:
     """The change in each row's bound. The jumps move anything from one station to all."""
     random, stations = np.random.default_rng(0), len(windows.usual)
-    shape = min(_DESTINATIONS, 10**6 // stations), stations
+    shape = min(_SAMPLED_STATES, _SAMPLED_HEAD_COUNTS // stations), stations
     moved = random.random(shape) < float(stations) ** -random.random((shape[0], 1))
     states = np.where(moved, random.integers(windows.highs + 1, size=shape), windows.usual)
     net = program.inflows(compiled, states) - program.inflows(compiled, windows.usual[None])
-    return net * _JUMPS / windows.highs.sum()
+    return net * _JUMPS / max(windows.highs.sum(), 1)
 
 
 def _problem(system: System) -> Problem:
@@ -142,7 +145,7 @@ def _is_proven_infeasible(program: PairwiseProgram, compiled: Compiled) -> bool:
         column_bounds=(np.zeros(len(matrix.cost) + 1), np.full(len(matrix.cost) + 1, np.inf)),
     )
     try:
-        duals = Solver(elastic, **ATTEMPTS[0]).run().duals
+        duals = Solver(elastic, **WITHOUT_VERTEX).run().duals
     except (SolverError, InfeasibleError):
         budget.tick()
         return False
@@ -161,7 +164,7 @@ def _explained(program: PairwiseProgram) -> InfeasibleError:
         budget.tick()
         names = [target.name for target in program.system.targets.limits]
         return InfeasibleError(
-            f"No policy meets the targets {' and '.join(names)}, even in the pairwise relaxation. "
-            "Loosen them, or add servers.",
+            f"No policy meets the targets {' and '.join(names)}, even in the pairwise relaxation.",
             names,
+            remedy="Loosen them, or add servers.",
         )

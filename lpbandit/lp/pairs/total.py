@@ -24,16 +24,16 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from lpbandit.engines.lp.transfer import weighted_sum
+from lpbandit.engines.lp.transfer import Terms, linear
 from lpbandit.lp.pairs.windows import Group
 from lpbandit.lp.single_stations import ADMIT, REFUSE, SingleStations
+from lpbandit.support import budget
 from lpbandit.support.states import Floats
 
 TOTAL_ROWS = (
     *("total_agreement", "total_mass", "total_count", "total_admissions", "total_balance"),
     *("faster_mean", "faster_within"),
 )
-Terms = list[tuple[float, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +59,6 @@ def departure_rates(group: Group) -> tuple[Floats, list[Difference]]:
                 Difference(spread * most, (rise - rise.min()) / spread, count / most)
             )
     return rises.min(axis=0) @ passed, differences
-
-
-def linear(terms: Terms) -> Any:
-    return weighted_sum(np.array([weight for weight, _ in terms]), [x for _, x in terms])
 
 
 def group_sums(part: SingleStations, group: Group) -> dict[tuple[int, str], Terms]:
@@ -117,6 +113,7 @@ class Total:
         slowest, differences = departure_rates(group)
         cells = self._cells[group] = {}
         for (place, action), singles in group_sums(self._part, group).items():
+            budget.tick()
             key = group.name, group.labels[place], action
             cells[place, action] = own = [model.with_total[*key, t] for t in self.totals]
             model.total_agreement[key] = (linear([(-size, x) for x in own] + singles), 0.0)
@@ -139,6 +136,7 @@ class Total:
 
     def _add_difference(self, group: Group, number: int, difference: Difference) -> None:
         model, size, shape = self._part.model, float(len(group.members)), difference.shape
+        budget.tick()
         faster = [model.faster[group.name, number, t] for t in self.totals]
         self.measures.append(faster)
         terms = [(-size, x) for x in faster]

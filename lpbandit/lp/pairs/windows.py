@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lpbandit.lp.pairs.likeness import open_positions
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.solver.caps import first_caps
@@ -22,11 +23,14 @@ from lpbandit.support.states import Caps, Floats, Integers
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.filling import filling_caps
 
-_RARE = 1e-4
+# Chances, against the likeliest state, of the usual head counts and of the highest that matter.
+_USUAL, _RARE = 0.999, 1e-4
 # A solution may spend this much of its time outside a window before the window is widened.
 _STRAY = 1e-3
 # How many standard deviations of the number in service a window reaches.
 _REACH, _TOTAL_REACH = 4, 3
+# Head counts added to each end of a window and of the totals, and the least that a window grows.
+_SPARE, _TOTAL_SPARE, _LEAST_GROWTH = 2, 4, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,20 +150,27 @@ class Windows:
         `ends` is the time that it spends below and above the totals told apart.
         """
         stations = self.system.stations
-        stray = _STRAY if len(stations) > 2 else _STRAY**2
+        stray = _STRAY**2 if is_exact(self.system) else _STRAY
         lows, usual, highs = self.lows.copy(), self.usual.copy(), self.highs.copy()
         for m, chances in enumerate(head_counts):
             low, usual[m], high = np.searchsorted(np.cumsum(chances), [stray, 0.5, 1 - stray])
             if low < lows[m]:
                 lows[m] = max(2 * low - lows[m], 0)
             if high > highs[m]:
-                highs[m] = max(high, highs[m] + max(highs[m] - stations[m].service_places, 3))
+                queue = highs[m] - stations[m].service_places
+                highs[m] = max(high, highs[m] + max(queue, _LEAST_GROWTH))
         highs = _within_capacities(stations, highs)
         usual = np.minimum(usual, highs)
-        below, above = (n * (1 + (t > stray)) for n, t in zip(self.total_reach, ends, strict=True))
+        reaches = zip(self.total_reach, ends, strict=True)
+        below, above = (2 * reach if time > stray else reach for reach, time in reaches)
         if np.array_equal([lows, highs], [self.lows, self.highs]) and max(ends) <= stray:
             return None
         return Windows(self.system, lows, usual, highs, (below, above))
+
+
+def is_exact(system: System) -> bool:
+    """With two open stations the relaxation is the problem itself, and should be to many digits."""
+    return len(open_positions(system)) <= 2
 
 
 def wanted_windows(system: System, caps: Caps | None = None) -> Windows:
@@ -172,18 +183,20 @@ def wanted_windows(system: System, caps: Caps | None = None) -> Windows:
         )
         return np.minimum(counts, highs)
 
-    # For two stations the relaxation is exact, and should be so to many digits.
-    is_exact = len(stations) <= 2
-    highs = np.array(caps or first_caps(arms, _RARE**2 if is_exact else _RARE))
-    usual, rare = filled(0.999), filled(_RARE)
+    if not open_positions(system):
+        empty = np.zeros(len(stations), dtype=int)
+        return Windows(system, empty, empty, empty, (0, 0))
+    highs = np.array(caps or first_caps(arms, _RARE**2 if is_exact(system) else _RARE))
+    usual, rare = filled(_USUAL), filled(_RARE)
     serving = np.minimum(usual, [station.service_places for station in stations])
-    spread = math.ceil(_TOTAL_REACH * math.sqrt(serving.sum())) + 4
-    reach = spread + int((usual - serving).sum()), max(spread, int((rare - usual).sum()) + 4)
-    lows = np.maximum(serving - np.ceil(_REACH * np.sqrt(serving)).astype(int) - 2, 0)
+    spread = math.ceil(_TOTAL_REACH * math.sqrt(serving.sum())) + _TOTAL_SPARE
+    below = spread + int((usual - serving).sum())
+    reach = below, max(spread, int((rare - usual).sum()) + _TOTAL_SPARE)
+    lows = np.maximum(serving - np.ceil(_REACH * np.sqrt(serving)).astype(int) - _SPARE, 0)
     if caps is not None:
         return Windows(system, 0 * lows, usual, highs, reach, fixed=True)
-    highs = _within_capacities(stations, highs + 2)
-    return Windows(system, 0 * lows if is_exact else lows, usual, highs, reach)
+    highs = _within_capacities(stations, highs + _SPARE)
+    return Windows(system, 0 * lows if is_exact(system) else lows, usual, highs, reach)
 
 
 def _within_capacities(stations: Sequence[Station], head_counts: Integers) -> Integers:

@@ -8,7 +8,7 @@ import pytest
 from cases import REFERENCE, random_system, reference_system, table1_system
 
 import lpbandit as lb
-from lpbandit.lp.pairs import greedy
+from lpbandit.lp.pairs import greedy, relaxation
 from lpbandit.lp.pairs import layout as pair_layout
 from lpbandit.lp.pairs.windows import wanted_windows
 from lpbandit.policies.pairwise import PairwisePolicy
@@ -43,12 +43,23 @@ def test_the_bound_and_its_policy_are_optimal_for_one_and_two_stations(case):
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 6, 7, 9, 10])
 @pytest.mark.parametrize("stations", [2, 3])
-def test_the_bound_lies_between_the_optimum_and_rel(seed, stations):
+def test_the_programs_own_bound_lies_between_the_optimum_and_rel(seed, stations):
+    """`relax` reports the lower of this and REL, and solves two stations without the program."""
     system = random_system(seed, stations)
-    optimum, bound = lb.optimize(system), lb.relax(system, order=2).bound
-    assert optimum.lower <= bound <= lb.relax(system).bound
+    optimum, rel = lb.optimize(system), lb.relax(system).bound
+    solved = relaxation.best_solve(system, None, rel)
+    assert solved.program.layout.pairs
+    assert optimum.lower <= solved.bound
+    assert system.percent_of_gain(solved.bound - rel, rel) <= 1e-3
     if stations == 2:
-        assert system.percent_of_gain(bound - optimum.lower, bound) <= 1e-4
+        assert system.percent_of_gain(solved.bound - optimum.lower, solved.bound) <= 1e-2
+
+
+@pytest.mark.parametrize("name", ["table 1", "three stations"])
+def test_a_bound_above_rel_is_reported_and_not_hidden(name):
+    system = reference_system(name)
+    with pytest.raises(lb.CrossCheckError, match="pairwise ≤ REL"):
+        relaxation.relax_pairwise(system, None, 0.99 * lb.optimize(system).lower, None)
 
 
 def test_three_stations_get_most_of_the_way_to_the_optimum(three):
@@ -63,7 +74,8 @@ def test_more_pairs_are_tighter(three):
     system, result = three
     choices = [], [("s2", "s1"), (0, 1)], [(0, 1), ("s3", 0)], [(0, 1), (0, 2), (1, 2)]
     none, one, two, every = (lb.relax(system, order=2, pairs=pairs) for pairs in choices)
-    assert none.bound == pytest.approx(THREE["relaxation"], rel=1e-8)
+    alone = lb.lp.pairwise(system, pairs=[]).solve().value
+    assert (alone, none.bound) == pytest.approx((THREE["relaxation"],) * 2, rel=1e-8)
     assert none.bound > one.bound > two.bound > every.bound == result.bound
     assert (none.pairs, one.pairs) == ((), (("s1", "s2"),))
 

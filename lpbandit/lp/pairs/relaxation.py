@@ -1,0 +1,156 @@
+"""Solve the pairwise program, widen its windows where that pays, and prove its bound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from lpbandit.errors import CrossCheckError, SolverError, TooLargeError
+from lpbandit.lp.pairs.greedy import greedy_policy
+from lpbandit.lp.pairs.layout import Pairs, layout_for
+from lpbandit.lp.pairs.likeness import open_positions
+from lpbandit.lp.pairs.solving import CONVERGED, Solved, solve
+from lpbandit.lp.pairs.windows import is_exact, wanted_windows
+from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.pairwise import PairwisePolicy
+from lpbandit.solver.certificate import certify
+from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.targets.problem import Problem
+from lpbandit.support import budget
+from lpbandit.support.results import ESTIMATE, UPPER, Result, figure
+from lpbandit.support.states import Caps
+from lpbandit.whittle.arms import arms_of
+
+# For two stations. With queues of thousands, rounding allows only the second.
+_EXACT_TOLERANCE, _LONG_QUEUE_TOLERANCE = 1e-8, 1e-6
+_MOST_EXACT_STATES = 10**6
+# Widening stops once a round adds less than this share of the distance from REL.
+_WORTHWHILE = 0.03
+# Nor does it go past this many variables, since wide windows are the slowest to solve.
+_MOST_WIDENED = 12_000
+# A queue that spends this long past its cap would spoil the policy, and gets one more round anyway.
+_FAR_ASTRAY = 0.25
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PairwiseRelaxation(Result):
+    """No policy earns more than `bound`, which lies between the optimum and REL.
+
+    `pairs` names one pair for each joint measure. The identical stations in each of the `groups`
+    share their measures, so a pair that names one of them covers them all.
+    """
+
+    title: ClassVar[str] = "Pairwise relaxation"
+
+    bound: float = figure("on every policy's reward rate", UPPER)
+    caps: Caps = figure("the longest each queue gets under the policy")
+    pairs: tuple[tuple[str, str], ...]
+    groups: tuple[tuple[str, ...], ...]
+    policy: Policy
+    shadow_prices: dict[str, float] | None = figure(
+        "the bound's slope in each target's limit", ESTIMATE, default=None
+    )
+
+    def _notes(self) -> list[str]:
+        shared = " Identical stations share them." if self.groups else ""
+        notes = [f"Joint measures of pairs: {len(self.pairs):,}.{shared}"]
+        if self.shadow_prices is not None:
+            notes.append("The policy weighs the targets by these prices, and may miss them.")
+        return notes
+
+
+def relax_pairwise(
+    system: System, pairs: Pairs | None, rel: float, rel_prices: dict[str, float] | None
+) -> PairwiseRelaxation:
+    """`relax` of order 2, given REL and, if there are targets, its shadow prices."""
+    if not system.targets and is_exact(system) and pairs != []:
+        try:
+            with budget.part(states=_MOST_EXACT_STATES):
+                return _from_optimum(system, rel)
+        except TooLargeError:
+            budget.tick("pairwise")
+    best = guide = best_solve(system, pairs, rel)
+    layout, names, prices = best.program.layout, system.names, None
+    if system.targets:
+        # Jumps would blur the shadow prices, so the policy gets a solve of its own.
+        guide = solve(best.windows, layout, jumping=True)
+        # A target can lean on a linear tail, which REL lengthens. So either bound may be lower.
+        prices = best.shadow_prices() if best.bound <= rel else rel_prices
+    elif best.bound > rel + _allowance(system):
+        # Jumps loosen the bound a little. Without them, the program holds all of REL's rows.
+        _require_within_rel(system, solve(best.windows, layout, jumping=False).bound, rel)
+    return PairwiseRelaxation(
+        bound=min(best.bound, rel),
+        caps=tuple(best.windows.highs.tolist()),
+        pairs=tuple((a.name, names[b.members[1 if a is b else 0]]) for a, b in layout.pairs),
+        groups=tuple(tuple(names[m] for m in g.members) for g in layout.paired if g.members[1:]),
+        policy=greedy_policy(guide),
+        shadow_prices=prices,
+    )
+
+
+def _from_optimum(system: System, rel: float) -> PairwiseRelaxation:
+    """With at most two open stations the relaxation is the problem itself, and h is one table."""
+    engines, names = EngineChoice("auto"), system.names
+    try:
+        found = certify(arms_of(system), engines, _EXACT_TOLERANCE)
+    except SolverError:
+        budget.tick()
+        found = certify(arms_of(system), engines, _LONG_QUEUE_TOLERANCE)
+    values, used = found.solution.values, open_positions(system)
+    singles, tables = [np.zeros(size) for size in values.shape], {}
+    if len(used) == 1:
+        singles[used[0]] = values.ravel()
+    elif len(used) == 2:
+        tables[used[0], used[1]] = values.reshape([values.shape[m] for m in used])
+    bound = found.upper - system.discard_cost_rate
+    _require_within_rel(system, bound, rel)
+    return PairwiseRelaxation(
+        bound=min(bound, rel),
+        caps=found.caps,
+        pairs=tuple((names[i], names[j]) for i, j in tables),
+        groups=(),
+        policy=PairwisePolicy(system, singles, tables),
+    )
+
+
+def _allowance(system: System) -> float:
+    """How far the solver's own inexactness may raise a bound."""
+    return 2 * CONVERGED * Problem.of_rewards(system, ()).scale
+
+
+def _require_within_rel(system: System, bound: float, rel: float) -> None:
+    if bound > rel + _allowance(system):
+        raise CrossCheckError.of("pairwise ≤ REL", f"{bound:.12g} against {rel:.12g}")
+
+
+def best_solve(system: System, pairs: Pairs | None, rel: float) -> Solved:
+    """Solve, and again with wider windows while the solution strays outside them and that pays.
+
+    Unlike a `CapSearch`, this has no accuracy to reach and cannot fail for lack of room: every
+    round gives a true bound, and the lowest stands.
+    """
+    windows, jumping, exact = wanted_windows(system), not system.targets, is_exact(system)
+    best = solve(windows, layout_for(windows, pairs), jumping=jumping)
+    worthwhile = _EXACT_TOLERANCE if exact else _WORTHWHILE
+    while (wider := best.windows.widened(best.head_counts, best.beyond_totals)) is not None:
+        is_last = best.program.layout.narrowed
+        if is_last and best.beyond_caps < _FAR_ASTRAY:
+            break
+        try:
+            layout = layout_for(wider, pairs)
+        except TooLargeError:
+            break
+        if layout.variables > _MOST_WIDENED and not (exact or is_last):
+            break
+        latest = solve(wider, layout, jumping=jumping)
+        gained = best.bound - latest.bound
+        if is_last:
+            return replace(latest, bound=min(best.bound, latest.bound))
+        best = latest if gained > 0 else best
+        if gained <= worthwhile * abs(rel - best.bound):
+            break
+    return best
