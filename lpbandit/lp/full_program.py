@@ -214,7 +214,7 @@ def _roomy(system: System) -> Caps:
         return rooms
     with budget.job("choosing caps"), budget.part(states=MOST_STATES):
         # Refuse too many stations at once, since guessing their caps takes a while.
-        require_room((0,) * len(stations))
+        require_room(tuple(s.within_capacity(1) for s in stations))
         is_small = states.count_states(first_caps(arms, _FINE_TOLERANCE)) <= _ROOMY_STATES // 4
         found = certify(arms, EngineChoice("auto"), _FINE_TOLERANCE if is_small else _TOLERANCE)
     needed = tuple(s.within_capacity(max(k, 1)) for s, k in zip(stations, found.caps, strict=True))

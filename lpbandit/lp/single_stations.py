@@ -80,9 +80,9 @@ class SingleStations:
         self.admits: list[list[Any]] = []
         self.refuses: list[list[Any]] = []
         self.model = model = pyo.ConcreteModel(title)
-        model.occupation, model.overflow = (
-            pyo.Var(pyo.Any, dense=False, domain=pyo.NonNegativeReals) for _ in range(2)
-        )
+        model.occupation = pyo.Var(pyo.Set(dimen=3), dense=False, domain=pyo.NonNegativeReals)
+        tailed = [s.name for s, has_tail in zip(stations, self.has_tail, strict=True) if has_tail]
+        model.overflow = pyo.Var(tailed, bounds=(0, None))
         model.balance, model.total = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
         with PauseGC():
             for position in range(len(stations)):
@@ -122,14 +122,18 @@ class SingleStations:
         name = self.stations[position].name
         return [self.model.overflow[name]] if self.has_tail[position] else []
 
+    def _new(self, *key: object) -> Any:
+        self.model.occupation.index_set().add(key)
+        return self.model.occupation[key]
+
     def _add_station(self, position: int) -> None:
         model, station, cap = self.model, self.stations[position], self.caps[position]
         admits, refuses, has_tail = [], [], self.has_tail[position]
         # A station with a tail has the level K + 1. One without is full at K, and cannot admit.
         for n in ticking(range(cap + 2 if has_tail else cap + 1)):
             if has_tail or n < cap:
-                admits.append(model.occupation[station.name, n, ADMIT])
-            refuses.append(model.occupation[station.name, n, REFUSE])
+                admits.append(self._new(station.name, n, ADMIT))
+            refuses.append(self._new(station.name, n, REFUSE))
         self.admits.append(admits)
         self.refuses.append(refuses)
         joining = self._arrival_rate / self.unit

@@ -27,8 +27,8 @@ CLOSED = {"name": "closed", "servers": 0, "service_rate": 1, "reward": 9}
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_same_call_builds_the_same_model(name):
-    system = TWO.with_changes({"discard_penalty": 1.5})
-    arms_of.cache_clear()
+    # A station's name is part of what is cached, so no other test has used this system.
+    system = TWO.with_changes({"discard_penalty": 1.5, "fast.name": f"fast for {name}"})
     before = compile_model(PROGRAMS[name](system).model).matrix
     lb.whittle_indices(system, 20000)
     after = compile_model(PROGRAMS[name](system).model).matrix
@@ -50,6 +50,11 @@ def test_closed_stations_and_no_arrivals(name, changes, expected):
     if name != "full":
         bound = lb.relax(system, order=2 if name == "pairwise" else 1).bound
         assert bound == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_mistyped_variable_is_an_error():
+    with pytest.raises(KeyError):
+        lb.lp.relaxation(TWO).model.occupation["fats", 0, "admit"]
 
 
 def test_one_station_that_is_closed_or_has_no_arrivals():

@@ -96,11 +96,7 @@ def checked_pairs(system: System, pairs: object) -> Pairs | None:
 
 def layout_for(windows: Windows, pairs: Pairs | None) -> Layout:
     """The tightest layout that is affordable, for the given `pairs` or else a default choice."""
-    system, arms = windows.system, arms_of(windows.system)
-    # With these caps, the stations' own measures alone give REL.
-    needed = zip(system.stations, exact_caps(arms, lagrangian.best_price(arms)), strict=True)
-    caps = [s.within_capacity(max(cap, s.tail_start)) for s, cap in needed]
-    caps = list(map(max, caps, windows.highs.tolist()))
+    system, caps = windows.system, _own_caps(windows)
     _require(2 * sum(caps), _MOST_OWN_VARIABLES, "the stations' own measures", "Use order=1.")
     likeness, usable = Likeness(system), set(open_positions(system))
     if pairs is not None:
@@ -116,6 +112,18 @@ def layout_for(windows: Windows, pairs: Pairs | None) -> Layout:
         for m, station, low in zip(group.members, group.stations, group.lows, strict=True):
             caps[m] = max(caps[m], station.within_capacity(low + group.steps))
     return replace(layout, caps=tuple(caps))
+
+
+def _own_caps(windows: Windows) -> list[int]:
+    """Far enough that the stations' own measures give REL, and show how long each queue grows."""
+    arms = arms_of(windows.system)
+    price = lagrangian.best_price(arms)
+    just_below = math.nextafter(price, -math.inf)
+    longest = {arm: lagrangian.threshold(arm, just_below) + 1 for arm in set(arms)}
+    listed = zip(arms, exact_caps(arms, price), windows.highs.tolist(), strict=True)
+    return [
+        a.station.within_capacity(max(longest[a], a.station.tail_start, *k)) for a, *k in listed
+    ]
 
 
 def _require(variables: int, most: int, purpose: str, remedy: str) -> None:
