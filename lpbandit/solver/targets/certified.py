@@ -30,6 +30,7 @@ _SOLVES_PER_TARGET = 5
 _CAPPED_SHARE = 1e-3
 # Relative to the terms of a sum: what rounding may hide, and what it certainly cannot.
 _ROUNDING, _BEYOND_ROUNDING = 2e-12, 1e-9
+_LOOSENING = 4
 # A patient queue is lengthened while a round leaves less than this share of the shortfall.
 _STILL_FALLING = 0.9
 _LONGEST_PATIENT_QUEUE = 20_000
@@ -97,10 +98,7 @@ class TargetSolver:
             runs = [column.policy for column in attained.mixture.columns]
             self._policies = [TablePolicy(self._system, run.routing) for run in runs]
             value = problem.value(attained.run)
-            allowed = max(self._tolerance * problem.magnitude(attained.run), _ROUNDING * abs(value))
-            multipliers = capped.modest_multipliers(attained, allowed / 8)
-            upper = self._bound(problem.lagrangian(multipliers), value + allowed, allowed / 2)
-            _require_below(problem, attained, multipliers, upper)
+            upper, allowed = self._certificate(problem, capped, attained)
             job.record(upper=upper - offset)
             if upper - value <= allowed or not self._may_grow:
                 break
@@ -112,6 +110,29 @@ class TargetSolver:
                 )
             width = upper - value
         return Certified(attained, value, upper, capped.method)
+
+    def _certificate(
+        self, problem: Problem, capped: CappedSolver, attained: Attained
+    ) -> tuple[float, float]:
+        """A bound on the untruncated optimum, and how far above the value attained it may be."""
+        value = problem.value(attained.run)
+        allowed = max(self._tolerance * problem.magnitude(attained.run), _ROUNDING * abs(value))
+        multipliers = capped.modest_multipliers(attained, allowed / 8)
+        form = problem.lagrangian(multipliers)
+        while True:
+            try:
+                upper = self._bound(form, value + allowed, allowed / 2)
+                break
+            except SolverError as error:
+                # Beside a huge penalty, an engine may be unable to resolve the rewards so finely.
+                is_loosest = allowed * _LOOSENING > abs(value) * min(
+                    self._tolerance, _BEYOND_ROUNDING
+                )
+                if is_loosest or isinstance(error, StoppedEarly | CrossCheckError):
+                    raise
+                allowed *= _LOOSENING
+        _require_below(problem, attained, multipliers, upper)
+        return upper, allowed
 
     def _capped_solver(self, problem: Problem, caps: Caps) -> CappedSolver:
         """The engine is told of all the solves to come at these caps, and only once."""
