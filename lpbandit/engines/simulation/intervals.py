@@ -15,6 +15,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ class Estimate:
         above = np.maximum(above, lean + np.hypot(half, lean))
         return value, np.maximum(value - below, 0), np.minimum(value + above, top)
 
-    @property
+    @cached_property
     def error(self) -> Floats:
         """The standard error."""
         return np.sqrt(self.inflation * (len(self.values) - 2) * self.values[1:].var(axis=0))

@@ -58,7 +58,7 @@ class Path:
 
     @property
     def head_counts(self) -> Integers:
-        return self._queues.rows - self._queues.bounds[:, 0]
+        return self._queues.rows - self._first_rows
 
     def found_by_arrival(self, copy: int) -> Integers:
         """The head counts that the latest arrival found, which are typical of all time."""
@@ -75,7 +75,6 @@ class Path:
 
     def advance(self, arrivals: int) -> tuple[float, Floats, Integers]:
         """Play this many arrivals: the time taken, the tallies' integrals, and the discards."""
-        budget.tick()
         self._counters[ARRIVALS_LEFT] = arrivals
         self._arrivals_asked_for += arrivals
         rate = self.system.arrival_rate
@@ -137,7 +136,8 @@ class Path:
                 budget.tick()
                 rates[first : last + 1] = own[: last + 1 - first]
             position += entry.count
-        rows = counts + bounds[:, 0]
+        self._first_rows = np.tile(bounds[:, 0], (len(counts), 1))
+        rows = counts + self._first_rows
         tree = tree_over(rates[rows, LAST].max(axis=0), np.add)
         records = self._discards, self._joined, self._clock, self._counters
         self._queues = kernel.Queues(rates, bounds, rows, self._totals, tree, *records)

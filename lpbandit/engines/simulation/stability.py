@@ -15,6 +15,7 @@ from lpbandit.engines.simulation.path import Path, by_station
 from lpbandit.errors import ModelError, UnstableError
 from lpbandit.policies.base import Policy
 from lpbandit.policies.split import SplitPolicy
+from lpbandit.support import budget
 from lpbandit.support.states import Integers
 from lpbandit.whittle.stream import require_stable
 
@@ -99,6 +100,7 @@ def _probe(path: Path, copy: int, deep: NDArray[np.bool_]) -> tuple[float, float
     # A system remembers for about as many arrivals as it holds customers.
     spacing = min(3 + int(path.head_counts[copy, ~deep].sum()) // 2, _WIDEST_SPACING)
     while len(far) < (_PROBES if any(far) else _PROBES // 4):
+        budget.tick()
         path.advance(spacing)
         counts = path.found_by_arrival(copy)
         near.append(_chance_of_joining(policy, counts, deep))
