@@ -13,6 +13,7 @@ from lpbandit.io import bundled
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies.priority import IndexPolicy
+from lpbandit.polyhedral.usage import gap_below
 from lpbandit.solver.choice import METHODS
 from lpbandit.solver.evaluation import evaluate
 from lpbandit.solver.optimum import optimize
@@ -33,6 +34,8 @@ TITLES = {
     4: "the median and largest gap in per cent, over 30 problems a row",
 }
 _TOLERANCE = 1e-8
+# Terms stop growing here, short of overflow; the index is then at its limit.
+_LARGEST_LOG = 600
 _TABLE_4_SERVICE_RATES = (0.5, 1, 2, 3, 5)
 _TABLE_4_ABANDONMENT_RATES = (0.05, 0.1, 0.2, 0.3, 0.5, 1)
 
@@ -102,8 +105,8 @@ def _two_stations(
 def _gap_percent(system: System, as_printed: bool, method: str) -> float:
     policy = (_MisprintedIndexPolicy if as_printed else IndexPolicy)(system, "first")
     earned = evaluate(system, policy, progress=False).reward_rate
-    best = max(_optimum(system, method), earned)
-    return system.percent_of_gain(best - earned, best)
+    gap = gap_below(system, _optimum(system, method), earned)
+    return system.percent_of_gain(gap, earned + gap)
 
 
 @lru_cache(maxsize=1024)
@@ -114,14 +117,13 @@ def _optimum(system: System, method: str) -> float:
 class _MisprintedIndexPolicy(IndexPolicy):
     """(28) as printed: its product runs over μ + θy where μ + θ(y − 1) belongs."""
 
-    def scores(self, position: int, up_to: int) -> Floats:
+    def net_scores(self, position: int, first: int, last: int) -> Floats:
         system, station = self.system, self.system.stations[position]
         service, abandonment = station.top_service, station.tail_abandonment_step
-        departures = service + abandonment * np.arange(up_to + 1)
+        departures = service + abandonment * np.arange(last + 1)
         logs = birth_death.log_weights(system.arrival_rate, departures)
-        terms = np.append(0.0, np.exp(np.minimum(logs[1:], 600)))
+        terms = np.append(0.0, np.exp(np.minimum(logs[1:], _LARGEST_LOG)))
         # Summing twice gives term x the weight n − x + 1.
         congestion = abandonment * np.cumsum(np.cumsum(terms))
         stake = station.reward + station.abandonment_penalty
-        floor = system.discard_penalty - station.abandonment_penalty
-        return floor + stake * service / (departures + congestion)
+        return (stake * service / (departures + congestion))[first:] - station.abandonment_penalty

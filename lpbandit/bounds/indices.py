@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lpbandit.model import measures
 from lpbandit.model.system import System, as_system
+from lpbandit.policies.frames import by_head_count
 from lpbandit.support import budget, checks
-from lpbandit.whittle.arms import LONGEST, arms_for, arms_of
+from lpbandit.support.states import Floats
+from lpbandit.whittle.arms import LONGEST, Arm, arms_for, arms_of, paced
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_BYTES_PER_INDEX = 32
 
 
 def whittle_indices(system: System, up_to: int = 10, method: str = "formula") -> pd.DataFrame:
@@ -21,18 +26,30 @@ def whittle_indices(system: System, up_to: int = 10, method: str = "formula") ->
     `method="formula"` uses (25), or (21)–(24) where Theorem 2 fails. `"lp"` recovers the same
     numbers from linear programs. Both are exact.
     """
-    import pandas as pd
-
     system = as_system(system)
     system.require_c1("The table of Whittle indices")
-    up_to = checks.whole("up_to", up_to, least=0, most=LONGEST // 2)
-    budget.require_memory((up_to + 1) * len(system.stations), 32, "The table of indices")
+    up_to = checked_length(system, up_to)
     arms = arms_of(system)
     if checks.choice("method", method, ("formula", "lp")) == "lp":
         from lpbandit.engines.lp.index_program import ProgramArm
 
         arms = arms_for(system, measures.gain_form(system, 0.0), ProgramArm, system.discard_penalty)
-    table = np.column_stack([arm.indices(up_to) for arm in arms])
-    for column, station in zip(table.T, system.stations, strict=True):
-        column[station.within_capacity(up_to + 1) :] = np.nan
-    return pd.DataFrame(table, columns=list(system.names)).rename_axis("head_count")
+    return index_table(system, arms, lambda arm: arm.indices(up_to))
+
+
+def checked_length(system: System, up_to: int) -> int:
+    up_to = checks.whole("up_to", up_to, least=0, most=LONGEST // 2)
+    budget.require_memory(
+        (up_to + 1) * len(system.stations), _BYTES_PER_INDEX, "The table of indices"
+    )
+    return up_to
+
+
+def index_table(
+    system: System, arms: Sequence[Arm], indices: Callable[[Arm], Floats]
+) -> pd.DataFrame:
+    """Each arm's `indices` by head count, and NaN where its station is full."""
+    columns = {arm: indices(arm) for arm in paced(dict.fromkeys(arms))}
+    for arm, column in columns.items():
+        column[arm.station.within_capacity(len(column)) :] = np.nan
+    return by_head_count(system, [columns[arm] for arm in arms])

@@ -19,8 +19,9 @@ _MOST_TERMS = 15
 def relaxation(system: System, *, ax: Axes | None = None) -> Axes:
     """R^opt(W) against the multiplier W, with its minimum REL at W*."""
     arms, offset = arms_of(as_system(system)), system.discard_cost_rate
+    system.require_c1("The Lagrangian bound")
     best = lagrangian.best_price(arms)
-    top = 1.1 * max(float(arm.indices(0)[0]) for arm in arms)
+    top = 1.1 * max(float(arm.indices(0)[0]) for arm in set(arms))
     prices = np.union1d(np.linspace(0, top if top > 0 else 1.0, 300), [best])
     ax = style.axes(ax, "The Lagrangian bound", "multiplier W", "bound on the reward rate")
     curve = ax.plot(

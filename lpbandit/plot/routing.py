@@ -20,6 +20,8 @@ from lpbandit.solver.long_run import joint_long_run
 from lpbandit.support import checks, states
 
 _MOST_LINES = 12
+# The axes end where states become this rare.
+_RARE = 1e-4
 Stations = Sequence[int | str]
 
 
@@ -62,13 +64,15 @@ def policy(
     `at`, by default with every server busy and no queue. A plain function needs `system`.
     """
     if system is None and not isinstance(policy, Policy):
-        raise ModelError("a function or table does not know its system. Pass system= as well.")
+        raise ModelError(
+            "a function or table does not know its system.", "Pass system= as well.", key="system"
+        )
     system = policy.system if system is None and isinstance(policy, Policy) else as_system(system)
     rule, shown = as_policy(system, policy), _positions(system, stations)
     state = [station.within_capacity(station.service_places) for station in system.stations]
     for name, count in (at or {}).items():
         state[system.position(name)] = checks.whole(f"at[{name!r}]", count, least=0)
-    reach = [cap + 2 for cap in rule.likely_caps(1e-4)]
+    reach = [cap + 2 for cap in rule.likely_caps(_RARE)]
     if up_to is not None:
         reach = [checks.whole("up_to", up_to)] * len(state)
     sizes = [system.stations[m].within_capacity(reach[m]) + 1 for m in shown]
@@ -82,11 +86,15 @@ def policy(
         chances = rule.probabilities(state)
         likeliest = max(chances, key=chances.__getitem__)
         choices[cell] = len(state) if likeliest is None else likeliest
-        random += [cell] * (len(chances) > 1)
-        different += [cell] * (rival is not None and rival.probabilities(state) != chances)
+        if len(chances) > 1:
+            random.append(cell)
+        if rival is not None and rival.probabilities(state) != chances:
+            different.append(cell)
 
     rest = [f"{system.names[m]} at {n}" for m, n in enumerate(state) if m not in shown]
-    slice_text = f" ({', '.join(rest[:3] + ['...'] * (len(rest) > 3))})" if rest else ""
+    if len(rest) > 3:
+        rest[3:] = ["..."]
+    slice_text = f" ({', '.join(rest)})" if rest else ""
     ax = _state_axes(ax, f"Where arrivals go: {rule}{slice_text}", system, shown)
     used, codes = np.unique(choices, return_inverse=True)
     order = [*shown, *(m for m in used.tolist() if m not in shown)]
@@ -118,7 +126,7 @@ def distribution(
     joint = joint_long_run(system, rule).distribution
     joint = np.moveaxis(joint, shown, range(len(shown)))
     joint = joint.sum(axis=tuple(range(len(shown), joint.ndim)))
-    seen = [np.flatnonzero(p > 1e-4 * p.max())[-1] for p in states.marginals(joint)]
+    seen = [np.flatnonzero(p > _RARE * p.max())[-1] for p in states.marginals(joint)]
     joint = joint[tuple(slice(last + 2) for last in seen)]
     ax = _state_axes(ax, f"Time in each state: {rule}", system, shown)
     if joint.ndim == 1:
@@ -137,7 +145,9 @@ def _positions(system: System, stations: Stations | None) -> list[int]:
         return list(range(min(2, len(system.stations))))
     shown = [system.position(s) for s in ([stations] if isinstance(stations, str) else stations)]
     if len(shown) not in (1, 2) or len(set(shown)) < len(shown):
-        raise ModelError(f"stations = {stations!r} cannot be drawn. Name one or two.")
+        raise ModelError(
+            f"stations = {stations!r} cannot be drawn.", "Name one or two.", key="stations"
+        )
     return shown
 
 
@@ -145,7 +155,7 @@ def _state_axes(ax: Axes | None, title: str, system: System, shown: Sequence[int
     labels = [f"head count at {system.names[m]}" for m in shown]
     ax = style.axes(ax, title, labels[0], labels[1] if len(shown) > 1 else "")
     ax.yaxis.set_visible(len(shown) > 1)
-    style.count_ticks(ax.xaxis, *[ax.yaxis] * (len(shown) > 1))
+    style.count_ticks(*(ax.xaxis, ax.yaxis)[: len(shown)])
     return ax
 
 

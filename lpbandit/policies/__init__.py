@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.policies.files import load
 from lpbandit.policies.individual import individually_optimal
 from lpbandit.policies.listed import from_indices
+from lpbandit.policies.loading import load
 from lpbandit.policies.pairwise import PairwisePolicy
 from lpbandit.policies.priority import index_policy
 from lpbandit.policies.shortest import shortest_expected_delay, shortest_queue

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, write_csv
 from lpbandit.model.system import System, as_system
+from lpbandit.policies import files, frames
 from lpbandit.support import checks
 from lpbandit.support.states import Caps, Floats, Routing
 
@@ -21,12 +22,17 @@ if TYPE_CHECKING:
 class Policy(ABC):
     """A stationary rule that sends each arrival to a station, or discards it.
 
-    `policy(head_counts)` gives a station's position, or `None` to discard, in any state.
+    `policy(head_counts)` gives a station's position, or `None` to discard, in any state. Where
+    a rule leaves stations tied, the one with the lowest entry of `tie_order` gets the arrival.
     """
+
+    # The name of this class in policy files. A subclass decides otherwise, so does not inherit it.
+    kind: ClassVar[str]
 
     def __init__(self, system: System, name: str) -> None:
         self.system = as_system(system)
         self.name = name
+        self.tie_order: Sequence[int] = range(len(system.stations))
 
     def __call__(
         self, head_counts: Iterable[int], rng: np.random.Generator | None = None
@@ -45,13 +51,23 @@ class Policy(ABC):
             m: float(chances[m]) for m in np.flatnonzero(chances > 0).tolist()
         }
         rest = 1 - float(chances.sum())
-        return options | ({None: rest} if rest > 1e-15 else {})
+        return options | ({None: rest} if rest > frames.NO_CHANCE else {})
 
     def save(self, path: PathLike) -> None:
         """Write the policy and its system as JSON, for `lpbandit.policies.load`."""
-        from lpbandit.policies.files import save
-
-        save(self, path)
+        if "kind" not in vars(type(self)):
+            raise ModelError(
+                f"the policy {self.name!r} is Python code, which a policy file cannot hold.",
+                "Write its decisions with to_csv, or make it with lpbandit.policies.from_indices.",
+            )
+        values: dict[str, Any] = {
+            "kind": self.kind,
+            "name": self.name,
+            "system": self.system.to_dict(),
+        }
+        if list(self.tie_order) != sorted(self.tie_order):
+            values["tie_order"] = self.tie_order
+        files.write(path, values | self._saved())
 
     def to_frame(self, caps: int | Sequence[int] | None = None) -> pd.DataFrame:
         """The routing table: head counts, the `decision` there and its `chance`.
@@ -59,9 +75,10 @@ class Policy(ABC):
         `caps` are the largest head counts to list: one for all stations, or one for each. By
         default the table covers the states that the policy visits more than very rarely.
         """
-        from lpbandit.policies.frames import routing_table
-
-        return routing_table(self, caps)
+        listed = frames.table_caps(
+            self.system, self.likely_caps(frames.RARE) if caps is None else caps
+        )
+        return frames.routing_table(self.system, self.routing(listed))
 
     def to_csv(self, path: PathLike, caps: int | Sequence[int] | None = None) -> None:
         """Write `to_frame(caps)` as CSV."""
@@ -79,6 +96,14 @@ class Policy(ABC):
         """Each station's head-count distribution in `system`, if it has a closed form."""
         return None
 
+    def reordered(self, system: System, order: Sequence[int]) -> Policy | None:
+        """The same rule for `system`, whose station m is `order[m]` here; `None` if it has none."""
+        return None
+
+    def _saved(self) -> dict[str, Any]:
+        """What a file needs besides the kind and the system."""
+        return {}
+
     @abstractmethod
     def _chances(self, state: Caps) -> Floats:
         """Each station's chance of getting the arrival."""
@@ -87,8 +112,9 @@ class Policy(ABC):
         counts = list(head_counts) if isinstance(head_counts, Iterable) else []
         if len(counts) != len(self.system.stations):
             raise ModelError(
-                f"head_counts = {checks.shown(head_counts)} does not fit the system. Give one "
-                f"head count for each of its {len(self.system.stations)} stations."
+                f"head_counts = {checks.shown(head_counts)} does not fit the system.",
+                f"Give one head count for each of its {len(self.system.stations)} stations.",
+                key="head_counts",
             )
         return tuple(
             n if type(n) is int and 0 <= n < 2**62 else checks.whole("a head count", n, least=0)

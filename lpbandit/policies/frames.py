@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit.errors import ModelError, TooLargeError
+from lpbandit.errors import TooLargeError
+from lpbandit.model.caps import caps_for
 from lpbandit.model.system import System
-from lpbandit.policies.base import Policy
-from lpbandit.support import budget, checks
-from lpbandit.support.states import MOST_AXES, Caps, Floats, Integers, count_states, shape_of
+from lpbandit.support import budget
+from lpbandit.support.states import MOST_AXES, Caps, Floats, Integers, Routing, count_states
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 HEAD_COUNT = "head_count"
 # What a spreadsheet can open.
 MOST_ROWS = 2**20 - 1
-RARE = 1e-9
+# A table leaves out states as rare as the first, and chances as small as the second.
+RARE, NO_CHANCE = 1e-9, 1e-15
 
 
 def fits(caps: Caps) -> bool:
@@ -27,16 +28,18 @@ def fits(caps: Caps) -> bool:
     return len(caps) <= MOST_AXES and count_states(caps) <= MOST_ROWS
 
 
-def routing_table(policy: Policy, given: int | Sequence[int] | None) -> pd.DataFrame:
+def table_caps(system: System, given: int | Sequence[int]) -> Caps:
+    """Checked caps, for a table of a usable size."""
+    caps = caps_for(system.stations, given, least=0)
+    if not fits(caps):
+        raise _too_long(count_states(caps), len(caps))
+    return caps
+
+
+def routing_table(system: System, routing: Routing) -> pd.DataFrame:
     """A row for each state and each decision that is possible there."""
     import pandas as pd
 
-    system = policy.system
-    caps = policy.likely_caps(RARE) if given is None else _caps(system, given)
-    caps = tuple(s.within_capacity(cap) for s, cap in zip(system.stations, caps, strict=True))
-    if not fits(caps):
-        raise _too_long(count_states(caps), len(caps))
-    routing = policy.routing(caps)
     pure = np.setdiff1d(np.arange(routing.actions.size), routing.mixed_states, assume_unique=True)
     numbers, actions, chances = pure, routing.actions.ravel()[pure], np.ones(len(pure))
     if routing.mixed_states.size:
@@ -44,9 +47,9 @@ def routing_table(policy: Policy, given: int | Sequence[int] | None) -> pd.DataF
         numbers = np.append(numbers, routing.mixed_states[rows])
         actions, chances = np.append(actions, options), np.append(chances, mixed)
     if len(numbers) > MOST_ROWS:
-        raise _too_long(len(numbers), len(caps))
+        raise _too_long(len(numbers), len(routing.caps))
     order = np.argsort(numbers, kind="stable")
-    counts = np.unravel_index(numbers[order], shape_of(caps))
+    counts = np.unravel_index(numbers[order], routing.actions.shape)
     frame = decision_table(system, actions[order], chances[order])
     return frame.set_axis(pd.MultiIndex.from_arrays(counts, names=system.names))
 
@@ -54,7 +57,7 @@ def routing_table(policy: Policy, given: int | Sequence[int] | None) -> pd.DataF
 def possible_decisions(chances: Floats) -> tuple[Integers, Integers, Floats]:
     """From rows of each station's chance: the row, action and chance of all that can happen."""
     rest = 1 - chances.sum(axis=1)
-    options = np.column_stack([np.where(rest > 1e-15, rest, 0.0), chances])
+    options = np.column_stack([np.where(rest > NO_CHANCE, rest, 0.0), chances])
     rows, columns = np.nonzero(options)
     return rows, columns - 1, options[rows, columns]
 
@@ -62,11 +65,15 @@ def possible_decisions(chances: Floats) -> tuple[Integers, Integers, Floats]:
 def decision_table(system: System, actions: Integers, chances: Floats) -> pd.DataFrame:
     import pandas as pd
 
-    discard = "discard"
-    while discard in system.names:
-        discard = f"({discard})"
-    labels = np.array([*system.names, discard], dtype=object)
+    labels = np.array([*system.names, unused_label(system, "discard")], dtype=object)
     return pd.DataFrame({"decision": labels[actions], "chance": chances})
+
+
+def unused_label(system: System, word: str) -> str:
+    """The word, in brackets if a station has it as its name."""
+    while word in system.names:
+        word = f"({word})"
+    return word
 
 
 def by_head_count(system: System, columns: Sequence[Floats]) -> pd.DataFrame:
@@ -75,20 +82,10 @@ def by_head_count(system: System, columns: Sequence[Floats]) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(columns), columns=system.names).rename_axis(HEAD_COUNT)
 
 
-def _caps(system: System, given: int | Sequence[int]) -> Caps:
-    stations = len(system.stations)
-    caps = list(given) if isinstance(given, Iterable) else [given] * stations
-    if len(caps) != stations:
-        raise ModelError(
-            f"caps = {checks.shown(given)} does not fit the system. Give one head count, or one "
-            f"for each of its {stations} stations."
-        )
-    return tuple(checks.whole("caps", cap, least=0) for cap in caps)
-
-
 def _too_long(rows: int, stations: int) -> TooLargeError:
     return TooLargeError(
         f"A routing table over these {stations} stations needs {budget.count_text(rows)} rows; a "
-        f"table holds at most {MOST_ROWS:,} rows and {MOST_AXES} stations. Give smaller caps, or "
-        "save the policy as JSON, which holds all of it."
+        f"table holds at most {MOST_ROWS:,} rows and {MOST_AXES} stations.",
+        "Give smaller caps, or save the policy as JSON, which holds all of it.",
+        key="caps",
     )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,9 @@ from lpbandit.support import budget, checks
 from lpbandit.support.states import DISCARD, Caps, Floats, Routing, shape_of
 
 PolicyLike = Policy | Callable[[Caps], Any] | Mapping[Caps, Any] | np.ndarray
+# The first answers are asked for twice, to catch a function that draws random numbers itself.
 _REPEATED_CALLS = 2000
+_CALLS_BETWEEN_TICKS = 1024
 
 
 class FunctionPolicy(Policy):
@@ -42,8 +46,8 @@ class FunctionPolicy(Policy):
         np.add.at(chances, [self._action(option, state) for option in answer], given)
         if chances.min() < 0 or abs(chances.sum() - 1) > 1e-9:
             raise ModelError(
-                f"the policy returned {checks.shown(answer)} at head counts {state}. "
-                "Give chances of 0 or more that add up to 1, with None for discarding."
+                f"the policy returned {checks.shown(answer)} at head counts {state}.",
+                "Give chances of 0 or more that add up to 1, with None for discarding.",
             )
         return chances[:-1] / chances.sum()
 
@@ -59,7 +63,7 @@ class FunctionPolicy(Policy):
             asked += 1
             if asked <= _REPEATED_CALLS:
                 self._require_repeatable(state, decision)
-            if asked % 1024 == 0:
+            if asked % _CALLS_BETWEEN_TICKS == 0:
                 budget.tick()
             if isinstance(decision, int):
                 actions[state] = decision
@@ -82,7 +86,8 @@ class FunctionPolicy(Policy):
         if again is not decision and not np.array_equal(again, decision):
             raise ModelError(
                 f"the policy gave two different answers at head counts {state}, so it has no "
-                "exact value. Return a dict of chances, such as {0: 0.3, 1: 0.7}, or simulate it."
+                "exact value.",
+                "Return a dict of chances, such as {0: 0.3, 1: 0.7}, or simulate it.",
             )
 
     def _chances(self, state: Caps) -> Floats:
@@ -96,54 +101,84 @@ class FunctionPolicy(Policy):
             return DISCARD
         if isinstance(answer, str) and answer in self.system.names:
             return self.system.names.index(answer)
-        is_whole = isinstance(answer, numbers.Integral) and not isinstance(answer, bool)
-        if is_whole and answer in range(len(state)):
-            return range(len(state)).index(answer)  # type: ignore[arg-type]
+        if (
+            isinstance(answer, numbers.Integral)
+            and not isinstance(answer, bool)
+            and 0 <= int(answer) < len(state)
+        ):
+            return int(answer)
         raise ModelError(
-            f"the policy returned {checks.shown(answer)} at head counts {state}. Return a "
-            f"station's position (0 to {len(state) - 1}) or name, or None to discard."
+            f"the policy returned {checks.shown(answer)} at head counts {state}.",
+            f"Return a station's position (0 to {len(state) - 1}) or name, or None to discard.",
         )
 
 
-class _Lookup:
-    def __init__(self, decisions: Mapping[Caps, Any]) -> None:
-        self._decisions = decisions
+def _look_up(decisions: Mapping[Caps, Any], state: Caps) -> Any:
+    try:
+        return decisions[state]
+    except KeyError:
+        raise ModelError(
+            f"the policy has no entry for head counts {state}, which it reaches.",
+            "Add one, with None to discard.",
+        ) from None
 
-    def __call__(self, state: Caps) -> Any:
-        try:
-            return self._decisions[state]
-        except KeyError:
-            raise ModelError(
-                f"the policy has no entry for head counts {state}, which it reaches. "
-                "Add one, with None to discard."
-            ) from None
+
+def _ask_reordered(policy: Policy, order: Sequence[int], state: Caps) -> dict[int | None, float]:
+    chances = policy.probabilities(n for _, n in sorted(zip(order, state, strict=True)))
+    return {None if m is None else order.index(m): chance for m, chance in chances.items()}
+
+
+def _matched(system: System, policy: Policy) -> Policy:
+    """The policy, with its stations put in the system's order by their names."""
+    own = policy.system
+    if own.names == system.names:
+        return policy
+    if len(own.names) != len(system.names):
+        raise ModelError(
+            f"the policy is for {len(own.names)} stations and the system has {len(system.names)}.",
+            "Make the policy from this system.",
+            key="policy",
+        )
+    positions = {name: m for m, name in enumerate(own.names)}
+    if positions.keys() != set(system.names):
+        warnings.warn(
+            f"The policy {policy.name!r} was made for the stations {checks.shown(own.names)}, and "
+            f"the system has {checks.shown(system.names)}. They are matched by position.",
+            stacklevel=4,
+        )
+        return policy
+    order = [positions[name] for name in system.names]
+    # The policy keeps the rates and rewards that it was made for.
+    moved = System(own.arrival_rate, [own.stations[m] for m in order], own.discard_penalty)
+    same = policy.reordered(moved, order) or FunctionPolicy(
+        moved, partial(_ask_reordered, policy, order)
+    )
+    same.name, same.tie_order = policy.name, [policy.tie_order[m] for m in order]
+    return same
 
 
 def as_policy(system: System, policy: PolicyLike) -> Policy:
-    """A `Policy` from any of the forms that users may give."""
+    """A `Policy` for this system, from any of the forms that users may give."""
     stations = len(system.stations)
     if isinstance(policy, Policy):
-        if len(policy.system.stations) != stations:
-            raise ModelError(
-                f"the policy is for {len(policy.system.stations)} stations and the system has "
-                f"{stations}. Make the policy from this system."
-            )
-        return policy
+        return _matched(system, policy)
     if isinstance(policy, Mapping):
-        return FunctionPolicy(system, _Lookup(policy), "table")
+        return FunctionPolicy(system, partial(_look_up, policy), "table")
     if isinstance(policy, np.ndarray | list):
         actions = np.array(policy, dtype=object)
         actions[np.equal(actions, None)] = DISCARD  # type: ignore[call-overload]
         known = all(type(a) is not bool and a in range(DISCARD, stations) for a in actions.flat)
         if actions.ndim != stations or actions.size == 0 or not known:
             raise ModelError(
-                f"a policy table needs one axis for each of the {stations} stations, and "
-                f"entries from 0 to {stations - 1}, or -1 to discard."
+                f"a policy table needs one axis for each of the {stations} stations.",
+                f"Give it those, and entries from 0 to {stations - 1}, or -1 to discard.",
+                key="policy",
             )
         return TablePolicy(system, Routing(actions.astype(np.int8)))
     if not callable(policy):
         raise ModelError(
-            f"{checks.shown(policy)} is not a policy. Give one from lpbandit.policies, a table, "
-            "or a function of the head counts."
+            f"{checks.shown(policy)} is not a policy.",
+            "Give one from lpbandit.policies, a table, or a function of the head counts.",
+            key="policy",
         )
     return FunctionPolicy(system, policy)

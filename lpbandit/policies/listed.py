@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,21 +22,29 @@ from lpbandit.whittle.arms import ROUNDING
 class ListedPolicy(PriorityPolicy):
     """Each station's scores are listed from head count 0. Past the end, the last one stands."""
 
+    kind, in_money = "own_indices", False
+
     def __init__(self, system: System, tables: Sequence[Floats], ties: str = "fastest") -> None:
-        super().__init__(system, "own_indices", ties)
+        super().__init__(system, ties)
         self.tables = tuple(tables)
+        # The scores may be money, or on a far smaller scale.
+        largest = max(float(table.max(initial=0)) for table in self.tables)
+        self._scale = min(largest, max(station.reward for station in system.declared))
 
-    @property
-    def rounding(self) -> float:
-        # The scores need not be money, and may be on a far smaller scale.
-        return min(super().rounding, ROUNDING * max(float(t.max(initial=0)) for t in self.tables))
+    def net_scores(self, position: int, first: int, last: int) -> Floats:
+        return self.tables[position].take(np.arange(first, last + 1), mode="clip")
 
-    def scores(self, position: int, up_to: int) -> Floats:
-        return self.tables[position].take(np.arange(up_to + 1), mode="clip")
+    def reordered(self, system: System, order: Sequence[int]) -> ListedPolicy:
+        return ListedPolicy(system, [self.tables[m] for m in order], self.ties)
 
-    def distant_score(self, position: int, head_count: int) -> float:
-        table = self.tables[position]
-        return float(table[min(head_count, len(table) - 1)])
+    def _saved(self) -> dict[str, Any]:
+        return {"indices": self.tables, "ties": self.ties}
+
+    def _rounding(self, position: int, net_scores: Floats) -> Floats:
+        return np.full(len(net_scores), ROUNDING * self._scale)
+
+    def _likeness(self, position: int) -> Hashable:
+        return position
 
 
 def from_indices(system: System, tables: Any, ties: str = "fastest") -> ListedPolicy:
@@ -54,8 +62,9 @@ def from_indices(system: System, tables: Any, ties: str = "fastest") -> ListedPo
     tables = tables.tolist() if isinstance(tables, np.ndarray) else tables
     if not isinstance(tables, list | tuple) or len(tables) != len(system.stations):
         raise ModelError(
-            f"tables = {checks.shown(tables)} does not fit the system. Give one list of indices "
-            f"for each of its {len(system.stations)} stations."
+            f"tables = {checks.shown(tables)} does not fit the system.",
+            f"Give one list of indices for each of its {len(system.stations)} stations.",
+            key="tables",
         )
     clean = []
     for station, table in zip(system.stations, tables, strict=True):
@@ -69,8 +78,8 @@ def _columns(frame: Any) -> dict[Any, list[Any]]:
         frame = frame.set_index(HEAD_COUNT)
     if frame.index.tolist() != list(range(len(frame))) or not frame.columns.is_unique:
         raise ModelError(
-            "the table of indices is not laid out as expected. Give it a row for each head count "
-            "0, 1, 2, ... in order, and one column for each station."
+            "the table of indices is not laid out as expected.",
+            "Give it a row for each head count 0, 1, 2, ..., and a column for each station.",
         )
     return {name: frame[name].tolist() for name in frame.columns}
 
@@ -85,20 +94,29 @@ def _in_order(system: System, tables: Mapping[Any, Any]) -> list[Any]:
     for key, table in tables.items():
         for m in members.get(key) or [system.position(key)]:
             if m in found:
-                raise ModelError(f"station {system.names[m]!r} has two lists of indices. Keep one.")
+                raise ModelError(
+                    f"station {system.names[m]!r} has two lists of indices.",
+                    "Keep one.",
+                    station=system.names[m],
+                )
             found[m] = table
     for m, name in enumerate(system.names):
-        if m not in found:
-            raise ModelError(f"station {name!r} has no indices. Add some; [0] never uses it.")
-    return [found[m] for m in range(len(system.names))]
+        if m not in found and system.stations[m].room != 0:
+            raise ModelError(
+                f"station {name!r} has no indices.", "Add some; [0] never uses it.", station=name
+            )
+    return [found.get(m) for m in range(len(system.names))]
 
 
 def _clean(station: Station, table: Any) -> Floats:
+    if station.room == 0:
+        return np.array([-math.inf])
     listed = table.tolist() if hasattr(table, "tolist") else table
     if not isinstance(listed, list | tuple | range) or not listed:
         raise ModelError(
-            f"{checks.shown(table)} is not a list of indices. Give them at head counts 0, 1, ..., "
-            "such as [2.0, 0.5, 0]."
+            f"{checks.shown(table)} is not a list of indices.",
+            "Give them at head counts 0, 1, ..., such as [2.0, 0.5, 0].",
+            station=station.name,
         )
     return np.array(
         [

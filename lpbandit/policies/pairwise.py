@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,17 +21,24 @@ class PairwisePolicy(Policy):
     equals, and is discarded if h rises nowhere.
     """
 
+    kind = "pairwise"
+
     def __init__(
         self, system: System, singles: Sequence[Floats], pairs: Mapping[tuple[int, int], Floats]
     ) -> None:
         super().__init__(system, "pairwise")
         self.singles = tuple(singles)
         self.pairs = dict(pairs)
-        # For each station, its partners and the tables they share, with its own axis first.
-        self._links: list[list[tuple[int, Floats]]] = [[] for _ in self.singles]
-        for (first, second), values in sorted(self.pairs.items()):
-            self._links[first].append((second, values))
-            self._links[second].append((first, values.T))
+
+    @cached_property
+    def _links(self) -> list[list[tuple[int, Floats]]]:
+        """For each station, its partners and the tables they share, with its own axis first."""
+        links: list[list[tuple[int, Floats]]] = [[] for _ in self.singles]
+        for (first, second), values in self.pairs.items():
+            links[first].append((second, values))
+            links[second].append((first, values.T))
+        # Summing in one order keeps a tie a tie, however the stations are listed.
+        return [sorted(own, key=lambda link: self.tie_order[link[0]]) for own in links]
 
     @property
     def caps(self) -> Caps:
@@ -45,15 +54,25 @@ class PairwisePolicy(Policy):
         ]
         best = np.zeros(shape_of(caps))
         actions = np.full(best.shape, DISCARD, dtype=np.int8)
-        for m, cap in enumerate(self.caps):
+        for m in np.argsort(self.tie_order).tolist():
             # At the cap both head counts are the same, so h rises by exactly 0.
-            now, after = counts[m], np.minimum(counts[m] + 1, cap)
+            now, after = counts[m], np.minimum(counts[m] + 1, self.caps[m])
             rise = self.singles[m][after] - self.singles[m][now]
             for other, values in self._links[m]:
                 rise = rise + (values[after, counts[other]] - values[now, counts[other]])
             np.copyto(actions, m, where=rise > best)
             np.maximum(best, rise, out=best)
         return Routing(actions)
+
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        new, pairs = np.argsort(order).tolist(), {}
+        for (first, second), values in self.pairs.items():
+            i, j = new[first], new[second]
+            pairs[min(i, j), max(i, j)] = values if i < j else values.T
+        return PairwisePolicy(system, [self.singles[m] for m in order], pairs)
+
+    def _saved(self) -> dict[str, Any]:
+        return {"singles": self.singles, "pairs": [(*pair, h) for pair, h in self.pairs.items()]}
 
     def _chances(self, state: Caps) -> Floats:
         caps = self.caps
@@ -64,4 +83,5 @@ class PairwisePolicy(Policy):
                 rises[m] = self.singles[m][now + 1] - self.singles[m][now]
                 for other, values in self._links[m]:
                     rises[m] += values[now + 1, counts[other]] - values[now, counts[other]]
-        return ((np.arange(len(counts)) == rises.argmax()) & (rises > 0)).astype(np.float64)
+        best = min(np.flatnonzero(rises == rises.max()).tolist(), key=self.tie_order.__getitem__)
+        return ((np.arange(len(counts)) == best) & (rises > 0)).astype(np.float64)

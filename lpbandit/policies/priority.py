@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
-from lpbandit.support import budget, checks
+from lpbandit.support import checks
 from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing, along, shape_of
-from lpbandit.whittle.arms import ROUNDING, arms_of
+from lpbandit.whittle.arms import NEGLIGIBLE, ROUNDING, arms_of, paced
 from lpbandit.whittle.filling import filling_caps
 
 if TYPE_CHECKING:
@@ -24,20 +25,28 @@ if TYPE_CHECKING:
 TIE_RULES = ("fastest", "first")
 # Past this many customers in its queue, a station's scores are worked out one at a time.
 _LISTED_QUEUE = 2**14
+_FIRST_LISTED = 20
+_Key = tuple[float, float, float]
 
 
 class PriorityPolicy(Policy):
     """Sends an arrival to the station with the highest score, if that is positive.
 
-    Scores within `rounding` of each other are tied, and within `rounding` of zero are not
-    positive. `ties="fastest"` prefers the most service per head once the customer has joined,
-    then the first listed; `"first"` goes straight to the first listed. Full stations are skipped.
+    Scores within rounding of each other are tied, and within rounding of zero are not positive.
+    `ties="fastest"` prefers the most service per head once the customer has joined, then the
+    first listed; `"first"` goes straight to the first listed. Full stations are skipped.
+
+    A score is `offset` plus a net score. Scores in money have the discard penalty as their offset,
+    so that stations are compared without it and a huge one hides no difference between them.
     """
 
-    def __init__(self, system: System, name: str, ties: str) -> None:
-        super().__init__(system, name)
+    in_money = True
+
+    def __init__(self, system: System, ties: str = "fastest") -> None:
+        super().__init__(system, self.kind)
         self.ties = checks.choice("ties", ties, TIE_RULES)
-        self._listed: list[list[tuple[float, float]]] = [[] for _ in self.system.stations]
+        self.offset = system.discard_penalty if self.in_money else 0.0
+        self._arms = arms_of(system)
 
     def __call__(
         self, head_counts: Iterable[int], rng: np.random.Generator | None = None
@@ -46,17 +55,17 @@ class PriorityPolicy(Policy):
         return self._choose(self._state(head_counts))
 
     @abstractmethod
-    def scores(self, position: int, up_to: int) -> Floats:
-        """One station's scores at head counts 0 to `up_to`."""
+    def net_scores(self, position: int, first: int, last: int) -> Floats:
+        """One station's scores less `offset`, at head counts `first` to `last`."""
 
-    def distant_score(self, position: int, head_count: int) -> float:
-        """One score far out in the queue. Only its sign matters unless it is positive."""
-        return float(self.scores(position, head_count)[-1])
+    def scores(self, position: int, up_to: int) -> Floats:
+        """One station's scores at head counts 0 to `up_to`; −∞ where it is full."""
+        return self._with_room(position, 0, up_to) + self.offset
 
     def score_table(self, up_to: int) -> pd.DataFrame:
         """The scores at head counts 0 to `up_to`, a column a station; −∞ where it is full."""
         up_to = checks.whole("up_to", up_to, least=0, most=frames.MOST_ROWS)
-        columns = [self._keys(m, up_to)[0] for m in range(len(self.system.stations))]
+        columns = [self.scores(m, up_to) for m in paced(range(len(self.system.stations)))]
         return frames.by_head_count(self.system, columns)
 
     def to_frame(self, caps: int | Sequence[int] | None = None) -> pd.DataFrame:
@@ -67,19 +76,23 @@ class PriorityPolicy(Policy):
                 return self.score_table(max(caps) + 10)
         return super().to_frame(caps)
 
-    @property
-    def rounding(self) -> float:
-        """How far apart equal scores can be. This default suits scores in money."""
-        return ROUNDING * max(arm.money_scale for arm in arms_of(self.system))
-
     def ranks(self, caps: Caps) -> list[Integers]:
         """For each station and head count up to its cap, a rank: the highest gets the arrival.
 
         Different stations never share a positive rank. Rank 0 never gets an arrival.
         """
-        parts = [self._keys(m, cap) for m, cap in enumerate(caps)]
-        scores, speeds = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return np.split(self._rank(scores, speeds), np.cumsum(shape_of(caps))[:-1])
+        keys_of = cache(self._keys)
+        parts = [keys_of(self._models[m], 0, cap) for m, cap in enumerate(paced(caps))]
+        scores, roundings, service = (np.concatenate(column) for column in zip(*parts, strict=True))
+        usable = np.flatnonzero(scores > -np.inf)
+        # The last of these sorts first.
+        criteria = [np.repeat(self.tie_order, shape_of(caps))[usable]]
+        if self.ties == "fastest":
+            criteria.append(speed_tiers(service[usable]))
+        criteria.append(tiers_of(scores[usable], roundings[usable]))
+        ranks = np.zeros(len(scores), dtype=np.int32)
+        ranks[usable[np.lexsort(criteria)]] = np.arange(len(usable), 0, -1)
+        return np.split(ranks, np.cumsum(shape_of(caps))[:-1])
 
     def routing(self, caps: Caps) -> Routing:
         ranks = self.ranks(caps)
@@ -91,10 +104,18 @@ class PriorityPolicy(Policy):
         return Routing(owners[best])
 
     def likely_caps(self, chance: float) -> Caps:
+        keys_of = cache(self._keys)
+
         def wanted(position: int, up_to: int) -> Floats:
-            return self._keys(position, up_to)[0] - self.rounding
+            return keys_of(self._models[position], 0, up_to)[0] + self.offset
 
         return filling_caps(self.system.arrival_rate, self.system.stations, wanted, chance)
+
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        return type(self)(system, self.ties)
+
+    def _saved(self) -> dict[str, Any]:
+        return {"ties": self.ties}
 
     def _chances(self, state: Caps) -> Floats:
         chances, choice = np.zeros(len(state)), self._choose(state)
@@ -102,88 +123,121 @@ class PriorityPolicy(Policy):
             chances[choice] = 1.0
         return chances
 
+    def _rounding(self, position: int, net_scores: Floats) -> Floats:
+        """How far rounding can have moved each of these."""
+        return self._arms[position].net.rounding(net_scores)
+
+    def _likeness(self, position: int) -> Hashable:
+        """Equal for like stations with the same scores."""
+        return self._arms[position]
+
     @cached_property
-    def _rounding(self) -> float:
-        return self.rounding
+    def _models(self) -> list[int]:
+        """For each station, the first that is like it. Only those have scores worked out."""
+        firsts: dict[Hashable, int] = {}
+        return [firsts.setdefault(self._likeness(m), m) for m in range(len(self._arms))]
+
+    @cached_property
+    def _listed(self) -> list[list[_Key]]:
+        """Each station's `_keys` from head count 0, as far as they have been needed."""
+        lists: dict[int, list[_Key]] = {}
+        return [lists.setdefault(model, []) for model in self._models]
 
     def _choose(self, state: Caps) -> int | None:
-        """`_rank` for one state, in plain Python: arrays this short cost more than they save."""
+        """`ranks` for one state, in plain Python: arrays this short cost more than they save."""
         keys = [
             listed[n] if n < len(listed) else self._key(m, n)
             for m, (n, listed) in enumerate(zip(state, self._listed, strict=True))
         ]
-        best, rounding = max(keys)[0], self._rounding
-        tied = [m for m, key in enumerate(keys) if key[0] > rounding and best - key[0] <= rounding]
-        if len(tied) > 1 and self.ties == "fastest":
-            fastest = max(keys[m][1] for m in tied)
-            return next(m for m in tied if keys[m][1] >= fastest * (1 - ROUNDING))
-        return tied[0] if tied else None
-
-    def _key(self, position: int, head_count: int) -> tuple[float, float]:
-        station = self.system.stations[position]
-        if station.within_capacity(head_count + 1) <= head_count:
-            return -math.inf, 0.0
-        if head_count > station.tail_start + _LISTED_QUEUE:
-            return self.distant_score(position, head_count), station.top_service / (head_count + 1)
-        scores, speeds = self._keys(position, 2 * head_count + 16)
-        self._listed[position] = list(zip(scores.tolist(), speeds.tolist(), strict=True))
-        return self._listed[position][head_count]
-
-    def _keys(self, position: int, up_to: int) -> tuple[Floats, Floats]:
-        """Scores, −∞ where the station is full, and service per head after joining."""
-        budget.tick()
-        station, counts = self.system.stations[position], np.arange(up_to + 1)
-        has_room = counts < station.within_capacity(up_to + 1)
-        scores = np.where(has_room, self.scores(position, up_to), -np.inf)
-        return scores, station.service(up_to + 1)[1:] / (counts + 1)
-
-    def _rank(self, scores: Floats, speeds: Floats) -> Integers:
-        """Rank entries that are listed station by station."""
-        rounding = self.rounding
-        usable = np.flatnonzero(scores > rounding)
-        keys = [usable, tiers_of(scores[usable], rounding)]
+        best, rounding, _ = max(keys)
+        if best == -math.inf:
+            return None
+        tied = [
+            m for m, key in enumerate(keys) if key[0] >= best - rounding or key[0] + key[1] >= best
+        ]
+        if len(tied) == 1:
+            return tied[0]
         if self.ties == "fastest":
-            keys.insert(1, tiers_of(np.log(speeds[usable] + 1e-300), ROUNDING))
-        ranks = np.zeros(len(scores), dtype=np.int32)
-        ranks[usable[np.lexsort(keys)]] = np.arange(len(usable), 0, -1)
-        return ranks
+            fastest = max(keys[m][2] for m in tied)
+            tied = [m for m in tied if keys[m][2] >= fastest * (1 - ROUNDING)]
+        return min(tied, key=self.tie_order.__getitem__)
+
+    def _key(self, position: int, head_count: int) -> _Key:
+        def between(first: int, last: int) -> list[_Key]:
+            return list(zip(*(x.tolist() for x in self._keys(position, first, last)), strict=True))
+
+        if head_count > self.system.stations[position].tail_start + _LISTED_QUEUE:
+            return between(head_count, head_count)[0]
+        # The list grows in fixed stages, so that no entry depends on what was asked before.
+        listed = self._listed[position]
+        while (known := len(listed)) <= head_count:
+            listed[known:] = between(known, 2 * known + _FIRST_LISTED)
+        return listed[head_count]
+
+    def _with_room(self, position: int, first: int, last: int) -> Floats:
+        """Net scores, and −∞ where the station is full."""
+        scores = np.full(last - first + 1, -np.inf)
+        last = self.system.stations[position].within_capacity(last + 1) - 1
+        if first <= last:
+            scores[: last - first + 1] = self.net_scores(position, first, last)
+        return scores
+
+    def _keys(self, position: int, first: int, last: int) -> tuple[Floats, Floats, Floats]:
+        """Net scores (−∞ where no arrival may join), their rounding, and service per head."""
+        scores = self._with_room(position, first, last)
+        roundings = self._rounding(position, scores)
+        scores[scores + self.offset <= roundings] = -np.inf
+        return scores, roundings, speeds(self.system.stations[position], first, last)
 
 
-def tiers_of(values: Floats, width: float) -> Integers:
-    """Number groups from the top; a group holds what lies within `width` of its largest."""
+def speeds(station: Station, first: int, last: int) -> Floats:
+    """Service per head once a customer has joined, at head counts `first` to `last`."""
+    counts = np.arange(first + 1, last + 2)
+    places = min(station.service_places, last + 1)
+    return station.service(places)[np.minimum(counts, places)] / counts
+
+
+def speed_tiers(speeds: Floats) -> Integers:
+    return tiers_of(np.log(speeds + 1e-300), np.full(len(speeds), ROUNDING))
+
+
+def tiers_of(values: Floats, roundings: Floats) -> Integers:
+    """Number groups from the top. A value joins a group if, within the rounding of either, it
+    equals the group's largest."""
     distinct, inverse = np.unique(-values, return_inverse=True)
-    tiers = np.arange(len(distinct))
-    for i in np.flatnonzero(np.diff(distinct) <= width) + 1:
-        if distinct[i] - distinct[tiers[i - 1]] <= width:
-            tiers[i] = tiers[i - 1]
+    tiers, widths = np.arange(len(distinct)), np.zeros(len(distinct))
+    np.maximum.at(widths, inverse, roundings)
+    for i in paced(np.flatnonzero(np.diff(distinct) <= np.maximum(widths[:-1], widths[1:])) + 1):
+        top = tiers[i - 1]
+        if distinct[i] - distinct[top] <= max(widths[i], widths[top]):
+            tiers[i] = top
     return tiers[inverse]
 
 
 class IndexPolicy(PriorityPolicy):
     """The paper's heuristic: the score is the Whittle index."""
 
-    def __init__(self, system: System, ties: str = "fastest") -> None:
-        super().__init__(system, "index", ties)
-        self._arms = arms_of(system)
+    kind = "index"
 
-    def scores(self, position: int, up_to: int) -> Floats:
-        return self._arms[position].indices(up_to)
-
-    def distant_score(self, position: int, head_count: int) -> float:
-        """Once no arrival is blocked, (25) is (r_{n+1} − a constant) / (d_{n+1} − λ)."""
-        arm, known = self._arms[position], self.system.stations[position].tail_start + _LISTED_QUEUE
+    def net_scores(self, position: int, first: int, last: int) -> Floats:
+        arm = self._arms[position].net
+        known = arm.station.tail_start + _LISTED_QUEUE
         flow_step, gain_step = arm.station.tail_abandonment_step, arm.tail_reward_step
-        while known < head_count:
+        while known < first == last:
+            # One score far out in the queue, where only the sign of a negative one matters.
             curve = arm.curve(known + 1)
-            index = float(curve.indices[known])
-            if index <= 0 or flow_step == gain_step == 0:
+            index = curve.indices[known : known + 1]
+            if index[0] + self.offset <= 0 or flow_step == gain_step == 0:
                 return index
-            spare = float(arm.rates_between(known + 1, known + 1)[0][0]) - arm.arrival_rate
-            if spare > 0 and curve.throughputs[known] < 1e-18 * curve.throughputs[0]:
-                steps = head_count - known
-                return min(index, (index * spare + steps * gain_step) / (spare + steps * flow_step))
+            # Once no arrival is blocked, (25) is (r_{n+1} − a constant) / (d_{n+1} − λ).
+            spare = arm.rates_between(known + 1, known + 1)[0][0] - arm.arrival_rate
+            if spare > 0 and curve.throughputs[known] <= NEGLIGIBLE * curve.throughputs[0]:
+                steps = first - known
+                return np.minimum(
+                    index, (index * spare + steps * gain_step) / (spare + steps * flow_step)
+                )
             known *= 2
-        return super().distant_score(position, head_count)
+        return arm.curve(last + 1).indices[first : last + 1]
 
 
 def index_policy(system: System, ties: str = "fastest") -> IndexPolicy:

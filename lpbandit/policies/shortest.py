@@ -5,42 +5,35 @@ from __future__ import annotations
 import numpy as np
 
 from lpbandit.model.system import System
-from lpbandit.policies.priority import PriorityPolicy
+from lpbandit.policies.priority import PriorityPolicy, speeds
 from lpbandit.support.states import Floats
+
+# A speed is one product and one quotient, so only its last few bits can be wrong.
+_SPEED_ROUNDING = 2e-15
 
 
 class ShortestQueuePolicy(PriorityPolicy):
     """The score is 1 / (n + 1)."""
 
-    def __init__(self, system: System, ties: str = "fastest") -> None:
-        super().__init__(system, "shortest_queue", ties)
+    kind, in_money = "shortest_queue", False
 
-    @property
-    def rounding(self) -> float:
-        return 0.0
+    def net_scores(self, position: int, first: int, last: int) -> Floats:
+        return 1 / np.arange(first + 1, last + 2)
 
-    def scores(self, position: int, up_to: int) -> Floats:
-        return 1 / np.arange(1.0, up_to + 2)
-
-    def distant_score(self, position: int, head_count: int) -> float:
-        return 1 / (head_count + 1)
+    def _rounding(self, position: int, net_scores: Floats) -> Floats:
+        return np.zeros(len(net_scores))
 
 
 class ShortestDelayPolicy(PriorityPolicy):
     """The score is μ_{n+1} / (n + 1), one over the expected stay if nobody abandoned."""
 
-    def __init__(self, system: System, ties: str = "fastest") -> None:
-        super().__init__(system, "shortest_expected_delay", ties)
+    kind, in_money = "shortest_expected_delay", False
 
-    @property
-    def rounding(self) -> float:
-        return 2e-15 * max(s.top_service / max(s.service_places, 1) for s in self.system.declared)
+    def net_scores(self, position: int, first: int, last: int) -> Floats:
+        return speeds(self.system.stations[position], first, last)
 
-    def scores(self, position: int, up_to: int) -> Floats:
-        return self.system.stations[position].service(up_to + 1)[1:] / np.arange(1, up_to + 2)
-
-    def distant_score(self, position: int, head_count: int) -> float:
-        return self.system.stations[position].top_service / (head_count + 1)
+    def _rounding(self, position: int, net_scores: Floats) -> Floats:
+        return _SPEED_ROUNDING * np.maximum(net_scores, 0)
 
 
 def shortest_queue(system: System, ties: str = "fastest") -> ShortestQueuePolicy:

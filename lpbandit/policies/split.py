@@ -7,29 +7,33 @@ policy that is greedy for them is a priority policy that earns at least as much.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
-from lpbandit.policies.priority import PriorityPolicy
+from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.support.states import Caps, Floats, Routing, shape_of
 from lpbandit.whittle import stream
 from lpbandit.whittle.allocation import best_rates
-from lpbandit.whittle.arms import Arm, arms_of
+from lpbandit.whittle.arms import doubled_to, paced
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FIRST_QUEUE = 64
 
 
 class SplitPolicy(Policy):
     """Sends `shares[m]` of the arrivals to station m at random, and discards the rest."""
 
+    kind = "static_split"
+
     def __init__(self, system: System, shares: Floats) -> None:
-        super().__init__(system, "static_split")
+        super().__init__(system, self.kind)
         self.shares = shares
         shares.setflags(write=False)
 
@@ -42,7 +46,9 @@ class SplitPolicy(Policy):
 
     def known_marginals(self, system: System) -> list[Floats]:
         rates = (system.arrival_rate * self.shares).tolist()
-        return [stream.distribution(s, x) for s, x in zip(system.stations, rates, strict=True)]
+        return [
+            stream.distribution(s, x) for s, x in paced(zip(system.stations, rates, strict=True))
+        ]
 
     def to_frame(self, caps: int | Sequence[int] | None = None) -> pd.DataFrame:
         """Each `decision` and its `chance`: once, or for every state within `caps`."""
@@ -51,6 +57,12 @@ class SplitPolicy(Policy):
         _, actions, chances = frames.possible_decisions(self.shares[None])
         return frames.decision_table(self.system, actions, chances)
 
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        return SplitPolicy(system, self.shares.take(order))
+
+    def _saved(self) -> dict[str, Any]:
+        return {"shares": self.shares}
+
     def _chances(self, state: Caps) -> Floats:
         return self.shares
 
@@ -58,26 +70,40 @@ class SplitPolicy(Policy):
 class ImprovedSplitPolicy(PriorityPolicy):
     """The score is what one more customer is worth if the split `shares` is followed after."""
 
+    kind = "improved_split"
+
     def __init__(self, system: System, shares: Floats, ties: str = "fastest") -> None:
-        super().__init__(system, "improved_split", ties)
+        super().__init__(system, ties)
         self.shares = shares
-        rates = (system.arrival_rate * shares).tolist()
-        self._streams = list(zip(arms_of(system), rates, strict=True))
-        self._worths: dict[tuple[Arm, float], Floats] = {}
+        self._streams = list(zip(self._arms, (system.arrival_rate * shares).tolist(), strict=True))
+        self._worths: dict[Hashable, Floats] = {}
 
-    def scores(self, position: int, up_to: int) -> Floats:
-        key = self._streams[position]
-        if len(self._worths.get(key, ())) <= up_to:
-            self._worths[key] = stream.worths(*key, 0, up_to + up_to // 2 + 32)
-        return self._worths[key][: up_to + 1].copy()
+    def net_scores(self, position: int, first: int, last: int) -> Floats:
+        arm, rate = self._streams[position]
+        if first == last > arm.station.tail_start:
+            return stream.net_worths(arm, rate, first, last)
+        size = doubled_to(last, arm.station.tail_start + _FIRST_QUEUE)
+        if (arm, rate, size) not in self._worths:
+            self._worths[arm, rate, size] = stream.net_worths(arm, rate, 0, size)
+        return self._worths[arm, rate, size][first : last + 1]
 
-    def distant_score(self, position: int, head_count: int) -> float:
-        return float(stream.worths(*self._streams[position], head_count, head_count)[0])
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        return ImprovedSplitPolicy(system, self.shares.take(order), self.ties)
+
+    def _saved(self) -> dict[str, Any]:
+        return {"shares": self.shares, "ties": self.ties}
+
+    def _likeness(self, position: int) -> Hashable:
+        return self._streams[position]
 
 
 def static_split(system: System) -> SplitPolicy:
     """The best policy that never looks at the head counts. `.shares` holds its chances."""
-    rates = best_rates(as_system(system))
+    if as_system(system).arrival_rate == 0:
+        # In the limit, every arrival finds the system empty.
+        best = IndexPolicy(system)([0] * len(system.stations))
+        return SplitPolicy(system, (np.arange(len(system.stations)) == best).astype(np.float64))
+    rates = best_rates(system)
     return SplitPolicy(system, rates / max(system.arrival_rate, rates.sum()))
 
 

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.support.states import Caps, Floats, Routing, shape_of
+from lpbandit.policies.files import packed
+from lpbandit.support.states import DISCARD, Caps, Floats, Routing, shape_of
 
 
 class TablePolicy(Policy):
     """Decisions for every state up to `caps`. A head count past its cap is read as the cap."""
+
+    kind = "table"
 
     def __init__(self, system: System, decisions: Routing, name: str = "table") -> None:
         super().__init__(system, name)
@@ -37,6 +43,29 @@ class TablePolicy(Policy):
         rows = rows.reshape(table.actions.shape)[grid].ravel()
         mixed = np.flatnonzero(rows >= 0)
         return Routing(table.actions[grid], mixed, table.mixed_chances[rows[mixed]])
+
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        table = self.decisions
+        # The last entry renames DISCARD, which is −1.
+        renamed = np.append(np.argsort(order), DISCARD).astype(np.int8)
+        actions = np.ascontiguousarray(renamed[table.actions].transpose(order))
+        if not table.mixed_states.size:
+            return TablePolicy(system, Routing(actions))
+        counts = np.unravel_index(table.mixed_states, table.actions.shape)
+        mixed = np.ravel_multi_index([counts[m] for m in order], actions.shape)
+        rows = np.argsort(mixed)
+        return TablePolicy(
+            system, Routing(actions, mixed[rows], table.mixed_chances[rows].take(order, axis=1))
+        )
+
+    def _saved(self) -> dict[str, Any]:
+        return {
+            "caps": self.caps,
+            "actions": packed(self.decisions.actions, "i1"),
+            "mixed_count": len(self.decisions.mixed_states),
+            "mixed_states": packed(self.decisions.mixed_states, "<i8"),
+            "mixed_chances": packed(self.decisions.mixed_chances, "<f8"),
+        }
 
     def _chances(self, state: Caps) -> Floats:
         table = self.decisions

@@ -18,7 +18,8 @@ from lpbandit.errors import TooLargeError
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike
-from lpbandit.polyhedral.usage import policy_or_index
+from lpbandit.polyhedral.usage import MOST_CHAIN_STATES, policy_or_index
+from lpbandit.solver.caps import CapSearch
 from lpbandit.solver.long_run import joint_long_run
 from lpbandit.support import budget, states
 from lpbandit.support.states import Caps, Floats, Integers, Routing, at_cap
@@ -27,9 +28,9 @@ if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
 
-_MOST_STATES, _MOST_NODES = 2_000_000, 250_000
+_MOST_NODES = 250_000
 # How large a box to search for the end of states too rare to matter to an evaluation.
-_MOST_SEARCHED = 50_000
+_MOST_SEARCHED, _MOST_EXTRA_PLACES = 50_000, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,8 @@ def transition_graph(
     if len(chances) > _MOST_NODES:
         raise TooLargeError(
             f"The graph needs {budget.count_text(len(chances))} nodes, and holds at most "
-            f"{_MOST_NODES:,}. visited_states lists them as a table."
+            f"{_MOST_NODES:,}.",
+            "visited_states lists them as a table.",
         )
     counts, cut_off = np.column_stack(chain.head_counts), chain.cut_off.any(axis=0)
     nodes = list(map(tuple, counts.tolist()))
@@ -110,18 +112,24 @@ def visited_states(
 
 
 def _solved_chain(system: System, policy: Policy) -> tuple[_Chain, Floats]:
-    with budget.part(states=_MOST_STATES):
+    with budget.part(states=MOST_CHAIN_STATES):
         visits = joint_long_run(system, policy)
-    likely = chain = _chain(system, visits.routing)
-    while chain.cut_off.any():
-        budget.tick()
-        triples = zip(system.stations, chain.caps, chain.cut_off.any(axis=1), strict=True)
-        caps = tuple(s.within_capacity(2 * cap + 1) if cut else cap for s, cap, cut in triples)
-        if states.count_states(caps) > _MOST_SEARCHED or max(caps) > 1000 + max(likely.caps):
-            return likely, visits.distribution.ravel()[likely.reached]
-        chain = _chain(system, policy.routing(caps))
-    if chain is likely:
-        return chain, visits.distribution.ravel()[chain.reached]
+    likely = _chain(system, visits.routing)
+    search = CapSearch(system.stations, likely.caps, "the states that the policy visits")
+    for caps in search:
+        if caps == likely.caps:
+            chain = likely
+        elif states.count_states(caps) > _MOST_SEARCHED or max(caps) > _MOST_EXTRA_PLACES + max(
+            likely.caps
+        ):
+            chain = likely
+            break
+        else:
+            chain = _chain(system, policy.routing(caps))
+        if not chain.cut_off.any():
+            break
+        triples = zip(system.stations, caps, chain.cut_off.any(axis=1), strict=True)
+        search.caps = tuple(s.within_capacity(2 * n + 1) if cut else n for s, n, cut in triples)
     added = [(0, cap - small) for cap, small in zip(chain.caps, likely.caps, strict=True)]
     return chain, np.pad(visits.distribution, added).ravel()[chain.reached]
 
@@ -132,6 +140,6 @@ def _chain(system: System, routing: Routing) -> _Chain:
     reached = np.sort(breadth_first_order(rates, 0, return_predecessors=False))
     cut_off = np.zeros((len(pairs), *routing.actions.shape), dtype=np.int8)
     for m, (station, cap) in enumerate(pairs):
-        if cap != station.room:
+        if cap != station.room and system.arrival_rate:
             cut_off[m][at_cap(m)] = routing.chance(m)[at_cap(m)] > 0
     return _Chain(routing.caps, rates, reached, cut_off.reshape(len(pairs), -1)[:, reached])

@@ -9,20 +9,21 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from lpbandit.model.system import System, as_system
+from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike
 from lpbandit.policies.priority import index_policy
 from lpbandit.polyhedral import infima
 from lpbandit.polyhedral.ordering import Ordering, ordering_of, require_theorem_2
 from lpbandit.polyhedral.usage import (
-    HeadCounts,
-    head_counts_under,
     ordering_for,
     policy_or_index,
+    require_within_rounding,
     usage_of,
 )
 from lpbandit.solver.caps import checked_caps
 from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.choice import METHODS
+from lpbandit.solver.long_run import LongRun, long_run
 from lpbandit.support import budget, checks
 from lpbandit.support.results import EXACT, UPPER, Result, figure, table
 from lpbandit.support.states import Caps
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TOLERANCE = 1e-7
+# The rounding in a sum over the ordering, as a share of the relaxation's gain.
+_SUM_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,10 +55,12 @@ class SuboptimalityBound(Result):
     terms: pd.DataFrame = table("Terms")
 
     def _notes(self) -> Sequence[str]:
+        if self.settled:
+            return []
         return [
             "Theorem 4's bound holds, but larger caps might lower it, by at most "
             f"{self.slack:.3g}. Give caps= to suboptimality_bound to go further."
-        ] * (not self.settled)
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,10 +85,12 @@ class LightTrafficBound(Result):
     load: float = figure("λ over the slowest rate at which a lone customer leaves", EXACT)
 
     def _notes(self) -> Sequence[str]:
+        if self.load < 1:
+            return []
         return [
             "The light-traffic bound (43) holds but says nothing here: it needs arrivals to be "
             "slower than a lone customer leaves any station."
-        ] * (self.load >= 1)
+        ]
 
 
 def suboptimality_bound(
@@ -106,34 +113,31 @@ def suboptimality_bound(
     system, tolerance = as_system(system), checked_tolerance(tolerance)
     rule, fixed = policy_or_index(system, policy), checked_caps(system.stations, caps)
     checks.choice("method", method, METHODS)
-    require_theorem_2(system, "Theorem 4")
-    # Refuse too large a box before the policy is evaluated, which may itself take long.
-    unaided = infima.station_by_station(ordering_of(system, [0] * len(system.stations)), tolerance)
-    if unaided.unsettled.size:
-        infima.require_room(fixed or infima.starting_caps(unaided))
     with budget.job("suboptimality_bound", time_limit, progress):
-        counts = head_counts_under(system, rule)
-        return bound_within(system, counts, tolerance, method, fixed)
+        require_theorem_2(system, "Theorem 4")
+        # Refuse too large a box before the policy is evaluated, which may itself take long.
+        ordering = ordering_of(system, [0] * len(system.stations))
+        unaided = infima.station_by_station(ordering, tolerance)
+        if unaided.unsettled.size:
+            infima.require_box(fixed or infima.starting_caps(unaided))
+        return theorem_4_of(rule, long_run(system, rule), tolerance, method, fixed)
 
 
-def bound_within(
-    system: System,
-    counts: HeadCounts,
-    tolerance: float,
-    method: str = "auto",
-    caps: Caps | None = None,
+def theorem_4_of(
+    policy: Policy, run: LongRun, tolerance: float, method: str = "auto", caps: Caps | None = None
 ) -> SuboptimalityBound:
-    """`suboptimality_bound` of an evaluated policy, as part of a longer job."""
-    ordering = ordering_for(system, counts)
-    usage, weights = usage_of(ordering, counts), system.arrival_rate * ordering.steps
+    """`suboptimality_bound` of a policy that has been evaluated."""
+    ordering = ordering_for(policy, run)
+    usage, weights = usage_of(ordering, run), run.system.arrival_rate * ordering.steps
     known = infima.station_by_station(ordering, tolerance).given(usage.alpha)
     found = infima.settled(known, method, caps)
+    require_within_rounding("no α is below the least", (found.lower - found.upper)[weights > 0])
     least = np.minimum(found.lower, usage.alpha)
     terms = weights * (usage.alpha - least)
     beyond = _rounding_allowance(ordering) - usage.gain_beyond
     return SuboptimalityBound(
         bound=float(terms.sum() + beyond),
-        reward_rate=counts.gain(system) - system.discard_cost_rate,
+        reward_rate=run.reward_rate,
         slack=found.slack,
         settled=found.slack <= found.allowed or not found.unsettled.size,
         caps=found.caps,
@@ -151,7 +155,7 @@ def _rounding_allowance(ordering: Ordering) -> float:
     throughputs = ordering.merged([ladder.throughputs for ladder in ordering.ladders], 0.0)
     admitted = np.minimum(np.cumsum(throughputs), ordering.system.arrival_rate)
     relaxed_gain = np.diff(admitted, prepend=0.0) @ np.maximum(ordering.levels, 0)
-    return float(np.abs(ordering.levels - indices) @ throughputs + 1e-13 * relaxed_gain)
+    return float(np.abs(ordering.levels - indices) @ throughputs + _SUM_ROUNDING * relaxed_gain)
 
 
 def corollary_bound(
@@ -163,16 +167,17 @@ def corollary_bound(
 ) -> CorollaryBound:
     """Corollary 5's bound on what the index policy loses, at its best n̄. It needs no optimising."""
     system = as_system(system)
-    require_theorem_2(system, "Corollary 5")
     with budget.job("corollary_bound", time_limit, progress):
-        return corollary_of(system, head_counts_under(system, index_policy(system, ties)))
+        require_theorem_2(system, "Corollary 5")
+        policy = index_policy(system, ties)
+        return corollary_of(policy, long_run(system, policy))
 
 
-def corollary_of(system: System, counts: HeadCounts) -> CorollaryBound:
-    """`corollary_bound` of an evaluated index policy."""
-    ordering = ordering_for(system, counts)
+def corollary_of(policy: Policy, run: LongRun) -> CorollaryBound:
+    """`corollary_bound` of an index policy that has been evaluated."""
+    system, ordering = run.system, ordering_for(policy, run)
     top, choices = float(ordering.levels[0]), min(ordering.discard + 1, ordering.numbered)
-    epsilons = np.append(usage_of(ordering, counts).alpha[1:], 0.0)[:choices]
+    epsilons = np.append(usage_of(ordering, run).alpha[1:], 0.0)[:choices]
     deltas = 1 - ordering.levels[:choices] / top if top else np.zeros(1)
     best = int(np.argmin(epsilons + deltas))
     delta, epsilon = float(deltas[best]), float(epsilons[best])
@@ -183,8 +188,8 @@ def corollary_of(system: System, counts: HeadCounts) -> CorollaryBound:
 def light_traffic_bound(system: System) -> LightTrafficBound:
     """The bound (43) on what the index policy loses, in closed form at any size."""
     system = as_system(system)
-    require_theorem_2(system, "the bound (43)")
-    arms = set(arms_of(system))
-    top = max(0.0, *(float(arm.indices(0)[0]) for arm in arms))
-    load = system.arrival_rate / min(float(arm.rates(1)[0][1]) for arm in arms)
+    require_theorem_2(system, "The bound (43)")
+    arms = [arm for arm in set(arms_of(system)) if arm.station.room != 0]
+    top = max([0.0, *(float(arm.indices(0)[0]) for arm in arms)])
+    load = system.arrival_rate / min((float(arm.rates(1)[0][1]) for arm in arms), default=np.inf)
     return LightTrafficBound(system.arrival_rate * top * load, load)

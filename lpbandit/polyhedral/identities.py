@@ -10,8 +10,9 @@ import numpy as np
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.function import PolicyLike
 from lpbandit.polyhedral.ordering import require_theorem_2
-from lpbandit.polyhedral.usage import head_counts_under, ordering_for, policy_or_index, usage_of
+from lpbandit.polyhedral.usage import gap_below, ordering_for, policy_or_index, usage_of
 from lpbandit.solver.certificate import checked_tolerance
+from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import optimize
 from lpbandit.support import budget
 from lpbandit.support.results import EXACT, UPPER, Result, figure, table
@@ -54,11 +55,12 @@ def activity(
 ) -> Activity:
     """π(n, u) and α(n, u) of a policy (by default the index policy), and its reward from them."""
     system = as_system(system)
-    require_theorem_2(system, "the identity (34)")
+    rule, rate = policy_or_index(system, policy), system.arrival_rate
     with budget.job("activity", time_limit, progress):
-        counts = head_counts_under(system, policy_or_index(system, policy))
-    ordering, rate = ordering_for(system, counts), system.arrival_rate
-    usage = usage_of(ordering, counts)
+        require_theorem_2(system, "The identity (34)")
+        run = long_run(system, rule)
+        ordering = ordering_for(rule, run)
+        usage = usage_of(ordering, run)
     losses = rate * ordering.steps * usage.alpha
     gains = rate * ordering.levels * (usage.alpha - np.append(usage.alpha[1:], 0.0))
     offset = usage.gain_beyond - system.discard_cost_rate
@@ -83,19 +85,20 @@ def exact_gap(
 ) -> ExactGap:
     """R^opt less a policy's reward rate, term by term. It solves for the optimum to `tolerance`."""
     system, tolerance = as_system(system), checked_tolerance(tolerance)
-    require_theorem_2(system, "the identity (36)")
+    rule = policy_or_index(system, policy)
     with budget.job("exact_gap", time_limit, progress):
-        counts = head_counts_under(system, policy_or_index(system, policy))
+        require_theorem_2(system, "The identity (36)")
+        run = long_run(system, rule)
         optimum = optimize(system, tolerance=tolerance, targets={})
-        optimal_counts = head_counts_under(system, optimum.policy)
-    ordering = ordering_for(system, counts, optimal_counts)
-    own, best = usage_of(ordering, counts), usage_of(ordering, optimal_counts)
+        optimal_run = long_run(system, optimum.policy)
+        ordering = ordering_for(rule, run, optimal_run)
+        own, best = usage_of(ordering, run), usage_of(ordering, optimal_run)
     terms = system.arrival_rate * ordering.steps * (own.alpha - best.alpha)
     beyond = best.gain_beyond - own.gain_beyond
     gap = float(terms.sum() + beyond)
     return ExactGap(
         gap=gap,
-        upper=max(gap + optimum.upper - optimum.lower, 0.0),
+        upper=gap_below(system, optimum.upper, optimum.lower - gap),
         terms=ordering.sum_table(
             own.active + best.active,
             {"alpha": own.alpha, "optimal_alpha": best.alpha},

@@ -21,21 +21,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpbandit.engines.box import Box, Engine, Tail
-from lpbandit.errors import TooLargeError
 from lpbandit.polyhedral.ordering import Ordering
-from lpbandit.solver.caps import first_caps, larger_caps
+from lpbandit.solver.caps import CapSearch, first_caps
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.support import budget, states
 from lpbandit.support.states import Caps, Floats, Integers
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.birth_death import log_blocking
 
-MOST_STATES = 1_000_000
+_MOST_STATES = 1_000_000
 # Caps stop growing where one pass would take this many states × objectives.
 _MOST_WORK = 2_000_000
 # See `box.Tail`. The leak must be far below the widths asked for, since it blurs the bound.
 _LEAK, _MOST_WORTH = 1e-9, 10.0
+# Places past a threshold: in the first box, and where longer queues stop being worth the work.
 _SPARE, _DEEP_QUEUE = 4, 300
+# An interval this narrow is a point, and the first box is made for no narrower one than the next.
+_POINT, _NARROWEST = 1e-14, 1e-12
+# A queue need not grow once it is full for less than this share of the narrowest interval.
+_RARELY_FULL = 1e-3
+# Tail slopes are this much above the least that would do, so that staying clearly does not pay.
+_SLOPE_MARGIN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +79,12 @@ def station_by_station(ordering: Ordering, tolerance: float) -> Infima:
     rate, ladders = ordering.system.arrival_rate, ordering.ladders
     throughputs = ordering.merged([ladder.throughputs for ladder in ladders], rate)
     blocking = ordering.merged([ladder.blocking for ladder in ladders], 0.0)
-    lower = np.maximum(1 - np.cumsum(np.append(0.0, throughputs[:-1])) / rate, 0)
+    lower = np.maximum(1 - np.cumsum(np.append(0.0, throughputs[:-1])) / (rate or 1.0), 0)
     upper = np.minimum.accumulate(np.append(1.0, blocking[:-1]))
     # Using the best station alone is a policy, so R^opt + λD is at least its gain.
     allowed = tolerance * max(float(x.throughputs @ np.maximum(x.indices, 0)) for x in ladders)
     weights = rate * ordering.steps
-    open_ = (weights > 0) & (upper - lower > 1e-14)
+    open_ = (weights > 0) & (upper - lower > _POINT)
     widths = np.full(len(weights), np.inf)
     if open_.any():
         # Half of what is allowed is shared by weight, and half evenly.
@@ -92,39 +98,34 @@ def starting_caps(known: Infima) -> Caps:
     if not unsettled.size:
         return (0,) * len(system.stations)
     needed = known.ordering.thresholds(int(unsettled[-1]))
-    guesses = first_caps(arms_of(system), max(float(known.widths.min()), 1e-12))
+    guesses = first_caps(arms_of(system), max(float(known.widths.min()), _NARROWEST))
     return tuple(
         station.within_capacity(min(threshold + _SPARE, guess)) if threshold else 0
         for station, threshold, guess in zip(system.stations, needed, guesses, strict=True)
     )
 
 
-def require_room(caps: Caps) -> None:
-    if len(caps) > states.MOST_AXES or states.count_states(caps) > MOST_STATES:
-        raise TooLargeError(
-            f"Theorem 4's bound needs {budget.count_text(states.count_states(caps))} states over "
-            f"{len(caps)} stations, and is practical up to {MOST_STATES:,}. REL from relax, less "
-            "the policy's reward rate from evaluate or simulate, bounds the gap at any size."
-        )
+def require_box(caps: Caps) -> None:
+    with budget.part(states=_MOST_STATES):
+        budget.require_box(caps, "Theorem 4's bound")
 
 
-def settled(known: Infima, method: str, caps: Caps | None = None) -> Infima:
-    """Narrow the intervals on ever larger boxes while the work allows, or just within `caps`."""
-    fixed, caps = caps is not None, caps or starting_caps(known)
+def settled(known: Infima, method: str, fixed: Caps | None = None) -> Infima:
+    """Narrow the intervals on ever larger boxes while the work allows, or just within `fixed`."""
+    if not known.unsettled.size:
+        return known
     engines = EngineChoice(method)
-    while known.unsettled.size:
-        require_room(caps)
+    search = CapSearch(known.ordering.system.stations, fixed or starting_caps(known), "Theorem 4")
+    for caps in search:
+        require_box(caps)
         earlier = known.slack
         known = _narrowed(known, caps, engines.for_box(caps, len(known.unsettled)))
-        if (
-            fixed
-            or not known.unsettled.size
-            or (_is_deep(known, caps) and known.slack > earlier / 2)
-        ):
+        if fixed or not known.unsettled.size:
             break
-        solved, caps = caps, _next_caps(known, caps)
-        count = states.count_states(caps)
-        if caps == solved or count > MOST_STATES or count * len(known.unsettled) > _MOST_WORK:
+        _lengthen(search, known)
+        stalled = search.caps == caps or (_is_deep(known, caps) and known.slack > earlier / 2)
+        affordable = min(_MOST_STATES, _MOST_WORK / len(known.unsettled))
+        if stalled or states.count_states(search.caps) > affordable:
             break
     return known
 
@@ -134,20 +135,19 @@ def _is_deep(known: Infima, caps: Caps) -> bool:
     return max(np.subtract(caps, known.ordering.thresholds(int(known.unsettled[-1])))) > _DEEP_QUEUE
 
 
-def _next_caps(known: Infima, caps: Caps) -> Caps:
+def _lengthen(search: CapSearch, known: Infima) -> None:
     """A station with no state before a position earns nothing there, and needs no room."""
     system, unsettled = known.ordering.system, known.unsettled
     stations, needed = system.stations, known.ordering.thresholds(int(unsettled[-1]))
-    rare = math.log(1e-3 * known.widths[unsettled].min())
+    caps, rare = search.caps, math.log(_RARELY_FULL * known.widths[unsettled].min())
 
     def could_fill(m: int) -> bool:
         departures = stations[m].departure(caps[m])
         return caps[m] <= needed[m] or log_blocking(system.arrival_rate, departures)[-1] > rare
 
     growing = [m for m, z in enumerate(needed) if z and caps[m] != stations[m].room]
-    growing = [m for m in growing if could_fill(m)] or growing
-    larger = larger_caps(stations, caps, growing) if growing else caps
-    return tuple(cap if z else 0 for cap, z in zip(larger, needed, strict=True))
+    search.lengthen([m for m in growing if could_fill(m)] or growing)
+    search.caps = tuple(cap if z else 0 for cap, z in zip(search.caps, needed, strict=True))
 
 
 def _narrowed(known: Infima, caps: Caps, engine: Engine) -> Infima:
@@ -221,6 +221,8 @@ def _tail_slopes(
     least = np.divide(
         throughputs + others - attained, drain, out=np.zeros(len(drain)), where=usable
     )
-    slopes = np.clip(1.5 * least, 0, 1)
+    slopes = np.clip(_SLOPE_MARGIN * least, 0, 1)
     # Several stations may stay at once, and the arrivals then get the best of their prices.
-    return np.maximum(slopes, slopes.max() * throughputs / departures)
+    return np.maximum(
+        slopes, slopes.max() * throughputs / np.where(departures > 0, departures, 1.0)
+    )

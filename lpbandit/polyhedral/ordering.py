@@ -18,19 +18,21 @@ import numpy as np
 
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
-from lpbandit.policies.priority import TIE_RULES, tiers_of
+from lpbandit.policies.frames import unused_label
+from lpbandit.policies.priority import TIE_RULES, speed_tiers, speeds, tiers_of
 from lpbandit.support import budget, checks
 from lpbandit.support.states import DISCARD, Floats, Integers
-from lpbandit.whittle import birth_death
-from lpbandit.whittle.arms import ROUNDING, Arm, arms_of
+from lpbandit.whittle.arms import NEGLIGIBLE, Arm, arms_of, paced
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # How many states a station keeps only so that later states get their true positions.
 _MOST_SPARE = 1024
-_NEGLIGIBLE = 1e-18
 _MOST_POSITIONS, _MOST_MATRIX_POSITIONS = 10**6, 5000
+_BYTES_PER_POSITION = 200
+# A position used by a smaller share of the arrivals goes into a table's remainder.
+_UNUSED = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,9 @@ class Ladder:
     """
 
     indices: Floats
+    net_indices: Floats
+    roundings: Floats
+    speeds: Floats
     departures: Floats
     spare: Floats
     throughputs: Floats
@@ -103,7 +108,7 @@ class Ordering:
         import pandas as pd
 
         owners = self.owners[:rows]
-        names = np.array([*self.system.names, self._label("discard")], dtype=object)
+        names = np.array([*self.system.names, unused_label(self.system, "discard")], dtype=object)
         counts = pd.arrays.IntegerArray(self.head_counts[:rows].copy(), owners == DISCARD)
         labels = {"station": names[owners], "head_count": counts}
         values = {"whittle_index": self.levels, **columns}
@@ -117,58 +122,55 @@ class Ordering:
 
         `sums` gives each column that is to add up, and what it holds beyond the kept states.
         """
-        wanted = (used > 1e-14) | (self.owners == DISCARD)
+        wanted = (used > _UNUSED) | (self.owners == DISCARD)
         rows = int(np.flatnonzero(wanted[: self.numbered]).max(initial=0)) + 1
         frame = self.frame(rows, {**columns, **{name: own for name, (own, _) in sums.items()}})
         frame = frame.reindex(frame.index.union([rows + 1]).rename("position"))
-        frame.loc[rows + 1, "station"] = self._label("remainder")
+        frame.loc[rows + 1, "station"] = unused_label(self.system, "remainder")
         for name, (own, beyond) in sums.items():
             frame.loc[rows + 1, name] = own[rows:].sum() + beyond
         return frame
 
-    def _label(self, word: str) -> str:
-        while word in self.system.names:
-            word = f"({word})"
-        return word
-
 
 def require_theorem_2(system: System, what: str) -> None:
+    system.require_c1(what)
     arms = arms_of(system)
-    for arm in dict.fromkeys(arms):
+    for arm in paced(dict.fromkeys(arms)):
         if not arm.has_decreasing_slopes():
+            name = system.names[arms.index(arm)]
             raise ModelError(
-                f"station {system.names[arms.index(arm)]!r} is outside Theorem 2's hypothesis, "
-                f"which {what} needs: its slopes (25) do not decrease with the head count. relax "
-                "and optimize bound the optimum without it."
+                f"station {name!r} is outside Theorem 2's hypothesis: its slopes (25) do not "
+                f"decrease with the head count. {what} needs that.",
+                "relax and optimize bound the optimum without it.",
+                station=name,
             )
 
 
 def ordering_of(system: System, depths: Sequence[int], ties: str = "fastest") -> Ordering:
     """The ordering, keeping at least the head counts below each station's depth."""
     arms = arms_of(system)
-    rounding = ROUNDING * max(arm.money_scale for arm in arms)
     pairs = [(a, a.station.within_capacity(n)) for a, n in zip(arms, depths, strict=True)]
-    floor = min([0.0, *(float(arm.indices(n - 1)[-1]) for arm, n in set(pairs) if n)])
-    shared = {(arm, n): _ladder(arm, _length(arm, n, floor - rounding)) for arm, n in set(pairs)}
+    distinct = dict.fromkeys(pairs)
+    floor = min([0.0, *(float(arm.indices(n - 1)[-1]) for arm, n in paced(distinct) if n)])
+    shared = {(arm, n): _ladder(arm, _length(arm, n, floor)) for arm, n in paced(distinct)}
     ladders = tuple(shared[pair] for pair in pairs)
     lengths = np.array([len(ladder.indices) for ladder in ladders])
-    budget.require_memory(int(lengths.sum()), 200, "The index ordering")
+    budget.require_memory(int(lengths.sum()), _BYTES_PER_POSITION, "The index ordering")
 
     owners = np.repeat(np.arange(-1, len(arms)), [1, *lengths])
     head_counts = np.concatenate([[0], *map(np.arange, lengths)])
-    indices = np.concatenate([[0.0], *(ladder.indices for ladder in ladders)])
-    indices[np.abs(indices) <= rounding] = 0.0
-    tiers = tiers_of(indices, rounding)
-    keys = [np.arange(len(owners)), owners != DISCARD, tiers]
+    # Ties are judged net of D, as the index policy judges them. The discard option stands at −D.
+    penalty = system.discard_penalty
+    net = np.concatenate([[-penalty], *(ladder.net_indices for ladder in ladders)])
+    roundings = np.concatenate([[0.0], *(ladder.roundings for ladder in ladders)])
+    net[np.abs(net + penalty) <= roundings] = -penalty
+    tiers = tiers_of(net, roundings)
+    # The last of these sorts first.
+    criteria = [np.arange(len(owners)), owners != DISCARD, tiers]
     if ties == "fastest":
-        # A station's own states must stay in order, even where its speed rises.
-        speeds = [
-            np.minimum.accumulate(arm.station.service(n)[1:] / np.arange(1, n + 1))
-            for arm, n in zip(arms, lengths, strict=True)
-        ]
-        keys.insert(1, tiers_of(np.log(np.concatenate([[1.0], *speeds]) + 1e-300), ROUNDING))
-    order = np.lexsort(keys)
-    levels = np.unique(indices)[::-1][tiers[order]]
+        criteria.insert(1, speed_tiers(np.concatenate([[1.0], *(x.speeds for x in ladders)])))
+    order = np.lexsort(criteria)
+    levels = np.unique(net)[::-1][tiers[order]] + penalty
 
     goes_on = [n != arm.station.room for arm, n in zip(arms, lengths, strict=True)]
     last_kept = np.argsort(order)[np.cumsum(lengths)[goes_on]]
@@ -179,32 +181,38 @@ def ordering_of(system: System, depths: Sequence[int], ties: str = "fastest") ->
 def _length(arm: Arm, depth: int, floor: float) -> int:
     """How many states to keep: all that count, and if they are few, all down to `floor`."""
     curve = arm.curve_down_to(0.0)
-    counting = (curve.throughputs > _NEGLIGIBLE * curve.throughputs[0]) & (curve.indices > 0)
+    counting = (curve.throughputs > NEGLIGIBLE * curve.throughputs[:1]) & (curve.indices > 0)
     length = max(int(np.flatnonzero(counting).max(initial=0)) + 2, depth + 1)
     most = length + _MOST_SPARE
-    while length < most and arm.indices(length - 1)[-1] >= max(floor, -1e300):
+    lowest = floor - arm.net.rounding(floor - arm.discard_penalty)
+    while length < most and arm.indices(length - 1)[-1] > lowest:
         length = min(2 * length, most)
     return arm.station.within_capacity(length)
 
 
 def _ladder(arm: Arm, length: int) -> Ladder:
-    departures, indices = arm.rates(length)[0], arm.indices(length - 1)
-    logs = birth_death.log_weights(arm.arrival_rate, departures)
-    totals = np.logaddexp.accumulate(logs)
-    with np.errstate(divide="ignore"):
-        weighted_steps = np.log(arm.steps(length)[0]) + totals[:-1]
-    spare = np.exp(np.logaddexp.accumulate(weighted_steps) - totals[:-1])
-    blocking = np.exp(logs - totals)[1:]
+    curve, net = arm.curve(length), arm.net.curve(length).indices
+    departures = arm.rates(length)[0][1:]
     # An overloaded station with a holding cost has indices that fall exponentially. Stop while
     # they, and the spare capacity that they multiply, are still within floating point.
-    vanishing = (indices < 0) & (spare < 1e-100 * departures[1:])
-    kept = slice(int(vanishing.argmax()) if vanishing.any() else length)
-    columns = (indices, departures[1:], spare, spare * blocking, blocking)
-    return Ladder(*(column[kept] for column in columns))
+    vanishing = (curve.indices[:length] < 0) & (curve.spare[:length] < 1e-100 * departures)
+    kept = int(vanishing.argmax()) if vanishing.any() else length
+    return Ladder(
+        indices=curve.indices[:kept],
+        net_indices=net[:kept],
+        roundings=arm.net.rounding(net[:kept]),
+        # A station's own states must stay in order, even where its speed rises.
+        speeds=np.minimum.accumulate(speeds(arm.station, 0, kept - 1)),
+        departures=departures[:kept],
+        spare=curve.spare[:kept],
+        throughputs=curve.throughputs[:kept],
+        blocking=curve.blocking[:kept],
+    )
 
 
 def _first_positions(system: System, up_to: int, ties: str) -> tuple[Ordering, int]:
-    budget.require_memory(up_to * len(system.stations), 200, "The index ordering")
+    budget.require_memory(up_to * len(system.stations), _BYTES_PER_POSITION, "The index ordering")
+    system.require_c1("The index ordering")
     ties = checks.choice("ties", ties, TIE_RULES)
     ordering = ordering_of(system, [up_to] * len(system.stations), ties)
     return ordering, min(up_to, ordering.numbered)

@@ -15,17 +15,19 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from lpbandit.bounds.indices import checked_length, index_table
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
-from lpbandit.policies import frames, individual
 from lpbandit.policies.priority import IndexPolicy
-from lpbandit.support import budget, checks
 from lpbandit.support.results import EXACT, UPPER, Result, figure, table
 from lpbandit.support.states import Floats
-from lpbandit.whittle.arms import LONGEST, ROUNDING, Arm, arms_of
+from lpbandit.whittle.arms import ROUNDING, Arm, arms_of, paced, ratios
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Steps of tabulated rates carry the rounding of the totals, which may be this much larger.
+_TABLE_ROUNDING = 1e3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,23 +58,29 @@ def individual_indices(system: System, up_to: int = 10) -> pd.DataFrame:
 
     `lpbandit.policies.individually_optimal` routes by it.
     """
-    system, up_to = as_system(system), _checked_length(system, up_to)
-    positions = range(len(system.stations))
-    return _table(system, [individual.individual_indices(system, m, up_to) for m in positions])
+    up_to = checked_length(as_system(system), up_to)
+
+    def own_gains(arm: Arm) -> Floats:
+        departures, rewards = arm.rates_between(1, up_to + 1)
+        return ratios(rewards, departures, departures > 0)
+
+    return index_table(system, arms_of(system), own_gains)
 
 
 def heavy_traffic_indices(system: System, up_to: int = 10) -> pd.DataFrame:
     """The index (45), the Whittle index's limit as λ grows, laid out as `whittle_indices`."""
-    system, up_to = as_system(system), _checked_length(system, up_to)
+    up_to = checked_length(as_system(system), up_to)
     arms = arms_of(system)
-    for name, arm in zip(system.names, arms, strict=True):
+    for arm in dict.fromkeys(arms):
         if not _decreases(arm):
+            name = system.names[arms.index(arm)]
             raise ModelError(
                 f"station {name!r} is outside Theorem 2's hypothesis in heavy traffic: (45) does "
-                "not decrease with the head count, so it is not the limit of the Whittle index. "
-                "Use whittle_indices with a large arrival_rate."
+                "not decrease with the head count, so it is not the limit of the Whittle index.",
+                "Use whittle_indices with a large arrival_rate.",
+                station=name,
             )
-    return _table(system, [_heavy_indices(arm, up_to + 1) for arm in arms])
+    return index_table(system, arms, lambda arm: _heavy_indices(arm, up_to + 1))
 
 
 def heavy_traffic_limit(system: System) -> HeavyTrafficLimit:
@@ -83,7 +91,7 @@ def heavy_traffic_limit(system: System) -> HeavyTrafficLimit:
     arms, policy = arms_of(system), IndexPolicy(system)
     rows = {
         arm: (_threshold(policy, arm, m), _heavy_threshold(arm), _peak_gain(arm))
-        for arm, m in {arm: m for m, arm in enumerate(arms)}.items()
+        for arm, m in paced({arm: m for m, arm in enumerate(arms)}.items())
     }
     stations = pd.DataFrame(
         [rows[arm] for arm in arms],
@@ -95,69 +103,57 @@ def heavy_traffic_limit(system: System) -> HeavyTrafficLimit:
     return HeavyTrafficLimit(gain, gain - system.discard_cost_rate, stations)
 
 
-def _checked_length(system: System, up_to: int) -> int:
-    up_to = checks.whole("up_to", up_to, least=0, most=LONGEST // 2)
-    budget.require_memory((up_to + 1) * len(as_system(system).stations), 32, "The table of indices")
-    return up_to
-
-
-def _table(system: System, columns: list[Floats]) -> pd.DataFrame:
-    for column, station in zip(columns, system.stations, strict=True):
-        column[station.within_capacity(len(column)) :] = np.nan
-    return frames.by_head_count(system, columns)
-
-
 def _heavy_indices(arm: Arm, length: int) -> Floats:
     flows, gains = arm.steps(length)
-    ratios = np.divide(gains, flows, out=np.full(length, -np.inf), where=flows > 0)
-    # Where neither rate moves, (25) keeps the value it had.
-    moving = np.where((flows > 0) | (gains != 0), np.arange(length), 0)
-    return ratios[np.maximum.accumulate(moving)]
+    return ratios(gains, flows, np.logical_or(flows, gains))
 
 
 def _before_tail(arm: Arm) -> Floats:
-    """(45) up to the head count from which it is constant, or to the last with room."""
-    return _heavy_indices(arm, arm.station.within_capacity(arm.station.tail_start + 1))
+    """(45) less D, up to the head count from which it is constant, or to the last with room."""
+    return _heavy_indices(arm.net, arm.station.within_capacity(arm.station.tail_start + 1))
 
 
 def _decreases(arm: Arm) -> bool:
-    indices = np.maximum(_before_tail(arm), -1e300)
-    # Steps of tabulated rates carry the rounding of the totals.
-    slack = 1e3 * ROUNDING * (arm.money_scale + np.abs(indices[:-1]))
-    return bool(np.all(indices[1:] <= indices[:-1] + slack))
+    net = _before_tail(arm)
+    return bool(np.all(net[1:] <= net[:-1] + _TABLE_ROUNDING * arm.net.rounding(net[:-1])))
+
+
+def _is_negative(arm: Arm, net_indices: Floats) -> np.ndarray:
+    return net_indices + arm.discard_penalty < -arm.net.rounding(net_indices)
 
 
 def _last_head_count(arm: Arm) -> float:
-    return (arm.station.room or math.inf) - 1
+    return math.inf if arm.station.room is None else arm.station.room - 1
 
 
 def _heavy_threshold(arm: Arm) -> float:
     if not _decreases(arm):
         return math.nan
-    negative = _before_tail(arm) < -ROUNDING * arm.money_scale
+    negative = _is_negative(arm, _before_tail(arm))
     return int(negative.argmax()) - 1 if negative.any() else _last_head_count(arm)
 
 
 def _threshold(policy: IndexPolicy, arm: Arm, position: int) -> float:
     def is_negative(head_count: int) -> bool:
-        return policy.distant_score(position, head_count) < -ROUNDING * arm.money_scale
+        return bool(_is_negative(arm, policy.net_scores(position, head_count, head_count))[0])
 
     last, far = _last_head_count(arm), arm.station.within_capacity(arm.station.tail_start + 1) - 1
-    while not is_negative(far):
-        if far == last or arm.tail_reward_step >= -ROUNDING * _tail_money(arm):
+    while far >= 0 and not is_negative(far):
+        if far == last or arm.tail_reward_step >= -_tail_rounding(arm):
             return last
         far = int(min(2 * far + 1, last))
     return bisect_left(range(far), True, key=is_negative) - 1
 
 
-def _tail_money(arm: Arm) -> float:
-    return arm.money_scale * arm.station.tail_abandonment_step
+def _tail_rounding(arm: Arm) -> float:
+    """The rounding in `tail_reward_step` where it is near 0, as D then offsets the costs."""
+    return ROUNDING * arm.discard_penalty * arm.station.tail_abandonment_step
 
 
 def _peak_gain(arm: Arm) -> float:
     station = arm.station
     peak = float(arm.rates(station.within_capacity(station.tail_start))[1].max())
-    if arm.tail_reward_step <= ROUNDING * _tail_money(arm):
+    if arm.tail_reward_step <= _tail_rounding(arm):
         return peak
     if station.room is None:
         return math.inf

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,18 +12,15 @@ from lpbandit.model.system import System, as_system
 from lpbandit.policies.priority import index_policy
 from lpbandit.polyhedral import guarantees
 from lpbandit.polyhedral.guarantees import SuboptimalityBound
-from lpbandit.polyhedral.infima import MOST_STATES
-from lpbandit.polyhedral.ordering import require_theorem_2
 from lpbandit.polyhedral.regimes import heavy_traffic_limit
-from lpbandit.polyhedral.usage import HeadCounts, head_counts_under
+from lpbandit.polyhedral.usage import MOST_CHAIN_STATES, gap_below
 from lpbandit.solver.certificate import checked_tolerance
+from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import optimize
 from lpbandit.support import budget
 from lpbandit.support.results import EXACT, LOWER, UPPER, Result, figure
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
-
-_MOST_SOLVED_STATES = 2 * MOST_STATES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,64 +58,52 @@ def all_bounds(
 ) -> Bounds:
     """The gap R^opt − R^index, to `tolerance`, and every bound on it. Targets are ignored."""
     system, tolerance = as_system(system), checked_tolerance(tolerance)
-    policy = index_policy(system, ties)
-    found: dict[str, Any] = {}
-    notes = ["The model's targets are ignored here."] * bool(system.targets)
-    counts = None
-    with budget.job("bounds", time_limit, progress):
+    system.require_c1("A bound on what the index policy loses")
+    policy, found = index_policy(system, ties), dict[str, Any]()
+    notes = ["The model's targets are ignored here."] if system.targets else []
+    with budget.job("bounds", time_limit, progress), budget.part(states=MOST_CHAIN_STATES):
+        relaxation = lagrangian.relaxed_gain(arms_of(system)) - system.discard_cost_rate
         try:
-            with budget.part(states=_MOST_SOLVED_STATES):
-                counts = head_counts_under(system, policy)
+            run = long_run(system, policy)
         except TooLargeError:
-            notes.append(_too_large_note(system))
-        else:
-            found |= _against_optimum(system, counts, tolerance, notes)
-        with _noting(notes, "Theorem 4, Corollary 5 and (43) do not apply", ModelError):
-            require_theorem_2(system, "each")
+            run = None
+            notes.append(
+                "The system is too large to evaluate the index policy exactly, which the true gap "
+                f"and all bounds but (43) need. No policy earns more than REL = {relaxation:.8g}; "
+                "compare sets that against a simulated value of the index policy."
+            )
+        if run is not None:
+            found |= _gaps(system, run.reward_rate, relaxation, tolerance, notes)
+        try:
             light = guarantees.light_traffic_bound(system)
             found["light_traffic"] = light.bound
             notes += light._notes()
-            if counts is not None:
-                found["corollary_5"] = guarantees.corollary_of(system, counts).bound
-                with _noting(notes, "Theorem 4 is out of reach", TooLargeError):
-                    result = guarantees.bound_within(system, counts, tolerance)
-                    found |= {"theorem_4": result.bound, "suboptimality": result}
-                    notes += result._notes()
+            if run is not None:
+                found["corollary_5"] = guarantees.corollary_of(policy, run).bound
+                result = guarantees.theorem_4_of(policy, run, tolerance)
+                found |= {"theorem_4": result.bound, "suboptimality": result}
+                notes += result._notes()
+        except ModelError as error:
+            notes.append(f"Theorem 4, Corollary 5 and (43) do not apply: {error}")
+        except TooLargeError as error:
+            notes.append(f"Theorem 4 is out of reach: {error}")
     return Bounds(**found, notes=tuple(notes))
 
 
-def _against_optimum(
-    system: System, counts: HeadCounts, tolerance: float, notes: list[str]
+def _gaps(
+    system: System, index: float, relaxation: float, tolerance: float, notes: list[str]
 ) -> dict[str, float]:
     """The figures that subtract the index policy's reward rate from a bound on the optimum."""
-    index = counts.gain(system) - system.discard_cost_rate
     heavy = heavy_traffic_limit(system)
     notes += heavy._notes()
-    limits = {"relaxation": _relaxation(system), "heavy_traffic": heavy.bound}
-    with _noting(notes, "The true gap is out of reach", TooLargeError):
-        with budget.part(states=_MOST_SOLVED_STATES):
-            optimum = optimize(system, tolerance=tolerance, targets={})
-        limits |= {"gap": optimum.lower, "gap_upper": optimum.upper}
-    gaps = {name: max(top - index, 0.0) for name, top in limits.items() if math.isfinite(top)}
-    return {"index": index, **gaps}
-
-
-def _relaxation(system: System) -> float:
-    arms = arms_of(system)
-    return lagrangian.relaxed_gain(arms) - system.discard_cost_rate
-
-
-def _too_large_note(system: System) -> str:
-    return (
-        "The system is too large to evaluate the index policy exactly, which the true gap and all "
-        f"bounds but (43) need. No policy earns more than REL = {_relaxation(system):.8g}; "
-        "compare sets that against a simulated value of the index policy."
-    )
-
-
-@contextmanager
-def _noting(notes: list[str], heading: str, failure: type[Exception]) -> Iterator[None]:
+    found, tops = {"index": index}, {"relaxation": relaxation, "heavy_traffic": heavy.bound}
     try:
-        yield
-    except failure as error:
-        notes.append(f"{heading}: {error}")
+        optimum = optimize(system, tolerance=tolerance, targets={})
+    except TooLargeError as error:
+        notes.append(f"The true gap is out of reach: {error}")
+    else:
+        # The policy found may trail the index policy by the tolerance, but no gap is negative.
+        found["gap"], tops["gap_upper"] = max(optimum.lower - index, 0.0), optimum.upper
+    return found | {
+        k: gap_below(system, top, index) for k, top in tops.items() if math.isfinite(top)
+    }

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from lpbandit.errors import ModelError, SolverError
+from lpbandit.errors import SolverError
+from lpbandit.model.caps import caps_for
 from lpbandit.model.station import Station
 from lpbandit.support import budget, checks
 from lpbandit.support.states import Caps, Floats, count_states
@@ -130,13 +131,4 @@ def capacities_if_near(stations: Sequence[Station], caps: Caps) -> Caps:
 
 def checked_caps(stations: Sequence[Station], caps: Sequence[int] | int | None) -> Caps | None:
     """A user's caps, one for all stations or one for each, cut down to the capacities."""
-    if caps is None:
-        return None
-    listed = list(caps) if isinstance(caps, Iterable) else [caps] * len(stations)
-    if len(listed) != len(stations):
-        raise ModelError(
-            f"caps = {checks.shown(caps)} does not fit. Give one number, or one for each of the "
-            f"{len(stations)} stations."
-        )
-    pairs = zip(stations, listed, strict=True)
-    return tuple(station.within_capacity(checks.whole("caps", cap)) for station, cap in pairs)
+    return None if caps is None else caps_for(stations, caps)

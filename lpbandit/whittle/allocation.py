@@ -16,28 +16,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpbandit.model.system import System
+from lpbandit.support import budget
 from lpbandit.support.states import Floats
 from lpbandit.whittle import stream
-from lpbandit.whittle.arms import Arm, arms_of
+from lpbandit.whittle.arms import Arm, arms_of, paced
 
+# All relative: the rounding in a gain, the closest that samples get, and the gap that is accepted.
 _VALUE_NOISE, _RATE_RESOLUTION, _GAP = 1e-13, 1e-7, 1e-9
+# The highest load on a patient station. A holding cost keeps it lower; without one, none is best.
+_MOST_LOAD, _MOST_FREE_LOAD = 1 - 1e-9, 1 - 1e-4
+# The first samples: evenly up to twice what the servers can do, and so many an e-fold beyond.
+_NEAR_SAMPLES, _FAR_SAMPLES = 33, 3
 # Branchings times kinds of station. Stopping early loses at most one station's dent below its
 # envelope, which matters less the more stations there are.
 _MOST_WORK = 5000
+# Where new samples go between two old ones.
 _INSIDE = np.linspace(0, 1, 9)[1:-1]
 
 
 class _Samples:
-    """One kind of station's g, at ever more rates."""
+    """One kind of station's g, at ever more rates. Turning a customer away costs `penalty`."""
 
-    def __init__(self, arm: Arm) -> None:
-        self.arm, station = arm, arm.station
+    def __init__(self, arm: Arm, penalty: float) -> None:
+        self.arm, self.penalty, station = arm, penalty, arm.station
         top = arm.arrival_rate
         if station.room is None and station.top_departure <= top:
-            top = station.top_departure * (1 - 1e-9)
+            top = station.top_departure * (_MOST_LOAD if station.holding_cost else _MOST_FREE_LOAD)
         self.knee = min(top, float(arm.rates(station.within_capacity(station.tail_start))[0][-1]))
-        near = np.linspace(0, min(2 * self.knee, top), 33)
-        far = np.geomspace(near[-1], top, 2 + int(3 * math.log(top / near[-1])))[1:-1]
+        near = np.linspace(0, min(2 * self.knee, top), _NEAR_SAMPLES)
+        far = np.geomspace(near[-1], top, 2 + int(_FAR_SAMPLES * math.log(top / near[-1])))[1:-1]
         self.rates = np.unique(np.concatenate([near, far, [top]]))
         self.gains = stream.gains(arm, self.rates)
         self._envelopes: dict[tuple[float, float], tuple[Floats, Floats]] = {}
@@ -56,7 +63,8 @@ class _Samples:
         """The corners of the concave envelope, up to its highest."""
         if (low, high) not in self._envelopes:
             rates, gains = self.between(low, high)
-            rates, gains = rates[: gains.argmax() + 1], gains[: gains.argmax() + 1]
+            highest = (gains + self.penalty * rates).argmax()
+            rates, gains = rates[: highest + 1], gains[: highest + 1]
             while (dents := np.diff(np.diff(gains) / np.diff(rates)) >= 0).any():
                 kept = np.concatenate([[True], ~dents, [True]])
                 rates, gains = rates[kept], gains[kept]
@@ -70,7 +78,7 @@ class _Samples:
         padded = np.concatenate([net[:1], net, net[-1:]])
         left, right = net - padded[:-2], net - padded[2:]
         drop = np.maximum(left, right)
-        noise = _VALUE_NOISE * (np.abs(gains) + price * rates)
+        noise = _VALUE_NOISE * (np.abs(gains) + abs(price) * rates)
         peaks = (np.minimum(left, right) >= -noise) & (drop > noise) & (net + drop >= net.max())
         widths = np.diff(rates)
         coarse = (peaks[:-1] | peaks[1:]) & (widths > _RATE_RESOLUTION * (self.knee + rates[1:]))
@@ -103,8 +111,16 @@ def best_rates(system: System) -> Floats:
     """The arrival rate that the best static split sends to each station."""
     members: dict[Arm, list[int]] = {}
     for position, arm in enumerate(arms_of(system)):
-        members.setdefault(arm, []).append(position)
-    groups = [_Group(_Samples(arm), tuple(positions)) for arm, positions in members.items()]
+        if arm.station.room != 0:
+            members.setdefault(arm, []).append(position)
+    if not members:
+        return np.zeros(len(system.stations))
+    # If no station is ever full, D can be kept out of g, where a huge one would cost digits.
+    penalty = system.discard_penalty if all(arm.station.room is None for arm in members) else 0.0
+    groups = [
+        _Group(_Samples(arm.net if penalty else arm, penalty), tuple(positions))
+        for arm, positions in paced(members.items())
+    ]
     best = _plan(groups, system)
     waiting, numbers = [(-best.bound, 0, best)], itertools.count(1)
     for _ in range(_MOST_WORK // (len(groups) + 10)):
@@ -120,16 +136,18 @@ def best_rates(system: System) -> Floats:
 
 def _plan(groups: list[_Group], system: System) -> _Plan:
     counts = np.array([len(group.members) for group in groups])
-    budget = system.arrival_rate - sum(group.low * len(group.members) for group in groups)
+    available = system.arrival_rate - sum(group.low * len(group.members) for group in groups)
+    penalty = groups[0].samples.penalty
     while True:
-        corners = [group.samples.envelope(group.low, group.high) for group in groups]
+        budget.tick()
+        corners = [group.samples.envelope(group.low, group.high) for group in paced(groups)]
         owners = np.repeat(np.arange(len(groups)), [len(rates) - 1 for rates, _ in corners])
         widths, rises = (np.concatenate([np.diff(c[k]) for c in corners]) for k in (0, 1))
         order = np.argsort(-rises / widths, kind="stable")
         used = np.append(0.0, np.cumsum((widths * counts[owners])[order]))
-        whole = int(np.searchsorted(used, budget, side="right")) - 1
-        price = float((rises / widths)[order[whole]]) if whole < len(order) else 0.0
-        if not sum(group.samples.sharpen(group.low, group.high, price) for group in groups):
+        whole = int(np.searchsorted(used, available, side="right")) - 1
+        price = float((rises / widths)[order[whole]]) if whole < len(order) else -penalty
+        if not sum(group.samples.sharpen(group.low, group.high, price) for group in paced(groups)):
             break
     reached = np.bincount(owners[order[:whole]], minlength=len(groups))
     rates, gain = np.zeros(len(system.stations)), 0.0
@@ -137,8 +155,9 @@ def _plan(groups: list[_Group], system: System) -> _Plan:
         rates[list(group.members)] = own_rates[corner]
         gain += len(group.members) * own_gains[corner]
     if whole == len(order):
+        gain -= penalty * (available - used[-1])
         return _Plan(rates, gain, gain)
-    last, left = owners[order[whole]], budget - used[whole]
+    last, left = owners[order[whole]], available - used[whole]
     ends = corners[last][0][reached[last] : reached[last] + 2]
     group, bound = groups[last], gain + price * left
     shared, extra = _share(group, ends, left, _VALUE_NOISE * abs(bound))
@@ -158,8 +177,9 @@ def _share(group: _Group, ends: Floats, left: float, noise: float) -> tuple[Floa
     options = ends[0] + np.array([np.full(count, left / count), one_by_one, np.zeros(count)])
     distinct, inverse = np.unique(options, return_inverse=True)
     totals = stream.gains(group.samples.arm, distinct)[inverse.reshape(3, count)].sum(axis=1)
-    choice = int(np.argmax(totals >= totals.max() - noise))
-    return options[choice], float(totals[choice] - totals[2])
+    added = totals - totals[2] - [0.0, 0.0, group.samples.penalty * left]
+    choice = int(np.argmax(added >= added.max() - noise))
+    return options[choice], float(added[choice])
 
 
 def _branches(group: _Group, ends: Floats, left: float) -> list[list[_Group]]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lpbandit.model.system import System, as_system
-from lpbandit.whittle.arms import ROUNDING, Arm, arms_of
+from lpbandit.whittle.arms import ROUNDING, Arm, arms_of, paced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,7 @@ def check_conditions(system: System) -> pd.DataFrame:
 
     system = as_system(system)
     arms = arms_of(system)
-    verdicts = {arm: _verdicts(arm) for arm in set(arms)}
+    verdicts = {arm: _verdicts(arm) for arm in paced(set(arms))}
     return pd.DataFrame([verdicts[arm] for arm in arms], pd.Index(system.names, name="station"))
 
 
@@ -35,7 +35,7 @@ def _verdicts(arm: Arm) -> dict[str, bool]:
     rising = service > 0
     ratios = abandonment[rising] / service[rising]
     return {
-        "C1": station.top_departure > arm.arrival_rate,
+        "C1": station.room == 0 or station.top_departure > arm.arrival_rate,
         "C2": not np.any(rising[2:] & ~rising[1:-1]),
         "C3": bool(np.all(np.diff(ratios) >= -ROUNDING * ratios.max(initial=0.0))),
         "C4": station.tail_abandonment_step > 0,

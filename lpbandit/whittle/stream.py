@@ -11,6 +11,7 @@ Errors shrink when this is run upward while d_n < x, and downward from there on.
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 
 import numpy as np
 
@@ -18,26 +19,30 @@ from lpbandit.errors import TooLargeError, UnstableError
 from lpbandit.model.station import Station
 from lpbandit.support.states import Floats
 from lpbandit.whittle import birth_death
-from lpbandit.whittle.arms import LONGEST, Arm
+from lpbandit.whittle.arms import LONGEST, Arm, paced
 
 # Chances below e to the minus this are left out.
 _DEPTH = 50.0
-_CELLS_AT_ONCE = 2**21
+# With more head counts than this, each rate sums over its own likely ones alone.
+_FEW_HEAD_COUNTS = 4096
+# Below this decay over all places, the closed form for a geometric mean cancels.
+_NEARLY_EVEN = 1e-3
 
 
 def require_stable(station: Station, rate: float) -> None:
     if station.room is None and rate >= station.top_departure:
         raise UnstableError(
             f"The split makes the system unstable: it sends station {station.name!r} {rate:g} "
-            f"customers a unit of time, and at most {station.top_departure:g} can leave. Send "
-            "fewer there, or give it a capacity."
+            f"customers a unit of time, and at most {station.top_departure:g} can leave.",
+            "Send fewer there, or give it a capacity.",
+            station=station.name,
         )
 
 
 def distribution(station: Station, rate: float) -> Floats:
     """The chance of each head count, as far as any is worth counting."""
     require_stable(station, rate)
-    if rate == 0:
+    if rate == 0 or station.room == 0:
         return np.ones(1)
     return birth_death.distribution(rate, station.departure(_reach(station, rate)))
 
@@ -57,23 +62,39 @@ def gains(arm: Arm, rates: Floats) -> Floats:
         summed &= ~straight
     if summed.any():
         last = _reach(station, rates[summed].max()) if step else station.within_capacity(start)
-        parts = np.array_split(rates[summed], 1 + summed.sum() * last // _CELLS_AT_ONCE)
-        result[summed] = np.concatenate([_summed_gains(arm, part, last) for part in parts])
+        result[summed] = _summed_gains(arm, rates[summed], last)
     return result
 
 
 def _summed_gains(arm: Arm, rates: Floats, last: int) -> Floats:
-    departures, rewards = arm.rates(last)
-    scale = departures[-1]
-    logs: Floats = np.log(rates / scale)[:, None] * np.arange(last + 1.0)
-    logs += birth_death.log_weights(scale, departures)
-    further = np.zeros(len(rates))
-    if arm.station.tail_abandonment_step == 0 and last != arm.station.room:
-        places = (arm.station.room or math.inf) - last + 1
-        log_mass, further = _geometric(np.log(scale / rates), places)
-        logs[:, -1] += log_mass
-    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return (weights @ rewards + weights[:, -1] * further * arm.tail_reward_step) / weights.sum(1)
+    """Sum over the head counts up to `last`, and over a geometric tail if one follows."""
+    station, (departures, rewards) = arm.station, arm.rates(last)
+    top = departures[-1]
+    logs_at_top = birth_death.log_weights(top, departures)
+
+    def over(rates: Floats, first: int, end: int) -> Floats:
+        logs = np.log(rates / top)[:, None] * np.arange(first, end) + logs_at_top[first:end]
+        further = np.zeros(len(rates))
+        if end > last and station.tail_abandonment_step == 0 and last != station.room:
+            places = (station.room or math.inf) - last + 1
+            log_mass, further = _geometric(np.log(top / rates), places)
+            logs[:, -1] += log_mass
+        weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+        beyond = weights[:, -1] * further * arm.tail_reward_step
+        return (weights @ rewards[first:end] + beyond) / weights.sum(axis=1)
+
+    def likely(rate: float) -> tuple[int, int]:
+        mode, tilt = int(departures.searchsorted(rate)) - 1, math.log(rate / top)
+
+        def is_rare(n: int) -> bool:
+            return logs_at_top[n] - logs_at_top[mode] + tilt * (n - mode) < -_DEPTH
+
+        first = bisect_left(range(mode), True, key=lambda n: not is_rare(n))
+        return first, bisect_left(range(last + 1), True, lo=mode, key=is_rare)
+
+    if last < _FEW_HEAD_COUNTS:
+        return over(rates, 0, last + 1)
+    return np.concatenate([over(np.array([x]), *likely(x)) for x in paced(rates.tolist())])
 
 
 def _geometric(decay: Floats, places: float) -> tuple[Floats, Floats]:
@@ -86,9 +107,16 @@ def _geometric(decay: Floats, places: float) -> tuple[Floats, Floats]:
             return log_mass, mean
         mean -= places / np.expm1(size * places)
     nearly_even = (places - 1) / 2 - size * (places**2 - 1) / 12
-    mean = np.where(size * places < 1e-3, nearly_even, mean)
+    mean = np.where(size * places < _NEARLY_EVEN, nearly_even, mean)
     rising = decay < 0
     return log_mass + rising * size * (places - 1), np.where(rising, places - 1 - mean, mean)
+
+
+def net_worths(arm: Arm, rate: float, first: int, last: int) -> Floats:
+    """`worths` less the discard penalty, which only a station that can be full ever pays."""
+    if arm.station.room is None:
+        return worths(arm.net, rate, first, last)
+    return worths(arm, rate, first, last) - arm.discard_penalty
 
 
 def worths(arm: Arm, rate: float, first: int, last: int) -> Floats:
@@ -101,18 +129,18 @@ def worths(arm: Arm, rate: float, first: int, last: int) -> Floats:
         high = max(last + 1, station.tail_start)
     else:
         high = _reach(station, rate, last + 1, low)
-    departures, rewards = (column.tolist() for column in arm.rates_between(low, high))
-    values = [0.0] * (high - low + 1)
-    turn = int(np.searchsorted(departures[:-1], rate)) if rate else 0
-    for i in range(turn):
-        values[i] = (gain - rewards[i] + departures[i] * values[i - 1]) / rate
+    departures, rewards = arm.rates_between(low, high)
+    turn = int(np.searchsorted(departures[:-1], rate))
+    upward = birth_death.recurrence(departures[:turn] / rate, (gain - rewards[:turn]) / rate)
+    furthest = 0.0
     if high != station.room:
         # Exact where d is constant. Elsewhere the error has died out by the time `last` is reached.
         spare, slope = departures[-1] - rate, arm.tail_reward_step
         drift = 0.0 if station.tail_abandonment_step else rate * slope / spare
-        values[-1] = (rewards[-1] + slope - gain + drift) / (spare + station.tail_abandonment_step)
-    for i in range(high - low, turn, -1):
-        values[i - 1] = (rewards[i] - gain + rate * values[i]) / departures[i]
+        furthest = (rewards[-1] + slope - gain + drift) / (spare + station.tail_abandonment_step)
+    leaving, earned = departures[:turn:-1], rewards[:turn:-1]
+    factors, terms = np.append(0.0, rate / leaving), np.append(furthest, (earned - gain) / leaving)
+    values = np.append(upward, birth_death.recurrence(factors, terms)[::-1])
     result[: max(last - first + 1, 0)] = values[first - low : last - low + 1]
     return result
 
@@ -132,6 +160,8 @@ def _reach(station: Station, rate: float, beyond: int = 0, listed_from: int = 0)
     if last - listed_from > LONGEST:
         raise TooLargeError(
             f"Under a static split, station {station.name!r} can hold more than {LONGEST:,} "
-            "customers. Give it a smaller capacity, or less patient customers."
+            "customers.",
+            "Give it a smaller capacity, or less patient customers.",
+            station=station.name,
         )
     return last

@@ -9,7 +9,6 @@ import pytest
 from cases import random_system, table1_system
 
 import lpbandit as lb
-from lpbandit.policies.individual import individual_indices
 from lpbandit.whittle.arms import arms_of
 
 PRIORITY = [name for name in lb.policies.NAMED if name != "static_split"]
@@ -24,7 +23,9 @@ def test_individual_index_is_equation_29():
         service_rate=1.5, abandonment_rate=0.1, abandons="any_time", abandonment_penalty=1.0
     )
     expected = [0.5 - 1 + 3 * 1.5 / (1.5 + 0.1 * (n + 1)) for n in range(30)]
-    assert individual_indices(system, 0, 29) == pytest.approx(expected, rel=1e-13)
+    assert lb.policies.individually_optimal(system).scores(0, 29) == pytest.approx(
+        expected, rel=1e-13
+    )
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -36,7 +37,7 @@ def test_individual_index_follows_one_customer_through_the_queue(seed):
     generator = np.diag(served + lost + moving_up) - np.diag(moving_up[1:], -1)
     payoffs = served * station.reward - lost * station.abandonment_penalty - station.holding_cost
     expected = np.linalg.solve(generator, payoffs) + system.discard_penalty
-    indices = individual_indices(system, 0, 11)
+    indices = lb.policies.individually_optimal(system).scores(0, 11)
     assert indices[:places] == pytest.approx(expected, abs=1e-12)
     assert np.all(indices[places:] == -np.inf)
 
@@ -78,7 +79,8 @@ def test_one_decision_agrees_with_the_whole_table(name, ties):
 def test_distant_scores_continue_the_listed_ones(name, abandonment_rate):
     keys = {"abandonment_rate": abandonment_rate, "abandons": "while_waiting"}
     policy = lb.policies.NAMED[name](one_station(service_rate=1.2, holding_cost=1e-6, **keys))
-    assert policy.distant_score(0, 40_000) == pytest.approx(policy.scores(0, 40_000)[-1], rel=1e-9)
+    distant = policy.net_scores(0, 40_000, 40_000)[0] + policy.offset
+    assert distant == pytest.approx(policy.scores(0, 40_000)[-1], rel=1e-9)
 
 
 @pytest.mark.parametrize("name", PRIORITY)

@@ -287,7 +287,7 @@ def test_all_bounds_keeps_what_applies():
 
 
 def test_too_large_a_system_is_refused_before_the_policy_is_asked():
-    with pytest.raises(lb.TooLargeError, match="REL from relax"):
+    with pytest.raises(lb.TooLargeError, match=r"Theorem 4.*relax, simulate"):
         lb.suboptimality_bound(many_stations(), lambda _: 1 / 0)
     found = polyhedral.all_bounds(many_stations())
     assert (found.gap, found.theorem_4) == (None, None)

@@ -102,10 +102,11 @@ class _Builder:
             sum(float(np.abs(term).max()) for term in (own, *others.values()))
             for own, others in zip(singles, steps, strict=True)
         )
-        exponent = _KEY_BITS - self.leaves.bit_length() - math.frexp(largest)[1]
+        # Below the steps there is room for the order of ties, and below that for the station.
+        exponent = _KEY_BITS - 2 * self.leaves.bit_length() - math.frexp(largest)[1]
 
         def whole(values: Floats) -> Integers:
-            return np.rint(np.ldexp(values, exponent)).astype(np.int64)
+            return np.rint(np.ldexp(values, exponent)).astype(np.int64) * self.leaves
 
         first_links[:] = len(self.links) + np.cumsum([0, *map(len, steps)])
         for m, others in enumerate(steps):
@@ -117,7 +118,8 @@ class _Builder:
                 self.links.append((other, cap, other_cap, self.link_rows))
                 self.link_keys.append(both.reshape(-1, 2))
                 self.link_rows += own.size
-        keys = zip(self._named([whole(own) for own in singles]), self.caps, strict=True)
+        scores = [whole(own) - turn for own, turn in zip(singles, policy.tie_order, strict=True)]
+        keys = zip(self._named(scores), self.caps, strict=True)
         return [np.append(own[:-1], _NEVER).take(range(cap + 1), mode="clip") for own, cap in keys]
 
 
