@@ -26,12 +26,12 @@ from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.support import budget, states
 from lpbandit.support.results import EXACT, figure
-from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing
+from lpbandit.support.states import Caps, Floats, Routing
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.filling import filling_caps
 
 # Below this, an occupation is rounding error.
-VISIBLE = 1e-13
+_VISIBLE = 1e-13
 # A program of up to this many states is quick, so its default caps may have room to spare.
 _ROOMY_STATES = 10_000
 # The accuracy that default caps allow the optimum: in a small program, and in any other.
@@ -70,8 +70,6 @@ class FullProgram(Program[FullSolution]):
         self.caps = caps
         self.polytope = polytope = Polytope(box_for(arms_of(system), caps, 0.0), system.names)
         super().__init__(system, polytope.model)
-        self.mixed: list[Routing] = []
-        self._seeds: list[Floats] = []
         self._split: SplitProgram | None = None
         with PauseGC():
             self._add_measures()
@@ -100,24 +98,9 @@ class FullProgram(Program[FullSolution]):
         model.reward_rate.set_value(gain - system.discard_cost_rate)
         model.objective = pyo.Objective(expr=model.reward_rate, sense=pyo.maximize)
 
-    def start_from(self, policies: Sequence[Routing]) -> None:
-        """Begin the next solve at these deterministic policies, given on any box."""
-        polytope = self.polytope
-        self._seeds = []
-        for decisions in policies:
-            wanted = TablePolicy(self.system, decisions).routing(self.caps).actions.ravel()
-            matches = polytope.actions == wanted[polytope.owners]
-            self._seeds.append(2.0 * matches + (polytope.actions == DISCARD))
-
     def _optimise(self, compiled: Compiled) -> Answer:
         split = self._start(compiled)
-        if split is None:
-            return super()._optimise(compiled)
-        seeds = [split.pivoter.best_columns(merits[split.usable]) for merits in self._seeds]
-        answer, mixed = split.solve(seeds)
-        self.mixed = [self._routing(split.usable[choice]) for choice in mixed]
-        self.start_from(self.mixed)
-        return answer
+        return super()._optimise(compiled) if split is None else split.solve()
 
     def _start(self, compiled: Compiled) -> SplitProgram | None:
         """The program split for pivoting, at the index policy's basis."""
@@ -129,11 +112,6 @@ class FullProgram(Program[FullSolution]):
             split.pivoter.adopt(split.pivoter.best_columns(merits[split.usable]))
         return split
 
-    def _routing(self, columns: Integers) -> Routing:
-        return Routing(
-            self.polytope.actions[columns].astype(np.int8).reshape(self.polytope.box.shape)
-        )
-
     def _decode(self, compiled: Compiled, answer: Answer) -> FullSolution:
         polytope, box = self.polytope, self.polytope.box
         masses = np.array([variable.value or 0.0 for variable in polytope.variables])
@@ -143,13 +121,13 @@ class FullProgram(Program[FullSolution]):
             # The duals know the best action also where the primal has no mass.
             cost = split.priced_cost(answer.duals)
             duals = split.settle(answer.duals)
-            unvisited = self._routing(split.usable[split.pivoter.choice]).actions
+            unvisited = polytope.actions[split.usable[split.pivoter.choice]].astype(np.int8)
             values = compiled.sign * polytope.relative_values(duals)
             if split.has_free_choice:
                 size = np.abs(cost) + np.abs(compiled.matrix.cost[split.columns])
                 _require_no_gap(cost, size, masses[split.usable], float(duals[-1]))
         by_action = np.zeros((polytope.size, len(self.caps) + 1))
-        by_action[polytope.owners, polytope.actions] = np.where(masses > VISIBLE, masses, 0.0)
+        by_action[polytope.owners, polytope.actions] = np.where(masses > _VISIBLE, masses, 0.0)
         visits = by_action.sum(axis=1)
         empty = np.flatnonzero(visits == 0)
         by_action[empty, unvisited.ravel()[empty]] = 1.0

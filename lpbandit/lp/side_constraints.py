@@ -67,19 +67,18 @@ class SplitProgram:
         slack = self._tie if duals[self._side_rows].any() else 0.0
         return self.pivoter.optimise(self.priced_cost(duals), slack)
 
-    def solve(self, seeds: list[Integers]) -> tuple[Answer, list[Integers]]:
-        """An optimum, and the policies mixed in it. `seeds` are other policies worth trying."""
+    def solve(self) -> Answer:
+        """An optimum, from the pivoter's present policy."""
         side_rows = self._side_rows
         if self.has_free_choice and 0 < len(side_rows) <= _MOST_SIDE_ROWS:
-            mixture = self._mix(seeds)
-            return self._vertex_near(mixture), [c.policy[0] for c in mixture.columns]
+            return self._vertex_near(self._mix())
         self.pivoter.optimise(self._cost)
         solver = Solver(self.matrix)
         if self.matrix.integers is None:
             solver.set_basis(self.columns[self.pivoter.choice], side_rows)
-        return solver.run(), []
+        return solver.run()
 
-    def _mix(self, seeds: list[Integers]) -> Mixture:
+    def _mix(self) -> Mixture:
         pivoter, matrix, rows = self.pivoter, self.matrix, self._side_rows
 
         def current() -> Column:
@@ -104,10 +103,6 @@ class SplitProgram:
             pivoter.adopt(np.where(reduced[hybrid] >= -self._tie, hybrid, pivoter.choice))
             return current()
 
-        start = []
-        for choice in seeds or [pivoter.choice]:
-            pivoter.adopt(choice)
-            start.append(current())
         own, (lowest, highest) = self._side_columns, matrix.column_bounds
         row_bounds = matrix.row_bounds[0][rows], matrix.row_bounds[1][rows]
         side = Matrix(matrix.cost[own], self._side[:, own], row_bounds, (lowest[own], highest[own]))
@@ -116,7 +111,7 @@ class SplitProgram:
         floors = _LEAST_UNIT * usage.max(axis=1).toarray().ravel()
         sizes = np.max([usage @ pivoter.values(), *limits, floors], axis=0)
         try:
-            mixture = best_mixture(side, sizes, start, price)
+            mixture = best_mixture(side, sizes, [current()], price)
         except UnmetError as error:
             error.duals = self._spread(error.duals)
             raise

@@ -32,7 +32,7 @@ from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.lp.pairs.bound import proven_bound
 from lpbandit.lp.pairs.layout import Layout, checked_pairs, layout_for
 from lpbandit.lp.pairs.measures import DESTINATIONS, NEITHER, Joint, count_pairs, joining
-from lpbandit.lp.pairs.total import TOTAL_ROWS, Total, group_sums
+from lpbandit.lp.pairs.total import FASTER_ROWS, TOTAL_ROWS, Total, group_sums
 from lpbandit.lp.pairs.windows import Group, wanted_windows
 from lpbandit.lp.program import Program, Solution
 from lpbandit.lp.relaxation_program import add_relaxation
@@ -53,11 +53,10 @@ LAST_RESORT: dict[str, Any] = {"solver": "ipm", **tolerances(1e-7)}
 class PairwiseProgram(Program[Solution]):
     """See the module for the variables and `lp.expressions` for the named measures."""
 
-    _structural = (*Program._structural, *_PAIR_ROWS, *TOTAL_ROWS)
+    _structural = (*Program._structural, *_PAIR_ROWS, *TOTAL_ROWS, *FASTER_ROWS)
 
     def __init__(self, system: System, layout: Layout) -> None:
-        rate = system.arrival_rate
-        self.layout = layout
+        self.layout, rate = layout, system.arrival_rate
         self.part = part = SingleStations("pairwise", rate, system.stations, layout.caps)
         super().__init__(system, part.model)
         model = self.model

@@ -30,10 +30,8 @@ from lpbandit.lp.single_stations import ADMIT, REFUSE, SingleStations
 from lpbandit.support import budget
 from lpbandit.support.states import Floats
 
-TOTAL_ROWS = (
-    *("total_agreement", "total_mass", "total_count", "total_admissions", "total_balance"),
-    *("faster_mean", "faster_within"),
-)
+TOTAL_ROWS = ("total_agreement", "total_mass", "total_count", "total_admissions", "total_balance")
+FASTER_ROWS = ("faster_mean", "faster_within")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +84,7 @@ class Total:
         model.with_total, model.faster = (
             pyo.Var(pyo.Any, dense=False, bounds=(0, None)) for _ in range(2)
         )
-        for name in TOTAL_ROWS:
+        for name in TOTAL_ROWS + FASTER_ROWS:
             model.add_component(name, pyo.Constraint(pyo.Any))
         self.times = [model.total_time[t] for t in totals]
         self.measures = [self.times]

@@ -1,8 +1,9 @@
 """Windows of head counts, through which a joint measure sees a station.
 
-A station's *level* is its head count less its window's first, except that level −1 stands for
-all below the window and level `steps` + 1 for all above. Its *state* is its level clamped to the
-window. The level says whether an arrival or a departure moves the state, so flows between states
+A window spans `steps` + 1 neighbouring head counts. A station's *level* is its head count less the
+window's first, except that level −1 stands for all below the window and level `steps` + 1 for all
+above. Its *state* is its level clamped to the window, and a *place* is a position in the list of
+levels. The level says whether an arrival or a departure moves the state, so flows between states
 balance exactly, with nothing truncated. Any windows give a true bound; good ones make it tight.
 """
 
@@ -183,8 +184,8 @@ def wanted_windows(system: System, caps: Caps | None = None) -> Windows:
         )
         return np.minimum(counts, highs)
 
+    empty = np.zeros(len(stations), dtype=int)
     if not open_positions(system):
-        empty = np.zeros(len(stations), dtype=int)
         return Windows(system, empty, empty, empty, (0, 0))
     highs = np.array(caps or first_caps(arms, _RARE**2 if is_exact(system) else _RARE))
     usual, rare = filled(_USUAL), filled(_RARE)
@@ -194,9 +195,9 @@ def wanted_windows(system: System, caps: Caps | None = None) -> Windows:
     reach = below, max(spread, int((rare - usual).sum()) + _TOTAL_SPARE)
     lows = np.maximum(serving - np.ceil(_REACH * np.sqrt(serving)).astype(int) - _SPARE, 0)
     if caps is not None:
-        return Windows(system, 0 * lows, usual, highs, reach, fixed=True)
+        return Windows(system, empty, usual, highs, reach, fixed=True)
     highs = _within_capacities(stations, highs + _SPARE)
-    return Windows(system, 0 * lows if is_exact(system) else lows, usual, highs, reach)
+    return Windows(system, empty if is_exact(system) else lows, usual, highs, reach)
 
 
 def _within_capacities(stations: Sequence[Station], head_counts: Integers) -> Integers:
