@@ -21,7 +21,7 @@ from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
 from lpbandit.support.states import Caps, Floats
 from lpbandit.whittle import lagrangian
-from lpbandit.whittle.arms import arms_for, arms_of
+from lpbandit.whittle.arms import Arm, arms_for, arms_of
 
 POLICY_NAME = "optimal with targets"
 # Column generation prices about this many policies for each target, and as many to begin.
@@ -158,20 +158,18 @@ class TargetSolver:
         """Lengthen the queues, unless it is proven that no length meets the targets."""
         if not self._may_grow:
             return False
-        caps, stations = self._search.caps, self._system.stations
-        # Without rewards, nothing stops a patient queue, and the proof would follow it far out.
-        patient = [
-            m for m, s in enumerate(stations) if s.room is None and s.top_departure < math.inf
-        ]
-        if patient and error.shortfall < _STILL_FALLING * earlier:
-            if max(caps[m] - stations[m].tail_start for m in patient) > _LONGEST_PATIENT_QUEUE:
+        caps, excess = self._search.caps, problem.lagrangian(error.duals, weight=0.0)
+        # Where nothing deters a patient queue, the proof would have to follow it far out.
+        pairs = zip(arms_for(self._system, excess), caps, strict=True)
+        queues = [cap - arm.station.tail_start for arm, cap in pairs if _is_undeterred(arm)]
+        if queues and error.shortfall < _STILL_FALLING * earlier:
+            if max(queues) > _LONGEST_PATIENT_QUEUE:
                 raise SolverError(
                     f"Queues of {_LONGEST_PATIENT_QUEUE:,} do not meet the targets, though each "
                     "longer queue comes closer.",
                     "Loosen a target, or add servers.",
                 )
-            return self._search.lengthen(patient)
-        excess = problem.lagrangian(error.duals, weight=0.0)
+            return self._search.lengthen()
         if self._bound(excess, -error.shortfall / 2, error.shortfall / 4) < 0:
             return False
         return self._grows(caps, error.shortfall, earlier)
@@ -191,11 +189,9 @@ class TargetSolver:
         endless = [
             float(arm.curve(1).indices[-1])
             for arm in arms
-            if arm.station.room is None
-            and arm.station.top_departure == system.arrival_rate
-            and arm.tail_reward_step == 0
+            if _is_undeterred(arm) and arm.station.top_departure == system.arrival_rate
         ]
-        price = max(0.0, *endless) if endless else lagrangian.best_price(arms)
+        price = max(endless) if endless else lagrangian.best_price(arms)
         return lagrangian.dual_gain(arms, price) + form.constant
 
     def _bound(self, form: Form, goal: float, accuracy: float) -> float:
@@ -209,6 +205,12 @@ class TargetSolver:
         found = certify(arms, self._engines, tolerance, search.caps, grow=self._may_grow)
         search.caps = tuple(map(max, search.caps, found.caps))
         return found.upper + form.constant
+
+
+def _is_undeterred(arm: Arm) -> bool:
+    """Whether the station gains from admitting, and its queue can grow for ever at no cost."""
+    is_patient = arm.station.room is None and arm.station.top_departure < math.inf
+    return is_patient and arm.tail_reward_step == 0 and bool(arm.curve(1).indices[-1] > 0)
 
 
 def _require_below(problem: Problem, attained: Attained, multipliers: Floats, upper: float) -> None:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from lpbandit.errors import InfeasibleError, SolverError, TooLargeError
+from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.model import measures
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.solver.targets.problem import Problem, excess_form, typical_size
+from lpbandit.support import budget
 from lpbandit.support.states import Floats
 
 # Gives an optimum's tallies, or raises `InfeasibleError`.
@@ -58,12 +61,17 @@ def explain(solve: Solve, system: System, scope: str = "") -> InfeasibleError:
         except InfeasibleError:
             conflict = rest
     asked = " and ".join(f"{target.name} = {target.limit:g}" for target in conflict)
-    try:
-        best = {t.name: best_attainable(solve, system, t, _without(conflict, t)) for t in conflict}
-    except (InfeasibleError, TooLargeError):
-        # The rest hold only at the very edge, or the best value needs queues too long to solve.
+    best = {}
+    for target in conflict:
+        # The best value may be out of the solver's reach, but the conflict is proven.
+        with contextlib.suppress(InfeasibleError):
+            others = _without(conflict, target)
+            found = budget.attempt(partial(best_attainable, solve, system, target, others))
+            if not isinstance(found, Exception):
+                best[target.name] = found
+    if len(best) < len(conflict):
         finding, names = f"No policy meets {asked}{scope}.", [t.name for t in conflict]
-        return InfeasibleError(finding, names, remedy="Loosen a limit, or add servers.")
+        return InfeasibleError(finding, names, best, remedy="Loosen a limit, or add servers.")
     if len(conflict) == 1:
         finding = f"The target {asked} cannot be met: {_reach(conflict[0], best, scope)}."
     else:

@@ -18,7 +18,7 @@ from lpbandit.support.states import Floats, Routing
 # A smaller share of time, or a smaller chance, is rounding error.
 _VISIBLE, _LEAST_CHANCE = 1e-13, 1e-10
 # Removing lotteries takes one evaluation for each, so it is tried only within these limits.
-_MOST_LOTTERIES, _MOST_STATES_EVALUATED = 60, 500_000
+_MOST_LOTTERIES, _MOST_STATES_EVALUATED = 400, 500_000
 _LONGEST_STEP = 1e3
 
 Evaluate = Callable[[Routing], JointLongRun]
