@@ -20,6 +20,8 @@ _VISIBLE, _LEAST_CHANCE = 1e-13, 1e-10
 # Removing lotteries takes one evaluation for each, so it is tried only within these limits.
 _MOST_LOTTERIES, _MOST_STATES_EVALUATED = 400, 500_000
 _LONGEST_STEP = 1e3
+# A state with this share of the time is visited often.
+_OFTEN = 1e-3
 
 Evaluate = Callable[[Routing], JointLongRun]
 
@@ -53,10 +55,12 @@ def with_fewest(
         budget.tick()
         return run
     room = np.maximum(problem.excess_values(run), 0) + FEASIBLE * problem.sizes
+    # Otherwise it may cross between far-apart regions once in an age; see `drawn_together`.
+    is_near = np.minimum(fewer.distribution, run.distribution).sum() > SAME_REGION / 2
     is_as_good = (
         problem.value(fewer) >= problem.value(run) - accuracy
         and np.all(problem.excess_values(fewer) <= room)
-        and np.minimum(fewer.distribution, run.distribution).sum() > SAME_REGION / 2
+        and (is_near or np.all(fewer.distribution.flat[fewer.routing.mixed_states] > _OFTEN))
     )
     return fewer if is_as_good else run
 
