@@ -54,9 +54,8 @@ def test_raw_bounds_enclose_a_plain_linear_program(seed, method):
     rate, max_abandon, max_busy = draw(1, 4), draw(0.01, 0.1), draw(0.3, 0.7)
     targets = {"max_abandon_fraction": max_abandon, "station_1.max_utilisation": max_busy}
     system = lb.System(rate, sites, discard_penalty=1).with_targets(targets)
-    found = TargetSolver(system, method, 1e-6).solve(
-        Problem.of_rewards(system, system.targets.limits)
-    )
+    problem = Problem.of_rewards(system, system.targets.limits)
+    found = TargetSolver(system, method, 1e-6).solve(problem, fewest_lotteries=True)
     gain = plain_optimum(rate, sites, 1, max_abandon, max_busy) + rate
     assert gain - 1e-6 * gain <= found.value <= gain + 1e-9
     assert gain - 1e-9 <= found.upper <= gain + 2e-6 * gain

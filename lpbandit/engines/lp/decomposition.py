@@ -122,11 +122,10 @@ def improving_mixtures(
 
 def least_duals(columns: Sequence[Column], sizes: Floats, goal: float) -> Floats | None:
     """The smallest duals ≥ 0 at which no column's merit exceeds `goal`, if they can be found."""
-    above = [column for column in columns if column.objective > goal or column.activity.any()]
-    if not above or not sizes.size:
+    if not sizes.size:
         return None
-    rows = np.array([c.objective - goal for c in above]), np.full(len(above), np.inf)
-    activities = sparse.csc_array(np.array([column.activity for column in above]))
+    rows = np.array([c.objective - goal for c in columns]), np.full(len(columns), np.inf)
+    activities = sparse.csc_array(np.array([column.activity for column in columns]))
     matrix = Matrix(-sizes, activities, rows, (np.zeros(len(sizes)), np.full(len(sizes), np.inf)))
     with contextlib.suppress(InfeasibleError, SolverError):
         return Solver(matrix, presolve="off", **tolerances(_TOLERANCE)).run().values
@@ -155,9 +154,8 @@ def drawn_together(side: Matrix, sizes: Floats, mixture: Mixture, between: Betwe
     master = _Master(side, units, [nearness(column) for column in mixture.columns])
     for _ in range(_MOST_HALVINGS):
         halves = (between(*pair) for pair in itertools.combinations(mixture.columns, 2))
-        if not any(
-            h is not None and h.merit(duals) >= tie and master.add(nearness(h)) for h in halves
-        ):
+        tied = (half for half in halves if half is not None and half.merit(duals) >= tie)
+        if not any(master.add(nearness(half)) for half in tied):
             break
         master.solve(0.0)
         closer = master.solve(1.0)

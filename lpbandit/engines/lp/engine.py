@@ -18,6 +18,8 @@ from lpbandit.support.states import Floats
 _ROUNDS_PAST_HOPE = 6
 # HiGHS starts at the optimal basis, so it needs pivots only where it disagrees.
 _CONFIRMING_PIVOTS = 50
+# How closely HiGHS's own value, which carries its tolerances, must match the gain.
+_AGREEMENT = 1e-8
 
 
 class LinearEngine:
@@ -44,7 +46,7 @@ class LinearEngine:
         gain = float(duals[-1])
         value = _confirmed_value(pivoter, gain) if is_new else gain
         outside = max(lower - value, value - upper)
-        if not upper - lower <= accuracy or outside > max(accuracy, 1e-8 * abs(gain)):
+        if not upper - lower <= accuracy or outside > max(accuracy, _AGREEMENT * abs(gain)):
             raise SolverError(
                 f"The linear program at caps {box.caps} gave a gain of {value:.12g}, but its "
                 f"duals prove only [{lower:.12g}, {upper:.12g}].",
@@ -68,7 +70,8 @@ class LinearEngine:
             values = polytope.relative_values(duals)
             bound = min(bound, box.bracket(values, boundary=True)[1])
             # Once a policy of this model gains more than the goal, no bound can meet it.
-            hopeless += duals[-1] > goal
+            if duals[-1] > goal:
+                hopeless += 1
             if bound <= goal or not moved or hopeless > _ROUNDS_PAST_HOPE:
                 break
         return values, bound
@@ -93,7 +96,7 @@ class LinearEngine:
 
 def _same_flows(first: Box, second: Box, boundary: bool) -> bool:
     def flows(box: Box) -> tuple[object, ...]:
-        leaks = [tail and tail.leak_rate for tail in box.tails] if boundary else None
+        leaks = [None if t is None else t.leak_rate for t in box.tails] if boundary else None
         return box.arrival_rate, [rates.tobytes() for rates in box.departures], leaks
 
     return flows(first) == flows(second)

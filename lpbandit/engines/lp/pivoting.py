@@ -21,7 +21,10 @@ from lpbandit.support import budget
 from lpbandit.support.states import Floats, Integers
 
 MOST_ROUNDS = 2000
-_DAMPING = 1e-9
+# The damped chain jumps at this share of each state's rates, and its duals are refined this often.
+_DAMPING, _REFINEMENTS = 1e-9, 2
+# The duals' own error is believed only up to this share of the largest cost.
+_MOST_DUAL_ERROR = 1e-12
 
 
 class Pivoter:
@@ -57,9 +60,12 @@ class Pivoter:
         duals = self._duals(cost)
         reduced = cost - self._columns @ duals
         best = self.best_columns(reduced)
-        noise = 16 * EPSILON * (np.abs(cost) + self._sizes @ np.abs(duals))[best]
-        error = 4 * min(np.abs(reduced[self.choice]).max(), 1e-12 * np.abs(cost).max())
-        improves = reduced[best] - reduced[self.choice] > np.maximum(noise, max(slack, error))
+        rounding = 16 * EPSILON * (np.abs(cost) + self._sizes @ np.abs(duals))[best]
+        # With exact duals, the current policy's own reduced costs would be 0.
+        error = min(np.abs(reduced[self.choice]).max(), _MOST_DUAL_ERROR * np.abs(cost).max())
+        improves = reduced[best] - reduced[self.choice] > np.maximum(
+            rounding, max(slack, 4 * error)
+        )
         if improves.any():
             self.adopt(np.where(improves, best, self.choice))
         return duals, bool(improves.any())
@@ -89,7 +95,7 @@ class Pivoter:
         # basis is singular to rounding. The damped chain still shows which way is better.
         self._damped.set_basis(self.choice)
         duals = self._damped.basis_duals(cost)
-        for _ in range(2):
+        for _ in range(_REFINEMENTS):
             duals += self._damped.basis_duals(cost - self._columns @ duals)
         return duals
 

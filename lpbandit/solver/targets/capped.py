@@ -58,7 +58,7 @@ class CappedSolver:
         self._visits: Floats | None = None
         self.best_so_far: Mixture | None = None
 
-    def solve(self, start: Sequence[Routing]) -> Attained:
+    def solve(self, start: Sequence[Routing], *, fewest_lotteries: bool) -> Attained:
         """Begin with these policies. Raises `UnmetError` if none in the caps meets the targets."""
         problem = self._problem
         side = decomposition.rows_at_most_zero(len(problem.targets))
@@ -73,11 +73,9 @@ class CappedSolver:
             side, problem.sizes, mixture, partial(self._between, multipliers)
         )
         run = self._evaluate(lotteries.blend(mixture))
-        return Attained(
-            lotteries.with_fewest(problem, run, self._evaluate, self._accuracy),
-            multipliers,
-            mixture,
-        )
+        if fewest_lotteries:
+            run = lotteries.with_fewest(problem, run, self._evaluate, self._accuracy)
+        return Attained(run, multipliers, mixture)
 
     def modest_multipliers(self, attained: Attained, slack: float) -> Floats:
         """Multipliers that prove as much within the caps, but for `slack`, and may be far smaller.

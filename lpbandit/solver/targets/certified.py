@@ -73,10 +73,13 @@ class TargetSolver:
     def tallies(self, problem: Problem) -> dict[str, Floats]:
         return self.solve(problem).attained.run.tallies
 
-    def solve(self, problem: Problem, job: budget.Job | None = None) -> Certified:
+    def solve(
+        self, problem: Problem, job: budget.Job | None = None, *, fewest_lotteries: bool = False
+    ) -> Certified:
         """Raises a bare `InfeasibleError` once that is proven for the untruncated problem.
 
         A `job` is told of each interval of reward rates, and each policy that meets the targets.
+        `fewest_lotteries` is worth its time only if the policy itself is wanted.
         """
         job, offset = job or budget.Job(), self._system.discard_cost_rate
         job.record(upper=self._relaxed_bound(problem.objective) - offset)
@@ -84,8 +87,9 @@ class TargetSolver:
         shortfall = width = math.inf
         for caps in self._search:
             capped = self._capped_solver(problem, caps)
+            start = [policy.routing(caps) for policy in self._policies]
             try:
-                attained = capped.solve([policy.routing(caps) for policy in self._policies])
+                attained = capped.solve(start, fewest_lotteries=fewest_lotteries)
             except UnmetError as error:
                 if not self._grows_towards_feasible(problem, error, shortfall):
                     raise InfeasibleError("No policy meets the targets.") from None

@@ -29,7 +29,7 @@ def constrained_optimum(
 
     problem, offset = Problem.of_rewards(system, system.targets.limits), system.discard_cost_rate
     try:
-        found = solver.solve(problem, job)
+        found = solver.solve(problem, job, fewest_lotteries=True)
     except InfeasibleError:
         raise explain(solver.tallies, system, scope) from None
     attained = found.attained
