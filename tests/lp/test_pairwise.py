@@ -53,6 +53,8 @@ def test_the_programs_own_bound_lies_between_the_optimum_and_rel(seed, stations)
     assert system.percent_of_gain(solved.bound - rel, rel) <= 1e-3
     if stations == 2:
         assert system.percent_of_gain(solved.bound - optimum.lower, solved.bound) <= 1e-2
+        reported = lb.relax(system, order=2).bound
+        assert 0 <= system.percent_of_gain(reported - optimum.lower, reported) <= 1e-4
 
 
 @pytest.mark.parametrize("name", ["table 1", "three stations"])
