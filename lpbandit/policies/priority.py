@@ -152,8 +152,9 @@ class PriorityPolicy(Policy):
         best, rounding, _ = max(keys)
         if best == -math.inf:
             return None
+        least = best - rounding
         tied = [
-            m for m, key in enumerate(keys) if key[0] >= best - rounding or key[0] + key[1] >= best
+            m for m, (score, own, _) in enumerate(keys) if score >= least or score + own >= best
         ]
         if len(tied) == 1:
             return tied[0]

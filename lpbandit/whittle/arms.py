@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TypeVar
 
@@ -158,8 +158,10 @@ class Arm:
                 self._curves[size] = self._trace(size)
             else:
                 net, saved = self.net.curve(size), self.discard_penalty
-                shifted = replace(net, slopes=net.slopes + saved, indices=net.indices + saved)
-                self._curves[size] = shifted
+                shifted = net.slopes + saved, net.indices + saved
+                self._curves[size] = Curve(
+                    *shifted, net.throughputs, net.spare, net.blocking, net.complete
+                )
         return self._curves[size]
 
     def curve_down_to(self, price: float) -> Curve:
@@ -177,7 +179,8 @@ class Arm:
         return not self.net._rises(slopes[:-1], slopes[1:])
 
     def _rises(self, earlier: Floats | float, later: Floats | float) -> bool:
-        return bool((later > earlier + self.rounding(earlier)).any())
+        rises = np.greater(later, earlier).any()
+        return bool(rises and (later > earlier + self.rounding(earlier)).any())
 
     def _trace(self, wanted: int) -> Curve:
         """The first `wanted` steps, looking as far past them as pooling can reach."""
@@ -289,10 +292,9 @@ def arms_for(
     arms: list[Arm] = []
     shared: dict[tuple, Arm] = {}
     rate, time = system.arrival_rate, system.targets.service_level_time
-    columns = [
-        np.broadcast_to(w, len(system.stations)).tolist() for w in objective.weights.values()
-    ]
-    rows = list(zip(*columns, strict=True)) or [()] * len(system.stations)
+    count, given = len(system.stations), objective.weights.values()
+    columns = [w.tolist() if isinstance(w, np.ndarray) else [w] * count for w in given]
+    rows = list(zip(*columns, strict=True)) or [()] * count
     for entry in paced(system.declared):
         station_kind = entry.kind
         for row in rows[len(arms) : len(arms) + entry.count]:

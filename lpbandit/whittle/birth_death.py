@@ -28,7 +28,7 @@ def recurrence(factors: Floats, terms: Floats) -> Floats:
 def log_weights(arrival_rate: float, departures: Floats) -> Floats:
     """log(λⁿ / M(n)) in (15), for the head counts of `departures`."""
     with np.errstate(divide="ignore"):
-        return np.append(0.0, np.cumsum(np.log(arrival_rate / departures[1:])))
+        return np.concatenate([[0.0], np.log(arrival_rate / departures[1:]).cumsum()])
 
 
 def distribution(arrival_rate: float, departures: Floats) -> Floats:
@@ -45,9 +45,11 @@ def log_blocking(arrival_rate: float, departures: Floats) -> Floats:
 
 def admission_chances(arrival_rate: float, departures: Floats) -> tuple[Floats, Floats]:
     """1 − Π_N^N and log Π_N^N for each N, by Erlang's recursion, which subtracts nothing."""
-    with np.errstate(divide="ignore", over="ignore"):
-        growth = np.append(0.0, departures[1:] / arrival_rate)
+    with np.errstate(all="ignore"):
+        growth = departures / arrival_rate
+        growth[0] = 0.0
         blocking = 1 / recurrence(growth, np.ones(len(growth)))
-        totals = departures[1:] + arrival_rate * blocking[:-1]
-        logs = np.cumsum(np.log(arrival_rate / totals))
-    return np.concatenate([[0.0], departures[1:] / totals]), np.concatenate([[0.0], logs])
+        totals = departures + arrival_rate * np.concatenate([[1.0], blocking[:-1]])
+        admitted, shrinkage = departures / totals, arrival_rate / totals
+        admitted[0], shrinkage[0] = 0.0, 1.0
+        return admitted, np.log(shrinkage).cumsum()

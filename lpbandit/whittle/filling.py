@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lpbandit.model.station import Station
+from lpbandit.support import budget
 from lpbandit.support.states import Caps, Floats
-from lpbandit.whittle.arms import paced
+from lpbandit.whittle.arms import doubled_to, paced
 from lpbandit.whittle.birth_death import log_weights
 
 # Guesses stop here; whoever uses them grows the caps further if it must.
@@ -29,7 +30,10 @@ def filling_caps(
     """
     if arrival_rate == 0:
         return (0,) * len(stations)
-    extra = _FIRST_QUEUE
+    longest = _LONGEST_GUESS ** (1 / max(len(stations) - 1, 1))
+    # A busy station's queue is about the square root of its servers.
+    usual = math.sqrt(max(station.tail_start for station in stations))
+    extra = doubled_to(int(min(usual, longest)), _FIRST_QUEUE)
     while True:
         lengths = [s.within_capacity(s.tail_start + extra) for s in stations]
         own_scores, own_steps = [], []
@@ -47,6 +51,8 @@ def filling_caps(
         filled = order[: rare.argmax() + 1] if rare.any() else order
         caps = np.bincount(owners[filled], minlength=len(stations)).tolist()
         ran_out = any(c == n != s.room for c, n, s in zip(caps, lengths, stations, strict=True))
-        if not ran_out or extra >= _LONGEST_GUESS ** (1 / max(len(stations) - 1, 1)):
+        if not ran_out or extra >= longest:
             return tuple(caps)
+        if len(merged) > _LONGEST_GUESS * len(stations):
+            budget.tick()
         extra *= 2
