@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -81,15 +81,18 @@ class PriorityPolicy(Policy):
 
         Different stations never share a positive rank. Rank 0 never gets an arrival.
         """
-        keys_of = cache(self._keys)
-        parts = [keys_of(self._models[m], 0, cap) for m, cap in enumerate(paced(caps))]
+        wanted = list(zip(self._models, caps, strict=True))
+        keys = {(model, cap): self._keys(model, 0, cap) for model, cap in paced(set(wanted))}
+        parts = [keys[each] for each in wanted]
         scores, roundings, service = (np.concatenate(column) for column in zip(*parts, strict=True))
         usable = np.flatnonzero(scores > -np.inf)
+        tiers = tiers_of(scores[usable], roundings[usable])
         # The last of these sorts first.
-        criteria = [np.repeat(self.tie_order, shape_of(caps))[usable]]
-        if self.ties == "fastest":
-            criteria.append(speed_tiers(service[usable]))
-        criteria.append(tiers_of(scores[usable], roundings[usable]))
+        criteria = [tiers]
+        if np.bincount(tiers).max(initial=0) > 1:
+            criteria.insert(0, np.repeat(self.tie_order, shape_of(caps))[usable])
+            if self.ties == "fastest":
+                criteria.insert(1, speed_tiers(service[usable]))
         ranks = np.zeros(len(scores), dtype=np.int32)
         ranks[usable[np.lexsort(criteria)]] = np.arange(len(usable), 0, -1)
         return np.split(ranks, np.cumsum(shape_of(caps))[:-1])
@@ -104,10 +107,13 @@ class PriorityPolicy(Policy):
         return Routing(owners[best])
 
     def likely_caps(self, chance: float) -> Caps:
-        keys_of = cache(self._keys)
+        known: dict[tuple[int, int], Floats] = {}
 
         def wanted(position: int, up_to: int) -> Floats:
-            return keys_of(self._models[position], 0, up_to)[0] + self.offset
+            key = self._models[position], up_to
+            if key not in known:
+                known[key] = self._keys(position, 0, up_to)[0] + self.offset
+            return known[key]
 
         return filling_caps(self.system.arrival_rate, self.system.stations, wanted, chance)
 
@@ -206,6 +212,8 @@ def tiers_of(values: Floats, roundings: Floats) -> Integers:
     """Number groups from the top. A value joins a group if, within the rounding of either, it
     equals the group's largest."""
     distinct, inverse = np.unique(-values, return_inverse=True)
+    if np.all(distinct[1:] > distinct[:-1] + roundings.max(initial=0.0)):
+        return inverse
     tiers, widths = np.arange(len(distinct)), np.zeros(len(distinct))
     np.maximum.at(widths, inverse, roundings)
     for i in paced(np.flatnonzero(np.diff(distinct) <= np.maximum(widths[:-1], widths[1:])) + 1):
