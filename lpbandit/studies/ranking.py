@@ -90,7 +90,10 @@ class _Contest:
             return
         # Leave time to value the policies, which matters more.
         seconds = min(_PAIRWISE_SECONDS, budget.seconds_left() / 2)
-        found = budget.attempt(lambda: relax(self.system, 2), seconds)
+        try:
+            found = budget.attempt(lambda: relax(self.system, 2), seconds)
+        except ModelError as lacking_c1:
+            found = lacking_c1
         if isinstance(found, Error):
             self.notes.append(f"The pairwise bound and policy are left out. {found.reason}")
         else:

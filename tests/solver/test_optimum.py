@@ -114,3 +114,35 @@ def test_too_large_is_refused_with_its_size_and_a_way_on(count, method):
 def test_bad_arguments_are_named(options):
     with pytest.raises(lb.ModelError, match=next(iter(options))):
         lb.optimize(table1_system(), **options)
+
+
+@pytest.mark.parametrize("method", ["lp", "iteration"])
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"discard_penalty": 1e6}, 2.0658005),
+        ({"discard_penalty": 1e9}, 2.0658005),
+        # Nobody queues, so this is the better of two loss systems, from four balance equations.
+        ({"abandons": "while_waiting", "abandonment_penalty": 1e9}, 1.4489796),
+        ({"fast.servers": 0}, 0.2713962),
+        ({"arrival_rate": 0}, 0.0),
+    ],
+)
+def test_huge_penalties_closed_sites_and_no_arrivals(changes, expected, method):
+    system = lb.example("two_stations").with_changes(changes)
+    best, compared = lb.optimize(system, method=method), lb.compare(system, method=method)
+    assert best.reward_rate == pytest.approx(expected, abs=2e-6)
+    assert best.lower <= expected + 1e-7
+    assert best.upper >= expected - 1e-7
+    assert compared.optimum == pytest.approx(expected, abs=2e-6)
+    assert compared.index <= compared.optimum
+
+
+def test_stations_that_are_stable_only_together():
+    system = lb.System(1.5, [{"service_rate": 1, "reward": 1, "count": 2}])
+    assert lb.evaluate(system, lb.policies.shortest_queue(system)).reward_rate == pytest.approx(1.5)
+    assert lb.optimize(system).reward_rate == pytest.approx(1.5, rel=1e-6)
+    assert lb.rank_policies(system).reward_rate.max() == pytest.approx(1.5, rel=1e-6)
+    with pytest.raises(lb.ModelError, match="C1") as refused:
+        lb.compare(system)
+    assert refused.value.station == "station_1"

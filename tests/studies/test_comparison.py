@@ -8,6 +8,7 @@ from cases import REFERENCE, table1_system
 import lpbandit as lb
 from lpbandit.engines.lp import index_program
 from lpbandit.studies import comparison
+from lpbandit.support import memory
 from lpbandit.whittle import lagrangian
 
 
@@ -56,3 +57,11 @@ def test_too_large_gives_an_estimate_and_bounds():
     assert result.index_interval[0] < result.index < result.index_interval[1] < result.pairwise
     assert result.upper == result.pairwise < result.relaxation
     assert result.to_frame().loc["index", "kind"] == "estimate"
+
+
+def test_both_admit_is_left_out_where_memory_is_short(monkeypatch):
+    sites = [{"servers": n, "service_rate": 1, "reward": 1, "capacity": n} for n in (8, 10, 12)]
+    system = lb.System(35, sites)
+    assert lb.relax(system).both_admit > 0
+    monkeypatch.setattr(memory, "available_bytes", lambda: 60e6)
+    assert lb.relax(system).both_admit is None

@@ -134,3 +134,12 @@ def test_the_pairwise_bound_and_policy_join():
     assert frame.loc["pairwise", "bound_name"] == "pairwise"
     assert frame.loc["pairwise", "bound"] == pytest.approx(TABLE_1["optimum"], abs=1e-4)
     assert frame.index[0] == "pairwise"
+
+
+def test_a_solve_that_fails_is_left_out_for_its_real_cause(monkeypatch):
+    def failing(system):
+        raise lb.SolverError("Block pivoting did not settle.")
+
+    monkeypatch.setattr(ranking, "optimize", failing)
+    notes = lb.rank_policies(table1_system(), pairwise=False).attrs["notes"]
+    assert notes == ["The optimal policy is left out. Block pivoting did not settle."]

@@ -1,0 +1,104 @@
+"""Every public function that takes `time_limit` stops on awkward input, by a fake clock."""
+
+import inspect
+
+import pytest
+
+import lpbandit as lb
+
+IMPATIENT = {"abandonment_rate": 0.5, "abandons": "while_waiting", "abandonment_penalty": 1}
+SERVER = {"service_rate": 1, "reward": 2, **IMPATIENT}
+AWKWARD = {
+    "many alike": lambda: lb.System(19_000, [SERVER | {"count": 20_000}], 0.5),
+    "many servers": lambda: lb.System(200_000, [SERVER | {"servers": 200_000}], 0.5),
+    "nearly full": lambda: lb.System(
+        1.998, [{"service_rate": 1, "reward": 9, "holding_cost": 1e-6, "count": 2}]
+    ),
+    "many unlike": lambda: lb.System(
+        90, [SERVER | {"servers": 10 + m, "reward": 2 - m / 9} for m in range(7)], 0.5
+    ),
+}
+TARGETS = {"max_lost_fraction": 0.2}
+CALLS = {
+    "best_policy": lb.best_policy,
+    "compare": lb.compare,
+    "evaluate": lambda s, **limit: lb.evaluate(s, lambda counts: 0, **limit),
+    "optimize": lb.optimize,
+    "optimize with targets": lambda s, **limit: lb.optimize(s, targets=TARGETS, **limit),
+    "rank_policies": lb.rank_policies,
+    "relax": lb.relax,
+    "relax with targets": lambda s, **limit: lb.relax(s, targets=TARGETS, **limit),
+    "relax of order 2": lambda s, **limit: lb.relax(s, 2, **limit),
+    "simulate": lambda s, **limit: lb.simulate(s, lb.policies.shortest_queue(s), **limit),
+    "simulate_difference": lambda s, **limit: lb.simulate_difference(
+        s, lb.policies.shortest_queue(s), lb.index_policy(s), **limit
+    ),
+    "suboptimality_bound": lb.suboptimality_bound,
+    "trade_off": lambda s, **limit: lb.trade_off(s, "max_mean_wait", **limit),
+    "transition_graph": lb.transition_graph,
+    "visited_states": lb.visited_states,
+    "activity": lb.polyhedral.activity,
+    "all_bounds": lb.polyhedral.all_bounds,
+    "corollary_bound": lb.polyhedral.corollary_bound,
+    "exact_gap": lb.polyhedral.exact_gap,
+}
+# The clock may be read this often after the deadline, while the error makes its way out.
+LAST_READINGS = 12
+
+
+def test_every_function_with_a_time_limit_is_listed():
+    public = [
+        (name, getattr(module, name))
+        for module in (lb, lb.lp, lb.paper, lb.plot, lb.policies, lb.polyhedral)
+        for name in module.__all__
+    ]
+    timed = {
+        name
+        for name, member in public
+        if inspect.isfunction(member) and "time_limit" in inspect.signature(member).parameters
+    }
+    assert timed == {name.split()[0] for name in CALLS}
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_each_function_stops_at_its_deadline(call, fake_clock):
+    stopped = 0
+    for make in AWKWARD.values():
+        system, limit, started = make(), 2.5 * fake_clock.step, fake_clock.now
+        try:
+            CALLS[call](system, time_limit=limit)
+        except lb.TimeLimitError as error:
+            stopped += f"{limit:g} s ran out" in error.reason
+        except lb.TooLargeError:
+            pass
+        assert fake_clock.now - started <= limit + LAST_READINGS * fake_clock.step
+    assert stopped
+
+
+@pytest.mark.parametrize("readings", [3, 10, 30, 100])
+@pytest.mark.parametrize("call", ["compare", "rank_policies", "optimize with targets", "exact_gap"])
+def test_a_deadline_is_never_reported_as_something_else(call, readings, fake_clock):
+    system = lb.example("call_centre").with_targets({})
+    with pytest.raises(lb.TimeLimitError):
+        CALLS[call](system, time_limit=readings * fake_clock.step)
+    assert fake_clock.now <= (readings + LAST_READINGS) * fake_clock.step
+
+
+def test_an_open_program_stops(fake_clock):
+    program = lb.lp.full(lb.example("two_stations"))
+    with pytest.raises(lb.TimeLimitError):
+        program.solve(time_limit=2 * fake_clock.step)
+
+
+def test_a_stopped_solve_keeps_its_interval_and_its_policy(fake_clock):
+    system = lb.example("two_stations")
+    lb.optimize(system, tolerance=1e-10, time_limit=1e6)
+    with pytest.raises(lb.TimeLimitError) as stopped:
+        lb.optimize(system, tolerance=1e-10, time_limit=0.8 * fake_clock.now)
+    error = stopped.value
+    assert (
+        error.lower
+        <= lb.evaluate(system, error.policy).reward_rate
+        <= 2.0658005
+        <= error.upper + 1e-7
+    )
