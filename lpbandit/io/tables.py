@@ -92,7 +92,7 @@ def sheet_in(data: bytes, headings: Headings, title: str | None) -> Sheet:
     if not workbooks.is_workbook(data):
         return sheets.from_text(text.decode(data), headings.count)
     found = workbooks.read_sheets(data, title)
-    scores = [_header(sheet, headings)[1] for sheet in found]
+    scores = [find_header(sheet, headings)[1] for sheet in found]
     enough = max(1, min(_KEYS_OF_A_TABLE, max(scores, default=0)))
     tables = [sheet for sheet, score in zip(found, scores, strict=True) if score >= enough]
     if len(tables) > 1:
@@ -105,7 +105,7 @@ def sheet_in(data: bytes, headings: Headings, title: str | None) -> Sheet:
 
 
 def read_table(sheet: Sheet, headings: Headings, decimal: str | None) -> Table:
-    header, known = _header(sheet, headings)
+    header, known = find_header(sheet, headings)
     if not known:
         raise ModelError(
             f"none of the first {MOST_TITLE_ROWS} rows names the columns.",
@@ -138,7 +138,7 @@ def _at(sheet: Sheet, cell: Cell) -> Any:
     return row[cell[1]] if cell[1] < len(row) else None
 
 
-def _header(sheet: Sheet, headings: Headings) -> tuple[int, int]:
+def find_header(sheet: Sheet, headings: Headings) -> tuple[int, int]:
     """The first row with the most keys in it, and how many that is."""
     top = islice(sheet.rows.items(), MOST_TITLE_ROWS)
     counts = [(row, headings.count(values)) for row, values in top]

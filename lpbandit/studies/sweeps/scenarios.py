@@ -36,7 +36,7 @@ def list_scenarios(system: System, grid: Any) -> list[Scenario]:
         scenarios = _listed(grid)
         keys = list({key: None for scenario in scenarios for key in scenario})
     with checks.located("grid"):
-        checks.known_keys(keys, dict.fromkeys(_keys(system)))
+        checks.known_keys(keys, dict.fromkeys(scenario_keys(system)))
     _require_count(len(scenarios))
     return [{key: _plain(value) for key, value in scenario.items()} for scenario in scenarios]
 
@@ -46,7 +46,7 @@ def read_scenarios(
 ) -> list[Scenario]:
     """The rows of a CSV or xlsx file. An empty cell keeps the system's own value."""
     tables.check_options(sheet, decimal)
-    headings = tables.Headings(_keys(system), {"name": LABEL, "label": LABEL})
+    headings = tables.Headings(scenario_keys(system), {"name": LABEL, "label": LABEL})
     with checks.located(str(path)):
         found = tables.sheet_in(text.read_bytes(path), headings, sheet)
         table = tables.read_table(found, headings, decimal)
@@ -60,7 +60,7 @@ def changed(system: System, scenario: Scenario) -> System:
     return system.with_changes({key: value for key, value in scenario.items() if key != LABEL})
 
 
-def _keys(system: System) -> list[str]:
+def scenario_keys(system: System) -> list[str]:
     """What `System.with_changes` takes, and the label. Stations keep their names."""
     station_keys = [key for key in STATION_KEYS if key != "name"]
     return [

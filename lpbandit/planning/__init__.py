@@ -1,0 +1,1 @@
+"""From a call log to a staffing plan: fit a day, staff its periods, and simulate it."""

@@ -1,0 +1,132 @@
+"""The periods of a day: a table with a row for each, read and checked in this one place.
+
+A row has a `length`, an `arrival_rate`, perhaps a `start`, and any keys of `System.with_changes`,
+such as `north.servers`. An empty cell keeps the system's own value. The periods follow each other
+without gaps, so `start` is only a label.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+import os
+import re
+from typing import Any
+
+from lpbandit.errors import ModelError
+from lpbandit.io import sheets, tables, text
+from lpbandit.model.system import System, as_system
+from lpbandit.solver.evaluation import Performance
+from lpbandit.studies.sweeps.scenarios import LABEL, scenario_keys
+from lpbandit.support import budget, checks
+
+MOST_PERIODS = 10_000
+# What `fit`, `staff` and `simulate_days` write about a period, beside what defines it.
+INFORMATIVE_COLUMNS = (
+    *("period", "name", "end", "days", "calls", "arrivals", "served", "abandoned", "dispersion"),
+    *("cost", "cost_rate", "profit", "total_servers", "lower_bound", "upper_bound", "proven"),
+    *("kind", "method", "meets_targets", "share_meeting_targets"),
+    *(field.name for field in dataclasses.fields(Performance) if field.name[0] != "_"),
+)
+_INFORMATIVE_PATTERN = re.compile(r"(simulated|planned)[_ ].+|.+[_ ](low|high)", re.IGNORECASE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Period:
+    """One row. `system` is the day's system with the row's `changes`, its arrival rate included.
+
+    `number` counts from 1, and `start` is `None` if the table has none.
+    """
+
+    number: int
+    start: str | None
+    length: float
+    changes: dict[str, Any]
+    system: System
+
+    @property
+    def label(self) -> str:
+        """How a message names the period."""
+        return f"period {self.number}" + (f" ({self.start})" if self.start else "")
+
+
+def read_periods(
+    system: System, periods: Any, sheet: str | None = None, decimal: str | None = None
+) -> list[Period]:
+    """The periods in a DataFrame, or in a CSV, TSV or xlsx file, each with its own `System`."""
+    system = as_system(system)
+    tables.check_options(sheet, decimal)
+    is_path = isinstance(periods, str | os.PathLike)
+    if not is_path and not sheets.is_frame(periods):
+        raise ModelError(
+            f"periods = {checks.shown(periods)} is not a DataFrame or the path of a table.",
+            "Give one with the columns length and arrival_rate, such as fit(log).periods.",
+            key="periods",
+        )
+    keys = [key for key in scenario_keys(system) if key != LABEL]
+    headings = tables.Headings(["length", *keys])
+    with checks.located(str(periods) if is_path else "periods"):
+        if is_path:
+            found = tables.sheet_in(text.read_bytes(periods), headings, sheet)
+        else:
+            found = sheets.from_frame(periods)
+        if len(found.rows) > MOST_PERIODS + sheets.MOST_TITLE_ROWS:
+            raise ModelError(f"there are over {MOST_PERIODS:,} periods.", "Use longer ones.")
+        start_column = _set_aside_labels(found, headings)
+        table = tables.read_table(found, headings, decimal)
+        for key in ("length", "arrival_rate"):
+            if key not in table.keys:
+                raise ModelError(
+                    f"there is no column {key}.",
+                    "Each period needs a length and an arrival_rate, in the model's unit of time.",
+                    key=key,
+                )
+        if not table.rows:
+            raise ModelError("there are no periods.", "Add a row for each.")
+        return [_period(system, table, row, start_column) for row in range(len(table.rows))]
+
+
+def _set_aside_labels(sheet: sheets.Sheet, headings: tables.Headings) -> int | None:
+    """Mark `start` and the informative columns as notes, and return the column of `start`."""
+    header, _ = tables.find_header(sheet, headings)
+    labels = tables.Headings(["start", *INFORMATIVE_COLUMNS])
+    start_column = None
+    for column, heading in enumerate(sheet.rows.get(header, [])):
+        if headings.key(heading) is not None:
+            continue
+        if labels.key(heading) == "start":
+            start_column = column
+        if labels.key(heading) or _INFORMATIVE_PATTERN.fullmatch(str(heading)):
+            sheet.rows[header][column] = f"#{heading}"
+    return start_column
+
+
+def _period(system: System, table: tables.Table, row: int, start_column: int | None) -> Period:
+    budget.tick()
+    changes = dict(table.rows[row])
+    for key in ("length", "arrival_rate"):
+        with checks.located(table.place(row, key)):
+            if key not in changes:
+                raise ModelError(f"{key} is empty.", "Give one for every period.", key=key)
+            checks.number(key, changes[key], positive=key == "length")
+    length = float(changes.pop("length"))
+    try:
+        changed = system.with_changes(changes)
+    except ModelError as error:
+        own_key = f"{error.station}.{error.key}"
+        place = table.place(row, own_key if own_key in changes else error.key or "")
+        raise checks.placed(place, error) from None
+    cells = table.sheet.rows[table.cells[row]["length"][0]]
+    start = cells[start_column] if start_column is not None and start_column < len(cells) else None
+    return Period(row + 1, _start_label(start), length, changes, changed)
+
+
+def _start_label(value: Any) -> str | None:
+    """A spreadsheet turns the text 10:00 into a time, and saves that as 10:00:00."""
+    if value is None:
+        return None
+    if isinstance(value, datetime.timedelta):
+        value = (datetime.datetime.min + value).time()
+    if clock := re.fullmatch(r"(\d?\d):(\d\d)(:00)?", str(value)):
+        return f"{int(clock[1]):02}:{clock[2]}"
+    return str(value)
