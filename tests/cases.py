@@ -52,3 +52,20 @@ def random_system(seed, stations=None, plain=False):
     entries = [random_station(rng, plain) for _ in range(stations or rng.integers(1, 4))]
     service = sum(lb.Station(**entry).top_service for entry in entries)
     return lb.System(service * rng.uniform(0.3, 1.5), entries, rng.uniform(0, 1))
+
+
+def family(stations, **shared):
+    """Single servers, each faster and less rewarding than the last, at a load of 0.95."""
+    waiting = {"abandonment_rate": 0.1, "abandons": "while_waiting", "abandonment_penalty": 1}
+    entries = [
+        {"service_rate": 1 + m / 4, "reward": 2 - m / 5, **waiting, **shared}
+        for m in range(stations)
+    ]
+    return lb.System(0.95 * sum(entry["service_rate"] for entry in entries), entries, 0.5)
+
+
+def identical(count):
+    """Like single servers at a load of 0.95."""
+    entry = {"service_rate": 1, "reward": 1, "abandonment_penalty": 1, "count": count}
+    waiting = {"abandonment_rate": 0.3, "abandons": "while_waiting"}
+    return lb.System(0.95 * count, [entry | waiting], 0.5)

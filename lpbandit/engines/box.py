@@ -15,7 +15,7 @@ docs/mathematics.md. Gains here are R + λD, in the user's units.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,7 +133,7 @@ class CappedSolution:
     """`actions` earns `gain`; that and the capped optimum both lie in [`lower`, `upper`]."""
 
     values: Floats
-    actions: NDArray[np.int8]
+    actions: NDArray[Any]
     gain: Figure
     lower: float
     upper: float

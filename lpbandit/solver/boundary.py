@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -62,37 +63,49 @@ def with_tuned_tails(box: Box, arms: Sequence[Arm], lower: float, relaxed: float
     staying there for good, which earns at most λ·slope + the tail's reward + the other stations'
     surplus at that price. So take the shallowest slope that puts this clearly below the optimum.
     """
-    level, tails = lower - _CLEARANCE * (relaxed - lower), list(box.tails)
-    tail_at = {m: _tails(arms[m], box.caps[m]) for m, tail in enumerate(tails) if tail is not None}
+    chosen = tuned_tails(arms, box.caps, lower, relaxed)
+    return replace(box, tails=tuple(map(chosen.get, zip(arms, box.caps, strict=True))))
+
+
+def tuned_tails(
+    arms: Sequence[Arm], caps: Caps, lower: float, relaxed: float
+) -> dict[tuple[Arm, int], Tail]:
+    """The tail of each arm at each of its caps that is below its capacity."""
+    level, copies = lower - _CLEARANCE * (relaxed - lower), Counter(arms)
+    pairs = dict.fromkeys(zip(arms, caps, strict=True))
+    tail_at = {(arm, cap): _tails(arm, cap) for arm, cap in pairs if cap != arm.station.room}
     options = {
-        m: _slopes_worth_trying(at(0.0), at(math.inf), (*arms[:m], *arms[m + 1 :]), box, level)
-        for m, at in tail_at.items()
+        (arm, cap): _slopes_worth_trying(at(0.0), at(math.inf), arm, copies, level)
+        for (arm, cap), at in tail_at.items()
     }
     # Stations may also stay together, and then all arrivals earn the steepest of their slopes.
     # A tail that beats its station's surplus at that price would gain by joining in.
     price = max((float(slopes[0]) for slopes, _ in options.values()), default=0.0)
-    for m, (slopes, rewards) in options.items():
-        beaten = lagrangian.surplus(arms[m], price) if slopes[0] < price else math.inf
-        tails[m] = tail_at[m](min(float(slopes[np.maximum(rewards, beaten).argmin()]), price))
-    return replace(box, tails=tuple(tails))
+    tails = {}
+    for (arm, cap), (slopes, rewards) in options.items():
+        beaten = lagrangian.surplus(arm, price) if slopes[0] < price else math.inf
+        slope = float(slopes[np.maximum(rewards, beaten).argmin()])
+        tails[arm, cap] = tail_at[arm, cap](min(slope, price))
+    return tails
 
 
 def _slopes_worth_trying(
-    shallowest: Tail, steepest: Tail, others: Sequence[Arm], box: Box, level: float
+    shallowest: Tail, steepest: Tail, arm: Arm, copies: Counter[Arm], level: float
 ) -> tuple[Floats, Floats]:
     """Slopes and their tails' rewards, from the first at which staying earns at most `level`."""
     low, high = ends = shallowest.slope, steepest.slope
+    others = copies - Counter([arm])
     curves = [other.curve_down_to(low) for other in others]
     # What staying earns has a kink at each index of the others, and is least at one of them.
     kinks = [np.minimum(curve.indices[curve.indices > low], high) for curve in curves]
     slopes = np.sort(np.concatenate([low + (high - low) * _SLOPE_GRID, *kinks]))
     rewards = np.interp(slopes, ends, (shallowest.reward, steepest.reward))
-    staying = box.arrival_rate * slopes + rewards
-    for curve in curves:
+    staying = arm.arrival_rate * slopes + rewards
+    for curve, count in zip(curves, others.values(), strict=True):
         steps_taken = (-curve.indices).searchsorted(-slopes)
         flows = np.append(0.0, np.cumsum(curve.throughputs))
         gains = np.append(0.0, np.cumsum(curve.throughputs * np.maximum(curve.indices, low)))
-        staying += gains[steps_taken] - slopes * flows[steps_taken]
+        staying += count * (gains[steps_taken] - slopes * flows[steps_taken])
     first = np.maximum(staying, level).argmin()
     return slopes[first:], rewards[first:]
 

@@ -1,14 +1,16 @@
 """Grow the caps until the optimum of the untruncated problem is certified.
 
-The capped model gives a lower bound and the boundary model an upper one (see `engines.box`). The
-Lagrangian relaxation is an upper bound too, and costs nothing, so it is tried first.
+The capped model gives a lower bound. An upper one comes from the boundary model (see `engines.box`)
+or from pooled overflow (see `solver.pooled`), whichever is cheaper. The Lagrangian relaxation is an
+upper bound too, and costs nothing, so it is tried first.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +25,9 @@ from lpbandit.solver.caps import (
     without_ruinous_queues,
 )
 from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.pooled import Pooling, solve_by_counts
 from lpbandit.support import budget, checks
+from lpbandit.support.cells import CellRouting, Cells, kinds_of
 from lpbandit.support.results import EXACT, Figure
 from lpbandit.support.states import DISCARD, Caps, Floats, Routing, count_states
 from lpbandit.whittle import lagrangian
@@ -40,11 +44,20 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """The untruncated optimal gain lies in [`solution.lower`, `upper`]."""
+    """The untruncated optimal gain lies in [`solution.lower`, `upper`].
+
+    The solution runs over the box within `caps` or, if identical stations were counted, `cells`.
+    """
 
     caps: Caps
     solution: CappedSolution
     upper: float
+    cells: Cells | None = None
+
+    @property
+    def decisions(self) -> Routing | CellRouting:
+        actions = self.solution.actions
+        return Routing(actions) if self.cells is None else CellRouting(self.cells, actions)
 
 
 def certify(
@@ -56,47 +69,41 @@ def certify(
     grow: bool = True,
 ) -> Certificate:
     """Grow `caps` until upper − lower ≤ `tolerance` × the optimal gain, or just solve at them."""
-    ends = _Ends(arms, tolerance)
+    ends = _Ends(arms, engines, tolerance, grow)
     if ends.upper == 0:
         return _discarding(len(arms))
-    stations = [arm.station for arm in arms]
-    first = without_ruinous_queues(arms, caps or first_caps(arms, tolerance))
-    search = CapSearch(stations, first, "the optimum")
-    earlier_width, earlier_lower, is_rising = math.inf, ends.lower, True
+    search = CapSearch(ends.stations, ends.first_caps(caps), "the optimum")
+    earlier_width = math.inf
     for caps in search:
-        later = larger_caps(stations, larger_caps(stations, caps)) if grow else caps
-        if is_rising and count_states(caps) > _SLOW_STATES:
-            # The upper end closes rounds after the lower one. Refuse now, not after minutes.
-            budget.require_box(later, "The optimum")
-        # With three stations or more, boxes grow fast enough for the later ones to decide.
-        engine = engines.for_box(caps, later=later if len(arms) > 2 else None)
-        box = box_for(arms, caps, ends.price)
-        solution = ends.raise_lower(engine, box)
-        values = ends.lower_upper(engine, box, solution, is_last=not grow)
-        if not any(box.tails) or ends.upper <= ends.goal or not grow:
+        found, growing = ends.close_in(caps)
+        if ends.upper <= ends.goal or not growing or not grow:
             break
         width = ends.upper - ends.lower
-        is_rising = ends.lower > earlier_lower + (ends.goal - ends.lower)
-        is_stuck = width > earlier_width / 2
-        search.lengthen(None if is_stuck else pressed_stations(box, values))
-        search.caps = capacities_if_near(stations, search.caps)
-        earlier_width, earlier_lower = width, ends.lower
-    if solution.lower > ends.upper + _ROUNDING * abs(ends.upper):
-        raise CrossCheckError.of("lower ≤ upper", f"{solution.lower:.12g} > {ends.upper:.12g}")
-    return Certificate(search.caps, solution, max(ends.upper, solution.gain))
+        is_stuck, earlier_width = width > earlier_width / 2, width
+        search.lengthen(None if is_stuck else growing)
+        if found.cells is None and not ends.pools(search.caps):
+            search.caps = capacities_if_near(ends.stations, search.caps)
+    if ends.lower > ends.upper + _ROUNDING * abs(ends.upper):
+        raise CrossCheckError.of("lower ≤ upper", f"{ends.lower:.12g} > {ends.upper:.12g}")
+    return replace(found, upper=max(ends.upper, found.solution.gain))
 
 
 class _Ends:
     """The two ends of the interval for the optimal gain, as they close in."""
 
-    def __init__(self, arms: Sequence[Arm], tolerance: float) -> None:
-        self._arms, self._tolerance = arms, tolerance
-        self.price = lagrangian.best_price(arms)
-        self.upper = self._relaxed = lagrangian.dual_gain(arms, self.price)
+    def __init__(
+        self, arms: Sequence[Arm], engines: EngineChoice, tolerance: float, grow: bool
+    ) -> None:
+        self._arms, self._engines, self._tolerance, self._grow = arms, engines, tolerance, grow
+        self.stations = [arm.station for arm in arms]
+        self._price = lagrangian.best_price(arms)
+        self.upper = self._relaxed = lagrangian.dual_gain(arms, self._price)
         # Using the best station alone is a policy, so the gain is at least this.
         self.lower = self._alone = max(lagrangian.surplus(arm, 0.0) for arm in set(arms))
         self._likely_gain = max(self.lower, _LIKELY_SHARE_OF_REL * self.upper)
-        self._values: Floats | None = None
+        self._is_rising = True
+        self._pooling: Pooling | None = None
+        self._last: Certificate | None = None
         budget.narrow(self.lower * (1 - _ROUNDING), self.upper)
 
     @property
@@ -104,40 +111,127 @@ class _Ends:
         """An upper end that would be close enough."""
         return self.lower + self._tolerance * max(self.lower, self._alone)
 
-    def raise_lower(self, engine: Engine, box: Box) -> CappedSolution:
+    def first_caps(self, given: Caps | None) -> Caps:
+        """Where to start. A job for the compiled engine with three stations or more pools them."""
+        arms = self._arms
+        caps = given or first_caps(arms, self._tolerance)
+        if len(arms) > 2 and not self._engines.stays_linear(self._later(caps)):
+            busy = tuple(min(k, s.service_places) for k, s in zip(caps, self.stations, strict=True))
+            budget.require_states(
+                Cells.within(kinds_of(arms), busy).size, budget.BYTES_PER_STATE, "The optimum"
+            )
+            self._pooling = pooling = Pooling(arms, self._tolerance)
+            self._lower_to(pooling.pool.bound)
+            if given is None:
+                guess = pooling.capped_guess
+                is_enough = self._cells(guess) is not None or self.pools(guess)
+                caps = (
+                    guess
+                    if is_enough
+                    else capacities_if_near(self.stations, tuple(map(max, caps, guess)))
+                )
+        return without_ruinous_queues(arms, caps)
+
+    def pools(self, caps: Caps) -> bool:
+        """Whether a box with these caps gets the pooled bound, instead of the boundary model."""
+        return self._grow and self._pooling is not None and self._pooling.is_cheaper(caps)
+
+    def close_in(self, caps: Caps) -> tuple[Certificate, list[int]]:
+        """One round. Also returns the stations whose queues should grow if that was not enough."""
+        unfinished = [m for m, station in enumerate(self.stations) if caps[m] != station.room]
+        cells = self._cells(caps)
+        if cells is not None:
+            solution = self._raise_lower(caps, cells, partial(self._solve_by_counts, cells))
+            self._lower_by_pooling(cells, solution, is_whole=not unfinished)
+        else:
+            engine, box = self._engine(caps), box_for(self._arms, caps, self._price)
+            solution = self._raise_lower(caps, None, partial(self._solve_box, engine, box))
+            if not unfinished or self.pools(caps):
+                singly = Cells(kinds_of(range(len(caps))), caps)
+                self._lower_by_pooling(singly, solution, is_whole=not unfinished)
+            else:
+                unfinished = pressed_stations(box, self._lower_by_boundary(engine, box, solution))
+        assert self._last is not None
+        return self._last, unfinished
+
+    def _later(self, caps: Caps) -> Caps:
+        """The upper end of the boundary model closes about two rounds after the lower one."""
+        return larger_caps(self.stations, larger_caps(self.stations, caps)) if self._grow else caps
+
+    def _cells(self, caps: Caps) -> Cells | None:
+        if self._pooling is None:
+            return None
+        alike = self._arms if self._grow else list(zip(self._arms, caps, strict=True))
+        if self._last is not None and self._last.cells is not None:
+            return Cells.within(self._last.cells.members, caps)
+        return self._engines.by_counts(kinds_of(alike), caps)
+
+    def _engine(self, caps: Caps) -> Engine:
+        later = self._later(caps)
+        if self._is_rising and count_states(caps) > _SLOW_STATES and not self.pools(caps):
+            # Refuse now, not after minutes.
+            budget.require_box(later, "The optimum")
+        # With three stations or more, boxes grow fast enough for the later ones to decide.
+        return self._engines.for_box(caps, later=later if len(caps) > 2 else None)
+
+    def _solve_box(self, engine: Engine, box: Box, accuracy: float) -> CappedSolution:
+        if self._last is not None:
+            return engine.solve_capped(
+                box, extended(self._last.solution.values, box.caps), accuracy
+            )
+        return engine.solve_capped(box, None, accuracy)
+
+    def _solve_by_counts(self, cells: Cells, accuracy: float) -> CappedSolution:
+        assert self._pooling is not None
+        if self._last is None or self._last.cells is None:
+            return solve_by_counts(self._arms, cells, self._pooling.pool, accuracy)
+        start = self._last.cells, self._last.solution.values
+        return solve_by_counts(self._arms, cells, start, accuracy)
+
+    def _raise_lower(
+        self, caps: Caps, cells: Cells | None, solve: Callable[[float], CappedSolution]
+    ) -> CappedSolution:
         """Solve the capped model, starting from the last round's values."""
-        share = self._tolerance * (_CAPPED_SHARE if any(box.tails) else 1.0)
-        start = None if self._values is None else extended(self._values, box.caps)
+        is_whole = all(s.room == cap for s, cap in zip(self.stations, caps, strict=True))
+        share = self._tolerance * (1.0 if is_whole else _CAPPED_SHARE)
         while True:
-            solution = engine.solve_capped(box, start, share * self._likely_gain)
-            start = self._values = solution.values
+            solution = solve(share * self._likely_gain)
+            self._last = Certificate(
+                cells.station_caps if cells else caps, solution, self.upper, cells
+            )
             gain = max(solution.lower, self._alone)
             if solution.upper - solution.lower <= share * gain:
                 break
             # The gain is smaller than was guessed, so the solve has to be more accurate.
             self._likely_gain = 0.99 * min(self._likely_gain, gain)
-        self.lower = solution.lower
-        budget.narrow(self.lower, decisions=Routing(solution.actions))
+        self._is_rising, self.lower = solution.lower > self.goal, solution.lower
+        budget.narrow(self.lower, decisions=self._last.decisions)
         return solution
 
-    def lower_upper(
-        self, engine: Engine, box: Box, solution: CappedSolution, *, is_last: bool
-    ) -> Floats:
+    def _lower_by_pooling(self, capped: Cells, solution: CappedSolution, *, is_whole: bool) -> None:
+        if is_whole:
+            self._lower_to(solution.upper)
+        elif self.upper > self.goal:
+            assert self._pooling is not None
+            self._lower_to(self._pooling.bound(capped, solution, self.goal if self._grow else None))
+
+    def _lower_by_boundary(self, engine: Engine, box: Box, solution: CappedSolution) -> Floats:
         """Bring the upper end to the goal if this box can. Returns the values that tried."""
         values, goal = solution.values, self.goal
-        if not any(box.tails):
-            self.upper = min(self.upper, solution.upper)
-        elif self.upper > goal:
+        if self.upper > goal:
             box = with_tuned_tails(box, self._arms, self.lower, self._relaxed)
-            while self.upper > goal:
-                values, bound = engine.bound_untruncated(box, values, goal)
-                self.upper = min(self.upper, bound)
-                if not is_last:
-                    break
-                # An engine gives up once a goal is out of reach, so offer it a looser one.
-                goal = self.lower + 10 * (goal - self.lower)
-        budget.narrow(upper=self.upper)
+        while self.upper > goal:
+            values, bound = engine.bound_untruncated(box, values, goal)
+            self._lower_to(bound)
+            if self._grow:
+                break
+            # An engine gives up once a goal is out of reach, so offer it a looser one.
+            goal = self.lower + 10 * (goal - self.lower)
         return values
+
+    def _lower_to(self, bound: float) -> None:
+        self.upper = min(self.upper, bound)
+        budget.narrow(upper=self.upper)
 
 
 def _discarding(stations: int) -> Certificate:

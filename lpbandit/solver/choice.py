@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from lpbandit.engines.box import Engine
 from lpbandit.support import budget, checks, states
+from lpbandit.support.cells import Cells
 from lpbandit.support.states import Caps
 
 METHODS = ("auto", "lp", "iteration")
@@ -29,6 +30,18 @@ class EngineChoice:
         self.used = "iteration" if method == "iteration" else "lp"
         self._spent = 0.0
         self._linear: Engine | None = None
+
+    def stays_linear(self, caps: Caps) -> bool:
+        """Whether a box with these caps would still get a linear program."""
+        return self.used == "lp" and (self._method == "lp" or _loadings(caps) <= 1)
+
+    def by_counts(self, members: tuple[tuple[int, ...], ...], caps: Caps) -> Cells | None:
+        """Cells for the compiled engine, if identical stations make them far fewer than states."""
+        cells = Cells.within(members, caps)
+        if self.stays_linear(caps) or not cells.is_worthwhile():
+            return None
+        self.used = "iteration"
+        return cells
 
     def for_box(self, caps: Caps, solves: int = 1, later: Caps | None = None) -> Engine:
         """An engine for about this many `solves` within `caps`, with a `later` box likely.

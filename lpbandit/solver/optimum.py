@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
+from lpbandit.policies.counts import CountsPolicy
 from lpbandit.policies.table import TablePolicy
 from lpbandit.solver.caps import checked_caps, first_caps
 from lpbandit.solver.certificate import Certificate, certify, checked_tolerance
@@ -16,6 +17,7 @@ from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.evaluation import Performance
 from lpbandit.solver.long_run import long_run
 from lpbandit.support import budget
+from lpbandit.support.cells import CellRouting
 from lpbandit.support.results import EXACT, LOWER, UPPER, Figure, Result, figure, table
 from lpbandit.support.states import Caps, Routing, count_states
 from lpbandit.whittle.arms import arms_of
@@ -96,7 +98,9 @@ def optimize(
             scope = "" if fixed is None else " within the caps"
             return ConstrainedOptimum(**constrained_optimum(system, solver, job, scope))
 
-        def as_policy(decisions: Routing) -> Policy:
+        def as_policy(decisions: Routing | CellRouting) -> Policy:
+            if isinstance(decisions, CellRouting):
+                return CountsPolicy(system, decisions, "optimal")
             return TablePolicy(system, decisions, "optimal")
 
         job.follow(system.discard_cost_rate, tolerance, as_policy)
@@ -107,7 +111,7 @@ def optimize(
         if money_at_stake(system, found.upper - offset) < _SMALL_STAKE * found.upper:
             found = _sharpened(system, engines, tolerance, found, fixed)
             # The gain less λD would have lost most of its digits.
-            run = long_run(system, as_policy(Routing(found.solution.actions)))
+            run = long_run(system, as_policy(found.decisions))
             reward_rate = Figure(run.reward_rate, EXACT)
     solution = found.solution
     return Optimum(
@@ -116,7 +120,7 @@ def optimize(
         upper=found.upper - offset,
         caps=found.caps,
         method=engines.used,
-        policy=as_policy(Routing(solution.actions)),
+        policy=as_policy(found.decisions),
     )
 
 

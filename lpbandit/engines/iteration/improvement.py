@@ -1,13 +1,4 @@
-"""Policy iteration on one box, a round at a time.
-
-A round evaluates the greedy policy, exactly in a thin box and roughly by multigrid in any other,
-and then makes Gauss–Seidel sweeps that let a better action travel across the box. It solves for
-the *change* in the values, so earlier errors, rounding included, are put right.
-
-A policy on the way may trap the system somewhere for an astronomically long time, and its true
-values would then swamp all others. So the change is discounted a little. That leaves the
-solution where it is, and the discount falls whenever it is what holds progress back.
-"""
+"""Policy iteration on one box: evaluated exactly if it is thin, and by multigrid otherwise."""
 
 from __future__ import annotations
 
@@ -18,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lpbandit.engines.box import EPSILON, Box
+from lpbandit.engines.box import Box
 from lpbandit.engines.iteration import bellman
 from lpbandit.engines.iteration.anderson import Anderson
 from lpbandit.engines.iteration.banded import Factors, is_thin
@@ -27,6 +18,7 @@ from lpbandit.engines.iteration.chain import NOTHING, policy_chain
 from lpbandit.engines.iteration.compiled import Team
 from lpbandit.engines.iteration.grid import Grid, narrow_order, wide_order
 from lpbandit.engines.iteration.multigrid import Level
+from lpbandit.engines.iteration.rounds import FEW_CYCLES, MOST_CYCLES, RESTARTS, Rounds
 from lpbandit.support.results import EXACT, WITHIN_BOUNDS, Figure
 from lpbandit.support.states import DISCARD, Floats
 
@@ -34,30 +26,13 @@ from lpbandit.support.states import DISCARD, Floats
 _WIDEST_BAND = 48
 # The first discount rate, times the time that the slowest station takes to drain.
 _THIN_DISCOUNT, _DISCOUNT = 1e-6, 0.05
-# The weights' restart rate, as a share of the slowest rate.
-_RESTARTS = 0.2
-# Multigrid shrinks the span of a policy's residual by this factor, or stops at so many cycles.
-_REDUCTION, _MOST_CYCLES = 0.1, 20
-# A round that needed more cycles than this suggests poor weights.
-_FEW_CYCLES = 4
-# That factor is raised to at most this power, and the goal kept within these multiples of the
-# least span so far and of the accuracy wanted.
-_MOST_POWER, _GOAL_PER_SPAN, _GOAL_PER_ACCURACY = 4, 3, 5
-# A round stalls unless it shrinks the span to this share. After so many, sweeps are suspected.
-_PROGRESS, _STALLS_BEFORE_SKIPPING = 0.7, 3
-# The discount moves by this factor, and falls no lower than this share of the first.
-_DISCOUNT_STEP, _LEAST_DISCOUNT = 10, 1e-12
-# The discount's bias is noticed above these shares of the last span and of the least one.
-_BIAS_OF_LAST, _BIAS_OF_LEAST = 0.03, 0.02
 # A rough margin for rounding will do below these shares of the bracket's width and of its top.
 _MARGIN_OF_WIDTH, _MARGIN_OF_TOP = 1e-3, 1e-12
-# Value iteration's clock is a little faster than any state's, so that it cannot oscillate.
-_APERIODIC = 1.01
 # The share of the first discount that leaves a policy's average exact to rounding.
 _NEGLIGIBLE_DISCOUNT = 1e-9
 
 
-class PolicyIteration:
+class PolicyIteration(Rounds):
     """Relative values for the capped or the boundary model, and the means to improve them."""
 
     def __init__(self, box: Box, start: Floats | None, team: Team, *, boundary: bool) -> None:
@@ -87,13 +62,6 @@ class PolicyIteration:
         self._range = math.inf
         self.take_care(0)
 
-    def take_care(self, care: int) -> None:
-        """Start the rounds afresh. With more `care` they are more exact, and more discounted."""
-        self._care, self._discount = care, self._first_discount * _DISCOUNT_STEP**care
-        self._stalls = 0
-        self._bias = self._last_bias = 0.0
-        self._last_span = self._least_span = math.inf
-
     def set_leak(self, share: float) -> None:
         """Solve with this share of each `Tail`'s leak."""
         swap_rewards, leak_rates = self._true.swap_rewards.copy(), self._chain.leak_rates
@@ -106,7 +74,6 @@ class PolicyIteration:
         self.take_care(0)
 
     def bracket(self) -> tuple[float, float]:
-        """The smallest and largest residual, widened to cover rounding."""
         lowest, highest = self._visit(self._true)
         smallest, largest = bellman.extremes(self.values)
         # No step exceeds the range of the values, which is far quicker to find.
@@ -121,13 +88,7 @@ class PolicyIteration:
         return lowest - self._margin, highest + self._margin
 
     def leaking_bracket(self) -> tuple[float, float]:
-        """The range of the residuals in the model that is being solved."""
         return self._visit(self._leaking)
-
-    def resolution(self) -> float:
-        """A width of the bracket that rounding alone may account for."""
-        largest = max(map(abs, bellman.extremes(self.values)))
-        return 2 * self._margin + 4 * EPSILON * self._total_rate * largest
 
     def trapped_gain(self) -> float:
         """A lower bound on the largest residual of any values, from the last `bracket`.
@@ -146,39 +107,6 @@ class PolicyIteration:
         face = tuple(slice(-len(rates), None) for rates in departures)
         smaller = replace(self._box, departures=tuple(departures), rewards=tuple(rewards))
         return smaller.bracket(self._in_box_order(self.values)[face], boundary=True)[0]
-
-    def improve(self, accuracy: float) -> None:
-        """One round, for the policy of the last bracket. `accuracy` is the width wanted."""
-        span = self._highest - self._lowest
-        self._learn_from(span)
-        self._residuals -= self._lowest
-        if self.thin:
-            change, gain = Factors(self._chain, self._discount).relative_values(self._residuals)
-        else:
-            # Rounds that get nowhere are answered with more exact evaluations.
-            reduction = _REDUCTION ** min(max(1, self._stalls / 2) + self._care / 2, _MOST_POWER)
-            # A burst of large residuals must not excuse errors everywhere else.
-            usual_span = min(span, _GOAL_PER_SPAN * self._least_span)
-            goal = reduction * max(usual_span, _GOAL_PER_ACCURACY * accuracy)
-            change, gain = self._evaluate(span, goal)
-        smallest, largest = bellman.extremes(change)
-        self._bias = self._discount * (largest - smallest)
-        change -= change[0] + self.values[0]
-        self.values += change
-        # Sweeps with too low a gain can hold the policy back, so every other stall skips them.
-        if self._stalls >= _STALLS_BEFORE_SKIPPING and self._stalls % 2 == 1:
-            return
-        gain = self._lowest + min(max(gain, 0.0), span)
-        terms = self._chain, self._leaking, self.values, NOTHING, gain, self._least_rate
-        self._grid.sweep_both_ways(bellman.visit, *terms)
-
-    def iterate_values(self, steps: int) -> None:
-        """Plain value iteration: slow, but it never widens the bracket and always closes it."""
-        for _ in range(steps):
-            self.leaking_bracket()
-            self._residuals -= self._residuals[0]
-            self._residuals /= _APERIODIC * self._total_rate
-            self.values += self._residuals
 
     def finish(self) -> Figure:
         """End the rounds, and return what the last bracket's policy earns.
@@ -203,20 +131,6 @@ class PolicyIteration:
         stations = np.array([*self._order, DISCARD], dtype=np.int8)
         return np.ascontiguousarray(self._in_box_order(stations[self._chain.actions]))
 
-    def _learn_from(self, span: float) -> None:
-        """Note the span that the last round left, and lower the discount if it is to blame."""
-        bias_mattered = self._bias > max(_BIAS_OF_LAST * self._last_span, span / 3)
-        diverging = not span < 1.5 * self._last_span
-        # A bias that falls by less than half belongs to an error slower than the discount.
-        noticed = self._bias > _BIAS_OF_LEAST * self._least_span
-        creeping = noticed and self._last_bias / 2 < self._bias < self._last_bias
-        if creeping or (bias_mattered and not diverging):
-            lowest = _LEAST_DISCOUNT * self._first_discount
-            self._discount = max(self._discount / _DISCOUNT_STEP, lowest)
-        self._stalls = 0 if span < _PROGRESS * self._least_span else self._stalls + 1
-        self._last_span, self._least_span = span, min(self._least_span, span)
-        self._last_bias = self._bias
-
     def _rounding(self, largest_step: float) -> float:
         return self._box.rounding(largest_step, boundary=any(self._tails))
 
@@ -231,12 +145,18 @@ class PolicyIteration:
         return self._lowest, self._highest
 
     def _evaluate(self, span: float, goal: float) -> tuple[Floats, float]:
+        if self.thin:
+            return Factors(self._chain, self._discount).relative_values(self._residuals)
         if self._multigrid is None:
             speeds = [float(self._box.departures[m].mean()) for m in self._order]
             self._multigrid = _Multigrid(Level(self._grid, self._chain, speeds))
-        restarts = _RESTARTS * min(self._least_rate, self._box.arrival_rate)
+        restarts = RESTARTS * min(self._least_rate, self._box.arrival_rate)
         self._multigrid.follow_policy(max(restarts, self._discount), self._discount, self._care)
         return self._multigrid.solve(self._residuals, span / self._total_rate, goal, self._care)
+
+    def _sweep(self, gain: float) -> None:
+        terms = self._chain, self._leaking, self.values, NOTHING, gain, self._least_rate
+        self._grid.sweep_both_ways(bellman.visit, *terms)
 
 
 class _Multigrid:
@@ -250,7 +170,7 @@ class _Multigrid:
     def follow_policy(self, restarts: float, discount: float, care: int) -> None:
         level = self.level
         source = restarts / level.grid.states
-        for _ in range(care + 1 if self._cycles > _FEW_CYCLES else care):
+        for _ in range(care + 1 if self._cycles > FEW_CYCLES else care):
             level.settle(source, restarts, thoroughness=1)
         level.settle(source, restarts, thoroughness=0)
         level.prepare(discount)
@@ -261,7 +181,7 @@ class _Multigrid:
         averages = level.averages(rewards)
         self._anderson.restart(values, unit or 1.0)
         self._cycles, span = 0, math.inf
-        while span > goal and self._cycles < _MOST_CYCLES * (1 + care):
+        while span > goal and self._cycles < MOST_CYCLES * (1 + care):
             self._cycles += 1
             level.correct(values, rewards, averages)
             self._anderson.advance(values)

@@ -1,0 +1,168 @@
+"""The pooled-overflow model, as the arrays that the kernels read.
+
+A state is a cell (see `support.cells`) and the number e of customers beyond the caps, who share
+one *pool*. Only a cell with a station at its cap has a pool, listed up to `depth`. Past that, the
+values go on in a straight line of `slope`. With depth 0 nobody may pass a cap, which is the capped
+model. docs/pooling.md has the residual and the proof.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpbandit.support import budget
+from lpbandit.support.cells import Cells
+from lpbandit.support.states import Floats, Integers
+from lpbandit.whittle.arms import Arm
+from lpbandit.whittle.pool import Steps
+
+_MOST_STATES = 2**31 - 1
+# A state takes this much, and this much more for each move out of it.
+_BYTES_PER_STATE, _BYTES_PER_MOVE = 150, 12
+
+
+class Layout(NamedTuple):
+    """Where the states are. Cell c holds those from `offsets[c]` on, one for each size of pool."""
+
+    offsets: Integers
+    goes_deeper: NDArray[np.bool_]  # [cell]: whether the pool can exceed what is listed
+    ranks: Integers  # [kind]: how many it has
+    first_ranks: Integers  # [kind]: where its part of `group_starts` begins
+    group_starts: Integers
+    groups: Integers  # [group]: its slot, its size, and the moves down and up in cells
+
+
+class Rates(NamedTuple):
+    """What the stations do. Steps past a cap are listed by the slot at that cap."""
+
+    arrival_rate: float
+    departures: Floats  # [slot]
+    rewards: Floats
+    step_starts: Integers  # [slot]
+    # [step]: the reward, departures and count. A slot's first row has the rates at K + 1 instead.
+    steps: Floats
+    slope: float
+
+
+class Model:
+    """`arms[k]` is kind k's. Raises `TooLargeError` before it builds what would not fit."""
+
+    def __init__(
+        self, arms: Sequence[Arm], cells: Cells, depth: int = 0, slope: float = 0.0
+    ) -> None:
+        self.cells, self.depth = cells, depth
+        self.most_groups = most_groups(cells)
+        require_room(cells, depth)
+        self._kinds = pairs = list(zip(arms, cells.caps, strict=True))
+        beyond = [_steps_beyond(arm, cap) if depth else np.zeros((0, 3)) for arm, cap in pairs]
+        departures, rewards = zip(*(arm.rates(cap) for arm, cap in pairs), strict=True)
+        step_counts = np.zeros(cells.first_slots[-1] + 1, dtype=np.int64)
+        step_counts[cells.first_slots[1:]] = [len(steps) for steps in beyond]
+        self.rates = Rates(
+            float(arms[0].arrival_rate),
+            np.concatenate(departures),
+            np.concatenate(rewards),
+            np.cumsum(step_counts),
+            np.concatenate(beyond),
+            float(slope),
+        )
+        # By kind and head count, the places in the pool that one station offers.
+        places = [np.zeros(cap + 1) for cap in cells.caps]
+        for own, steps in zip(places, beyond, strict=True):
+            own[-1] = min(steps[:, 2].sum(), depth + 1)
+        room = cells.summed(places)
+        self.layout = _layout(cells, np.minimum(room, depth).astype(np.int64), room > depth)
+        self.states = int(self.layout.offsets[-1])
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every cap is a capacity."""
+        return all(cap == arm.station.room for arm, cap in self._kinds)
+
+    @property
+    def least_rate(self) -> float:
+        """The slowest rate at which a lone customer leaves, or arrives."""
+        rates = (float(arm.rates(1)[0][1]) for arm, _ in self._kinds if arm.station.room != 0)
+        return min(self.rates.arrival_rate, *rates, math.inf)
+
+    @property
+    def most_worth(self) -> float:
+        """The most that one customer is worth, at any station."""
+        return max(float(arm.curve(1).indices.max(initial=0.0)) for arm, _ in self._kinds)
+
+    def largest_rates(self) -> tuple[float, float]:
+        """Bounds on the sum of all rates of moving in one state, and of all rates of earning."""
+        moving, earning = self.rates.arrival_rate, 0.0
+        for own, (arm, cap) in zip(self.cells.members, self._kinds, strict=True):
+            departures, rewards = arm.rates(arm.station.within_capacity(cap + bool(self.depth)))
+            moving += len(own) * float(departures[-1])
+            earning += len(own) * float(np.abs(rewards).max())
+        # Past the depth, every step of a limited run may be taken.
+        rewards, departures, counts = self.rates.steps.T
+        taken = np.where(counts < np.inf, counts, 0.0) * (rewards > self.rates.slope * departures)
+        taken = taken * max(map(len, self.cells.members)) + self.depth + 1
+        return moving + float(taken @ departures), earning + float(taken @ np.abs(rewards))
+
+    def pool_sizes(self) -> Integers:
+        """e in every state."""
+        return np.arange(self.states) - self.by_state(self.layout.offsets[:-1])
+
+    def totals(self) -> Integers:
+        """The total head count in every state."""
+        in_cells = self.cells.summed([np.arange(cap + 1.0) for cap in self.cells.caps])
+        return self.by_state(in_cells.astype(np.int64)) + self.pool_sizes()
+
+    def by_state(self, by_cell: np.ndarray) -> np.ndarray:
+        return np.repeat(by_cell, np.diff(self.layout.offsets))
+
+
+def most_groups(cells: Cells) -> int:
+    return sum(min(len(own), cap + 1) for own, cap in zip(cells.members, cells.caps, strict=True))
+
+
+def count_states(cells: Cells, depth: int) -> int:
+    """At most this many: capacities can make pools shallower."""
+    has_no_pool = min(cells.caps) > 0
+    inner = Cells(cells.members, tuple(cap - 1 for cap in cells.caps)).size if has_no_pool else 0
+    return cells.size + depth * (cells.size - inner)
+
+
+def require_room(cells: Cells, depth: int) -> None:
+    task = "The pooled bound" if depth else "Solving by the counts of identical stations"
+    with budget.part(states=_MOST_STATES):
+        each = _BYTES_PER_STATE + _BYTES_PER_MOVE * (most_groups(cells) + 2)
+        budget.require_states(count_states(cells, depth), each, task)
+    # Numbering one kind takes a few tables of its ranks by its head counts.
+    entries = max(ranks * cap for ranks, cap in zip(cells.shape, cells.caps, strict=True))
+    budget.require_memory(entries, 16, task)
+
+
+def _steps_beyond(arm: Arm, cap: int) -> Floats:
+    if cap == arm.station.room:
+        return np.zeros((0, 3))
+    departures, rewards = arm.rates(cap + 1)
+    further = Steps.of_station(arm, cap + 1)
+    rows = np.column_stack([further.rewards, further.departures, further.counts])
+    return np.vstack([[rewards[-1], departures[-1], 1.0], rows])
+
+
+def _layout(cells: Cells, depths: Integers, goes_deeper: NDArray[np.bool_]) -> Layout:
+    starts, groups, listed = [], [], 0
+    for own, slot, stride in zip(cells.groups, cells.first_slots, cells.strides, strict=False):
+        starts.append(listed + own.starts)
+        columns = slot + own.head_counts, own.sizes, stride * own.downs, stride * own.ups
+        groups.append(np.column_stack(columns))
+        listed += len(own.sizes)
+    return Layout(
+        np.append(0, np.cumsum(depths + 1)),
+        goes_deeper,
+        np.array(cells.shape),
+        np.cumsum([0, *map(len, starts[:-1])]),
+        np.concatenate(starts),
+        np.concatenate(groups),
+    )

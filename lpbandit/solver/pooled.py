@@ -1,0 +1,226 @@
+"""Pose the pooled-overflow bound: its caps, the depth of its pool, and where its values start."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lpbandit.engines.box import CappedSolution
+from lpbandit.model.station import Station
+from lpbandit.solver.boundary import tuned_tails
+from lpbandit.solver.caps import larger_caps
+from lpbandit.support.cells import Cells, kinds_of
+from lpbandit.support.states import Caps, Floats, count_states
+from lpbandit.whittle import lagrangian
+from lpbandit.whittle.arms import Arm
+from lpbandit.whittle.pool import Pool, Steps, solve_pool
+
+if TYPE_CHECKING:
+    from lpbandit.engines.iteration.pooled.engine import Overflow
+    from lpbandit.engines.iteration.pooled.model import Model
+
+# These were set on the benchmark's family, and on identical stations.
+# Truncating the pool's total may lose this share of the tolerance: in the capped model, and where
+# the caps only end what is exact.
+_CAPPED_LOSS, _OVERFLOW_LOSS = 0.1, 10.0
+# A pool is listed this many times as deep as a queue gets, and never less deep than this.
+_DEPTH_PER_QUEUE, _LEAST_DEPTH = 3, 8
+_MOST_FAIR_SHARES = 4
+# The boundary model needs queues this much longer again than the optimal policy's.
+_BOUNDARY_QUEUE = 1.2
+# A pooled state costs this many of a box, and as much again for each axis this long.
+_POOLED_STATE_COST, _SLOW_AXIS = 3, 25
+# The share of the tolerance to which a pooled bound is solved, at most.
+_OVERFLOW_ACCURACY = 0.02
+# A deeper pool is pointless once it lowers the bound by less than this share.
+_SETTLED, _MOST_DEEPENINGS = 1e-9, 8
+
+
+class Pooling:
+    """One problem's pooled bounds, as the caps of its capped model grow."""
+
+    def __init__(self, arms: Sequence[Arm], tolerance: float) -> None:
+        self._arms, self._tolerance = arms, tolerance
+        self._stations = [arm.station for arm in arms]
+        self._was_settled = True
+        self.pool = solve_pool(arms)
+        self.capped_guess = capped_guess(arms, self.pool, tolerance)
+        self._caps = likely_caps(arms, self.pool, _OVERFLOW_LOSS * tolerance, max)
+
+    def is_cheaper(self, capped: Caps) -> bool:
+        """Whether the pooled bound should close sooner than the boundary model, at any caps."""
+        from lpbandit.engines.iteration.pooled.model import count_states as count_pooled
+
+        def needed(station: Station, guess: int, cap: int) -> int:
+            queue = max(guess - station.service_places, 0)
+            return station.within_capacity(max(guess + math.ceil(_BOUNDARY_QUEUE * queue), cap))
+
+        boundary = tuple(map(needed, self._stations, self.capped_guess, capped))
+        cells = cheapest_cells(self._arms, self._caps)
+        pooled = count_pooled(cells, depth_for(self._arms, cells, capped))
+        # The boundary model is a second solve on its box, unless that holds every capacity.
+        solves = 1 if all(s.room == k for s, k in zip(self._stations, boundary, strict=True)) else 2
+        cost = _POOLED_STATE_COST * (1 + max(capped) // _SLOW_AXIS)
+        return cost * pooled + count_states(capped) < solves * count_states(boundary)
+
+    def bound(self, capped: Cells, solution: CappedSolution, goal: float | None) -> float:
+        """An upper bound that reaches the `goal` if it can. The next one will have larger caps."""
+        from lpbandit.engines.iteration.pooled.engine import bound_untruncated
+
+        arms, caps = self._arms, capped.station_caps
+        cells = cheapest_cells(arms, self._caps if goal else tuple(map(min, self._caps, caps)))
+        lower = solution.lower if self._was_settled else -math.inf
+        model = overflow_model(arms, cells, depth_for(arms, cells, caps), lower)
+        start = starting_values(model, self.pool, (capped, solution.values))
+        self._caps = larger_caps(self._stations, self._caps)
+        accuracy = _OVERFLOW_ACCURACY * self._tolerance * self.pool.bound
+        found = bound_untruncated(model, start, accuracy, goal)
+        self._was_settled &= found.is_settled
+        return found.bound
+
+
+def likely_caps(
+    arms: Sequence[Arm], pool: Pool, loss: float, of_kind: Callable[[Iterable[int]], int]
+) -> Caps:
+    """The head counts, in order of their indices, up to a total at which stopping loses little.
+
+    Identical stations all get the least or the largest of theirs, as `of_kind` says.
+    """
+    losses = pool.times * arms[0].arrival_rate * pool.worths
+    total = int(np.flatnonzero(losses > loss * pool.bound).max(initial=0))
+    copies = Counter(arms)
+    servers = sum(count * arm.station.service_places for arm, count in copies.items())
+    # No queue takes more than a few fair shares, since customers cannot really be rearranged.
+    longest = _MOST_FAIR_SHARES * math.ceil(max(total - servers, 0) / len(arms)) + 1
+    lengths = [arm.station.within_capacity(arm.station.tail_start + longest) for arm in copies]
+    indices = [arm.indices(n)[:n] for arm, n in zip(copies, lengths, strict=True)]
+    order = np.lexsort([np.concatenate(list(map(np.arange, lengths))), -np.concatenate(indices)])
+    kinds = np.repeat(np.arange(len(copies)), lengths)[order]
+    places = np.array(list(copies.values()))[kinds]
+    filled = np.cumsum(places)
+    ends = [
+        np.bincount(kinds[x], minlength=len(copies))
+        for x in (filled <= total, filled - places < total)
+    ]
+    caps = dict(zip(copies, map(of_kind, np.transpose(ends).tolist()), strict=True))
+    return tuple(caps[arm] for arm in arms)
+
+
+def capped_guess(arms: Sequence[Arm], pool: Pool, tolerance: float) -> Caps:
+    """Caps that hold the optimal policy, with a place to spare since queues are uneven."""
+    caps = likely_caps(arms, pool, _CAPPED_LOSS * tolerance, min)
+    return tuple(arm.station.within_capacity(cap + 1) for arm, cap in zip(arms, caps, strict=True))
+
+
+def cheapest_cells(arms: Sequence[Arm], caps: Caps) -> Cells:
+    """Cells for a bound about as tight as at `caps`.
+
+    A pool that only one station can hold is exact. So the station with the longest queue gets a
+    cap of 0, which takes its axis out of the cells and costs only a deeper pool.
+    """
+    members = kinds_of(arms)
+    alone = [m for m, *twins in members if not twins and caps[m] != arms[m].station.room]
+    longest = max(reversed(alone), key=lambda m: caps[m], default=None)
+    return Cells.within(members, tuple(0 if m == longest else cap for m, cap in enumerate(caps)))
+
+
+def depth_for(arms: Sequence[Arm], cells: Cells, capped: Caps) -> int:
+    """How far to list the pool, if the optimal policy stays within the caps `capped`."""
+    in_service = np.minimum([arm.station.service_places for arm in arms], capped)
+    queues = capped - in_service
+    pooled_servers = np.maximum(in_service - cells.station_caps, 0).sum()
+    waiting = max(_DEPTH_PER_QUEUE * queues.max(), queues.sum() // _DEPTH_PER_QUEUE, _LEAST_DEPTH)
+    return int(pooled_servers + waiting)
+
+
+def overflow_model(
+    arms: Sequence[Arm], cells: Cells, depth: int, lower: float = -math.inf
+) -> Model:
+    """With a slope past the pool's depth that suits an optimal gain near `lower`.
+
+    Without one, the slope is the steeper one at which keeping the pool full earns least.
+    """
+    from lpbandit.engines.iteration.pooled.model import Model, require_room
+
+    require_room(cells, depth)
+    pairs = zip(arms, cells.station_caps, strict=True)
+    reach = tuple(arm.station.within_capacity(cap + depth) for arm, cap in pairs)
+    tails = tuned_tails(arms, reach, lower, lagrangian.relaxed_gain(arms)).values()
+    slope = max([Steps.of_stations(arms).least_slope, *(tail.slope for tail in tails)])
+    return Model([arms[own[0]] for own in cells.members], cells, depth, slope)
+
+
+def solve_by_counts(
+    arms: Sequence[Arm], cells: Cells, start: Pool | tuple[Cells, Floats], accuracy: float
+) -> CappedSolution:
+    """The capped model over `cells`, from the pool's values or from those on other cells."""
+    from lpbandit.engines.iteration.pooled.engine import solve_capped
+    from lpbandit.engines.iteration.pooled.model import Model
+
+    model = Model([arms[own[0]] for own in cells.members], cells)
+    if isinstance(start, Pool):
+        return solve_capped(model, starting_values(model, start), accuracy)
+    return solve_capped(model, start[1][cells.nearest_in(start[0])], accuracy)
+
+
+def starting_values(model: Model, pool: Pool, known: tuple[Cells, Floats] | None = None) -> Floats:
+    """The pool's values, with the detail of any values `known` on other cells of the same kinds."""
+    totals = model.totals()
+    by_total = pool.values(int(totals.max()))
+    if known is None:
+        return by_total[totals]
+    cells, values = known
+    if cells.members != model.cells.members:
+        # A box lists identical stations one by one, so take the first order of each cell.
+        merged = Cells.within(model.cells.members, cells.station_caps)
+        cells, values = merged, values[tuple(merged.head_counts().T)]
+    counts = cells.summed([np.arange(cap + 1.0) for cap in cells.caps]).astype(np.int64)
+    detail = values.ravel() - pool.values(int(counts.max()))[counts]
+    nearest = model.by_state(model.cells.nearest_in(cells))
+    for kind, own in enumerate(cells.members):
+        if model.cells.caps[kind] == 0 and len(own) == 1:
+            # This station mostly holds the pool.
+            nearest += cells.strides[kind] * np.minimum(model.pool_sizes(), cells.caps[kind])
+            break
+    return by_total[totals] + detail[nearest]
+
+
+def solve_overflow(
+    arms: Sequence[Arm], pool: Pool, caps: Caps, accuracy: float = _SETTLED
+) -> Overflow:
+    """The pooled bound at these caps, to about `accuracy` of the gain, with a pool deep enough."""
+    from lpbandit.engines.iteration.pooled.engine import bound_untruncated
+
+    cells = Cells.within(kinds_of(list(zip(arms, caps, strict=True))), caps)
+    capped = capped_guess(arms, pool, accuracy)
+    depth, best = depth_for(arms, cells, capped), None
+    for _ in range(_MOST_DEEPENINGS):
+        model = overflow_model(arms, cells, depth)
+        if best is not None and best.is_settled:
+            start = _deepened(best, model, pool)
+        else:
+            start = starting_values(model, pool)
+        found = bound_untruncated(model, start, accuracy * pool.bound / 4)
+        has_converged = best is not None and found.bound > best.bound - accuracy * pool.bound
+        if best is None or found.bound < best.bound:
+            best = found
+        if (found.is_settled and has_converged) or not model.layout.goes_deeper.any():
+            break
+        depth += depth // 2
+    assert best is not None
+    return best
+
+
+def _deepened(shallow: Overflow, model: Model, pool: Pool) -> Floats:
+    """Values for a deeper pool on the same cells, continued as the pool's own values go on."""
+    offsets, totals = shallow.model.layout.offsets, model.totals()
+    by_total = pool.values(int(totals.max()))
+    detail = shallow.values - by_total[shallow.model.totals()]
+    nearest = np.minimum(
+        model.by_state(offsets[:-1]) + model.pool_sizes(), model.by_state(offsets[1:] - 1)
+    )
+    return by_total[totals] + detail[nearest]
