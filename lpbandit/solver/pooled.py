@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from lpbandit.engines.box import CappedSolution
 from lpbandit.model.station import Station
 from lpbandit.solver.boundary import tuned_tails
-from lpbandit.solver.caps import larger_caps
+from lpbandit.solver.caps import best_index, larger_caps
 from lpbandit.support.cells import Cells, kinds_of
 from lpbandit.support.states import Caps, Floats, count_states
 from lpbandit.whittle import lagrangian
@@ -36,8 +37,12 @@ _BOUNDARY_QUEUE = 1.2
 _POOLED_STATE_COST, _SLOW_AXIS = 3, 25
 # The share of the tolerance to which a pooled bound is solved, at most.
 _OVERFLOW_ACCURACY = 0.02
+# A slope is safe if staying in the deepest pool earns at most this share of the optimum.
+_SLOPE_GRID, _CLEARANCE = 64, 0.9
+# At given caps, the pool starts as deep as this tolerance calls for.
+_FIRST_DEPTH_LOSS = 1e-3
 # A deeper pool is pointless once it lowers the bound by less than this share.
-_SETTLED, _MOST_DEEPENINGS = 1e-9, 8
+_SETTLED, _MOST_DEEPENINGS = 1e-8, 8
 
 
 class Pooling:
@@ -46,7 +51,6 @@ class Pooling:
     def __init__(self, arms: Sequence[Arm], tolerance: float) -> None:
         self._arms, self._tolerance = arms, tolerance
         self._stations = [arm.station for arm in arms]
-        self._was_settled = True
         self.pool = solve_pool(arms)
         self.capped_guess = capped_guess(arms, self.pool, tolerance)
         self._caps = likely_caps(arms, self.pool, _OVERFLOW_LOSS * tolerance, max)
@@ -69,18 +73,13 @@ class Pooling:
 
     def bound(self, capped: Cells, solution: CappedSolution, goal: float | None) -> float:
         """An upper bound that reaches the `goal` if it can. The next one will have larger caps."""
-        from lpbandit.engines.iteration.pooled.engine import bound_untruncated
-
         arms, caps = self._arms, capped.station_caps
         cells = cheapest_cells(arms, self._caps if goal else tuple(map(min, self._caps, caps)))
-        lower = solution.lower if self._was_settled else -math.inf
-        model = overflow_model(arms, cells, depth_for(arms, cells, caps), lower)
-        start = starting_values(model, self.pool, (capped, solution.values))
         self._caps = larger_caps(self._stations, self._caps)
+        start = partial(starting_values, pool=self.pool, known=(capped, solution.values))
         accuracy = _OVERFLOW_ACCURACY * self._tolerance * self.pool.bound
-        found = bound_untruncated(model, start, accuracy, goal)
-        self._was_settled &= found.is_settled
-        return found.bound
+        depth = depth_for(arms, cells, caps)
+        return _bound_at_depth(arms, cells, depth, start, accuracy, solution.lower, goal).bound
 
 
 def likely_caps(
@@ -137,21 +136,45 @@ def depth_for(arms: Sequence[Arm], cells: Cells, capped: Caps) -> int:
     return int(pooled_servers + waiting)
 
 
-def overflow_model(
-    arms: Sequence[Arm], cells: Cells, depth: int, lower: float = -math.inf
-) -> Model:
-    """With a slope past the pool's depth that suits an optimal gain near `lower`.
+def _bound_at_depth(
+    arms: Sequence[Arm],
+    cells: Cells,
+    depth: int,
+    start: Callable[[Model], Floats],
+    accuracy: float,
+    lower: float = -math.inf,
+    goal: float | None = None,
+) -> Overflow:
+    """The bound at the first slope that works. `lower` is near the optimal gain, if known."""
+    from lpbandit.engines.iteration.pooled.engine import bound_untruncated
+    from lpbandit.engines.iteration.pooled.model import Model
 
-    Without one, the slope is the steeper one at which keeping the pool full earns least.
+    model, tried = Model([arms[own[0]] for own in cells.members], cells, depth), []
+    for slope in _slopes_to_try(arms, cells, depth, lower):
+        model.rates = model.rates._replace(slope=slope)
+        tried.append(bound_untruncated(model, start(model), accuracy, goal))
+        if tried[-1].is_settled:
+            break
+    return min(tried, key=lambda found: found.bound)
+
+
+def _slopes_to_try(arms: Sequence[Arm], cells: Cells, depth: int, lower: float) -> Iterator[float]:
+    """Slopes past the pool's depth, from shallow to steep.
+
+    A steep slope overpays every visit to that depth, and a shallow one makes it pay to stay there.
+    The first suits one station that stays. The last is safe even if all stations stay.
     """
-    from lpbandit.engines.iteration.pooled.model import Model, require_room
-
-    require_room(cells, depth)
-    pairs = zip(arms, cells.station_caps, strict=True)
+    steps, pairs = Steps.of_stations(arms), zip(arms, cells.station_caps, strict=True)
     reach = tuple(arm.station.within_capacity(cap + depth) for arm, cap in pairs)
     tails = tuned_tails(arms, reach, lower, lagrangian.relaxed_gain(arms)).values()
-    slope = max([Steps.of_stations(arms).least_slope, *(tail.slope for tail in tails)])
-    return Model([arms[own[0]] for own in cells.members], cells, depth, slope)
+    shallow = max([steps.least_slope, *(tail.slope for tail in tails)])
+    yield shallow
+    slopes = np.linspace(shallow, max(shallow, *map(best_index, set(arms))), _SLOPE_GRID)
+    staying = arms[0].arrival_rate * slopes + steps.best_from(depth + 1, slopes)
+    level = max(lower, *(lagrangian.surplus(arm, 0.0) for arm in set(arms)))
+    safe = float(slopes[np.maximum(staying, _CLEARANCE * level).argmin()])
+    if safe > shallow:
+        yield from ((3 * shallow + safe) / 4, safe)
 
 
 def solve_by_counts(
@@ -193,29 +216,25 @@ def solve_overflow(
     arms: Sequence[Arm], pool: Pool, caps: Caps, accuracy: float = _SETTLED
 ) -> Overflow:
     """The pooled bound at these caps, to about `accuracy` of the gain, with a pool deep enough."""
-    from lpbandit.engines.iteration.pooled.engine import bound_untruncated
-
     cells = Cells.within(kinds_of(list(zip(arms, caps, strict=True))), caps)
-    capped = capped_guess(arms, pool, accuracy)
+    capped = capped_guess(arms, pool, _FIRST_DEPTH_LOSS)
     depth, best = depth_for(arms, cells, capped), None
     for _ in range(_MOST_DEEPENINGS):
-        model = overflow_model(arms, cells, depth)
+        start = partial(starting_values, pool=pool)
         if best is not None and best.is_settled:
-            start = _deepened(best, model, pool)
-        else:
-            start = starting_values(model, pool)
-        found = bound_untruncated(model, start, accuracy * pool.bound / 4)
+            start = partial(_deepened, shallow=best, pool=pool)
+        found = _bound_at_depth(arms, cells, depth, start, accuracy * pool.bound / 4)
         has_converged = best is not None and found.bound > best.bound - accuracy * pool.bound
         if best is None or found.bound < best.bound:
             best = found
-        if (found.is_settled and has_converged) or not model.layout.goes_deeper.any():
+        if (found.is_settled and has_converged) or not found.model.layout.goes_deeper.any():
             break
         depth += depth // 2
     assert best is not None
     return best
 
 
-def _deepened(shallow: Overflow, model: Model, pool: Pool) -> Floats:
+def _deepened(model: Model, shallow: Overflow, pool: Pool) -> Floats:
     """Values for a deeper pool on the same cells, continued as the pool's own values go on."""
     offsets, totals = shallow.model.layout.offsets, model.totals()
     by_total = pool.values(int(totals.max()))

@@ -85,6 +85,13 @@ class Steps:
         ratio = (self.rewards[endless] / self.departures[endless]).max(initial=0.0)
         return float(ratio) * (1 + 4 * _EPSILON)
 
+    def best_from(self, total: int, slopes: Floats) -> Floats:
+        """At each slope, the greatest sum of `total` steps or more. It takes all that pay."""
+        pays = self.rewards > slopes[:, None] * self.departures
+        totals = np.maximum(np.where(pays, self.counts, 0.0).sum(axis=1), total)
+        rewards, departures = self.largest(totals, slopes)
+        return rewards - slopes * departures
+
     def largest(self, totals: Floats, slopes: Floats) -> tuple[Floats, Floats]:
         """The reward and departure rates of the `totals` largest steps at these `slopes`."""
         result = np.empty((2, len(totals)))

@@ -84,7 +84,7 @@ def bound_untruncated(
             bound = min(bound, iteration.bound)
             budget.narrow(upper=bound)
             is_decided = goal is not None and (bound <= goal or lower > goal)
-            is_settled = is_decided or upper - lower <= accuracy
+            is_settled = is_decided or upper - lower <= max(accuracy, iteration.resolution())
             if is_settled or held_rounds > _MOST_HELD_ROUNDS:
                 break
             if not safeguard.advance(lower, upper, accuracy):

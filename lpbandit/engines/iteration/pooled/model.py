@@ -102,11 +102,14 @@ class Model:
             departures, rewards = arm.rates(arm.station.within_capacity(cap + bool(self.depth)))
             moving += len(own) * float(departures[-1])
             earning += len(own) * float(np.abs(rewards).max())
-        # Past the depth, every step of a limited run may be taken.
-        rewards, departures, counts = self.rates.steps.T
-        taken = np.where(counts < np.inf, counts, 0.0) * (rewards > self.rates.slope * departures)
-        taken = taken * max(map(len, self.cells.members)) + self.depth + 1
-        return moving + float(taken @ departures), earning + float(taken @ np.abs(rewards))
+        # The pool takes one step more than its depth, and beyond that every step that pays.
+        firsts = self.rates.step_starts[:-1][np.diff(self.rates.step_starts) > 0]
+        rewards, departures, counts = np.delete(self.rates.steps, firsts, axis=0).T
+        pays = (rewards > self.rates.slope * departures) & (counts < np.inf)
+        paying = max(map(len, self.cells.members)) * counts[pays]
+        moving += paying @ departures[pays] + (self.depth + 1) * departures.max(initial=0.0)
+        earning += paying @ rewards[pays] + (self.depth + 1) * np.abs(rewards).max(initial=0.0)
+        return float(moving), float(earning)
 
     def pool_sizes(self) -> Integers:
         """e in every state."""
