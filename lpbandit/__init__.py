@@ -32,6 +32,7 @@ _HOMES = {
     "studies.ranking": ("best_policy", "rank_policies"),
     "bounds.relaxation": ("relax",),
     "solver.simulation": ("simulate", "simulate_difference"),
+    "planning.days": ("simulate_days",),
     "model.station": ("Station",),
     "studies.sweeps.running": ("sweep",),
     "model.system": ("System",),

@@ -2,6 +2,7 @@
 
 import inspect
 
+import pandas as pd
 import pytest
 
 import lpbandit as lb
@@ -30,6 +31,9 @@ CALLS = {
     "relax with targets": lambda s, **limit: lb.relax(s, targets=TARGETS, **limit),
     "relax of order 2": lambda s, **limit: lb.relax(s, 2, **limit),
     "simulate": lambda s, **limit: lb.simulate(s, lb.policies.shortest_queue(s), **limit),
+    "simulate_days": lambda s, **limit: lb.simulate_days(
+        s, "index", pd.DataFrame({"length": [1.0], "arrival_rate": [s.arrival_rate]}), **limit
+    ),
     "simulate_difference": lambda s, **limit: lb.simulate_difference(
         s, lb.policies.shortest_queue(s), lb.index_policy(s), **limit
     ),

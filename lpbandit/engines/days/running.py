@@ -1,0 +1,86 @@
+"""Plays the days, a batch at a time, and serves the kernel's requests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from lpbandit.engines.days import kernel
+from lpbandit.engines.days.draws import Source
+from lpbandit.engines.days.routing import UNLIMITED, Router
+from lpbandit.model.station import Station
+from lpbandit.model.system import System
+from lpbandit.support import budget
+from lpbandit.support.states import Floats
+
+# A batch has about this many customers, so that its arrays stay in the processor's cache.
+_BATCH_CUSTOMERS, _BATCH_CELLS = 2**15, 2**17
+# An event may look at every station. A pause after this many looks keeps the clock ticking.
+_LOOKS_BETWEEN_TICKS = 2**22
+
+
+def schedule_of(systems: Sequence[System], lengths: Floats) -> kernel.Schedule:
+    """The kernel's tables for one system in each period."""
+    rows = [*systems, systems[-1]]
+
+    def by_station(value: Callable[[Station], object], dtype: type) -> np.ndarray:
+        return np.array([[value(s) for s in system.stations] for system in rows], dtype=dtype)
+
+    room = by_station(lambda s: UNLIMITED if s.room is None else s.room, np.int64)
+    # A site that is closed by its capacity has no servers for the shared queue either.
+    servers = by_station(lambda s: 0 if s.room == 0 else s.servers, np.int64)
+    service_rates = by_station(lambda s: s.service_rate, np.float64)
+    abandonment_rates = by_station(lambda s: s.abandonment_rate, np.float64)
+    shared_rates = abandonment_rates[np.arange(len(rows)), (servers > 0).argmax(axis=1)]
+    return kernel.Schedule(
+        ends=np.append(np.cumsum(lengths), np.inf),
+        in_time=np.array([system.targets.service_level_time or 0.0 for system in rows]),
+        servers=servers,
+        room=np.column_stack([room, np.full(len(rows), UNLIMITED)]),
+        service_rates=service_rates,
+        abandonment_rates=np.column_stack([abandonment_rates, shared_rates]),
+        leaves_service=by_station(lambda s: s.abandons == "any_time", np.int64),
+        fastest_first=np.argsort(-service_rates, axis=1, kind="stable"),
+    )
+
+
+def play_days(
+    schedule: kernel.Schedule, source: Source, router: Router
+) -> Iterator[dict[str, Floats]]:
+    """For each batch of days, every tally by day, period and station (see `kernel`)."""
+    periods, stations = len(source.lengths), schedule.servers.shape[1]
+    cells = periods * (stations + 1)
+    budget.require_memory(cells, 4 * 8 * len(kernel.TALLIES), "A day's table of stations by period")
+    most_days = min(_BATCH_CUSTOMERS / max(source.expected.sum(), 1), _BATCH_CELLS / cells)
+    batch, steps = max(int(most_days), 1), _LOOKS_BETWEEN_TICKS // stations
+    for first in range(0, source.days, batch):
+        budget.tick(f"day {first + 1:,} of {source.days:,}")
+        customers = source.customers(first, min(first + batch, source.days))
+        floor = _empty_floor(customers, stations)
+        while status := kernel.play(schedule, customers, router.rules, floor, steps):
+            budget.tick()
+            if status == kernel.NEEDS_DECISION:
+                router.answer(int(floor.cursor[kernel.SLOT]))
+            elif status == kernel.NEEDS_RANKS:
+                router.rank_further(int(floor.cursor[kernel.PERIOD]), floor.present[:stations])
+        yield {name: floor.tallies[..., k] for k, name in enumerate(kernel.TALLIES)}
+
+
+def _empty_floor(customers: kernel.Customers, stations: int) -> kernel.Floor:
+    count, places = len(customers.arrival), stations + 1
+    return kernel.Floor(
+        cursor=np.zeros(kernel.SLOT + 1, dtype=np.int64),
+        present=np.zeros(places, dtype=np.int64),
+        busy=np.zeros(stations, dtype=np.int64),
+        counted_to=np.zeros(places),
+        front=np.full(places, kernel.NOBODY),
+        back=np.full(places, kernel.NOBODY),
+        behind=np.empty(count, dtype=np.int64),
+        waits_at=np.empty(count, dtype=np.int64),
+        deadline=np.empty(count),
+        # A customer has at most two events: the end of patience and the end of service.
+        event_times=np.empty(2 * count),
+        events=np.empty(2 * count, dtype=np.int64),
+        tallies=np.zeros((*customers.stops.shape, places, len(kernel.TALLIES))),
+    )

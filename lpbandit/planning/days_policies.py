@@ -1,0 +1,114 @@
+"""What `simulate_days` accepts as a policy, and the systems that it can play."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lpbandit.errors import ModelError
+from lpbandit.model.system import System
+from lpbandit.planning.periods import Period
+from lpbandit.policies import NAMED, Policy, shortest_queue
+from lpbandit.policies.function import as_policy
+from lpbandit.support import budget, checks
+
+SHARED_QUEUE = "shared_queue"
+
+
+def require_individual_customers(system: System, periods: Sequence[Period]) -> None:
+    """Refuse what has no meaning for customers who are followed one by one through a day."""
+    for period in periods:
+        if period.system.names != system.names:
+            raise ModelError(
+                f"{period.label} changes which stations there are, so queues cannot carry over.",
+                "Keep each name and count all day, and close a station with servers = 0.",
+                key="periods",
+            )
+        for station in period.system.declared:
+            if station.service_rates is not None:
+                raise ModelError(
+                    f"station {station.name!r} has service_rates, which are totals and do not say "
+                    "how long any one customer is served or will wait.",
+                    "Give servers and service_rate, or use simulate for a steady period.",
+                    station=station.name,
+                    key="service_rates",
+                )
+
+
+def policies_by_period(given: Any, periods: Sequence[Period]) -> list[Policy] | None:
+    """A policy for each period, or `None` for the shared queue."""
+    entries = _one_for_each(given, len(periods))
+    shared = [_is_shared_queue(entry) for entry in entries]
+    if all(shared):
+        for period in periods:
+            with checks.located(period.label):
+                _require_one_queue(period.system)
+        return None
+    if any(shared):
+        raise ModelError(
+            f"{periods[shared.index(True)].label} has the shared queue and "
+            f"{periods[shared.index(False)].label} a routing policy.",
+            "Use one shared queue all day, or a routing policy in every period.",
+            key="policy",
+        )
+    made: dict[Any, Policy] = {}
+    policies = []
+    for entry, period in zip(entries, periods, strict=True):
+        budget.tick()
+        maker = _maker(entry)
+        key = id(entry) if maker is None else (maker, period.system)
+        if key not in made and maker is None:
+            made[key] = as_policy(period.system, entry)
+        elif key not in made and maker is not None:
+            with checks.located(period.label):
+                # Without arrivals no policy is ever asked, so any one will do.
+                made[key] = (maker if period.system.arrival_rate else shortest_queue)(period.system)
+        policies.append(made[key])
+    return policies
+
+
+def _one_for_each(given: Any, periods: int) -> list[Any]:
+    """A list of numbers, or of lists of them, is one policy's table."""
+    is_list = isinstance(given, list | tuple) or getattr(given, "dtype", None) == np.dtype(object)
+    if not (is_list or hasattr(given, "iloc")) or getattr(given, "ndim", 1) != 1:
+        return [given] * periods
+    entries = list(given)
+    if entries and not any(
+        callable(entry) or isinstance(entry, str | Mapping | np.ndarray) or _is_shared_queue(entry)
+        for entry in entries
+    ):
+        return [given] * periods
+    if len(entries) != periods:
+        raise ModelError(
+            f"policy lists {len(entries)} policies, and there are {periods} periods.",
+            "Give one for each period, or a single policy for the whole day.",
+            key="policy",
+        )
+    return entries
+
+
+def _is_shared_queue(entry: Any) -> bool:
+    return isinstance(entry, str) and entry == SHARED_QUEUE
+
+
+def _optimal(system: System) -> Policy:
+    from lpbandit.solver.optimum import optimize
+
+    return optimize(system).policy
+
+
+def _maker(entry: Any) -> Callable[[System], Policy] | None:
+    """What makes this entry's policy from a period's system, if it is a name or such a function."""
+    makers = {**NAMED, "optimal": _optimal}
+    if not isinstance(entry, str):
+        return next((maker for maker in makers.values() if maker is entry), None)
+    if entry not in makers:
+        hint = checks.suggestion(entry, [*makers, SHARED_QUEUE])
+        raise ModelError(f"no policy is named {checks.shown(entry)}.", hint, key="policy")
+    return makers[entry]
+
+
+def _require_one_queue(system: System) -> None:
+    pass
