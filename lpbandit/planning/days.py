@@ -124,7 +124,10 @@ def simulate_days(
     from lpbandit.planning.days_totals import Totals
 
     with budget.job("simulate_days", time_limit, progress):
-        shapes = draws.shape_of_times("service", service), draws.shape_of_times("patience", patience)
+        shapes = (
+            draws.shape_of_times("service", service),
+            draws.shape_of_times("patience", patience),
+        )
         if volumes is not None:
             remedy = "List each day's number of arrivals, such as [1480, 1710, 1325]."
             volumes = draws.relative_to_mean("volumes", volumes, remedy)

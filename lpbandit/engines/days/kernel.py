@@ -245,7 +245,10 @@ def _serve(
     period, came_in = floor.cursor[PERIOD], customers.period[customer]
     wait = _stop_waiting(customers, floor, customer, now)
     work = customers.work[customer]
-    end, outcome = _used_up(schedule.service_rates, schedule.ends, period, station, now, work), SERVED
+    end, outcome = (
+        _used_up(schedule.service_rates, schedule.ends, period, station, now, work),
+        SERVED,
+    )
     if schedule.leaves_service[period, station] and floor.deadline[customer] < end:
         end, outcome = floor.deadline[customer], ABANDONED
     own = floor.tallies[floor.cursor[DAY], came_in, station]

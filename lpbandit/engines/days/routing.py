@@ -56,7 +56,9 @@ class Router:
         for rule, policy in enumerate(self._policies):
             budget.tick()
             if isinstance(policy, PriorityPolicy):
-                self._rank(rule, policy, np.array([s.service_places for s in policy.system.stations]))
+                self._rank(
+                    rule, policy, np.array([s.service_places for s in policy.system.stations])
+                )
             elif isinstance(policy, TablePolicy):
                 self._tabulate(rule, policy)
             elif isinstance(policy, SplitPolicy):
