@@ -15,7 +15,7 @@ from lpbandit.cli import options
 @click.argument("file", callback=options.output_path)
 @click.option(
     "--program",
-    type=click.Choice(["full", "relaxation", "pairwise", "station"]),
+    type=click.Choice(["full", "relaxation", "pairwise", "pooled", "station"]),
     default="full",
     show_default=True,
 )
@@ -28,7 +28,11 @@ def export(
     system: Any, file: str, program: str, targets: tuple[str, ...], as_json: bool, **given: Any
 ) -> None:
     """Write a linear program to an .mps or .lp FILE."""
-    takes = {"station": ("station", "multiplier"), "relaxation": ("caps", "multiplier")}
+    takes = {
+        "station": ("station", "multiplier"),
+        "relaxation": ("caps", "multiplier"),
+        "pooled": (),
+    }
     settings = {key: value for key, value in given.items() if value is not None}
     if stray := sorted(settings.keys() - takes.get(program, ("caps",))):
         raise click.UsageError(f"--{stray[0]} does not go with --program {program}. Leave it out.")

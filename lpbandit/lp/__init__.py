@@ -2,7 +2,8 @@
 
 from lpbandit.lp.full_program import full
 from lpbandit.lp.pairs.program import pairwise
+from lpbandit.lp.pooled_program import pooled
 from lpbandit.lp.relaxation_program import relaxation
 from lpbandit.lp.station_program import station
 
-__all__ = ["full", "pairwise", "relaxation", "station"]
+__all__ = ["full", "pairwise", "pooled", "relaxation", "station"]

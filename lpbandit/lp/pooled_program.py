@@ -1,0 +1,245 @@
+"""The pooled bound at caps 0, as a linear program over the total head count N.
+
+A station's n-th *place* is filled while it holds n customers or more. Neighbouring places that add
+the same to every rate form a *run*, named by its first place.
+
+    occupation[N, action]      the time at total N, while an arrival would be admitted or not
+    held[station, n, N]        that time × the filled places of a run, at all stations of this kind
+    filled[station, n]         the mean number of filled places in one station's run
+
+    balance[N]                 the total N is entered as often as it is left
+    count[N]                   N places are filled
+    within[station, n, N]      no more are filled than the run has
+    sharing[station, n]        identical stations share out what their kind holds
+
+Nothing says which places are filled first, so customers may be rearranged at will. The last total
+stands for all larger ones: at least that many places are filled there, and its own arrivals and
+departures leave the total where it is. Every policy has a feasible point of the same value, so the
+optimum is an upper bound wherever the list ends.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
+
+from lpbandit.engines.lp.highs import Answer
+from lpbandit.engines.lp.transfer import Compiled, Terms, linear
+from lpbandit.errors import TooLargeError
+from lpbandit.lp.expressions import add_measures, add_targets
+from lpbandit.lp.program import Program, Solution
+from lpbandit.lp.single_stations import ADMIT, REFUSE
+from lpbandit.model.system import System, as_system
+from lpbandit.support import budget, checks
+from lpbandit.support.cells import kinds_of
+from lpbandit.support.states import Floats
+from lpbandit.whittle.arms import Arm, arms_of
+from lpbandit.whittle.pool import Pool, solve_pool
+
+# By default, the totals end this many past where the pool spends next to no time.
+_NEGLIGIBLE_TIME, _SPARE_TOTALS = 1e-13, 8
+# A patient pool at full load spends time everywhere. By default its queue is listed this far.
+_LONGEST_QUEUE = 5_000
+# Building more would take minutes.
+_MOST_VARIABLES, _BYTES_PER_VARIABLE = 1_000_000, 3_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """`length` places from the `first` on, at each of some identical stations."""
+
+    members: tuple[int, ...]
+    first: int
+    length: float
+    reward: float
+    service: float
+    abandonment: float
+    is_queue: bool
+
+    @property
+    def places(self) -> float:
+        return len(self.members) * self.length
+
+    @property
+    def departure(self) -> float:
+        return self.service + self.abandonment
+
+    def step(self, tally: str) -> float:
+        """What a filled place adds. `prompt` and `delayed` depend on the order of the queue, so
+        they get their most hopeful values."""
+        waits, leaves = float(self.is_queue), self.departure
+        return {
+            "served": self.service,
+            "abandoned": self.abandonment,
+            "present": 1.0,
+            "waiting": waits,
+            "busy": 1 - waits,
+            "delayed": waits * leaves,
+            "prompt": (1 - waits) * leaves,
+        }[tally]
+
+
+def _runs_of(arm: Arm, members: tuple[int, ...]) -> list[_Run]:
+    station = arm.station
+    listed = station.within_capacity(station.tail_start + 1)
+    steps = np.array([*station.steps(listed), np.arange(listed) >= station.service_places])
+    starts = np.flatnonzero(np.diff(steps, prepend=np.nan).any(axis=0)).tolist()
+    ends = [*starts[1:], math.inf if station.room is None else station.room]
+    rewards = arm.steps(listed)[1]
+    return [
+        _Run(members, n + 1, end - n, rewards[n], steps[0, n], steps[1, n], bool(steps[2, n]))
+        for n, end in zip(starts, ends, strict=False)
+    ]
+
+
+class PooledProgram(Program[Solution]):
+    """See the module for the variables and `lp.expressions` for the named measures.
+
+    The birth–death solution in `whittle.pool` suggests only where to end the totals and where to
+    start the simplex method.
+    """
+
+    _structural = (*Program._structural, "count", "within", "sharing")
+
+    def __init__(self, system: System, last_total: int | None = None) -> None:
+        arms = arms_of(system)
+        self._runs = runs = [run for own in kinds_of(arms) for run in _runs_of(arms[own[0]], own)]
+        self._pool, room = solve_pool(arms), sum(run.places for run in runs)
+        if last_total is None:
+            last_total = _likely_last(system, self._pool)
+        self._last = int(min(last_total + 1, room))
+        self._has_tail = self._last < room
+        _require_practical((self._last + 1) * (len(runs) + 2))
+        super().__init__(system, pyo.ConcreteModel("pooled"))
+        model = self.model
+        for name in ("occupation", "held", "filled"):
+            model.add_component(name, pyo.Var(pyo.Any, dense=False, bounds=(0, None)))
+        for name in ("balance", "count", "within", "sharing"):
+            model.add_component(name, pyo.Constraint(pyo.Any))
+        with PauseGC():
+            self._add_chain()
+            self._add_stations()
+        model.objective = pyo.Objective(expr=model.reward_rate, sense=pyo.maximize)
+        add_targets(model, system)
+
+    def _key(self, run: _Run) -> tuple[str, int]:
+        return self.system.names[run.members[0]], run.first
+
+    def _time(self, total: int, weight: float) -> Terms:
+        is_full = total == self._last and not self._has_tail
+        actions = (REFUSE,) if is_full else (REFUSE, ADMIT)
+        return [(weight, self.model.occupation[total, action]) for action in actions]
+
+    def _add_chain(self) -> None:
+        model, last, rate = self.model, self._last, self.system.arrival_rate
+        unit, keys = rate or 1.0, list(map(self._key, self._runs))
+        # For each total, how much more often it falls to the one below than it rises from there.
+        cuts: list[Terms] = [[]]
+        for total in range(1, last + 1):
+            budget.tick()
+            held = [model.held[*key, total] for key in keys]
+            excess = linear([(1.0, x) for x in held] + self._time(total, -total))
+            is_tail = total == last and self._has_tail
+            model.count[total] = (0.0, excess, None if is_tail else 0.0)
+            for run, key, x in zip(self._runs, keys, held, strict=True):
+                if self._is_limited(run, total):
+                    spare = linear([(1.0, x), *self._time(total, -run.places)])
+                    model.within[*key, total] = (None, spare, 0.0)
+            cut = [(run.departure / unit, x) for run, x in zip(self._runs, held, strict=True)]
+            rising = (total - 1, total) if is_tail else (total - 1,)
+            cuts.append(cut + [(-rate / unit, model.occupation[n, ADMIT]) for n in rising])
+        # The cuts would do as rows, but elimination along them is unstable.
+        for total in range(last):
+            net = cuts[total] + [(-weight, x) for weight, x in cuts[total + 1]]
+            model.balance[total] = (linear(net), 0.0)
+        times = [term for total in range(last + 1) for term in self._time(total, 1.0)]
+        model.total = pyo.Constraint(expr=(linear(times), 1.0))
+
+    def _is_limited(self, run: _Run, total: int) -> bool:
+        """Whether the run could be overfilled at this total."""
+        return run.places < (math.inf if total == self._last else total)
+
+    def _add_stations(self) -> None:
+        model, names = self.model, self.system.names
+        own: list[list[tuple[_Run, Any]]] = [[] for _ in names]
+        for run in self._runs:
+            budget.tick()
+            key = self._key(run)
+            terms = [(-1.0, model.held[*key, total]) for total in range(1, self._last + 1)]
+            for m in run.members:
+                filled = model.filled[names[m], run.first]
+                if run.members[1:] and run.length < math.inf:
+                    filled.setub(run.length)
+                own[m].append((run, filled))
+                terms.append((1.0, filled))
+            model.sharing[key] = (linear(terms), 0.0)
+        add_measures(model, self.system, lambda t, m: linear((r.step(t), x) for r, x in own[m]))
+
+    def _basis(self, compiled: Compiled) -> tuple[list[Any], list[Any]]:
+        """At each total one action, and the runs that are best at the pool's slope there."""
+        model, runs, worths = self.model, self._runs, self._pool.worths
+        rewards, departures, places = (
+            np.array([getattr(run, name) for run in runs], dtype=float)
+            for name in ("reward", "departure", "places")
+        )
+        keys = list(map(self._key, runs))
+        columns, rows = [model.filled[key] for key in keys], self._added_constraints()
+        for total in range(self._last + 1):
+            budget.tick()
+            slope, worth = worths.take([total - 1, total], mode="clip")
+            admits = worth > 0 and total < self._last
+            columns.append(model.occupation[total, ADMIT if admits else REFUSE])
+            if total:
+                order = _best_first(rewards, departures, slope)
+                full = int(np.searchsorted(np.cumsum(places[order]), total))
+                columns += [model.held[*keys[j], total] for j in order[: full + 1]]
+                loose = [j for j in order[full:] if self._is_limited(runs[j], total)]
+                rows += [model.within[*keys[j], total] for j in loose]
+        return columns, rows
+
+    def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
+        return Solution(**self._summary(compiled, answer))
+
+
+def _best_first(rewards: Floats, departures: Floats, slope: float) -> list[int]:
+    return np.argsort(slope * departures - rewards, kind="stable").tolist()
+
+
+def _likely_last(system: System, pool: Pool) -> int:
+    beyond = np.cumsum(pool.times[::-1])[::-1]
+    likely = int(np.sum(beyond > _NEGLIGIBLE_TIME))
+    in_service = sum(station.within_capacity(station.tail_start) for station in system.stations)
+    if system.targets:
+        # A target can keep every server busy where the rewards alone would not.
+        likely = max(likely, 2 * in_service)
+    return min(likely + _SPARE_TOTALS, in_service + _LONGEST_QUEUE)
+
+
+def _require_practical(variables: int) -> None:
+    if variables > _MOST_VARIABLES:
+        raise TooLargeError(
+            f"The pooled program needs {budget.count_text(variables)} variables, and is "
+            f"practical up to {_MOST_VARIABLES:,}.",
+            "Without targets, pooled_bound gives its value at far larger sizes.",
+        )
+    budget.require_memory(variables, _BYTES_PER_VARIABLE, "The pooled program")
+
+
+def pooled(
+    system: System, *, last_total: int | None = None, targets: Mapping[str, Any] | None = None
+) -> PooledProgram:
+    """The linear program whose value is the pooled bound at caps 0.
+
+    `last_total` is the largest total head count that it tells apart. Any gives a bound on the
+    untruncated problem, and the default loses nothing. `targets` replaces the system's own.
+    """
+    system = as_system(system).with_targets(targets)
+    system.require_c1("The pooled program")
+    last = None if last_total is None else checks.whole("last_total", last_total, least=0)
+    return PooledProgram(system, last)
