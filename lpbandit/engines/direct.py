@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from lpbandit.errors import SolverError
 from lpbandit.support import budget
+from lpbandit.support.cells import CellRouting
 from lpbandit.support.states import Floats, Routing, above_empty, along, below_cap
 
 # In `states.factor_work`: about a second of factorising.
@@ -43,6 +44,23 @@ def rate_matrix(
         for m in range(numbers.ndim)
     ]
     return departure_moves(departures) + arrival_rate * _matrix(moves, numbers.size)
+
+
+def rates_by_counts(
+    arrival_rate: float, departures: Sequence[Floats], routing: CellRouting
+) -> sparse.csr_array:
+    """A policy's transition rates between different cells. `departures[k]` is kind k's."""
+    cells = routing.cells
+    sources, slots, chances = routing.admissions()
+    targets = cells.after_joining(sources, slots)
+    moves = [(sources, targets, arrival_rate * chances * (targets != sources))]
+    for groups, rates, ranks, stride in zip(
+        cells.groups, departures, cells.shape, cells.strides, strict=True
+    ):
+        sources = np.arange(cells.size).reshape(-1, ranks, stride)[:, groups.owners]
+        leaving = groups.sizes * rates[groups.head_counts]
+        moves.append((sources, sources + stride * groups.downs[:, None], leaving[:, None]))
+    return _matrix(moves, cells.size)
 
 
 def stationary(arrival_rate: float, departures: Sequence[Floats], routing: Routing) -> Floats:

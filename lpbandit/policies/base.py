@@ -13,6 +13,7 @@ from lpbandit.io.writing import PathLike, write_csv
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import files, frames
 from lpbandit.support import checks
+from lpbandit.support.cells import CellRouting, Cells, Kinds
 from lpbandit.support.states import Caps, Floats, Routing
 
 if TYPE_CHECKING:
@@ -95,6 +96,15 @@ class Policy(ABC):
     def known_marginals(self, system: System) -> list[Floats] | None:
         """Each station's head-count distribution in `system`, if it has a closed form."""
         return None
+
+    def twins(self, kinds: Kinds, caps: Caps) -> Kinds | None:
+        """These `kinds` of identical station, split until within `caps` the decisions depend only
+        on how many of each kind hold each head count. `None` if that is not known."""
+        return None
+
+    def routing_by_counts(self, cells: Cells) -> CellRouting:
+        """The decisions in every cell, for kinds that `twins` gave."""
+        raise NotImplementedError
 
     def reordered(self, system: System, order: Sequence[int]) -> Policy | None:
         """The same rule for `system`, whose station m is `order[m]` here; `None` if it has none."""

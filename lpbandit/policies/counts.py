@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 
 from lpbandit.model.system import System
+from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
-from lpbandit.support.cells import CellRouting
+from lpbandit.policies.files import packed, packed_lotteries
+from lpbandit.policies.table import TablePolicy
+from lpbandit.support import budget
+from lpbandit.support.cells import CellRouting, Cells, Kinds
 from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing, shape_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STATES_AT_ONCE = 2**15
 
 
 class CountsPolicy(Policy):
@@ -16,30 +31,132 @@ class CountsPolicy(Policy):
     A head count past its cap is read as the cap.
     """
 
+    kind = "counts"
+
     def __init__(self, system: System, decisions: CellRouting, name: str = "table") -> None:
         super().__init__(system, name)
         self.decisions = decisions
+        decisions.actions.setflags(write=False)
 
-    @property
+    @cached_property
     def caps(self) -> Caps:
-        return self.decisions.cells.station_caps
+        return self.decisions.caps
 
     def likely_caps(self, chance: float) -> Caps:
         return self.caps
 
+    def twins(self, kinds: Kinds, caps: Caps) -> Kinds | None:
+        kind_of = {m: k for k, own in enumerate(kinds) for m in own}
+        members = self.decisions.cells.members
+        return members if all(len({kind_of[m] for m in own}) == 1 for own in members) else None
+
+    def routing_by_counts(self, cells: Cells) -> CellRouting:
+        return self.decisions.on(cells)
+
     def routing(self, caps: Caps) -> Routing:
-        head_counts = np.indices(shape_of(caps), np.int32).reshape(len(caps), -1).T
-        return Routing(self._stations(head_counts).astype(np.int8).reshape(shape_of(caps)))
+        table, actions = self.decisions, np.empty(shape_of(caps), np.int8)
+        # With the stations in this order, a tie goes to the first.
+        order = np.argsort(self.tie_order)
+        mixed, chances = [], []
+        for first in range(0, actions.size, _STATES_AT_ONCE):
+            budget.tick()
+            states = np.arange(first, min(first + _STATES_AT_ONCE, actions.size))
+            head_counts = np.column_stack(np.unravel_index(states, actions.shape))
+            numbers = table.cells.numbers(head_counts)
+            slots = (np.minimum(head_counts, np.array(self.caps)) + self._first_slots)[:, order]
+            wanted = table.actions[numbers]
+            chosen = order[(slots == wanted[:, None]).argmax(axis=1)]
+            actions.flat[states] = np.where(wanted == DISCARD, DISCARD, chosen)
+            lots = np.flatnonzero(np.isin(numbers, table.mixed_states))
+            if lots.size:
+                mixed.append(states[lots])
+                chances.append(self._drawn(numbers[lots], slots[lots])[:, np.argsort(order)])
+        return Routing(actions, np.hstack(mixed), np.vstack(chances)) if mixed else Routing(actions)
+
+    def to_frame(self, caps: int | Sequence[int] | None = None) -> pd.DataFrame:
+        """The routing table; or, without `caps` and with too many states, `counts_table`."""
+        if caps is None and not frames.fits(self.caps):
+            return self.counts_table()
+        return super().to_frame(caps)
+
+    def counts_table(self) -> pd.DataFrame:
+        """How many stations of each kind hold each head count, the `decision` and its `chance`.
+
+        "like A with 2" stands for the stations identical to A that hold 2 customers. A station
+        that has no twin is listed by its own head count.
+        """
+        import pandas as pd
+
+        table, cells, names = self.decisions, self.decisions.cells, self.system.names
+        frames.require_rows(cells.size + int(np.count_nonzero(table.mixed_chances)), len(names))
+        numbers, actions, chances = frames.listed_decisions(table)
+        counts, labels = {}, []
+        for k, ranks in enumerate(np.unravel_index(numbers, cells.shape)):
+            (first, *twins), groups = cells.members[k], cells.groups[k]
+            if not twins:
+                counts[names[first]] = ranks
+                labels += [names[first]] * (cells.caps[k] + 1)
+                continue
+            sizes = np.zeros((cells.caps[k] + 1, cells.shape[k]), dtype=np.int64)
+            sizes[groups.head_counts, groups.owners] = groups.sizes
+            for n, by_rank in enumerate(sizes):
+                labels.append(frames.unused_label(self.system, f"like {names[first]} with {n}"))
+                counts[labels[-1]] = by_rank[ranks]
+        decisions = np.array([*labels, frames.unused_label(self.system, "discard")], dtype=object)
+        index = pd.MultiIndex.from_arrays(list(counts.values()), names=list(counts))
+        return pd.DataFrame({"decision": decisions[actions], "chance": chances}, index=index)
+
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        table, moved = self.decisions, np.argsort(order).tolist()
+        members = tuple(tuple(sorted(moved[m] for m in own)) for own in table.cells.members)
+        return CountsPolicy(system, replace(table, cells=Cells(members, table.cells.caps)))
+
+    def _saved(self) -> dict[str, Any]:
+        table = self.decisions
+        return {
+            "kinds": table.cells.members,
+            "caps": table.cells.caps,
+            "actions": packed(table.actions, "<i4"),
+            **packed_lotteries(table),
+        }
 
     def _chances(self, state: Caps) -> Floats:
-        (station,) = self._stations(np.array([tuple(map(min, state, self.caps))]))
-        return (np.arange(len(state)) == station).astype(np.float64)
+        table, chances = self.decisions, np.zeros(len(state))
+        number = table.cells.number(state)
+        row = bisect_left(table.mixed_states, number)
+        if row < table.mixed_states.size and table.mixed_states[row] == number:
+            options = {s: p for s, p in enumerate(table.mixed_chances[row].tolist()) if p}
+        else:
+            options = {} if table.actions[number] == DISCARD else {int(table.actions[number]): 1.0}
+        for slot, chance in options.items():
+            own, head_count = self._slots[slot]
+            holding = (m for m in own if state[m] == head_count)
+            chances[min(holding, key=self.tie_order.__getitem__)] = chance
+        return chances
 
-    def _stations(self, head_counts: Integers) -> Integers:
-        """The decision for each row of head counts."""
+    def _drawn(self, numbers: Integers, slots: Integers) -> Floats:
+        """For states in these randomised cells, the chance of each station: the first in a slot."""
+        table = self.decisions
+        by_slot = table.mixed_chances[table.mixed_states.searchsorted(numbers)]
+        is_repeat = np.tril(slots[:, :, None] == slots[:, None, :], -1).any(axis=2)
+        return np.take_along_axis(by_slot, slots, axis=1) * ~is_repeat
+
+    @cached_property
+    def _slots(self) -> list[tuple[tuple[int, ...], int]]:
+        """Each slot's kind, as the positions of its stations, and its head count."""
         cells = self.decisions.cells
-        slots = np.minimum(head_counts, self.caps)
-        for own, first in zip(cells.members, cells.first_slots, strict=False):
-            slots[:, own] += first
-        wanted = self.decisions.actions[cells.numbers(head_counts)]
-        return np.where(wanted == DISCARD, DISCARD, (slots == wanted[:, None]).argmax(axis=1))
+        kinds = zip(cells.members, cells.caps, strict=True)
+        return [(own, n) for own, cap in kinds for n in range(cap + 1)]
+
+    @cached_property
+    def _first_slots(self) -> Integers:
+        """Each station's slot when it is empty."""
+        firsts = {m: slot for slot, (own, n) in enumerate(self._slots) if not n for m in own}
+        return np.array([slot for _, slot in sorted(firsts.items())])
+
+
+def table_policy(system: System, decisions: Routing | CellRouting, name: str = "table") -> Policy:
+    """The policy that looks up these decisions, over a box or over cells."""
+    if isinstance(decisions, CellRouting):
+        return CountsPolicy(system, decisions, name)
+    return TablePolicy(system, decisions, name)

@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from lpbandit.io.writing import PathLike, replacing
+from lpbandit.support.cells import CellRouting
 from lpbandit.support.results import plain
+from lpbandit.support.states import Routing
 
 FORMAT, FORMAT_VERSION = "lpbandit policy", 1
 
@@ -31,3 +33,11 @@ def write(path: PathLike, values: Mapping[str, Any]) -> None:
 def packed(array: Any, dtype: str) -> str:
     """Millions of entries as a short text, with a checksum."""
     return base64.b64encode(zlib.compress(np.asarray(array, dtype=dtype).tobytes())).decode()
+
+
+def packed_lotteries(decisions: Routing | CellRouting) -> dict[str, Any]:
+    return {
+        "mixed_count": len(decisions.mixed_states),
+        "mixed_states": packed(decisions.mixed_states, "<i8"),
+        "mixed_chances": packed(decisions.mixed_chances, "<f8"),
+    }

@@ -11,6 +11,7 @@ from lpbandit.errors import TooLargeError
 from lpbandit.model.caps import caps_for
 from lpbandit.model.system import System
 from lpbandit.support import budget
+from lpbandit.support.cells import CellRouting
 from lpbandit.support.states import MOST_AXES, Caps, Floats, Integers, Routing, count_states
 
 if TYPE_CHECKING:
@@ -40,18 +41,28 @@ def routing_table(system: System, routing: Routing) -> pd.DataFrame:
     """A row for each state and each decision that is possible there."""
     import pandas as pd
 
+    numbers, actions, chances = listed_decisions(routing)
+    require_rows(len(numbers), len(routing.caps))
+    counts = np.unravel_index(numbers, routing.actions.shape)
+    frame = decision_table(system, actions, chances)
+    return frame.set_axis(pd.MultiIndex.from_arrays(counts, names=system.names))
+
+
+def listed_decisions(routing: Routing | CellRouting) -> tuple[Integers, Integers, Floats]:
+    """The state's number, the action and the chance of all that can happen, state by state."""
     pure = np.setdiff1d(np.arange(routing.actions.size), routing.mixed_states, assume_unique=True)
     numbers, actions, chances = pure, routing.actions.ravel()[pure], np.ones(len(pure))
     if routing.mixed_states.size:
         rows, options, mixed = possible_decisions(routing.mixed_chances)
         numbers = np.append(numbers, routing.mixed_states[rows])
         actions, chances = np.append(actions, options), np.append(chances, mixed)
-    if len(numbers) > MOST_ROWS:
-        raise _too_long(len(numbers), len(routing.caps))
     order = np.argsort(numbers, kind="stable")
-    counts = np.unravel_index(numbers[order], routing.actions.shape)
-    frame = decision_table(system, actions[order], chances[order])
-    return frame.set_axis(pd.MultiIndex.from_arrays(counts, names=system.names))
+    return numbers[order], actions[order], chances[order]
+
+
+def require_rows(rows: int, stations: int) -> None:
+    if rows > MOST_ROWS:
+        raise _too_long(rows, stations)
 
 
 def possible_decisions(chances: Floats) -> tuple[Integers, Integers, Floats]:

@@ -15,6 +15,7 @@ from lpbandit.io.text import read_json
 from lpbandit.io.writing import PathLike
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
+from lpbandit.policies.counts import CountsPolicy
 from lpbandit.policies.files import FORMAT, FORMAT_VERSION
 from lpbandit.policies.individual import IndividualPolicy
 from lpbandit.policies.listed import from_indices
@@ -24,8 +25,19 @@ from lpbandit.policies.shortest import ShortestDelayPolicy, ShortestQueuePolicy
 from lpbandit.policies.split import ImprovedSplitPolicy, SplitPolicy
 from lpbandit.policies.table import TablePolicy
 from lpbandit.support import budget, checks
-from lpbandit.support.states import DISCARD, MOST_AXES, Floats, Routing, count_states, shape_of
+from lpbandit.support.cells import CellRouting, Cells
+from lpbandit.support.states import (
+    DISCARD,
+    MOST_AXES,
+    Floats,
+    Integers,
+    Routing,
+    count_states,
+    shape_of,
+)
+from lpbandit.whittle.arms import LONGEST
 
+_TABLE_KEYS = ("caps", "actions", "mixed_count", "mixed_states", "mixed_chances")
 _COMMON_KEYS = ("format", "format_version", "kind", "name", "system")
 
 
@@ -124,19 +136,43 @@ def _unpacked(field: str, text: Any, dtype: str, length: int) -> Any:
     return np.frombuffer(data, dtype=dtype).astype(dtype.lstrip("<"))
 
 
-def _read_table(system: System, caps: Any, actions: Any, mixed: Any, at: Any, how: Any) -> Policy:
+def _read_table(system: System, caps: Any, actions: Any, *lotteries: Any) -> Policy:
     stations = len(system.stations)
     _require(stations <= MOST_AXES, f"a table cannot cover {stations} stations")
     caps = [checks.whole("caps", cap, least=0) for cap in _list("caps", caps, stations)]
     actions = _unpacked("actions", actions, "i1", count_states(caps)).reshape(shape_of(caps))
     _require(DISCARD <= actions.min() <= actions.max() < stations, "actions name unknown stations")
-    mixed = checks.whole("mixed_count", mixed, least=0, most=actions.size)
+    return TablePolicy(system, Routing(actions, *_lotteries(actions.size, stations, *lotteries)))
+
+
+def _lotteries(size: int, options: int, mixed: Any, at: Any, how: Any) -> tuple[Integers, Floats]:
+    """The states that randomise, out of `size`, and the chance of each option there."""
+    mixed = checks.whole("mixed_count", mixed, least=0, most=size)
     states = _unpacked("mixed_states", at, "<i8", mixed)
-    in_order = np.all(np.diff(states, prepend=-1, append=actions.size) > 0)
+    in_order = np.all(np.diff(states, prepend=-1, append=size) > 0)
     _require(in_order and np.all(states >= 0), "mixed_states are not states in ascending order")
-    chances = _unpacked("mixed_chances", how, "<f8", mixed * stations).reshape(mixed, stations)
+    chances = _unpacked("mixed_chances", how, "<f8", mixed * options).reshape(mixed, options)
     _require_chances("mixed_chances", chances)
-    return TablePolicy(system, Routing(actions, states, chances))
+    return states, chances
+
+
+def _read_counts(system: System, kinds: Any, caps: Any, actions: Any, *lotteries: Any) -> Policy:
+    listed = (_list("a kind", own) for own in _list("kinds", kinds))
+    members = tuple(tuple(map(system.position, own)) for own in listed)
+    is_whole = sorted(m for own in members for m in own) == list(range(len(system.stations)))
+    _require(is_whole and all(members), "kinds does not list each station once")
+    _require(len(members) <= MOST_AXES, f"a table cannot cover {len(members)} kinds")
+    caps = _list("caps", caps, len(members))
+    cells = Cells(members, tuple(checks.whole("caps", k, least=0, most=LONGEST) for k in caps))
+    actions = _unpacked("actions", actions, "<i4", cells.size)
+    cells.require_numbering("Loading this policy")
+    slots = int(cells.first_slots[-1])
+    _require(DISCARD <= actions.min() <= actions.max() < slots, "actions name unknown stations")
+    routing = CellRouting(cells, actions, *_lotteries(cells.size, slots, *lotteries))
+    numbers, joined, _ = routing.admissions()
+    has_room = np.all(cells.after_joining(numbers, joined) != numbers)
+    _require(has_room, "a decision names a head count that is a cap, or that no station has")
+    return CountsPolicy(system, routing)
 
 
 # For each kind: what makes the policy from the system and the values of these keys.
@@ -152,5 +188,6 @@ _READERS: dict[str, tuple[Callable[..., Policy], tuple[str, ...]]] = {
     "improved_split": (_read_improved_split, ("shares", "ties")),
     "own_indices": (_read_listed, ("indices", "ties")),
     "pairwise": (_read_pairwise, ("singles", "pairs")),
-    "table": (_read_table, ("caps", "actions", "mixed_count", "mixed_states", "mixed_chances")),
+    "table": (_read_table, _TABLE_KEYS),
+    "counts": (_read_counts, ("kinds", *_TABLE_KEYS)),
 }

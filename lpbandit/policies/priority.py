@@ -15,6 +15,7 @@ from lpbandit.model.system import System
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
 from lpbandit.support import checks
+from lpbandit.support.cells import CellRouting, Cells, Kinds, twins_by_priority
 from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing, along, shape_of
 from lpbandit.whittle.arms import NEGLIGIBLE, ROUNDING, arms_of, paced
 from lpbandit.whittle.filling import filling_caps
@@ -105,6 +106,12 @@ class PriorityPolicy(Policy):
             owners[own[own > 0]] = m
             best = np.maximum(best, along(own, m, len(caps)))
         return Routing(owners[best])
+
+    def twins(self, kinds: Kinds, caps: Caps) -> Kinds | None:
+        return twins_by_priority(kinds, self.ranks(caps))
+
+    def routing_by_counts(self, cells: Cells) -> CellRouting:
+        return CellRouting.by_priority(cells, self.ranks(cells.station_caps))
 
     def likely_caps(self, chance: float) -> Caps:
         known: dict[tuple[int, int], Floats] = {}

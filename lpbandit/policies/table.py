@@ -9,7 +9,7 @@ import numpy as np
 
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.policies.files import packed
+from lpbandit.policies.files import packed, packed_lotteries
 from lpbandit.support.states import DISCARD, Caps, Floats, Routing, shape_of
 
 
@@ -62,9 +62,7 @@ class TablePolicy(Policy):
         return {
             "caps": self.caps,
             "actions": packed(self.decisions.actions, "i1"),
-            "mixed_count": len(self.decisions.mixed_states),
-            "mixed_states": packed(self.decisions.mixed_states, "<i8"),
-            "mixed_chances": packed(self.decisions.mixed_chances, "<f8"),
+            **packed_lotteries(self.decisions),
         }
 
     def _chances(self, state: Caps) -> Floats:

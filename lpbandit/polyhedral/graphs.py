@@ -114,6 +114,7 @@ def visited_states(
 def _solved_chain(system: System, policy: Policy) -> tuple[_Chain, Floats]:
     with budget.part(states=MOST_CHAIN_STATES):
         visits = joint_long_run(system, policy)
+    assert isinstance(visits.routing, Routing)
     likely = _chain(system, visits.routing)
     search = CapSearch(system.stations, likely.caps, "the states that the policy visits")
     for caps in search:

@@ -120,7 +120,7 @@ def suboptimality_bound(
         unaided = infima.station_by_station(ordering, tolerance)
         if unaided.unsettled.size:
             infima.require_box(fixed or infima.starting_caps(unaided))
-        return theorem_4_of(rule, long_run(system, rule), tolerance, method, fixed)
+        return theorem_4_of(rule, long_run(system, rule, by_station=True), tolerance, method, fixed)
 
 
 def theorem_4_of(
@@ -170,7 +170,7 @@ def corollary_bound(
     with budget.job("corollary_bound", time_limit, progress):
         require_theorem_2(system, "Corollary 5")
         policy = index_policy(system, ties)
-        return corollary_of(policy, long_run(system, policy))
+        return corollary_of(policy, long_run(system, policy, by_station=True))
 
 
 def corollary_of(policy: Policy, run: LongRun) -> CorollaryBound:

@@ -58,7 +58,7 @@ def activity(
     rule, rate = policy_or_index(system, policy), system.arrival_rate
     with budget.job("activity", time_limit, progress):
         require_theorem_2(system, "The identity (34)")
-        run = long_run(system, rule)
+        run = long_run(system, rule, by_station=True)
         ordering = ordering_for(rule, run)
         usage = usage_of(ordering, run)
     losses = rate * ordering.steps * usage.alpha
@@ -88,9 +88,9 @@ def exact_gap(
     rule = policy_or_index(system, policy)
     with budget.job("exact_gap", time_limit, progress):
         require_theorem_2(system, "The identity (36)")
-        run = long_run(system, rule)
+        run = long_run(system, rule, by_station=True)
         optimum = optimize(system, tolerance=tolerance, targets={})
-        optimal_run = long_run(system, optimum.policy)
+        optimal_run = long_run(system, optimum.policy, by_station=True)
         ordering = ordering_for(rule, run, optimal_run)
         own, best = usage_of(ordering, run), usage_of(ordering, optimal_run)
     terms = system.arrival_rate * ordering.steps * (own.alpha - best.alpha)

@@ -64,7 +64,7 @@ def all_bounds(
     with budget.job("bounds", time_limit, progress), budget.part(states=MOST_CHAIN_STATES):
         relaxation = lagrangian.relaxed_gain(arms_of(system)) - system.discard_cost_rate
         try:
-            run = long_run(system, policy)
+            run = long_run(system, policy, by_station=True)
         except TooLargeError:
             run = None
             notes.append(

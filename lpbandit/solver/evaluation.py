@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from lpbandit.model import measures
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.function import PolicyLike, as_policy
-from lpbandit.solver.long_run import LongRun, long_run
+from lpbandit.solver.long_run import LongRun, detailed_long_run
 from lpbandit.support import budget, checks
 from lpbandit.support.results import EXACT, Result, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+AVERAGED = "stations whose row shows the average over the identical ones"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,6 +37,7 @@ class Evaluation(Performance):
     title: ClassVar[str] = "Evaluation"
 
     service_level_time: float | None = figure("the time that counts as in time")
+    averaged_stations: int | None = figure(AVERAGED, default=None)
     stations: pd.DataFrame = table("Stations (exact)")
 
 
@@ -52,13 +55,16 @@ def evaluate(
     (`None` discards), a dict of such decisions, or an array of them (−1 discards).
     `service_level_time` defaults to that of the system's targets. Raises `UnstableError` if a
     queue grows without limit.
+
+    With very many joint states, identical stations are evaluated by their counts. The system's
+    measures stay exact, but `stations` shows each kind's average, and `averaged_stations` says so.
     """
     system = as_system(system)
     if service_level_time is not None:
         time = checks.number("service_level_time", service_level_time)
         system = system.with_changes({"targets.service_level_time": time})
     with budget.job("evaluate", time_limit, progress):
-        return evaluation_of(long_run(system, as_policy(system, policy)))
+        return evaluation_of(detailed_long_run(system, as_policy(system, policy)))
 
 
 def evaluation_of(run: LongRun) -> Evaluation:
@@ -72,4 +78,7 @@ def evaluation_of(run: LongRun) -> Evaluation:
     names = pd.Index(system.names, name="station")
     stations = pd.DataFrame(measures.station_measures(system, run.tallies), index=names)
     time = system.targets.service_level_time
-    return Evaluation(**figures, service_level_time=time, stations=stations)
+    averaged = sum(map(len, run.averaged)) or None
+    return Evaluation(
+        **figures, service_level_time=time, averaged_stations=averaged, stations=stations
+    )

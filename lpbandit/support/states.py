@@ -85,7 +85,7 @@ class Routing:
     sent to a station at its cap leaves the state as it is.
     """
 
-    actions: NDArray[np.int8]
+    actions: NDArray[Any]
     mixed_states: Integers = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     mixed_chances: Floats = field(default_factory=lambda: np.zeros((0, 0)))
 

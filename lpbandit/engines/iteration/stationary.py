@@ -9,6 +9,7 @@ And once it is tilted, the iteration must find its way back to it.
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,12 +25,14 @@ from lpbandit.errors import SolverError
 from lpbandit.support import budget
 from lpbandit.support.states import DISCARD, Floats, Routing, along, at_cap, marginals, strides_of
 
+# In total variation.
+ACCURACY = 1e-11
 # Restarts at this share of the slowest rate keep every weight positive, and change nothing else.
-_RESTARTS = 1e-200
+RESTARTS = 1e-200
 # Up to here a banded solve is cheaper than multigrid.
 _WIDEST_BAND = 100
 # This share of an even distribution is added to a guess, so that no weight is zero.
-_EVEN_SHARE = 1e-9
+EVEN_SHARE = 1e-9
 # Each attempt's sweeps a level, and the step at which it stops, as a share of the accuracy.
 _ATTEMPTS = ((1, 0.1), (2, 1e-2), (4, 1e-3), (8, 1e-4))
 # The tilt as a multiple of the accuracy, its most, and its ratio from one axis to the next.
@@ -45,7 +48,7 @@ def stationary(
     departures: Sequence[Floats],
     routing: Routing,
     start: Floats | None = None,
-    accuracy: float = 1e-11,
+    accuracy: float = ACCURACY,
 ) -> Floats:
     """Each state's long-run probability, to about `accuracy` in total variation.
 
@@ -61,7 +64,7 @@ def stationary(
         order = narrow_order(sizes) if thin else wide_order(sizes)
         grid = Grid([sizes[m] for m in order], team)
         chain = _chain(grid, order, arrival_rate, departures, routing)
-        restarts = _RESTARTS * min([arrival_rate, *(d[1] for d in departures if len(d) > 1)])
+        restarts = RESTARTS * min([arrival_rate, *(d[1] for d in departures if len(d) > 1)])
         if thin:
             found = Factors(chain, restarts).chances
         else:
@@ -69,9 +72,9 @@ def stationary(
             level = Level(grid, chain, speeds)
             guess = level.weights.reshape(grid.shape).transpose(np.argsort(order))
             if start is not None:
-                guess[...] = start[corner] + _EVEN_SHARE * guess
+                guess[...] = start[corner] + EVEN_SHARE * guess
             guess *= reached[corner]
-            found = _Settling(level, restarts, accuracy).converge()
+            found = _BoxSettling(level, restarts, accuracy).converge()
             del level
     distribution = np.zeros(reached.shape)
     found = found.reshape(grid.shape).transpose(np.argsort(order))
@@ -130,29 +133,41 @@ def _chain(
     return chain._replace(mixed_states=states, mixed_starts=starts, mixed_chances=chances)
 
 
-class _Settling:
-    """Brings the weights of a level to the stationary distribution."""
+class Settling(ABC):
+    """Brings a chain's `weights` to its stationary distribution, in place."""
 
-    def __init__(self, level: Level, restarts: float, accuracy: float) -> None:
-        self._level, self._restarts, self._accuracy = level, restarts, accuracy
-        self._anderson = Anderson(level.grid.states, level.grid.team, positive=True)
+    def __init__(self, weights: Floats, team: Team, accuracy: float) -> None:
+        self._weights, self._accuracy = weights, accuracy
+        self._anderson = Anderson(len(weights), team, positive=True)
+
+    @abstractmethod
+    def _cycle(self, sweeps: int) -> None:
+        """Improve the weights by every means."""
+
+    @abstractmethod
+    def _balance(self) -> None:
+        """Improve them by the balance equations alone."""
+
+    @abstractmethod
+    def _tilt(self, size: float) -> None:
+        """Move about this much probability smoothly across the states."""
 
     def converge(self) -> Floats:
-        level = self._level
-        level.weights /= level.weights.sum()
+        weights = self._weights
+        weights /= weights.sum()
         for sweeps, share in _ATTEMPTS:
             enough = max(share * self._accuracy, _SHORTEST_STEP)
             if not self._iterate(sweeps, enough):
                 continue
-            answer = level.weights.copy()
-            level.balance(self._restarts / level.grid.states, self._restarts)
+            answer = weights.copy()
+            self._balance()
             if not self._is_near(answer):
                 continue
-            self._tilt()
+            self._tilt(4 * min(_TILT * self._accuracy, _MOST_TILT))
             if self._iterate(sweeps, enough) and self._is_near(answer):
-                return level.weights
+                return weights
         raise SolverError(
-            f"The stationary distribution over {level.grid.states:,} states did not settle to "
+            f"The stationary distribution over {len(weights):,} states did not settle to "
             f"{self._accuracy:.3g}. The policy may hold the system in separate regimes that it "
             "almost never moves between.",
             "Use simulate to see how it behaves from empty.",
@@ -160,29 +175,44 @@ class _Settling:
 
     def _iterate(self, sweeps: int, enough: float) -> bool:
         """Cycle until a step's 1-norm is at most `enough`. False if the steps stop shrinking."""
-        level, states = self._level, self._level.grid.states
-        if not level.weights.sum() < math.inf:
-            level.weights.fill(1 / states)
-        self._anderson.restart(level.weights, 1 / states)
+        weights = self._weights
+        if not weights.sum() < math.inf:
+            weights.fill(1 / len(weights))
+        self._anderson.restart(weights, 1 / len(weights))
         shortest, idle = math.inf, 0
         while idle < _PATIENCE:
-            level.settle(self._restarts / states, self._restarts, thoroughness=sweeps)
-            level.weights /= level.weights.sum()
-            step = self._anderson.advance(level.weights)
+            self._cycle(sweeps)
+            weights /= weights.sum()
+            step = self._anderson.advance(weights)
             if step <= enough:
                 return True
             shortest, idle = (step, 0) if step < _PROGRESS * shortest else (shortest, idle + 1)
         return False
 
     def _is_near(self, answer: Floats) -> bool:
-        differences = self._level.weights * (answer.sum() / self._level.weights.sum())
+        differences = self._weights * (answer.sum() / self._weights.sum())
         differences -= answer
         return bool(np.abs(differences, out=differences).sum() / 2 <= self._accuracy)
 
-    def _tilt(self) -> None:
-        """Move some probability smoothly across the box, by a different amount along each axis."""
-        distribution = self._level.weights.reshape(self._level.grid.shape)
-        size = 4 * min(_TILT * self._accuracy, _MOST_TILT)
+
+def tilts(chances: Floats, size: float, axis: int) -> Floats:
+    """Factors that move probability along one axis, by a different amount for each axis."""
+    ranks = np.cumsum(chances) - chances / 2 - 0.5
+    return 1 + size * _TILT_RATIO**axis * ranks
+
+
+class _BoxSettling(Settling):
+    def __init__(self, level: Level, restarts: float, accuracy: float) -> None:
+        super().__init__(level.weights, level.grid.team, accuracy)
+        self._level, self._restarts = level, (restarts / level.grid.states, restarts)
+
+    def _cycle(self, sweeps: int) -> None:
+        self._level.settle(*self._restarts, thoroughness=sweeps)
+
+    def _balance(self) -> None:
+        self._level.balance(*self._restarts)
+
+    def _tilt(self, size: float) -> None:
+        distribution = self._weights.reshape(self._level.grid.shape)
         for axis, chances in enumerate(marginals(distribution)):
-            ranks = np.cumsum(chances) - chances / 2 - 0.5
-            distribution *= along(1 + size * _TILT_RATIO**axis * ranks, axis, distribution.ndim)
+            distribution *= along(tilts(chances, size, axis), axis, distribution.ndim)

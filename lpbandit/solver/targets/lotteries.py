@@ -13,6 +13,7 @@ from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.solver.long_run import JointLongRun
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
+from lpbandit.support.cells import CellRouting
 from lpbandit.support.states import Floats, Routing
 
 # A smaller share of time, or a smaller chance, is rounding error.
@@ -98,6 +99,6 @@ def _at_vertex(problem: Problem, run: JointLongRun, evaluate: Evaluate) -> Joint
     return evaluate(Routing(actions, lots[mixed], shares))
 
 
-def _option_chances(routing: Routing) -> Floats:
+def _option_chances(routing: Routing | CellRouting) -> Floats:
     """For each lottery, the chance of discarding and then that of each station."""
     return np.column_stack([1 - routing.mixed_chances.sum(axis=1), routing.mixed_chances])

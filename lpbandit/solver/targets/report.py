@@ -8,7 +8,7 @@ from lpbandit.errors import CrossCheckError, InfeasibleError
 from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
-from lpbandit.policies.table import TablePolicy
+from lpbandit.policies.counts import table_policy
 from lpbandit.solver.evaluation import Evaluation, evaluate
 from lpbandit.solver.targets.certified import POLICY_NAME, TargetSolver
 from lpbandit.solver.targets.conflicts import explain
@@ -34,7 +34,7 @@ def constrained_optimum(
         raise explain(solver.tallies, system, scope) from None
     attained = found.attained
     run, routing = attained.run, attained.run.routing
-    policy = TablePolicy(system, routing, POLICY_NAME)
+    policy = table_policy(system, routing, POLICY_NAME)
     evaluation = evaluate(system, policy)
     earned, claimed = evaluation.reward_rate, attained.mixture.objective - offset
     if abs(earned - claimed) > _AGREEMENT * max(problem.scale, abs(claimed + offset)):

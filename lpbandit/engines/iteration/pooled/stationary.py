@@ -1,0 +1,101 @@
+"""The stationary distribution of a policy's chain over cells.
+
+Only the cells that the policy reaches are solved for: by sparse LU where few share a total head
+count, and otherwise by the cycles of `ListedChain`, under the tests of `Settling`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from lpbandit.engines import direct
+from lpbandit.engines.iteration.compiled import Team
+from lpbandit.engines.iteration.pooled.chain import ListedChain, Moves
+from lpbandit.engines.iteration.stationary import ACCURACY, EVEN_SHARE, RESTARTS, Settling, tilts
+from lpbandit.errors import SolverError
+from lpbandit.support import budget
+from lpbandit.support.cells import CellRouting, Cells
+from lpbandit.support.states import Floats, Integers
+
+# In operations of eliminating total by total: what is as quick as iterating, and what is worth a
+# try once iterating has failed.
+_QUICK_WORK, _MOST_WORK = 2e7, 1e10
+
+
+def stationary(
+    arrival_rate: float,
+    departures: Sequence[Floats],
+    routing: CellRouting,
+    start: Floats | None = None,
+) -> Floats:
+    """Each cell's long-run probability. `departures[k]` is kind k's, and `start` is a guess.
+
+    Raises `SolverError` if it does not settle.
+    """
+    cells, rates = routing.cells, direct.rates_by_counts(arrival_rate, departures, routing)
+    budget.tick()
+    reached = np.sort(breadth_first_order(rates, 0, return_predecessors=False))
+    totals = cells.totals()[reached]
+    work = np.sum(np.bincount(totals).astype(float) ** 3)
+    if work <= _QUICK_WORK:
+        return direct.stationary_of(rates)
+    inner = rates[reached][:, reached]
+    with Team() as team, np.errstate(all="ignore"):
+        moves = Moves(
+            *_padded(sparse.tril(inner, format="csr")), *_padded(sparse.triu(inner, format="csr"))
+        )
+        chain = ListedChain(moves, totals, team)
+        chain.take_moves()
+        if start is not None:
+            chain.weights[:] = start[reached] + EVEN_SHARE * chain.weights
+        try:
+            found = _CellSettling(chain, inner, cells, reached, team).converge()
+        except SolverError:
+            budget.tick()
+            if work > _MOST_WORK:
+                raise
+            return direct.stationary_of(rates)
+    distribution = np.zeros(cells.size)
+    distribution[reached] = found / found.sum()
+    return distribution
+
+
+def _padded(rates: sparse.csr_array) -> tuple[Integers, Floats]:
+    """Each state's moves and their rates, in rows of one length."""
+    lengths = np.diff(rates.indptr)
+    is_listed = np.arange(lengths.max()) < lengths[:, None]
+    states, values = np.zeros(is_listed.shape, np.uint32), np.zeros(is_listed.shape)
+    states[is_listed], values[is_listed] = rates.indices, rates.data
+    return states, values
+
+
+class _CellSettling(Settling):
+    def __init__(
+        self,
+        chain: ListedChain,
+        rates: sparse.csr_array,
+        cells: Cells,
+        reached: Integers,
+        team: Team,
+    ) -> None:
+        super().__init__(chain.weights, team, ACCURACY)
+        self._chain, self._rates, self._cells, self._reached = chain, rates, cells, reached
+        self._exits = rates.sum(axis=1)
+        self._restarts = RESTARTS * float(self._exits.min())
+
+    def _cycle(self, sweeps: int) -> None:
+        for _ in range(sweeps):
+            self._chain.reweigh(self._restarts)
+
+    def _balance(self) -> None:
+        self._weights[:] = self._weights @ self._rates / self._exits
+
+    def _tilt(self, size: float) -> None:
+        """Along each kind's ranks. The total alone would test nothing, as it is solved directly."""
+        for kind, ranks in enumerate(np.unravel_index(self._reached, self._cells.shape)):
+            chances = np.bincount(ranks, self._weights).astype(float)
+            self._weights *= tilts(chances, size, kind)[ranks]
