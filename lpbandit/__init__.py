@@ -31,6 +31,7 @@ _HOMES = {
     "polyhedral": ("suboptimality_bound", "transition_graph", "visited_states"),
     "studies.ranking": ("best_policy", "rank_policies"),
     "bounds.relaxation": ("relax",),
+    "solver.shared_queue": ("shared_queue",),
     "solver.simulation": ("simulate", "simulate_difference"),
     "planning.days": ("simulate_days",),
     "model.station": ("Station",),

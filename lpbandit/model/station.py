@@ -19,8 +19,10 @@ ABANDONMENT_RULES = ("any_time", "while_waiting")
 MOST_SERVERS = 1_000_000
 MOST_STATIONS = 100_000
 MOST_CAPACITY = 10**15
-MAY_BE_INFINITE = ("capacity", "mean_patience")
+MAY_BE_INFINITE = ("capacity", "mean_patience", "max_servers")
 RATE_OF_MEAN = {"mean_service_time": "service_rate", "mean_patience": "abandonment_rate"}
+# Only `staff` reads these. They are `None` unless given, and change no rate or reward.
+STAFFING_KEYS = ("server_cost", "call_cost", "min_servers", "max_servers")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -31,7 +33,7 @@ class Station:
     customer) and `abandons`, or the station totals `service_rates` and `abandonment_rates` at
     head counts 1, 2, .... `mean_service_time` and `mean_patience` may stand for 1/μ and 1/θ.
     `reward` is R and `abandonment_penalty` is C. A station with `servers=0` or `capacity=0` is
-    closed.
+    closed. `server_cost`, `call_cost`, `min_servers` and `max_servers` matter only to `staff`.
     """
 
     name: str | None
@@ -46,6 +48,10 @@ class Station:
     holding_cost: float
     capacity: int | None
     count: int
+    server_cost: float | None
+    call_cost: float | None
+    min_servers: int | None
+    max_servers: int | None
 
     def __init__(
         self,
@@ -64,6 +70,10 @@ class Station:
         holding_cost: float = 0.0,
         capacity: float | None = None,
         count: int = 1,
+        server_cost: float | None = None,
+        call_cost: float | None = None,
+        min_servers: int | None = None,
+        max_servers: int | None = None,
         **unknown: object,
     ) -> None:
         _refuse_unknown(unknown)
@@ -92,6 +102,9 @@ class Station:
             holding_cost=checks.number("holding_cost", holding_cost),
             capacity=_checked_capacity(capacity),
             count=checks.whole("count", count, most=MOST_STATIONS),
+            server_cost=None if server_cost is None else checks.number("server_cost", server_cost),
+            call_cost=None if call_cost is None else checks.number("call_cost", call_cost),
+            **_checked_range(min_servers=min_servers, max_servers=max_servers),
         )
 
     @classmethod
@@ -166,7 +179,7 @@ class Station:
 
     @property
     def kind(self) -> tuple[Any, ...]:
-        """Equal for stations that differ only in their name and count."""
+        """Equal for stations that differ only in their name, count and staffing keys."""
         return _kind_of(self)
 
     def service(self, up_to: int) -> Floats:
@@ -207,7 +220,7 @@ class Station:
 
 STATION_KEYS = (*(field.name for field in fields(Station)), *RATE_OF_MEAN)
 _kind_of = operator.attrgetter(
-    *(f.name for f in fields(Station) if f.name not in ("name", "count"))
+    *(f.name for f in fields(Station) if f.name not in ("name", "count", *STAFFING_KEYS))
 )
 
 
@@ -239,6 +252,23 @@ def _checked_capacity(capacity: object) -> int | None:
     if capacity is None or checks.is_infinite(capacity):
         return None
     return checks.whole("capacity", capacity, least=0, most=MOST_CAPACITY)
+
+
+def _checked_range(**given: object) -> dict[str, int | None]:
+    if checks.is_infinite(given["max_servers"]):
+        given["max_servers"] = None
+    checked = {
+        key: None if value is None else checks.whole(key, value, least=0, most=MOST_SERVERS)
+        for key, value in given.items()
+    }
+    least, most = checked["min_servers"], checked["max_servers"]
+    if least is not None and most is not None and least > most:
+        raise ModelError(
+            f"min_servers = {least} is above max_servers = {most}.",
+            "Lower the one or raise the other.",
+            key="min_servers",
+        )
+    return checked
 
 
 def _rate(mean_key: str, mean: object, rate: object) -> Any:

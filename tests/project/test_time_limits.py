@@ -30,6 +30,7 @@ CALLS = {
     "relax": lb.relax,
     "relax with targets": lambda s, **limit: lb.relax(s, targets=TARGETS, **limit),
     "relax of order 2": lambda s, **limit: lb.relax(s, 2, **limit),
+    "shared_queue": lb.shared_queue,
     "simulate": lambda s, **limit: lb.simulate(s, lb.policies.shortest_queue(s), **limit),
     "simulate_days": lambda s, **limit: lb.simulate_days(
         s, "index", pd.DataFrame({"length": [1.0], "arrival_rate": [s.arrival_rate]}), **limit
