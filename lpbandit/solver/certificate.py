@@ -81,7 +81,7 @@ def certify(
         width = ends.upper - ends.lower
         is_stuck, earlier_width = width > earlier_width / 2, width
         search.lengthen(None if is_stuck else growing)
-        if found.cells is None and not ends.pools(search.caps):
+        if found.cells is None and not ends.pools:
             search.caps = capacities_if_near(ends.stations, search.caps)
     if ends.lower > ends.upper + _ROUNDING * abs(ends.upper):
         raise CrossCheckError.of("lower ≤ upper", f"{ends.lower:.12g} > {ends.upper:.12g}")
@@ -102,6 +102,8 @@ class _Ends:
         self.lower = self._alone = max(lagrangian.surplus(arm, 0.0) for arm in set(arms))
         self._likely_gain = max(self.lower, _LIKELY_SHARE_OF_REL * self.upper)
         self._is_rising = True
+        # Whether a box gets the pooled bound, instead of the boundary model.
+        self.pools = False
         self._pooling: Pooling | None = None
         self._last: Certificate | None = None
         budget.narrow(self.lower * (1 - _ROUNDING), self.upper)
@@ -120,21 +122,16 @@ class _Ends:
             budget.require_states(
                 Cells.within(kinds_of(arms), busy).size, budget.BYTES_PER_STATE, "The optimum"
             )
-            self._pooling = pooling = Pooling(arms, self._tolerance)
+            self._pooling = pooling = Pooling(arms, self._tolerance, caps)
             self._lower_to(pooling.pool.bound)
-            if given is None:
-                guess = pooling.capped_guess
-                is_enough = self._cells(guess) is not None or self.pools(guess)
-                caps = (
-                    guess
-                    if is_enough
-                    else capacities_if_near(self.stations, tuple(map(max, caps, guess)))
-                )
+            guess = given or pooling.capped_guess
+            self.pools = self._grow and pooling.is_cheaper(guess)
+            needed = pooling.boundary_caps(guess)
+            if self.pools or self._cells(guess) is not None:
+                caps = guess
+            elif self._grow and needed == tuple(station.room for station in self.stations):
+                caps = needed
         return without_ruinous_queues(arms, caps)
-
-    def pools(self, caps: Caps) -> bool:
-        """Whether a box with these caps gets the pooled bound, instead of the boundary model."""
-        return self._grow and self._pooling is not None and self._pooling.is_cheaper(caps)
 
     def close_in(self, caps: Caps) -> tuple[Certificate, list[int]]:
         """One round. Also returns the stations whose queues should grow if that was not enough."""
@@ -146,7 +143,7 @@ class _Ends:
         else:
             engine, box = self._engine(caps), box_for(self._arms, caps, self._price)
             solution = self._raise_lower(caps, None, partial(self._solve_box, engine, box))
-            if not unfinished or self.pools(caps):
+            if not unfinished or self.pools:
                 singly = Cells(kinds_of(range(len(caps))), caps)
                 self._lower_by_pooling(singly, solution, is_whole=not unfinished)
             else:
@@ -168,7 +165,7 @@ class _Ends:
 
     def _engine(self, caps: Caps) -> Engine:
         later = self._later(caps)
-        if self._is_rising and count_states(caps) > _SLOW_STATES and not self.pools(caps):
+        if self._is_rising and count_states(caps) > _SLOW_STATES and not self.pools:
             # Refuse now, not after minutes.
             budget.require_box(later, "The optimum")
         # With three stations or more, boxes grow fast enough for the later ones to decide.
@@ -211,9 +208,20 @@ class _Ends:
     def _lower_by_pooling(self, capped: Cells, solution: CappedSolution, *, is_whole: bool) -> None:
         if is_whole:
             self._lower_to(solution.upper)
-        elif self.upper > self.goal:
-            assert self._pooling is not None
-            self._lower_to(self._pooling.bound(capped, solution, self.goal if self._grow else None))
+        if is_whole or self.upper <= self.goal:
+            return
+        assert self._pooling is not None
+        for bound in self._pooling.bounds(capped, solution, self.goal if self._grow else None):
+            is_closing = bound - self.lower < (self.upper - self.lower) / 2
+            self._lower_to(bound)
+            # Identical stations have no box to fall back on.
+            if self.pools and capped.size == count_states(capped.station_caps):
+                self.pools = self._pooling.is_cheaper(capped.station_caps)
+                if not self.pools:
+                    return
+            # While the lower end still rises, or this end does not fall, the capped model is short.
+            if self.upper <= self.goal or not self._grow or self._is_rising or not is_closing:
+                return
 
     def _lower_by_boundary(self, engine: Engine, box: Box, solution: CappedSolution) -> Floats:
         """Bring the upper end to the goal if this box can. Returns the values that tried."""

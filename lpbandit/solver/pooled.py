@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lpbandit.engines.box import CappedSolution
-from lpbandit.model.station import Station
 from lpbandit.solver.boundary import tuned_tails
-from lpbandit.solver.caps import best_index, larger_caps
+from lpbandit.solver.caps import CapSearch, best_index
 from lpbandit.support.cells import Cells, kinds_of
 from lpbandit.support.states import Caps, Floats, count_states
 from lpbandit.whittle import lagrangian
@@ -30,11 +29,14 @@ if TYPE_CHECKING:
 _CAPPED_LOSS, _OVERFLOW_LOSS = 0.1, 10.0
 # A pool is listed this many times as deep as a queue gets, and never less deep than this.
 _DEPTH_PER_QUEUE, _LEAST_DEPTH = 3, 8
-_MOST_FAIR_SHARES = 4
+# A guessed queue is at most this many fair shares, and this many times the index policy's.
+_MOST_FAIR_SHARES, _MOST_BEYOND_INDEX = 4, 2.5
 # The boundary model needs queues this much longer again than the optimal policy's.
 _BOUNDARY_QUEUE = 1.2
+# With the rounds that lead there it costs this many solves, unless its box holds every capacity.
+_BOUNDARY_SOLVES = 3
 # A pooled state costs this many of a box, and as much again for each axis this long.
-_POOLED_STATE_COST, _SLOW_AXIS = 3, 25
+_POOLED_STATE_COST, _SLOW_AXIS = 3, 12
 # The share of the tolerance to which a pooled bound is solved, at most.
 _OVERFLOW_ACCURACY = 0.02
 # A slope is safe if staying in the deepest pool earns at most this share of the optimum.
@@ -48,38 +50,64 @@ _SETTLED, _MOST_DEEPENINGS = 1e-8, 8
 class Pooling:
     """One problem's pooled bounds, as the caps of its capped model grow."""
 
-    def __init__(self, arms: Sequence[Arm], tolerance: float) -> None:
+    def __init__(self, arms: Sequence[Arm], tolerance: float, by_index: Caps) -> None:
+        """`by_index` are the caps that the index policy suggests."""
         self._arms, self._tolerance = arms, tolerance
         self._stations = [arm.station for arm in arms]
         self.pool = solve_pool(arms)
-        self.capped_guess = capped_guess(arms, self.pool, tolerance)
-        self._caps = likely_caps(arms, self.pool, _OVERFLOW_LOSS * tolerance, max)
+        # The pool piles up where waiting is cheapest, far beyond what real customers would.
+        servers = np.array([station.service_places for station in self._stations])
+        longest = servers + np.ceil(_MOST_BEYOND_INDEX * np.maximum(by_index - servers, 2))
+        guess = np.minimum(capped_guess(arms, self.pool, tolerance), longest).astype(int)
+        self.capped_guess: Caps = tuple(guess.tolist())
+        exact = likely_caps(arms, self.pool, _OVERFLOW_LOSS * tolerance, max)
+        first = tuple(np.minimum(exact, longest).astype(int).tolist())
+        self._search = CapSearch(self._stations, first, "the pooled bound")
+        self._least_depth = self._spent = 0
+
+    def boundary_caps(self, capped: Caps) -> Caps:
+        """About what the boundary model needs, if the optimal policy needs `capped`."""
+        return tuple(
+            s.within_capacity(cap + math.ceil(_BOUNDARY_QUEUE * max(cap - s.service_places, 0)))
+            for s, cap in zip(self._stations, capped, strict=True)
+        )
 
     def is_cheaper(self, capped: Caps) -> bool:
-        """Whether the pooled bound should close sooner than the boundary model, at any caps."""
-        from lpbandit.engines.iteration.pooled.model import count_states as count_pooled
+        """Whether the pooled bounds so far and the next cost less than the boundary model."""
+        cells, boundary = cheapest_cells(self._arms, self._search.caps), self.boundary_caps(capped)
+        cost = self._spent + _cost(cells, self._depth(cells, capped)) + count_states(capped)
+        is_whole = boundary == tuple(station.room for station in self._stations)
+        return cost < (1 if is_whole else _BOUNDARY_SOLVES) * count_states(boundary)
 
-        def needed(station: Station, guess: int, cap: int) -> int:
-            queue = max(guess - station.service_places, 0)
-            return station.within_capacity(max(guess + math.ceil(_BOUNDARY_QUEUE * queue), cap))
+    def bounds(
+        self, capped: Cells, solution: CappedSolution, goal: float | None
+    ) -> Iterator[float]:
+        """Upper bounds that aim for the `goal`, each at larger caps and a deeper pool.
 
-        boundary = tuple(map(needed, self._stations, self.capped_guess, capped))
-        cells = cheapest_cells(self._arms, self._caps)
-        pooled = count_pooled(cells, depth_for(self._arms, cells, capped))
-        # The boundary model is a second solve on its box, unless that holds every capacity.
-        solves = 1 if all(s.room == k for s, k in zip(self._stations, boundary, strict=True)) else 2
-        cost = _POOLED_STATE_COST * (1 + max(capped) // _SLOW_AXIS)
-        return cost * pooled + count_states(capped) < solves * count_states(boundary)
-
-    def bound(self, capped: Cells, solution: CappedSolution, goal: float | None) -> float:
-        """An upper bound that reaches the `goal` if it can. The next one will have larger caps."""
-        arms, caps = self._arms, capped.station_caps
-        cells = cheapest_cells(arms, self._caps if goal else tuple(map(min, self._caps, caps)))
-        self._caps = larger_caps(self._stations, self._caps)
+        Without a goal, the caps stay within those of the `capped` solution.
+        """
+        arms, station_caps = self._arms, capped.station_caps
         start = partial(starting_values, pool=self.pool, known=(capped, solution.values))
         accuracy = _OVERFLOW_ACCURACY * self._tolerance * self.pool.bound
-        depth = depth_for(arms, cells, caps)
-        return _bound_at_depth(arms, cells, depth, start, accuracy, solution.lower, goal).bound
+        for caps in self._search:
+            cells = cheapest_cells(arms, caps if goal else tuple(map(min, caps, station_caps)))
+            depth = self._depth(cells, station_caps)
+            found = _bound_at_depth(arms, cells, depth, start, accuracy, solution.lower, goal)
+            self._least_depth, can_grow = depth + depth // 2, self._search.lengthen()
+            self._spent += _cost(cells, depth)
+            yield found.bound
+            if not can_grow:
+                return
+
+    def _depth(self, cells: Cells, capped: Caps) -> int:
+        return max(depth_for(self._arms, cells, capped), self._least_depth)
+
+
+def _cost(cells: Cells, depth: int) -> int:
+    """The work of one pooled bound, in states of a box."""
+    from lpbandit.engines.iteration.pooled.model import count_states as count_pooled
+
+    return _POOLED_STATE_COST * (1 + max(cells.caps) // _SLOW_AXIS) * count_pooled(cells, depth)
 
 
 def likely_caps(
@@ -118,13 +146,21 @@ def capped_guess(arms: Sequence[Arm], pool: Pool, tolerance: float) -> Caps:
 def cheapest_cells(arms: Sequence[Arm], caps: Caps) -> Cells:
     """Cells for a bound about as tight as at `caps`.
 
-    A pool that only one station can hold is exact. So the station with the longest queue gets a
-    cap of 0, which takes its axis out of the cells and costs only a deeper pool.
+    A pool that only one station can hold is exact. So the plain station with the longest queue
+    gets a cap of 0, which takes its axis out of the cells and costs only a deeper pool.
     """
     members = kinds_of(arms)
     alone = [m for m, *twins in members if not twins and caps[m] != arms[m].station.room]
+    alone = [m for m in alone if _is_plain(arms[m], caps[m])]
     longest = max(reversed(alone), key=lambda m: caps[m], default=None)
     return Cells.within(members, tuple(0 if m == longest else cap for m, cap in enumerate(caps)))
+
+
+def _is_plain(arm: Arm, cap: int) -> bool:
+    """Whether its largest steps are its true ones: so many servers, and then an even queue."""
+    queue_steps = arm.steps(cap + 1)[1][arm.station.tail_start :]
+    is_even = np.allclose(queue_steps, arm.tail_reward_step, rtol=1e-9, atol=0)
+    return arm.station.service_rates is None and is_even
 
 
 def depth_for(arms: Sequence[Arm], cells: Cells, capped: Caps) -> int:
