@@ -34,6 +34,7 @@ _HOMES = {
     "solver.shared_queue": ("shared_queue",),
     "solver.simulation": ("simulate", "simulate_difference"),
     "planning.days": ("simulate_days",),
+    "planning.fitting": ("fit",),
     "model.station": ("Station",),
     "studies.sweeps.running": ("sweep",),
     "model.system": ("System",),

@@ -24,6 +24,7 @@ _COMMANDS = (
     "simulate",
     "rank",
     "sweep",
+    "fit",
     "export",
     "paper",
 )

@@ -206,7 +206,9 @@ def show_table(name: str, frame: Any, as_json: bool, title: str = "", **extra: A
         echo(f"{title}\n{frame_text(frame)}" if title else frame_text(frame))
 
 
-def save_plot(path: str | None, name: str, *subjects: Any, **options: Any) -> None:
+def save_plot(
+    path: str | None, name: str, *subjects: Any, size: Any = None, **options: Any
+) -> None:
     """If there is a `path`, draw `lpbandit.plot.NAME(*subjects)` there."""
     if path is None:
         return
@@ -215,7 +217,7 @@ def save_plot(path: str | None, name: str, *subjects: Any, **options: Any) -> No
     from lpbandit import plot
     from lpbandit.io.writing import replacing
 
-    picture = Figure(figsize=plot.style.SIZE, layout="constrained")
+    picture = Figure(figsize=size or plot.style.SIZE, layout="constrained")
     getattr(plot, name)(*subjects, ax=picture.add_subplot(), **options)
     with replacing(path) as scratch:
         picture.savefig(scratch, dpi=_PICTURE_DPI)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import unicodedata
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from lpbandit.errors import ModelError
 from lpbandit.io import bundled, places, sheets, tables, text, workbooks
-from lpbandit.io.writing import PathLike
+from lpbandit.io.writing import PathLike, replacing
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
 from lpbandit.model.system import SETTINGS, System
 from lpbandit.support import checks
@@ -19,6 +20,7 @@ from lpbandit.support import checks
 if TYPE_CHECKING:
     import pandas as pd
 
+Completion = Callable[[dict[str, Any]], dict[str, Any]]
 _EXAMPLE_SUFFIXES = (".toml", ".json", ".csv")
 _TOML_LINE = re.compile(r"^[ \t]*(\[+stations\]|(arrival_rate|stations)[ \t]*=)", re.MULTILINE)
 _HEADINGS = tables.Headings(
@@ -41,13 +43,25 @@ def read(
     supply or override those values. `sheet` names a workbook's sheet, and `decimal` is "." or
     ","; both are needed only where the file leaves it open.
     """
+    return read_completed(source, dict, arrival_rate, discard_penalty, sheet, decimal)
+
+
+def read_completed(
+    source: PathLike | pd.DataFrame,
+    complete: Completion,
+    arrival_rate: float | None = None,
+    discard_penalty: float | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> System:
+    """`read`, where `complete` adds to each station's keys what the source may leave out."""
     tables.check_options(sheet, decimal)
     options = {"arrival_rate": arrival_rate, "discard_penalty": discard_penalty}
     overrides = {
         key: checks.number(key, value) for key, value in options.items() if value is not None
     }
     if sheets.is_frame(source):
-        return _from_table(sheets.from_frame(source), decimal, overrides)
+        return _from_table(sheets.from_frame(source), decimal, overrides, complete)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"{checks.shown(source)} is not a path or a DataFrame.",
@@ -57,10 +71,12 @@ def read(
         data = text.read_bytes(source)
         parse = _parser(Path(source).suffix.lower(), data)
         if parse is None:
-            return _from_table(tables.sheet_in(data, _HEADINGS, sheet), decimal, overrides)
+            return _from_table(
+                tables.sheet_in(data, _HEADINGS, sheet), decimal, overrides, complete
+            )
         # Some systems store an accent apart from its letter; the name is the same.
         content = unicodedata.normalize("NFC", text.decode(data))
-        return _from_document(parse(content), content, overrides)
+        return _from_document(parse(content), content, overrides, complete)
 
 
 def _parser(suffix: str, data: bytes) -> Callable[[str], Any] | None:
@@ -75,17 +91,23 @@ def _parser(suffix: str, data: bytes) -> Callable[[str], Any] | None:
     return {".toml": text.parse_toml, ".json": text.parse_json}.get(suffix)
 
 
-def _from_document(document: Any, content: str, overrides: Mapping[str, float]) -> System:
+def _from_document(
+    document: Any, content: str, overrides: Mapping[str, float], complete: Completion
+) -> System:
+    model = {**document, **overrides} if isinstance(document, dict) else document
+    if isinstance(model, dict) and isinstance(model.get("stations"), list):
+        entries = model["stations"]
+        model["stations"] = [complete(e) if isinstance(e, dict) else e for e in entries]
     try:
-        return System.from_dict(
-            {**document, **overrides} if isinstance(document, dict) else document
-        )
+        return System.from_dict(model)
     except ModelError as error:
         line = places.line_of(error, document, content)
         raise (checks.placed(f"line {line}", error) if line else error) from None
 
 
-def _from_table(sheet: sheets.Sheet, decimal: str | None, overrides: Mapping[str, float]) -> System:
+def _from_table(
+    sheet: sheets.Sheet, decimal: str | None, overrides: Mapping[str, float], complete: Completion
+) -> System:
     if len(sheet.rows) > MOST_STATIONS + sheets.MOST_TITLE_ROWS:
         raise ModelError(f"there are {len(sheet.rows):,} rows.", f"Use at most {MOST_STATIONS:,}.")
     table = tables.read_table(sheet, _HEADINGS, decimal)
@@ -97,7 +119,7 @@ def _from_table(sheet: sheets.Sheet, decimal: str | None, overrides: Mapping[str
     entries = [{k: v for k, v in row.items() if k not in SETTINGS} for row in table.rows]
     rows = [row for row, entry in enumerate(entries) if entry]
     try:
-        return System(rate, [entries[row] for row in rows], penalty or 0.0)
+        return System(rate, [complete(entries[row]) for row in rows], penalty or 0.0)
     except ModelError as error:
         if error.entry is None:
             raise
@@ -122,6 +144,38 @@ def _setting(table: tables.Table, key: str) -> float | None:
                     )
             first = value
     return first
+
+
+def write(system: System, path: PathLike, comment: str = "") -> None:
+    """Write a model file: JSON if the name says so, or else TOML with `comment` on top."""
+    model = system.to_dict()
+    suffix = Path(path).suffix.lower()
+    if suffix in (".csv", ".tsv", ".xlsx"):
+        raise ModelError(f"{path}: a model is not written as a table.", "End the name with .toml.")
+    if suffix == ".json":
+        content = json.dumps(model, indent=2, ensure_ascii=False)
+    else:
+        sections = [("[[stations]]", entry) for entry in model.pop("stations")]
+        if "targets" in model:
+            sections.append(("[targets]", model.pop("targets")))
+        lines = [*(f"# {line}" for line in comment.splitlines()), *_toml_pairs(model)]
+        for heading, values in sections:
+            lines += ["", heading, *_toml_pairs(values)]
+        content = "\n".join(lines)
+    with replacing(path) as scratch:
+        scratch.write_text(content + "\n", encoding="utf-8")
+
+
+def _toml_pairs(values: Mapping[str, Any]) -> list[str]:
+    """JSON writes text, finite numbers and their lists just as TOML does."""
+    pairs = []
+    for key, value in values.items():
+        name = key if re.fullmatch(r"\w+", key, re.ASCII) else json.dumps(key, ensure_ascii=False)
+        if isinstance(value, Mapping):
+            pairs.append(f"{name} = {{ {', '.join(_toml_pairs(value))} }}")
+        else:
+            pairs.append(f"{name} = {json.dumps(value, ensure_ascii=False)}")
+    return pairs
 
 
 def examples() -> list[str]:

@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 
 MOST_CELLS = 2_000_000
 MOST_TITLE_ROWS = 100
-_SAMPLE_CHARACTERS = 200_000
+SAMPLE_CHARACTERS = 200_000
 # On a tie there is one column, in which a comma can only be part of a number.
-_SEPARATORS = ";,\t|"
+SEPARATORS = ";,\t|"
 
 
 @dataclass(frozen=True)
@@ -58,22 +58,24 @@ class Sheet:
         return f"{f'sheet {self.title!r}, ' if self.title else ''}cell {letters}{row + 1}"
 
 
-def filled_rows(rows: Iterable[Iterable[Any]]) -> dict[int, list[Any]]:
+def filled_rows(
+    rows: Iterable[Iterable[Any]], most_cells: int = MOST_CELLS
+) -> dict[int, list[Any]]:
     """Number the rows, trim their text, and leave out the empty ones."""
     filled, cells = {}, 0
     for number, row in enumerate(rows):
         values = [(value.strip() or None) if isinstance(value, str) else value for value in row]
         cells += len(values) or 1
-        if cells > MOST_CELLS:
-            raise too_many_cells()
+        if cells > most_cells:
+            raise too_many_cells(most_cells)
         if any(value is not None for value in values):
             filled[number] = values
     return filled
 
 
-def too_many_cells() -> ModelError:
+def too_many_cells(most_cells: int = MOST_CELLS) -> ModelError:
     return ModelError(
-        f"the table is over the limit of {MOST_CELLS:,} cells, empty ones included.",
+        f"the table is over the limit of {most_cells:,} cells, empty ones included.",
         "Copy what is needed to a new file.",
     )
 
@@ -82,23 +84,24 @@ def from_text(text: str, count_keys: Callable[[list[Any]], int]) -> Sheet:
     """Split delimited text at the separator that reveals the most column names."""
 
     def keys_revealed(separator: str) -> int:
-        top = islice(_split(text[:_SAMPLE_CHARACTERS], separator, strict=False), MOST_TITLE_ROWS)
+        top = islice(split_rows(text[:SAMPLE_CHARACTERS], separator, strict=False), MOST_TITLE_ROWS)
         return max(map(count_keys, top), default=0)
 
-    separator = max(_SEPARATORS, key=keys_revealed)
+    separator = max(SEPARATORS, key=keys_revealed)
     if text.count(separator) + text.count("\n") > MOST_CELLS:
         raise too_many_cells()
-    rows = filled_rows(_split(text, separator, strict=True))
+    rows = filled_rows(split_rows(text, separator, strict=True))
     return Sheet(rows, delimited=True, points_may_group=separator != "," and separator in text)
 
 
-def _split(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
+def split_rows(text: str, separator: str, strict: bool) -> Iterator[list[str]]:
     # People pad a closing quote with spaces, which a strict reader would refuse. Matching each
     # quoted field whole leaves alone whatever is inside one.
     start = rf"(?:^|(?<={re.escape(separator)}))"
-    tidy = re.sub(rf'{start}( *+"(?:[^"]++|"")*+") *', r"\1", text, flags=re.MULTILINE)
+    if '" ' in text:
+        text = re.sub(rf'{start}( *+"(?:[^"]++|"")*+") *', r"\1", text, flags=re.MULTILINE)
     reader = csv.reader(
-        io.StringIO(tidy), delimiter=separator, skipinitialspace=True, strict=strict
+        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
     )
     line = 1
     try:

@@ -65,12 +65,12 @@ class Headings:
         self._loose: dict[str, str | None] = {}
         for heading, key in (*zip(keys, keys, strict=True), *(aliases or {}).items()):
             # Two stations whose names differ only in case must be spelt exactly.
-            self._loose[_squash(heading)] = None if _squash(heading) in self._loose else key
+            self._loose[squash(heading)] = None if squash(heading) in self._loose else key
 
     def key(self, heading: Any) -> str | None:
         if not isinstance(heading, str):
             return None
-        return heading if heading in self._exact else self._loose.get(_squash(heading))
+        return heading if heading in self._exact else self._loose.get(squash(heading))
 
     def count(self, row: Iterable[Any]) -> int:
         return len({self.key(heading) for heading in row} - {None})
@@ -129,7 +129,8 @@ def read_table(sheet: Sheet, headings: Headings, decimal: str | None) -> Table:
     return table
 
 
-def _squash(heading: str) -> str:
+def squash(heading: str) -> str:
+    """A name without its letter case and spacing."""
     return re.sub(r"[\s_\u200b\ufeff-]", "", unicodedata.normalize("NFKC", heading).casefold())
 
 
@@ -291,7 +292,7 @@ def _label(value: Any) -> str:
 
 
 def _rule(value: Any) -> str:
-    return next((rule for rule in ABANDONMENT_RULES if _squash(rule) == _squash(str(value))), value)
+    return next((rule for rule in ABANDONMENT_RULES if squash(rule) == squash(str(value))), value)
 
 
 def _refuse_summary(table: Table) -> None:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import gzip
+import io
 import json
 import os
 import re
 import tomllib
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,6 +24,7 @@ MOST_SAVED_BYTES = 500 * 10**6
 MOST_DEPTH = 30
 _BLOCK_BYTES = 2**20
 _SAMPLE_BYTES = 400
+_GZIP_MARK = b"\x1f\x8b"
 
 # The mark of UTF-32 starts with that of UTF-16, so it comes first.
 _MARKED_ENCODINGS = {
@@ -67,6 +71,25 @@ def read_bytes(path: PathLike, most_bytes: int = MOST_BYTES) -> bytes:
     if len(data) > most_bytes:
         raise ModelError(*too_large)
     return bytes(data)
+
+
+def unzipped(data: bytes, most_bytes: int) -> bytes:
+    """What a gzip file holds, which must not be longer than `most_bytes`. Other data stay as is."""
+    if not data.startswith(_GZIP_MARK):
+        return data
+    try:
+        # Measure before keeping anything, so that a small file cannot fill the memory.
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+            while stream.read(_BLOCK_BYTES):
+                if stream.tell() > most_bytes:
+                    raise ModelError(
+                        f"unpacked, the file is over the limit of {most_bytes / 1e6:g} MB.",
+                        "Use a smaller one.",
+                    )
+            stream.seek(0)
+            return stream.read()
+    except (OSError, EOFError, zlib.error):
+        raise ModelError("the gzip file is damaged or cut short.", "Copy it again.") from None
 
 
 def decode(data: bytes) -> str:

@@ -28,7 +28,9 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP_MARK, _OLD_OFFICE_MARK))
 
 
-def read_sheets(data: bytes, title: str | None) -> list[Sheet]:
+def read_sheets(
+    data: bytes, title: str | None, most_bytes: int = MOST_BYTES, most_cells: int = MOST_CELLS
+) -> list[Sheet]:
     """The sheet of this title or, without one, every visible sheet."""
     if data.startswith(_OLD_OFFICE_MARK):
         raise ModelError(
@@ -39,12 +41,12 @@ def read_sheets(data: bytes, title: str | None) -> list[Sheet]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it drops; only the values matter here.
             warnings.filterwarnings("ignore", module="openpyxl")
-            if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
+            if sum(part.file_size for part in archive.infolist()) > most_bytes:
                 raise ModelError(
-                    f"unpacked, the workbook is over the limit of {MOST_BYTES / 1000000.0:g} MB.",
+                    f"unpacked, the workbook is over the limit of {most_bytes / 1e6:g} MB.",
                     "Copy the table to a new workbook, or save it as CSV.",
                 )
-            return list(_sheets(data, archive, title))
+            return list(_sheets(data, archive, title, most_cells))
     except ModelError:
         raise
     except Exception:  # A damaged part can raise nearly anything inside openpyxl.
@@ -53,7 +55,9 @@ def read_sheets(data: bytes, title: str | None) -> list[Sheet]:
         ) from None
 
 
-def _sheets(data: bytes, archive: zipfile.ZipFile, title: str | None) -> Iterator[Sheet]:
+def _sheets(
+    data: bytes, archive: zipfile.ZipFile, title: str | None, most_cells: int
+) -> Iterator[Sheet]:
     from openpyxl import load_workbook
 
     def load(values: bool) -> Any:
@@ -68,7 +72,7 @@ def _sheets(data: bytes, archive: zipfile.ZipFile, title: str | None) -> Iterato
     formulas = None
     for sheet in _chosen(load(values=True).worksheets, title):
         source = archive.read(sheet._worksheet_path)
-        rows = filled_rows(map(_value, row) for row in _cells(sheet))
+        rows = filled_rows((map(_value, row) for row in _cells(sheet)), most_cells)
         if _FORMULA.search(source):
             formulas = formulas or load(values=False)
             for row, column in _uncalculated(sheet, formulas[sheet.title], zero_is_blank):

@@ -63,8 +63,7 @@ def read_periods(
             "Give one with the columns length and arrival_rate, such as fit(log).periods.",
             key="periods",
         )
-    keys = [key for key in scenario_keys(system) if key != LABEL]
-    headings = tables.Headings(["length", *keys])
+    headings = tables.Headings(["length", *scenario_keys(system)], {"start": LABEL})
     with checks.located(str(periods) if is_path else "periods"):
         if is_path:
             found = tables.sheet_in(text.read_bytes(periods), headings, sheet)
@@ -72,7 +71,7 @@ def read_periods(
             found = sheets.from_frame(periods)
         if len(found.rows) > MOST_PERIODS + sheets.MOST_TITLE_ROWS:
             raise ModelError(f"there are over {MOST_PERIODS:,} periods.", "Use longer ones.")
-        start_column = _set_aside_labels(found, headings)
+        _set_aside_labels(found, headings)
         table = tables.read_table(found, headings, decimal)
         for key in ("length", "arrival_rate"):
             if key not in table.keys:
@@ -83,25 +82,25 @@ def read_periods(
                 )
         if not table.rows:
             raise ModelError("there are no periods.", "Add a row for each.")
-        return [_period(system, table, row, start_column) for row in range(len(table.rows))]
+        return [_period(system, table, row) for row in range(len(table.rows))]
 
 
-def _set_aside_labels(sheet: sheets.Sheet, headings: tables.Headings) -> int | None:
-    """Mark `start` and the informative columns as notes, and return the column of `start`."""
+def _set_aside_labels(sheet: sheets.Sheet, headings: tables.Headings) -> None:
+    """Mark the informative columns as notes, and write each start as the text that labels a row."""
     header, _ = tables.find_header(sheet, headings)
-    labels = tables.Headings(["start", *INFORMATIVE_COLUMNS])
-    start_column = None
+    informative = tables.Headings(INFORMATIVE_COLUMNS)
     for column, heading in enumerate(sheet.rows.get(header, [])):
-        if headings.key(heading) is not None:
-            continue
-        if labels.key(heading) == "start":
-            start_column = column
-        if labels.key(heading) or _INFORMATIVE_PATTERN.fullmatch(str(heading)):
+        if headings.key(heading) == LABEL:
+            for number, cells in sheet.rows.items():
+                if number > header and column < len(cells):
+                    cells[column] = _start_label(cells[column])
+        elif headings.key(heading) is None and (
+            informative.key(heading) or _INFORMATIVE_PATTERN.fullmatch(str(heading))
+        ):
             sheet.rows[header][column] = f"#{heading}"
-    return start_column
 
 
-def _period(system: System, table: tables.Table, row: int, start_column: int | None) -> Period:
+def _period(system: System, table: tables.Table, row: int) -> Period:
     budget.tick()
     changes = dict(table.rows[row])
     for key in ("length", "arrival_rate"):
@@ -109,16 +108,14 @@ def _period(system: System, table: tables.Table, row: int, start_column: int | N
             if key not in changes:
                 raise ModelError(f"{key} is empty.", "Give one for every period.", key=key)
             checks.number(key, changes[key], positive=key == "length")
-    length = float(changes.pop("length"))
+    start, length = changes.pop(LABEL, None), float(changes.pop("length"))
     try:
         changed = system.with_changes(changes)
     except ModelError as error:
         own_key = f"{error.station}.{error.key}"
         place = table.place(row, own_key if own_key in changes else error.key or "")
         raise checks.placed(place, error) from None
-    cells = table.sheet.rows[table.cells[row]["length"][0]]
-    start = cells[start_column] if start_column is not None and start_column < len(cells) else None
-    return Period(row + 1, _start_label(start), length, changes, changed)
+    return Period(row + 1, start, length, changes, changed)
 
 
 def _start_label(value: Any) -> str | None:
