@@ -5,10 +5,23 @@ import itertools
 import numpy as np
 
 import lpbandit as lb
+from lpbandit.policies.against_the_rest import AgainstTheRestPolicy, Outlook
+from lpbandit.policies.overflow import OverflowPolicy
+from lpbandit.policies.pooling import PooledPolicy
 from lpbandit.policies.table import TablePolicy
+from lpbandit.support.cells import Cells
 from lpbandit.support.states import Routing
 
-KINDS = [*lb.policies.NAMED, "own_indices", "table", "randomised_table", "pairwise"]
+KINDS = [
+    *lb.policies.NAMED,
+    "pooled_tables",
+    "against_the_rest",
+    "overflow",
+    "own_indices",
+    "table",
+    "randomised_table",
+    "pairwise",
+]
 
 
 def three_sites():
@@ -27,6 +40,19 @@ def policy_of_kind(kind, system):
     sizes = [4 + m % 2 for m in range(stations)]
     if kind == "own_indices":
         return lb.policies.from_indices(system, [[*rng.random(n), -np.inf] for n in sizes], "first")
+    if kind == "pooled_tables":
+        return PooledPolicy(system, 4, 0.3, [[*rng.normal(size=n), -np.inf] for n in sizes])
+    if kind == "against_the_rest":
+        tables = [rng.normal(0.3, 1, (2, 6, n)) for n in sizes]
+        for own in tables:
+            own[0, :, -1] = -np.inf
+        return AgainstTheRestPolicy(system, 1, [Outlook(m % 2, *t) for m, t in enumerate(tables)])
+    if kind == "overflow":
+        cells = Cells(((1, 0), *((m,) for m in range(2, stations))), (2, *[1] * (stations - 2)))
+        offsets, pool = 4 * np.arange(cells.size + 1), cells.first_slots[-1]
+        actions = rng.choice([0, 1, 2, 3, pool, pool], offsets[-1])
+        actions[0], actions[3::4] = 0, -1
+        return OverflowPolicy(system, cells, offsets, actions)
     if kind == "table":
         return TablePolicy(system, Routing(rng.integers(-1, stations, sizes).astype(np.int8)))
     if kind == "randomised_table":

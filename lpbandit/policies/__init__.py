@@ -8,6 +8,7 @@ from lpbandit.policies.individual import individually_optimal
 from lpbandit.policies.listed import from_indices
 from lpbandit.policies.loading import load
 from lpbandit.policies.pairwise import PairwisePolicy
+from lpbandit.policies.pooling import pooled
 from lpbandit.policies.priority import index_policy
 from lpbandit.policies.shortest import shortest_expected_delay, shortest_queue
 from lpbandit.policies.split import improved_split, static_split
@@ -17,6 +18,7 @@ NAMED: dict[str, Callable[[System], Policy]] = {
     "index": index_policy,
     "improved_split": improved_split,
     "individually_optimal": individually_optimal,
+    "pooled": pooled,
     "shortest_expected_delay": shortest_expected_delay,
     "shortest_queue": shortest_queue,
     "static_split": static_split,
@@ -31,6 +33,7 @@ __all__ = [
     "index_policy",
     "individually_optimal",
     "load",
+    "pooled",
     "shortest_expected_delay",
     "shortest_queue",
     "static_split",

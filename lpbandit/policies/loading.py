@@ -14,12 +14,15 @@ from lpbandit.errors import ModelError
 from lpbandit.io.text import read_json
 from lpbandit.io.writing import PathLike
 from lpbandit.model.system import System
+from lpbandit.policies.against_the_rest import AgainstTheRestPolicy, Outlook
 from lpbandit.policies.base import Policy
 from lpbandit.policies.counts import CountsPolicy
 from lpbandit.policies.files import FORMAT, FORMAT_VERSION
 from lpbandit.policies.individual import IndividualPolicy
-from lpbandit.policies.listed import from_indices
+from lpbandit.policies.listed import ListedPolicy, from_indices
+from lpbandit.policies.overflow import OverflowPolicy
 from lpbandit.policies.pairwise import PairwisePolicy
+from lpbandit.policies.pooling import PooledPolicy
 from lpbandit.policies.priority import IndexPolicy
 from lpbandit.policies.shortest import ShortestDelayPolicy, ShortestQueuePolicy
 from lpbandit.policies.split import ImprovedSplitPolicy, SplitPolicy
@@ -106,7 +109,7 @@ def _read_improved_split(system: System, saved: Any, ties: str) -> Policy:
     return ImprovedSplitPolicy(system, shares, ties)
 
 
-def _read_listed(system: System, indices: Any, ties: str) -> Policy:
+def _read_listed(system: System, indices: Any, ties: str) -> ListedPolicy:
     rows = (_list("indices", row) for row in _list("indices", indices, len(system.stations)))
     return from_indices(system, [[-math.inf if x is None else x for x in r] for r in rows], ties)
 
@@ -157,10 +160,7 @@ def _lotteries(size: int, options: int, mixed: Any, at: Any, how: Any) -> tuple[
 
 
 def _read_counts(system: System, kinds: Any, caps: Any, actions: Any, *lotteries: Any) -> Policy:
-    listed = (_list("a kind", own) for own in _list("kinds", kinds))
-    members = tuple(tuple(map(system.position, own)) for own in listed)
-    is_whole = sorted(m for own in members for m in own) == list(range(len(system.stations)))
-    _require(is_whole and all(members), "kinds does not list each station once")
+    members = _kinds(system, _list("kinds", kinds))
     _require(len(members) <= MOST_AXES, f"a table cannot cover {len(members)} kinds")
     caps = _list("caps", caps, len(members))
     cells = Cells(members, tuple(checks.whole("caps", k, least=0, most=LONGEST) for k in caps))
@@ -175,6 +175,56 @@ def _read_counts(system: System, kinds: Any, caps: Any, actions: Any, *lotteries
     return CountsPolicy(system, routing)
 
 
+def _read_pooled(system: System, limit: Any, chance: Any, indices: Any, ties: str) -> Policy:
+    limit = None if limit == "none" else checks.whole("limit", limit, least=0)
+    tables = None if indices == "whittle" else _read_listed(system, indices, ties).tables
+    return PooledPolicy(system, limit, chance, tables, ties)
+
+
+def _span(field: str, ends: Any) -> tuple[int, int]:
+    """The first of a range of head counts, and how many it holds."""
+    first, last = (checks.whole(field, n, least=0, most=2**31) for n in _list(field, ends, 2))
+    _require(first <= last, f"{field} end before they start")
+    return first, last - first + 1
+
+
+def _kinds(system: System, saved: list[Any]) -> tuple[tuple[int, ...], ...]:
+    members = tuple(tuple(map(system.position, _list("a kind", own))) for own in saved)
+    listed = sorted(m for own in members for m in own)
+    is_whole = all(members) and listed == list(range(len(system.stations)))
+    _require(is_whole, "kinds does not list each station once")
+    return members
+
+
+def _read_against_the_rest(system: System, totals: Any, saved: Any) -> Policy:
+    first_total, rows = _span("totals", totals)
+    entries = [_list("an outlook", entry, 4) for entry in _list("outlooks", saved)]
+    outlooks: dict[int, Outlook] = {}
+    for own, (_, *ends, text) in zip(_kinds(system, [e[0] for e in entries]), entries, strict=True):
+        first, columns = _span("an outlook's head counts", ends)
+        tables = _unpacked("an outlook", text, "<f8", 2 * rows * columns).reshape(2, rows, columns)
+        _require(np.all(tables < np.inf) and np.all(tables[1] > -np.inf), "an outlook has a gap")
+        outlooks |= dict.fromkeys(own, Outlook(first, *tables))
+    return AgainstTheRestPolicy(system, first_total, [outlooks[m] for m in sorted(outlooks)])
+
+
+def _read_overflow(system: System, members: Any, caps: Any, lengths: Any, actions: Any) -> Policy:
+    kinds = _kinds(system, _list("members", members))
+    caps = (
+        checks.whole("caps", cap, least=0, most=LONGEST) for cap in _list("caps", caps, len(kinds))
+    )
+    cells = Cells(kinds, tuple(caps))
+    cells.require_numbering("Loading this policy")
+    lengths = _unpacked("lengths", lengths, "<i4", cells.size)
+    _require(lengths.min() > 0, "lengths has an empty cell")
+    offsets = np.append(0, np.cumsum(lengths))
+    actions = _unpacked("actions", actions, "<i4", int(offsets[-1]))
+    _require(
+        DISCARD <= actions.min() <= actions.max() <= cells.first_slots[-1], "actions are unknown"
+    )
+    return OverflowPolicy(system, cells, offsets, actions)
+
+
 # For each kind: what makes the policy from the system and the values of these keys.
 _READERS: dict[str, tuple[Callable[..., Policy], tuple[str, ...]]] = {
     "index": (IndexPolicy, ("ties",)),
@@ -187,6 +237,9 @@ _READERS: dict[str, tuple[Callable[..., Policy], tuple[str, ...]]] = {
     ),
     "improved_split": (_read_improved_split, ("shares", "ties")),
     "own_indices": (_read_listed, ("indices", "ties")),
+    "pooled": (_read_pooled, ("limit", "chance", "indices", "ties")),
+    "against_the_rest": (_read_against_the_rest, ("totals", "outlooks")),
+    "overflow": (_read_overflow, ("members", "caps", "lengths", "actions")),
     "pairwise": (_read_pairwise, ("singles", "pairs")),
     "table": (_read_table, _TABLE_KEYS),
     "counts": (_read_counts, ("kinds", *_TABLE_KEYS)),

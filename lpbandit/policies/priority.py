@@ -41,7 +41,7 @@ class PriorityPolicy(Policy):
     so that stations are compared without it and a huge one hides no difference between them.
     """
 
-    in_money = True
+    in_money, needs_positive = True, True
 
     def __init__(self, system: System, ties: str = "fastest") -> None:
         super().__init__(system, self.kind)
@@ -113,16 +113,18 @@ class PriorityPolicy(Policy):
     def routing_by_counts(self, cells: Cells) -> CellRouting:
         return CellRouting.by_priority(cells, self.ranks(cells.station_caps))
 
-    def likely_caps(self, chance: float) -> Caps:
+    def likely_caps(self, chance: float, most: int | None = None) -> Caps:
+        """With `most`, for a policy that never holds more customers than that in all."""
         known: dict[tuple[int, int], Floats] = {}
 
         def wanted(position: int, up_to: int) -> Floats:
             key = self._models[position], up_to
             if key not in known:
-                known[key] = self._keys(position, 0, up_to)[0] + self.offset
+                known[key] = self._keys(position, 0, up_to)[0]
             return known[key]
 
-        return filling_caps(self.system.arrival_rate, self.system.stations, wanted, chance)
+        rate, stations = self.system.arrival_rate, self.system.stations
+        return filling_caps(rate, stations, wanted, chance, most, -math.inf)
 
     def reordered(self, system: System, order: Sequence[int]) -> Policy:
         return type(self)(system, self.ties)
@@ -162,6 +164,16 @@ class PriorityPolicy(Policy):
             listed[n] if n < len(listed) else self._key(m, n)
             for m, (n, listed) in enumerate(zip(state, self._listed, strict=True))
         ]
+        return self._best(keys)
+
+    def choose_among(self, positions: Sequence[int], state: Caps) -> int | None:
+        """The decision if only these stations could be joined."""
+        keys = [(-math.inf, 0.0, 0.0)] * len(state)
+        for m in positions:
+            keys[m] = self._key(m, state[m])
+        return self._best(keys)
+
+    def _best(self, keys: Sequence[_Key]) -> int | None:
         best, rounding, _ = max(keys)
         if best == -math.inf:
             return None
@@ -200,7 +212,8 @@ class PriorityPolicy(Policy):
         """Net scores (−∞ where no arrival may join), their rounding, and service per head."""
         scores = self._with_room(position, first, last)
         roundings = self._rounding(position, scores)
-        scores[scores + self.offset <= roundings] = -np.inf
+        if self.needs_positive:
+            scores[scores + self.offset <= roundings] = -np.inf
         return scores, roundings, speeds(self.system.stations[position], first, last)
 
 

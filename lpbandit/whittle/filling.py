@@ -22,11 +22,13 @@ def filling_caps(
     stations: Sequence[Station],
     scores: Callable[[int, int], Floats],
     chance: float,
+    most: int | None = None,
+    floor: float = 0.0,
 ) -> Caps:
     """Where each queue stands once the system is as full as it gets with probability `chance`.
 
-    A priority policy fills places in order of their positive scores. Along that one path the
-    total head count is a birth–death chain, whose tail is close to the true one.
+    A priority policy fills places in order of their scores above `floor`, up to `most` in all.
+    Along that path the total head count is a birth–death chain, with a tail close to the true one.
     """
     if arrival_rate == 0:
         return (0,) * len(stations)
@@ -44,7 +46,7 @@ def filling_caps(
         merged, steps = np.concatenate(own_scores), np.concatenate(own_steps)
         # Among equal scores, take turns.
         order = np.lexsort([np.concatenate([np.arange(n) for n in lengths]), -merged])
-        order = order[merged[order] > 0]
+        order = order[merged[order] > floor][:most]
         logs = log_weights(arrival_rate, np.append(0.0, np.cumsum(steps[order])))[1:]
         rare = logs < math.log(chance) + logs.max(initial=0.0)
         rare &= np.arange(len(logs)) >= (logs.argmax() if len(logs) else 0)

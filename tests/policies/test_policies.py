@@ -11,7 +11,7 @@ from cases import random_system, table1_system
 import lpbandit as lb
 from lpbandit.whittle.arms import arms_of
 
-PRIORITY = [name for name in lb.policies.NAMED if name != "static_split"]
+PRIORITY = [name for name in lb.policies.NAMED if name not in ("static_split", "pooled")]
 
 
 def one_station(arrival_rate=1.0, discard_penalty=0.5, **keys):
@@ -63,7 +63,7 @@ def test_rules_of_thumb():
         assert delay((a, b)) == min(has_room, key=stays.__getitem__, default=None)
 
 
-@pytest.mark.parametrize("name", PRIORITY)
+@pytest.mark.parametrize("name", [*PRIORITY, "pooled"])
 @pytest.mark.parametrize("ties", ["fastest", "first"])
 def test_one_decision_agrees_with_the_whole_table(name, ties):
     for seed in range(6):

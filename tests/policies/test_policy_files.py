@@ -14,7 +14,7 @@ from lpbandit.policies.function import as_policy
 from lpbandit.policies.table import TablePolicy
 from lpbandit.support.states import Routing
 
-# Written by release 0.1.0, with the decisions it made. Never write these again.
+# Written when each kind was new, with the decisions it made. Never write these again.
 KEPT = ROOT / "tests" / "policy_files"
 
 

@@ -36,6 +36,7 @@ class Batches:
     times: Floats
     integrals: Floats
     discards: Floats
+    drifts: Floats
     slice_times: Floats
     slice_present: Floats
 
@@ -111,11 +112,14 @@ def play(path: Path, arrivals: int) -> Batches:
     times, discards = np.zeros(FEWEST_ARRIVALS), np.zeros((FEWEST_ARRIVALS, copies))
     integrals = np.zeros((BATCHES, copies, stations, len(measures.TALLIES)))
     present = np.zeros((FEWEST_ARRIVALS, copies, stations))
+    drifts = np.zeros((BATCHES, copies))
     for i in range(FEWEST_ARRIVALS):
         budget.tick(f"{i / FEWEST_ARRIVALS:.0%} of {arrivals:,} arrivals")
         times[i], totals, discards[i] = path.advance((arrivals + i) // FEWEST_ARRIVALS)
         integrals[i // SLICES] += totals
+        drifts[i // SLICES] += path.drifts
         present[i] = totals[..., _PRESENT]
     if not arrivals:
         times[:] = 1.0  # A system that nobody comes to looks the same over any stretch of time.
-    return Batches(grouped(times, BATCHES), integrals, grouped(discards, BATCHES), times, present)
+    discards = grouped(discards, BATCHES)
+    return Batches(grouped(times, BATCHES), integrals, discards, drifts, times, present)

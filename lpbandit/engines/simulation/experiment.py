@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from lpbandit.engines.simulation import stability
 from lpbandit.engines.simulation.batches import Batches, play, warm_up
-from lpbandit.engines.simulation.intervals import Estimate, Estimator
+from lpbandit.engines.simulation.intervals import Estimate, Estimator, choose_controls
 from lpbandit.engines.simulation.options import MOST_ARRIVALS, RunOptions
 from lpbandit.engines.simulation.path import Path
 from lpbandit.errors import TimeLimitError, TooLargeError
@@ -59,7 +59,10 @@ class Experiment:
     def estimators(self, *copies: int) -> list[Estimator]:
         """Estimators that share their batches, so that their estimates can be subtracted."""
         count = min(self.counts[copy] for copy in copies)
-        return [Estimator(self.system, self._batches, copy, count) for copy in copies]
+        estimators = [Estimator(self.system, self._batches, copy, count) for copy in copies]
+        if count and self._batches.drifts.any():
+            choose_controls(estimators, self.confidence)
+        return estimators
 
     def rewards(self, *copies: int) -> list[Estimate]:
         return [estimator.of_system()["reward_rate"] for estimator in self.estimators(*copies)]

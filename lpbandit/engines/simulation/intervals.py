@@ -13,7 +13,7 @@ few unseen episodes: as many as a Poisson count of zero allows. In one, a head c
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -33,6 +33,10 @@ from lpbandit.support.states import Floats
 _BATCHES_OF_A_SHORT_RUN = 4
 # A control this many standard errors from zero is ruled by something too rare to have been seen.
 _MOST_DEVIATIONS = 5
+# Episodes of congestion count as well sampled once the run has lost customers enough for so many.
+_MANY_EPISODES = 10
+# The pooled control must narrow an interval to this share, so that luck seldom makes the choice.
+_CLEARLY_NARROWER = 0.8
 _AT_MOST_ONE = ("fraction", "service_level", "share", "utilisation", "probability")
 
 
@@ -96,10 +100,13 @@ class Estimate:
 
 
 class Estimator:
-    """Estimates for one copy, from `count` batches; 0 means that the run was too short."""
+    """Estimates for one copy, from `count` batches; 0 means that the run was too short.
+
+    With `is_pooled`, the reward rate also has the control variate of `control`.
+    """
 
     def __init__(self, system: System, batches: Batches, copy: int, count: int) -> None:
-        self._system = system
+        self._system, self.is_pooled = system, False
         size = count or _BATCHES_OF_A_SHORT_RUN
         times, discards = grouped(batches.times, size), grouped(batches.discards[:, copy], size)
         integrals = dict(
@@ -120,16 +127,37 @@ class Estimator:
         weights /= (weights @ times)[:, None]
         self._averages = {name: np.maximum(weights @ sums.T, 0) for name, sums in integrals.items()}
         self._discarded = np.maximum(weights @ discards, 0) / (system.arrival_rate or 1.0)
+        self._drift = weights @ grouped(batches.drifts[:, copy], size)
+        self._lost = float(discards.sum() + integrals["abandoned"].sum())
         # How long a lone customer stays, and how long the first in the queue waits.
         self._stays = by_station(system, lambda s: _time_to_leave(s, 1))
         self._waits = by_station(system, lambda s: _time_to_leave(s, s.service_places + 1))
 
     def of_system(self) -> dict[str, Estimate]:
         """The reward rate, and the `SYSTEM_MEASURES` that are known."""
+        return self._of_system | {"reward_rate": self.reward(is_pooled=self.is_pooled)}
+
+    def reward(self, *, is_pooled: bool) -> Estimate:
+        """The pooled control shrinks unseen episodes as it does the others, if enough were seen."""
+        plain = self._of_system["reward_rate"]
+        if not is_pooled:
+            return plain
+        values = self._measures["reward_rate"] + self._drift
+        left = float(self._estimate(values, 0.0).error) / (float(plain.error) or 1.0)
+        share = min(max(left, _MANY_EPISODES * self._depth / max(self._lost, 1.0)), 1.0)
+        return self._estimate(values, max(share * self._depth, 1.0) * self._stake() / self._time)
+
+    @cached_property
+    def _measures(self) -> dict[str, Floats]:
         values = self._weighted(measures.system_measures)
         # Counted directly, no discards at all come out as exactly 0.
         values["discard_fraction"] = self._discarded
         values["lost_fraction"] = self._discarded + values["abandon_fraction"]
+        return values
+
+    @cached_property
+    def _of_system(self) -> dict[str, Estimate]:
+        values = self._measures
         waiting = (self._depths**3 * self._waits).max(initial=0.0, where=self._admitted > 0)
         episodes = dict.fromkeys(values, self._depth / self._arrivals) | {
             "reward_rate": self._depth * self._stake() / self._time,
@@ -172,6 +200,22 @@ class Estimator:
         holding = max((s.holding_cost * stay for s, stay in used), default=0.0)
         reward = max((s.reward for s, _ in used), default=0.0)
         return reward + max([self._system.discard_penalty, *losses]) + holding
+
+
+def choose_controls(estimators: Sequence[Estimator], confidence: float) -> None:
+    """Use the pooled control if it narrows the one reward rate, or the first's lead over others.
+
+    All use it or none, since otherwise their common noise would no longer cancel.
+    """
+
+    def width(is_pooled: bool) -> float:
+        first, *others = (own.reward(is_pooled=is_pooled) for own in estimators)
+        subjects = [first - other for other in others] or [first]
+        return float(np.diff([subject.interval(confidence) for subject in subjects]).sum())
+
+    is_pooled = width(True) < _CLEARLY_NARROWER * width(False)
+    for estimator in estimators:
+        estimator.is_pooled = is_pooled
 
 
 def _time_to_leave(station: Station, head_count: int) -> float:

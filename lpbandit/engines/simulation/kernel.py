@@ -19,13 +19,16 @@ from lpbandit.engines.compiling import compiler
 from lpbandit.support.states import Floats, Integers
 
 # How a copy routes.
-GREEDY, TABLE, SPLIT, ASKED = range(4)
+GREEDY, TABLE, SPLIT, ASKED, OUTLOOKS, CELLS = range(6)
 # Why `advance` returned.
 DONE, OUT_OF_NUMBERS, OUT_OF_ROWS, ASKING = range(4)
 # The entries of `Queues.counters`.
 NEXT_NUMBER, ARRIVALS_LEFT, ANSWERED = range(3)
 # A row holds seven tallies and one last number, which fill a cache line.
 LAST = 7
+# The columns of `Queues.wholes`.
+PRESENT, DEPARTURES, SINCE, DRIFT = range(4)
+CERTAIN = 2**53  # A chance of 1, among `Rules.words`.
 MIXED = -2  # In `Rules.actions`, a state where the policy randomises.
 
 
@@ -41,6 +44,9 @@ class Queues(NamedTuple):
     joined: Integers  # [copy]: the station that the latest arrival joined, or −1
     clock: Floats  # the time, and the uniform with which an asked policy may randomise
     counters: Integers
+    # [copy]: the total head count and departure rate, since when, and the integral of the drift
+    wholes: Floats
+    worths: Floats  # [total]: what one more customer adds to the pooled values; the last stands
 
 
 class Rules(NamedTuple):
@@ -49,9 +55,14 @@ class Rules(NamedTuple):
     Under GREEDY the sum is the station's leaf of `key_trees`, to which its links to other
     stations add too; the low bits name the station. Under TABLE it is the state's place in
     `actions`, kept at the root. Under ASKED the root is the answer.
+
+    Under OUTLOOKS and CELLS the rule is in `words`, as `rules.py` lays it out. Under CELLS a key
+    points to the word that counts the like stations with this head count or more, and is 0 past
+    the cap. The root is then the cell, and the entry before it counts those past their caps.
     """
 
-    plans: Integers  # [copy]: how it routes, and where its `mixed_states` start and end
+    plans: Integers  # [copy]: how it routes, and where its `mixed_states` or `words` start and end
+    limits: Floats  # [copy]: the total that it admits up to; a fraction is the chance at the last
     keys: Integers
     key_trees: Integers
     first_links: Integers  # [copy, station]
@@ -60,13 +71,18 @@ class Rules(NamedTuple):
     actions: Integers
     mixed_states: Integers
     cumulative_chances: Floats
+    words: Integers
+    outlooks: Floats  # [entry]: a score and a worth
 
 
 @compiler()
 def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) -> int:
     """Play events, one for each uniform in `numbers`, until something needs Python."""
-    rates, bounds, rows, totals, rate_tree, discards, joined, clock, counters = queues
-    plans, keys, key_trees, first_links, links, link_keys, actions, mixed_states, chances = rules
+    rates, bounds, rows, totals, rate_tree, discards, joined, clock, counters, wholes, worths = (
+        queues
+    )
+    plans, limits, keys, key_trees, first_links, links, link_keys = rules[:7]
+    actions, mixed_states, chances, words, outlooks = rules[7:]
     copies, stations = rows.shape
     leaves = len(rate_tree) // 2
     asks = False
@@ -102,13 +118,25 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
         now += 1 / total
 
         for copy in range(copies):
-            kind = plans[copy, 0]
+            kind, present = plans[copy, 0], int(wholes[copy, PRESENT])
+            worth = worths[min(present, len(worths) - 1)]
             if arriving:
                 root = key_trees[copy, 1]
                 if kind == GREEDY:
                     station = leaves - 1 - (root & (leaves - 1)) if root >= leaves else -1
+                    if point >= (limits[copy] - present) * arrival_rate:
+                        station = -1
                 elif kind == ASKED:
                     station = root
+                elif kind == OUTLOOKS:
+                    station = _best_outlook(
+                        words, plans[copy, 1], outlooks, rows, bounds, copy, present
+                    )
+                elif kind == CELLS:
+                    draw = int(point / arrival_rate * CERTAIN)
+                    station = _named_by_cell(
+                        words, plans[copy, 1], key_trees, rows, bounds, copy, draw
+                    )
                 else:
                     station = actions[root] if kind == TABLE else MIXED
                     if station == MIXED:
@@ -119,8 +147,10 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
                 if station < 0 or rows[copy, station] == bounds[station, 2]:
                     discards[copy] += 1
                     joined[copy] = -1
+                    wholes[copy, DRIFT] -= max(worth, 0.0)
                     continue
                 joined[copy] = station
+                wholes[copy, DRIFT] += min(worth, 0.0)
                 old = rows[copy, station]
                 new = old + 1
                 if new == bounds[station, 1] and new != bounds[station, 2]:
@@ -130,6 +160,14 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
                 if point >= rates[old, LAST]:
                     continue
                 new = old - 1
+
+            # The drift counts on admitting just where that pays. Each arrival corrects it, above.
+            leaving = wholes[copy, DEPARTURES] * worths[min(max(present - 1, 0), len(worths) - 1)]
+            drift = arrival_rate * max(worth, 0.0) - leaving
+            wholes[copy, DRIFT] += (now - wholes[copy, SINCE]) * drift
+            wholes[copy, SINCE] = now
+            wholes[copy, PRESENT] += new - old
+            wholes[copy, DEPARTURES] += rates[new, LAST] - rates[old, LAST]
 
             rows[copy, station] = new
             stay = now - totals[copy, station, LAST]
@@ -147,6 +185,14 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
                 node >>= 1
                 rate_tree[node] = rate
 
+            if kind == CELLS:
+                word, step = keys[copy, max(old, new)], new - old
+                if word:
+                    key_trees[copy, 1] += step * words[word + 1 + words[word] + min(step, 0)]
+                    words[word] += step
+                else:
+                    key_trees[copy, 0] += step
+                continue
             change = keys[copy, new] - keys[copy, old]
             if kind != GREEDY:
                 key_trees[copy, 1] += change
@@ -164,6 +210,66 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
 
     clock[0], counters[NEXT_NUMBER], counters[ARRIVALS_LEFT] = now, used, left
     return status
+
+
+@compiler()
+def _best_outlook(
+    words: Integers,
+    start: int,
+    outlooks: Floats,
+    rows: Integers,
+    bounds: Integers,
+    copy: int,
+    present: int,
+) -> int:
+    """`AgainstTheRestPolicy`'s decision."""
+    row = min(max(present - words[start], 0), words[start + 1])
+    chosen, best, worth = -1, -np.inf, 0.0
+    for at in range(start + 2, start + 2 + 4 * len(bounds), 4):
+        station, first, columns, table = words[at], words[at + 1], words[at + 2], words[at + 3]
+        column = min(max(rows[copy, station] - bounds[station, 0] - first, 0), columns - 1)
+        entry = table + row * columns + column
+        worth += outlooks[entry, 1]
+        if outlooks[entry, 0] > best:
+            chosen, best = station, outlooks[entry, 0]
+    return chosen if best + worth > 0 else -1
+
+
+@compiler()
+def _named_by_cell(
+    words: Integers,
+    start: int,
+    key_trees: Integers,
+    rows: Integers,
+    bounds: Integers,
+    copy: int,
+    draw: int,
+) -> int:
+    """The decision of a `CountsPolicy` or an `OverflowPolicy`."""
+    offsets, actions, ranks, pool = (
+        words[start],
+        words[start + 1],
+        words[start + 2],
+        words[start + 3],
+    )
+    cell = offsets + key_trees[copy, 1]
+    slot = words[actions + min(words[cell] + key_trees[copy, 0], words[cell + 1] - 1)]
+    if slot <= MIXED:
+        lottery = MIXED - slot
+        slot = np.searchsorted(words[lottery : lottery + pool], draw, "right")
+        if slot == pool:
+            return -1
+    chosen, best = -1, 0
+    if slot == pool:
+        for station in range(len(bounds)):
+            if words[ranks + rows[copy, station]] > best:
+                chosen, best = station, words[ranks + rows[copy, station]]
+    elif slot >= 0:
+        for at in range(start + 4, start + 4 + 3 * len(bounds), 3):
+            station, first_slot, cap = words[at], words[at + 1], words[at + 2]
+            if first_slot + min(rows[copy, station] - bounds[station, 0], cap) == slot:
+                return station
+    return chosen
 
 
 @compiler(inline="always")

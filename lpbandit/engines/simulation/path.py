@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lpbandit.engines.simulation import kernel
+from lpbandit.engines.simulation.control import pooled_worths
 from lpbandit.engines.simulation.kernel import ANSWERED, ARRIVALS_LEFT, LAST, NEXT_NUMBER
 from lpbandit.engines.simulation.rules import compile_rules, tree_over
 from lpbandit.model import measures
@@ -47,6 +48,8 @@ class Path:
         self._joined = np.full(len(policies), DISCARD, dtype=np.int64)
         self._clock = np.zeros(2)
         self._counters = np.zeros(3, dtype=np.int64)
+        self._wholes, self._worths = np.zeros((len(policies), 4)), pooled_worths(system)
+        self.drifts = np.zeros(len(policies))
         self._queue_room = np.full(shape[1], _FIRST_QUEUE)
         self._lay_out(np.zeros(shape, dtype=np.int64))
         self._deciders = {
@@ -74,7 +77,10 @@ class Path:
         return self._arrivals_asked_for - int(self._counters[ARRIVALS_LEFT])
 
     def advance(self, arrivals: int) -> tuple[float, Floats, Integers]:
-        """Play this many arrivals: the time taken, the tallies' integrals, and the discards."""
+        """Play this many arrivals: the time taken, the tallies' integrals, and the discards.
+
+        `drifts` then holds each copy's integral of the pooled values' drift; see `control`.
+        """
         self._counters[ARRIVALS_LEFT] = arrivals
         self._arrivals_asked_for += arrivals
         rate = self.system.arrival_rate
@@ -91,9 +97,20 @@ class Path:
         time, totals, discards = float(self._clock[0]), self._totals, self._discards.copy()
         current = self._queues.rates.take(self._queues.rows, axis=0)
         integrals = (totals + (time - totals[..., LAST:]) * current)[..., :LAST]
+        self._close_drifts(time, current[..., LAST].sum(axis=1))
         self._clock[0] = totals[...] = self._discards[...] = 0
         self.elapsed += time
         return time, integrals, discards
+
+    def _close_drifts(self, time: float, departures: Floats) -> None:
+        """Add the time since the last change, and start afresh from exact `departures`."""
+        wholes, rate = self._wholes, self.system.arrival_rate
+        present = wholes[:, kernel.PRESENT].astype(np.int64)
+        joining, leaving = (self._worths.take(n, mode="clip") for n in (present, present - 1))
+        drift = rate * np.maximum(joining, 0) - departures * leaving
+        self.drifts = wholes[:, kernel.DRIFT] + (time - wholes[:, kernel.SINCE]) * drift
+        wholes[:, kernel.DEPARTURES] = departures
+        wholes[:, kernel.SINCE] = wholes[:, kernel.DRIFT] = 0
 
     def _answer(self) -> None:
         counts = self.head_counts.tolist()
@@ -140,5 +157,6 @@ class Path:
         rows = counts + self._first_rows
         tree = tree_over(rates[rows, LAST].max(axis=0), np.add)
         records = self._discards, self._joined, self._clock, self._counters
-        self._queues = kernel.Queues(rates, bounds, rows, self._totals, tree, *records)
+        pooled = self._wholes, self._worths
+        self._queues = kernel.Queues(rates, bounds, rows, self._totals, tree, *records, *pooled)
         self._rules = compile_rules(self.policies, caps, counts)

@@ -6,11 +6,25 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from lpbandit.engines.simulation.kernel import ASKED, GREEDY, MIXED, SPLIT, TABLE, Rules
+from lpbandit.engines.simulation.kernel import (
+    ASKED,
+    CELLS,
+    CERTAIN,
+    GREEDY,
+    MIXED,
+    OUTLOOKS,
+    SPLIT,
+    TABLE,
+    Rules,
+)
+from lpbandit.policies.against_the_rest import AgainstTheRestPolicy
 from lpbandit.policies.base import Policy
+from lpbandit.policies.counts import CountsPolicy
+from lpbandit.policies.overflow import OverflowPolicy
 from lpbandit.policies.pairwise import PairwisePolicy
+from lpbandit.policies.pooling import PooledPolicy
 from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.policies.split import SplitPolicy
 from lpbandit.policies.table import TablePolicy
@@ -46,6 +60,10 @@ class _Builder:
         self.actions: list[Integers] = [np.zeros(0, dtype=np.int8)]
         self.mixed_states: list[Integers] = [np.zeros(0, dtype=np.int64)]
         self.chances: list[Floats] = [np.zeros((0, len(caps)))]
+        # Word 0 is unused, so that a key of 0 can mean none.
+        self.words: list[Integers] = [np.zeros(1, dtype=np.int64)]
+        self.word_count = 1
+        self.outlooks: list[Floats] = [np.zeros((0, 2))]
 
     def add(self, policy: Policy, counts: Integers) -> tuple[Integers, ...]:
         """One copy's row of `plans`, `keys`, `key_trees` and `first_links`."""
@@ -54,6 +72,16 @@ class _Builder:
         first_links = np.zeros(len(self.caps) + 1, dtype=np.int64)
         keys: list[Integers] = [np.zeros(cap + 1, dtype=np.int64) for cap in self.caps]
         kind, linked = ASKED, np.zeros(len(self.caps), dtype=np.int64)
+        if isinstance(policy, CountsPolicy | OverflowPolicy):
+            start, keys, tree = self._cells(policy, counts)
+            return (
+                np.array([CELLS, start, self.word_count]),
+                np.concatenate(keys),
+                tree,
+                first_links,
+            )
+        if isinstance(policy, PooledPolicy):
+            policy = policy.router
         if isinstance(policy, PriorityPolicy):
             kind, keys = GREEDY, self._named(policy.ranks(self.caps))
         elif isinstance(policy, PairwisePolicy):
@@ -68,7 +96,63 @@ class _Builder:
         current = linked + [own[n] for own, n in zip(keys, counts, strict=True)]
         tree = tree_over(current, np.maximum if kind == GREEDY else np.add)
         plan = np.array([kind, first_mixed, sum(map(len, self.mixed_states))])
+        if isinstance(policy, AgainstTheRestPolicy):
+            plan[:] = OUTLOOKS, self._outlooks(policy), self.word_count
         return plan, np.concatenate(keys), tree, first_links
+
+    def _write(self, words: ArrayLike) -> int:
+        """Add to `words`, and say where the new ones start."""
+        self.words.append(np.asarray(words, dtype=np.int64).ravel())
+        self.word_count += len(self.words[-1])
+        return self.word_count - len(self.words[-1])
+
+    def _outlooks(self, policy: AgainstTheRestPolicy) -> int:
+        """The first total and the last row. Then for each station, in the order of ties: its
+        position, its first head count, its number of columns, and where its table starts."""
+        starts, entries = {}, sum(map(len, self.outlooks))
+        for own in dict.fromkeys(policy.outlooks):
+            starts[own], entries = entries, entries + own.scores.size
+            self.outlooks.append(np.column_stack([own.scores.ravel(), own.worths.ravel()]))
+        turns = [(m, policy.outlooks[m]) for m in np.argsort(policy.tie_order).tolist()]
+        start = self._write([policy.first_total, policy.last_total - policy.first_total])
+        self._write([(m, own.first, own.scores.shape[1], starts[own]) for m, own in turns])
+        return start
+
+    def _cells(
+        self, policy: CountsPolicy | OverflowPolicy, counts: Integers
+    ) -> tuple[int, list[Integers], Integers]:
+        """Where the rule starts, the keys and the tree.
+
+        The rule says where the offsets, actions and ranks start, and which action is the pool. Then
+        for each station, in the order of ties: its position, its first slot and its cap.
+        """
+        if isinstance(policy, OverflowPolicy):
+            cells, parts = policy.cells, [policy.offsets, policy.actions]
+            parts.append(np.concatenate(policy.ranks(self.caps)))
+        else:
+            table = policy.decisions
+            cells, actions = table.cells, table.actions.astype(np.int64)
+            # A cell that randomises points to its cumulative chances.
+            for cell, chances in zip(table.mixed_states, table.mixed_chances, strict=True):
+                actions[cell] = MIXED - self._write(np.rint(CERTAIN * np.cumsum(chances)))
+            parts = [np.arange(actions.size + 1), actions, actions[:0]]
+        starts = [self._write(part) for part in parts]
+        keys, stations = {}, {}
+        for kind, (own, cap) in enumerate(zip(cells.members, cells.caps, strict=True)):
+            words, held = np.zeros(cap + 2, dtype=np.int64), counts[list(own)]
+            # A cell's number is a sum of terms, one for each count of stations that hold j or more.
+            one_term = np.kron(np.eye(cap, dtype=np.int32), np.arange(len(own) + 1)[:, None])
+            terms = cells.strides[kind] * cells.ranks(kind, one_term).reshape(cap, len(own) + 1)
+            for j, rises in enumerate(np.diff(terms), 1):
+                words[j] = self._write([np.sum(held >= j), *rises])
+            for m in own:
+                keys[m] = words.take(np.arange(self.caps[m] + 1), mode="clip")
+                stations[m] = m, cells.first_slots[kind], cap
+        start = self._write([*starts, cells.first_slots[-1]])
+        self._write([stations[m] for m in np.argsort(policy.tie_order).tolist()])
+        tree = np.zeros(2 * self.leaves, dtype=np.int64)
+        tree[:2] = np.maximum(counts - cells.station_caps, 0).sum(), cells.numbers(counts[None])[0]
+        return start, [keys[m] for m in sorted(keys)], tree
 
     def _named(self, scores: Sequence[Integers]) -> list[Integers]:
         """Scores with the station in the low bits, so that the first listed wins a tie."""
@@ -123,6 +207,12 @@ class _Builder:
         return [np.append(own[:-1], _NEVER).take(range(cap + 1), mode="clip") for own, cap in keys]
 
 
+def _limit(policy: Policy) -> float:
+    if isinstance(policy, PooledPolicy) and policy.limit is not None:
+        return policy.limit + policy.chance
+    return math.inf
+
+
 def compile_rules(policies: Sequence[Policy], caps: Caps, counts: Integers) -> Rules:
     """The rules for head counts up to `caps`, with each copy now at its row of `counts`."""
     builder = _Builder(caps)
@@ -130,6 +220,7 @@ def compile_rules(policies: Sequence[Policy], caps: Caps, counts: Integers) -> R
     plans, keys, trees, first_links = map(np.array, zip(*copies, strict=True))
     return Rules(
         plans,
+        np.array([_limit(policy) for policy in policies]),
         keys,
         trees,
         first_links,
@@ -138,4 +229,6 @@ def compile_rules(policies: Sequence[Policy], caps: Caps, counts: Integers) -> R
         np.concatenate(builder.actions),
         np.concatenate(builder.mixed_states),
         np.ascontiguousarray(np.cumsum(np.concatenate(builder.chances), axis=1)),
+        np.concatenate(builder.words),
+        np.concatenate(builder.outlooks),
     )

@@ -24,6 +24,7 @@ _ATTRIBUTES = {
     "FunctionPolicy": "system name function",
     "SplitPolicy": "system name shares",
     "PairwisePolicy": "system name singles pairs _links",
+    "PooledPolicy": "system name ties limit chance tables",
     "ShortestQueuePolicy": _PRIORITY,
     "ShortestDelayPolicy": _PRIORITY,
     "ListedPolicy": f"{_PRIORITY} tables",

@@ -1,0 +1,69 @@
+"""The pooled values as a control variate.
+
+Under any stable policy, the drift of any values h averages zero, so it may be added to the reward
+rate. With the pooled values the sum is the pooled bound less what the policy wastes at that moment,
+which hardly varies under a good policy. The kernel integrates the drift.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from lpbandit.errors import Error
+from lpbandit.model.station import Station
+from lpbandit.model.system import System
+from lpbandit.support import budget
+from lpbandit.support.states import Floats
+from lpbandit.whittle.arms import Arm, arms_of
+from lpbandit.whittle.pool import solve_pool
+
+# Totals times kinds of step, beyond which the pool would take about as long as a usual run. The
+# limit is not in seconds, so that a seed gives the same result on any machine.
+_MOST_WORK = 100_000
+# A pool whose queue may cost nothing is long at any load above this.
+_FULL_LOAD = 0.99
+
+
+def pooled_worths(system: System) -> Floats:
+    """What one more customer is worth at each total; all 0 if that would take long to find."""
+    entries = system.declared
+    places = sum(entry.count * entry.tail_start for entry in entries)
+    if places > _MOST_WORK or len(entries) > _MOST_WORK:
+        return np.zeros(1)
+    arms = arms_of(system)
+    steps = sum(2 if s.service_rates is None else s.tail_start + 1 for s in _kinds(arms))
+    if steps * (places + _queue(system)) > _MOST_WORK:
+        return np.zeros(1)
+    worths = budget.attempt(lambda: _worths(arms))
+    return np.zeros(1) if isinstance(worths, Error) else worths
+
+
+def _kinds(arms: tuple[Arm, ...]) -> list[Station]:
+    return [arm.station for arm in dict.fromkeys(arms)]
+
+
+def _queue(system: System) -> float:
+    """Roughly the longest queue that the pool could want."""
+    service = sum(entry.count * entry.top_service for entry in system.declared)
+    excess = system.arrival_rate - _FULL_LOAD * service
+    if excess <= 0:
+        return 0.0
+
+    def longest(station: Station) -> float:
+        limits = [np.inf if station.room is None else station.count * station.room]
+        if station.tail_abandonment_step > 0:
+            limits.append(excess / station.tail_abandonment_step)
+        if station.holding_cost > 0:
+            limits.append(
+                service * (station.reward + system.discard_penalty) / station.holding_cost
+            )
+        return min(limits)
+
+    return max(map(longest, system.declared))
+
+
+@lru_cache(maxsize=16)
+def _worths(arms: tuple[Arm, ...]) -> Floats:
+    return solve_pool(arms).worths

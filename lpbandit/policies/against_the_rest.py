@@ -1,0 +1,81 @@
+"""The policy in which each station looks at its own head count and at the total."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.files import packed
+from lpbandit.support.cells import kinds_of
+from lpbandit.support.states import DISCARD, Caps, Floats, Routing, shape_of
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """One station's `scores` and `worths`, with a row for each total and a column for each of its
+    own head counts from `first`. Whatever is off a table's edge is read as the edge."""
+
+    first: int
+    scores: Floats
+    worths: Floats
+
+    @property
+    def cap(self) -> int:
+        return self.first + self.scores.shape[1] - 1
+
+    def at(self, row: Any, head_count: Any) -> tuple[Any, Any]:
+        place = row, np.clip(head_count, self.first, self.cap) - self.first
+        return self.scores[place], self.worths[place]
+
+
+class AgainstTheRestPolicy(Policy):
+    """Sends an arrival to the highest score, if that plus all the stations' worths is positive.
+
+    Row 0 of every outlook is for the total `first_total`. A score of −∞ refuses.
+    """
+
+    kind = "against_the_rest"
+
+    def __init__(self, system: System, first_total: int, outlooks: Sequence[Outlook]) -> None:
+        super().__init__(system, self.kind)
+        self.first_total, self.outlooks = first_total, tuple(outlooks)
+        self.last_total = first_total + len(outlooks[0].scores) - 1
+
+    def likely_caps(self, chance: float) -> Caps:
+        return tuple(outlook.cap for outlook in self.outlooks)
+
+    def routing(self, caps: Caps) -> Routing:
+        return Routing(self._stations(np.indices(shape_of(caps), sparse=True)).astype(np.int8))
+
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        return AgainstTheRestPolicy(system, self.first_total, [self.outlooks[m] for m in order])
+
+    def _saved(self) -> dict[str, Any]:
+        shared = [(own, self.outlooks[own[0]]) for own in kinds_of(self.outlooks)]
+        return {
+            "totals": (self.first_total, self.last_total),
+            "outlooks": [
+                (own, o.first, o.cap, packed([o.scores, o.worths], "<f8")) for own, o in shared
+            ],
+        }
+
+    def _chances(self, state: Caps) -> Floats:
+        most = max(self.last_total, *self.likely_caps(0.0))
+        chosen = self._stations([min(n, most) for n in state])
+        return (np.arange(len(state)) == chosen).astype(np.float64)
+
+    def _stations(self, head_counts: Sequence[Any]) -> Any:
+        """The decisions, from each station's head count or array of them."""
+        row = np.clip(sum(head_counts), self.first_total, self.last_total) - self.first_total
+        best, worth = np.full(row.shape, -np.inf), np.zeros(row.shape)
+        chosen = np.full(row.shape, DISCARD)
+        for m in np.argsort(self.tie_order).tolist():
+            score, own = self.outlooks[m].at(row, head_counts[m])
+            chosen, best = np.where(score > best, m, chosen), np.maximum(score, best)
+            worth += own
+        return np.where(best + worth > 0, chosen, DISCARD)

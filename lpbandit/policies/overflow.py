@@ -1,0 +1,94 @@
+"""The greedy policy for the values of the pooled bound with overflow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.files import packed
+from lpbandit.policies.pooling import router_for
+from lpbandit.support import budget
+from lpbandit.support.cells import Cells
+from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing, shape_of
+
+_STATES_AT_ONCE = 2**16
+
+
+class OverflowPolicy(Policy):
+    """Decides by the head counts up to their caps, and by how many customers are beyond them.
+
+    Cell c (see `support.cells`) has the `actions` from `offsets[c]` on, one for each number beyond
+    the caps, and its last one stands. An action is a slot, `DISCARD`, or the number of slots, which
+    means the largest Whittle index among the stations at or past their caps.
+    """
+
+    kind = "overflow"
+
+    def __init__(self, system: System, cells: Cells, offsets: Integers, actions: Integers) -> None:
+        super().__init__(system, self.kind)
+        self.cells, self.offsets, self.actions = cells, offsets, actions
+
+    def ranks(self, caps: Caps) -> list[Integers]:
+        """By station and head count: the highest gets who joins the pool, and 0 never does."""
+        router = router_for(self.system)
+        router.tie_order = self.tie_order
+        pairs = zip(router.ranks(caps), self.cells.station_caps, strict=True)
+        return [own * (np.arange(len(own)) >= cap) for own, cap in pairs]
+
+    def likely_caps(self, chance: float) -> Caps:
+        admitting = np.flatnonzero(self.actions == self.cells.first_slots[-1])
+        firsts = self.offsets[self.offsets.searchsorted(admitting, "right") - 1]
+        most = sum(self.cells.station_caps) + int((admitting - firsts).max(initial=-1)) + 1
+        pooled = router_for(self.system).likely_caps(chance, most)
+        return tuple(map(max, self.cells.station_caps, pooled))
+
+    def routing(self, caps: Caps) -> Routing:
+        ranks, actions = self.ranks(caps), np.empty(shape_of(caps), dtype=np.int8)
+        for first in range(0, actions.size, _STATES_AT_ONCE):
+            budget.tick()
+            states = np.arange(first, min(first + _STATES_AT_ONCE, actions.size))
+            counts = np.unravel_index(states, actions.shape)
+            best = np.argmax([own[n] for own, n in zip(ranks, counts, strict=True)], axis=0)
+            has_room = np.any([own[n] for own, n in zip(ranks, counts, strict=True)], axis=0)
+            pooled = np.where(has_room, best, DISCARD)
+            actions[counts] = self._stations(np.column_stack(counts), pooled)
+        return Routing(actions)
+
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        new = np.argsort(order).tolist()
+        members = tuple(tuple(new[m] for m in own) for own in self.cells.members)
+        return OverflowPolicy(system, Cells(members, self.cells.caps), self.offsets, self.actions)
+
+    def _saved(self) -> dict[str, Any]:
+        return {
+            "members": self.cells.members,
+            "caps": self.cells.caps,
+            "lengths": packed(np.diff(self.offsets), "<i4"),
+            "actions": packed(self.actions, "<i4"),
+        }
+
+    def _chances(self, state: Caps) -> Floats:
+        router = router_for(self.system)
+        router.tie_order = self.tie_order
+        among = [m for m, cap in enumerate(self.cells.station_caps) if state[m] >= cap]
+        pooled = router.choose_among(among, state)
+        counts = np.array([[min(n, 2**40) for n in state]])
+        (chosen,) = self._stations(counts, np.array([DISCARD if pooled is None else pooled]))
+        return (np.arange(len(state)) == chosen).astype(np.float64)
+
+    def _stations(self, head_counts: Integers, pooled: Integers) -> Integers:
+        """The decision for each row of head counts, given where one who joins the pool goes."""
+        cells, turns = self.cells, np.argsort(self.tie_order)
+        slots = np.minimum(head_counts, cells.station_caps)
+        numbers, beyond = cells.numbers(slots), (head_counts - slots).sum(axis=1)
+        for own, first in zip(cells.members, cells.first_slots, strict=False):
+            slots[:, own] += first
+        states = np.minimum(self.offsets[numbers] + beyond, self.offsets[numbers + 1] - 1)
+        wanted = self.actions[states]
+        matches = slots[:, turns] == wanted[:, None]
+        chosen = np.where(matches.any(axis=1), turns[matches.argmax(axis=1)], DISCARD)
+        return np.where(wanted == cells.first_slots[-1], pooled, chosen)

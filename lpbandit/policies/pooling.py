@@ -1,0 +1,167 @@
+"""Index routing with pooled admission.
+
+An index prices a place as if its station faced every arrival alone, so with many servers it routes
+well and discards too soon. Here the total head count decides who is admitted.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lpbandit.errors import Error, ModelError
+from lpbandit.model.system import System, as_system
+from lpbandit.policies import frames
+from lpbandit.policies.base import Policy
+from lpbandit.policies.listed import ListedPolicy
+from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
+from lpbandit.support import budget, checks
+from lpbandit.support.states import DISCARD, Caps, Floats, Routing, shape_of
+from lpbandit.whittle.arms import Arm, arms_of, paced
+from lpbandit.whittle.birth_death import log_weights
+from lpbandit.whittle.pool import Pool, solve_pool
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class _AnyIndex(IndexPolicy):
+    needs_positive = False
+
+
+class _AnyListed(ListedPolicy):
+    needs_positive = False
+
+
+def router_for(
+    system: System, tables: Sequence[Floats] | None = None, ties: str = "fastest"
+) -> PriorityPolicy:
+    """Routes to the highest score, positive or not. Without `tables` that is the Whittle index."""
+    return _AnyIndex(system, ties) if tables is None else _AnyListed(system, tables, ties)
+
+
+class PooledPolicy(Policy):
+    """Admits while fewer than `limit` customers are present in all, and with `chance` at `limit`.
+
+    With no `limit` it admits whenever there is room. The customer joins the highest score, positive
+    or not. `tables` lists each station's scores from head count 0, where the last one stands and
+    −∞ refuses; by default they are the Whittle indices.
+    """
+
+    kind = "pooled"
+
+    def __init__(
+        self,
+        system: System,
+        limit: int | None,
+        chance: float = 0.0,
+        tables: Sequence[Floats] | None = None,
+        ties: str = "fastest",
+    ) -> None:
+        self.tables = None if tables is None else tuple(np.array(t, dtype=float) for t in tables)
+        self.router = router_for(as_system(system), self.tables, ties)
+        super().__init__(system, self.kind)
+        self.ties, self.chance = ties, checks.real("chance", chance)
+        self.limit = limit if limit is None else checks.whole("limit", limit, least=0)
+        if not 0 <= self.chance <= 1:
+            raise ModelError(
+                f"chance = {chance} is not a chance.", "Give one from 0 to 1.", key="chance"
+            )
+
+    @property
+    def tie_order(self) -> Sequence[int]:
+        return self.router.tie_order
+
+    @tie_order.setter
+    def tie_order(self, order: Sequence[int]) -> None:
+        self.router.tie_order = order
+
+    def score_table(self, up_to: int) -> pd.DataFrame:
+        """The scores at head counts 0 to `up_to`, a column a station; −∞ where it is full."""
+        return self.router.score_table(up_to)
+
+    def to_frame(self, caps: int | Sequence[int] | None = None) -> pd.DataFrame:
+        """The routing table; or, without `caps` and with too many states, the scores and limit."""
+        if caps is None:
+            caps = self.likely_caps(frames.RARE)
+            if not frames.fits(caps):
+                table = self.score_table(max(caps) + 10)
+                limit = np.inf if self.limit is None else self.limit
+                table[frames.unused_label(self.system, "total_limit")] = limit
+                table[frames.unused_label(self.system, "chance_at_limit")] = self.chance
+                return table
+        return super().to_frame(caps)
+
+    def routing(self, caps: Caps) -> Routing:
+        actions = self.router.routing(caps).actions
+        if self.limit is None or self.limit > sum(caps):
+            return Routing(actions)
+        totals = sum(np.indices(shape_of(caps), np.int32, sparse=True))
+        mixed = np.flatnonzero((totals == self.limit) & (actions != DISCARD))
+        chances = self.chance * np.eye(len(caps))[actions.ravel()[mixed]]
+        actions[totals >= self.limit + (self.chance > 0.5)] = DISCARD
+        return Routing(actions, mixed, chances) if 0 < self.chance < 1 else Routing(actions)
+
+    def likely_caps(self, chance: float) -> Caps:
+        most = None if self.limit is None else self.limit + (self.chance > 0)
+        return self.router.likely_caps(chance, most)
+
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        tables = None if self.tables is None else [self.tables[m] for m in order]
+        return PooledPolicy(system, self.limit, self.chance, tables, self.ties)
+
+    def _saved(self) -> dict[str, Any]:
+        return {
+            "limit": "none" if self.limit is None else self.limit,
+            "chance": self.chance,
+            "indices": "whittle" if self.tables is None else self.tables,
+            "ties": self.ties,
+        }
+
+    def _chances(self, state: Caps) -> Floats:
+        chances, total = self.router._chances(state), sum(state)
+        if self.limit is None or total < self.limit:
+            return chances
+        return chances * (self.chance if total == self.limit else 0.0)
+
+
+def admission_limit(pool: Pool) -> int | None:
+    """The first total at which the pool refuses an arrival, if there is one."""
+    refusing = np.flatnonzero(pool.worths <= 0)
+    return int(refusing[0]) if len(refusing) else None
+
+
+def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
+    """The best limit if customers always held the places of highest index: a quicker, rougher pool.
+
+    With no arrivals, it is the number of places that are worth taking.
+    """
+    places = []
+    for arm, copies in paced(Counter(arms).items()):
+        indices = arm.curve(1).indices
+        own = [indices, np.arange(len(indices)), *arm.steps(len(indices))]
+        places.append(np.tile(own, copies))
+    indices, head_counts, departures, rewards = np.concatenate(places, axis=1)
+    if arms[0].arrival_rate == 0:
+        return int((indices > 0).sum())
+    order = np.lexsort([head_counts, -indices])
+    departures, rewards = (np.append(0.0, np.cumsum(x[order])) for x in (departures, rewards))
+    logs, floor = log_weights(arms[0].arrival_rate, departures), rewards.min() - 1.0
+    gains = np.logaddexp.accumulate(logs + np.log(rewards - floor)) - np.logaddexp.accumulate(logs)
+    return int(gains.argmax())
+
+
+def pooled(system: System, ties: str = "fastest") -> PooledPolicy:
+    """Admit while all stations as one pool would, and route to the largest Whittle index.
+
+    `.limit` is the total head count at which it starts to discard. `ties` is as in `index_policy`.
+    """
+    system = as_system(system)
+    arms = arms_of(system)
+    pool = budget.attempt(lambda: solve_pool(arms)) if system.arrival_rate else None
+    if pool is None or isinstance(pool, Error):
+        return PooledPolicy(system, _limit_along_indices(arms), ties=ties)
+    return PooledPolicy(system, admission_limit(pool), ties=ties)
