@@ -77,11 +77,15 @@ class Box:
 
     def index_values(self) -> Floats:
         """Relative values whose greedy policy is an index policy."""
-        floor = -max(float(np.max(index, initial=0.0)) for index in self.indices)
         values = np.zeros(self.shape)
-        for m, index in enumerate(self.indices):
-            values += along(np.cumsum(np.append(0.0, np.maximum(index, floor))), m, values.ndim)
+        for m, own in enumerate(self.own_index_values()):
+            values += along(own, m, values.ndim)
         return values
+
+    def own_index_values(self) -> list[Floats]:
+        """Each station's term of `index_values`, by its head count."""
+        floor = -max(float(np.max(index, initial=0.0)) for index in self.indices)
+        return [np.cumsum(np.append(0.0, np.maximum(index, floor))) for index in self.indices]
 
     def greedy(self, values: Floats) -> NDArray[np.int8]:
         """The capped model's best action in every state."""

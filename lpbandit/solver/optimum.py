@@ -14,7 +14,7 @@ from lpbandit.policies.table import TablePolicy
 from lpbandit.solver.caps import checked_caps, first_caps
 from lpbandit.solver.certificate import Certificate, certify, checked_tolerance
 from lpbandit.solver.choice import EngineChoice
-from lpbandit.solver.evaluation import Performance
+from lpbandit.solver.evaluation import AVERAGED, Performance
 from lpbandit.solver.long_run import long_run
 from lpbandit.support import budget
 from lpbandit.support.cells import CellRouting
@@ -57,6 +57,7 @@ class ConstrainedOptimum(Performance, Optimum):
     title: ClassVar[str] = "Optimum with targets"
 
     randomised_states: int = figure("states in which the policy draws lots")
+    averaged_stations: int | None = figure(AVERAGED, default=None)
     shadow_prices: dict[str, float]
     slacks: dict[str, float]
     targets: pd.DataFrame = table("Targets")

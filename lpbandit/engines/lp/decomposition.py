@@ -21,7 +21,7 @@ from scipy import sparse
 from lpbandit.engines.lp.highs import Matrix, Solver, tolerances, unit_of
 from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.support import budget
-from lpbandit.support.states import Floats, along, marginals
+from lpbandit.support.states import Floats, Integers, along, marginals
 
 _MOST_ROUNDS, _MOST_HALVINGS = 3000, 60
 # How far a side constraint may be missed, as a fraction of its size.
@@ -163,14 +163,20 @@ def drawn_together(side: Matrix, sizes: Floats, mixture: Mixture, between: Betwe
     return mixture
 
 
-def halfway(first: Floats, second: Floats) -> NDArray[np.bool_] | None:
+def halfway(
+    first: Floats, second: Floats, head_counts: Sequence[Integers] | None = None
+) -> NDArray[np.bool_] | None:
     """Given two policies' distributions over a box, the states in which a policy halfway between
-    them follows the first. `None` if they already share most of their time."""
+    them follows the first. `None` if they already share most of their time.
+
+    `head_counts` gives the customers at each place along each axis, by default 0, 1, 2, ...
+    """
     if np.minimum(first, second).sum() > SAME_REGION:
         return None
-    means = np.array([[p @ np.arange(len(p)) for p in marginals(d)] for d in (first, second)])
+    head_counts = head_counts or list(map(np.arange, first.shape))
+    means = np.array([list(map(np.dot, marginals(d), head_counts)) for d in (first, second)])
     axis = int(np.abs(means[0] - means[1]).argmax())
-    low = along(np.arange(first.shape[axis]), axis, first.ndim) < means[:, axis].mean()
+    low = along(head_counts[axis], axis, first.ndim) < means[:, axis].mean()
     # The policy that keeps the longer queue acts below the midpoint, and the other above it.
     return np.broadcast_to(low == (means[0, axis] > means[1, axis]), first.shape)
 

@@ -11,16 +11,18 @@ from functools import partial
 
 import numpy as np
 
-from lpbandit.engines.box import Box, CappedSolution, Engine
+from lpbandit.engines.box import Box
 from lpbandit.engines.lp import decomposition
 from lpbandit.engines.lp.decomposition import Column, Mixture
 from lpbandit.solver.boundary import box_for
 from lpbandit.solver.long_run import JointLongRun, stationary
 from lpbandit.solver.targets import lotteries
 from lpbandit.solver.targets.problem import Problem
-from lpbandit.support import budget, states
-from lpbandit.support.states import DISCARD, Caps, Floats, Routing
-from lpbandit.whittle.arms import arms_for
+from lpbandit.solver.targets.spaces import Space
+from lpbandit.support import budget
+from lpbandit.support.cells import CellRouting
+from lpbandit.support.states import Floats, Routing
+from lpbandit.whittle.arms import Arm, arms_for
 
 # The weight of the objective while only feasibility is sought, as a fraction of its scale.
 _HINT = 1e-3
@@ -46,19 +48,18 @@ class Attained:
 
 
 class CappedSolver:
-    """One problem within `caps`, to `accuracy`. Each column's `policy` is a `JointLongRun`."""
+    """One problem within a `space`, to `accuracy`. Each column's `policy` is a `JointLongRun`."""
 
-    def __init__(
-        self, problem: Problem, caps: Caps, engine: Engine, method: str, accuracy: float
-    ) -> None:
-        self._problem, self._caps, self._engine, self._accuracy = problem, caps, engine, accuracy
+    def __init__(self, problem: Problem, space: Space, method: str, accuracy: float) -> None:
+        self._problem, self.space, self._accuracy = problem, space, accuracy
+        self._caps = space.caps
         self.method = method
         self._columns: dict[bytes, Column] = {}
         self._values: Floats | None = None
         self._visits: Floats | None = None
         self.best_so_far: Mixture | None = None
 
-    def solve(self, start: Sequence[Routing], *, fewest_lotteries: bool) -> Attained:
+    def solve(self, start: Sequence[Routing | CellRouting], *, fewest_lotteries: bool) -> Attained:
         """Begin with these policies. Raises `UnmetError` if none in the caps meets the targets."""
         problem = self._problem
         side = decomposition.rows_at_most_zero(len(problem.targets))
@@ -108,60 +109,56 @@ class CappedSolver:
     def _best_column(self, weight: float, multipliers: Floats) -> Column:
         problem = self._problem
         if not any(self._caps):
-            return self._column(Routing(np.full(states.shape_of(self._caps), DISCARD, np.int8)))
+            return self._column(self.space.discarding())
         arms = arms_for(problem.system, problem.lagrangian(multipliers, weight))
         box, accuracy = box_for(arms, self._caps, 0.0), weight * self._accuracy
         # The rounding of a huge cost would swamp the rewards. Lessening it changes nothing, if
         # the best policy still never pays it.
         floor = -_PROHIBITIVE * max(weight * problem.scale, *(r.max() for r in box.rewards))
         milder = replace(box, rewards=tuple(np.maximum(r, floor) for r in box.rewards))
-        column = self._column(Routing(self._solved(milder if floor else box, accuracy).actions))
+        column = self._column(self._solved(arms, milder if floor else box, accuracy))
         pairs = zip(column.policy.marginals, box.rewards, strict=True)
         if floor and any(visits[rewards < floor].any() for visits, rewards in pairs):
-            column = self._column(Routing(self._solved(box, accuracy).actions))
+            column = self._column(self._solved(arms, box, accuracy))
         return column
 
-    def _solved(self, box: Box, accuracy: float) -> CappedSolution:
+    def _solved(self, arms: Sequence[Arm], box: Box, accuracy: float) -> Routing | CellRouting:
         rewards = sum(float(np.abs(r).max()) for r in box.rewards) or 1.0
         worth = max(float(index.max(initial=0.0)) for index in box.indices)
         accuracy = max(accuracy or _FINEST_SHARE * rewards, _ROUNDINGS * box.rounding(worth))
-        solution = budget.attempt(lambda: self._engine.solve_capped(box, self._values, accuracy))
+        solution = budget.attempt(lambda: self.space.solve(arms, box, self._values, accuracy))
         if isinstance(solution, Exception):
             # A slow chain loses more to rounding. The bound does not rest on this solve.
-            solution = self._engine.solve_capped(box, self._values, _COARSER * accuracy)
+            solution = self.space.solve(arms, box, self._values, _COARSER * accuracy)
         self._values = solution.values
-        return solution
+        return self.space.routing(solution.actions)
 
-    def _column(self, routing: Routing) -> Column:
+    def _column(self, routing: Routing | CellRouting) -> Column:
         problem, key = self._problem, routing.actions.tobytes()
         if key not in self._columns:
             run = self._evaluate(routing)
             self._columns[key] = Column(problem.value(run), problem.excess_values(run), run)
         return self._columns[key]
 
-    def _evaluate(self, routing: Routing) -> JointLongRun:
+    def _evaluate(self, routing: Routing | CellRouting) -> JointLongRun:
         system = self._problem.system
         budget.tick()
-        budget.require_box(self._caps, "The optimum with targets")
+        self.space.require_room()
         is_loaded = self.method == "iteration" and any(self._caps)
         self._visits = visits = stationary(
             system, routing, self._visits, compiled_is_loaded=is_loaded
         )
-        discarded = float(np.vdot(routing.chance(DISCARD), visits)) if system.arrival_rate else 0.0
-        return JointLongRun(system, states.marginals(visits), discarded, routing, visits)
+        return JointLongRun.of(system, routing, visits)
 
     def _between(self, multipliers: Floats, first: Column, second: Column) -> Column | None:
         """A policy halfway between two, corrected where either chooses badly."""
         one, other = first.policy, second.policy
-        follows_first = decomposition.halfway(one.distribution, other.distribution)
+        follows_first = self.space.halfway(one.distribution, other.distribution)
         if follows_first is None:
             return None
         actions = np.where(follows_first, one.routing.actions, other.routing.actions)
         best = self._best_column(1.0, multipliers).policy.routing.actions
         assert self._values is not None
-        loss = np.zeros(actions.shape)
-        for m in range(actions.ndim):
-            room, worth = states.below_cap(m), np.diff(self._values, axis=m)
-            loss[room] += worth * (best[room] == m) - worth * (actions[room] == m)
+        loss = self.space.worths(self._values, best) - self.space.worths(self._values, actions)
         tied = self._problem.system.arrival_rate * loss <= _TIED * self._accuracy
-        return self._column(Routing(np.where(tied, actions, best)))
+        return self._column(self.space.routing(np.where(tied, actions, best)))

@@ -11,17 +11,23 @@ from lpbandit.engines.lp.decomposition import Mixture, UnmetError
 from lpbandit.errors import CrossCheckError, InfeasibleError, SolverError, StoppedEarly
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
-from lpbandit.policies.table import TablePolicy
+from lpbandit.policies.base import Policy
+from lpbandit.policies.counts import table_policy
 from lpbandit.solver.caps import CapSearch, first_caps
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.long_run import identical_stations
+from lpbandit.solver.pooled import capped_guess
 from lpbandit.solver.targets.capped import Attained, CappedSolver
 from lpbandit.solver.targets.lotteries import blend
 from lpbandit.solver.targets.problem import Problem
+from lpbandit.solver.targets.spaces import BoxSpace, CellSpace, Space
 from lpbandit.support import budget
-from lpbandit.support.states import Caps, Floats
+from lpbandit.support.cells import Cells, kinds_of
+from lpbandit.support.states import MOST_AXES, Caps, Floats
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import Arm, arms_for, arms_of
+from lpbandit.whittle.pool import solve_pool
 
 POLICY_NAME = "optimal with targets"
 # Column generation prices about this many policies for each target, and as many to begin.
@@ -64,10 +70,15 @@ class TargetSolver:
         self._engines = EngineChoice(method)
         self._problems_left = problems
         self._planned_caps: Caps | None = None
-        self._policies: list[TablePolicy] = []
+        self._policies: list[Policy] = []
         if not system.arrival_rate or all(s.room == 0 for s in system.stations):
             caps, self._may_grow = (0,) * len(system.stations), False
-        caps = caps or first_caps(arms_of(system), tolerance)
+        self._kinds = identical_stations(system)
+        if caps is not None:
+            kind_of = {m: k for k, own in enumerate(self._kinds) for m in own}
+            self._kinds = kinds_of([(kind_of[m], cap) for m, cap in enumerate(caps)])
+        self._is_counting = False
+        caps = caps or self._first_caps()
         self._search = CapSearch(system.stations, caps, "the optimum with targets")
 
     def tallies(self, problem: Problem) -> dict[str, Floats]:
@@ -87,7 +98,8 @@ class TargetSolver:
         shortfall = width = math.inf
         for caps in self._search:
             capped = self._capped_solver(problem, caps)
-            start = [policy.routing(caps) for policy in self._policies]
+            caps = self._search.caps = capped.space.caps
+            start = list(filter(None, map(capped.space.laid_out, self._policies)))
             try:
                 attained = capped.solve(start, fewest_lotteries=fewest_lotteries)
             except UnmetError as error:
@@ -100,7 +112,7 @@ class TargetSolver:
                 raise
             self._record(job, attained.mixture)
             runs = [column.policy for column in attained.mixture.columns]
-            self._policies = [TablePolicy(self._system, run.routing) for run in runs]
+            self._policies = [table_policy(self._system, run.routing) for run in runs]
             value = problem.value(attained.run)
             upper, allowed = self._certificate(problem, capped, attained)
             job.record(upper=upper - offset)
@@ -138,25 +150,41 @@ class TargetSolver:
         _require_below(problem, attained, multipliers, upper)
         return upper, allowed
 
+    def _first_caps(self) -> Caps:
+        """Cells multiply so fast with their caps that they start with no places to spare."""
+        arms = arms_of(self._system)
+        caps = first_caps(arms, self._tolerance)
+        if self._cells(caps) is None:
+            return caps
+        return capped_guess(arms, solve_pool(arms), self._tolerance)
+
+    def _cells(self, caps: Caps) -> Cells | None:
+        """Once identical stations are counted, they stay so."""
+        if len(self._kinds) == len(caps) or len(self._kinds) > MOST_AXES:
+            return None
+        self._is_counting = self._is_counting or bool(self._engines.by_counts(self._kinds, caps))
+        return Cells.within(self._kinds, caps) if self._is_counting else None
+
     def _capped_solver(self, problem: Problem, caps: Caps) -> CappedSolver:
+        cells = self._cells(caps)
+        space: Space = self._box(problem, caps) if cells is None else CellSpace(cells)
+        space.require_room()
+        accuracy = _CAPPED_SHARE * self._tolerance * problem.scale
+        return CappedSolver(problem, space, self._engines.used, accuracy)
+
+    def _box(self, problem: Problem, caps: Caps) -> BoxSpace:
         """The engine is told of all the solves to come at these caps, and only once."""
         solves = _SOLVES_PER_TARGET * (len(problem.targets) + 1)
         if self._problems_left > 0:
             solves = 1 if caps == self._planned_caps else solves * (self._problems_left + 1)
-        engine, self._planned_caps = self._engines.for_box(caps, solves), caps
-        return CappedSolver(
-            problem,
-            caps,
-            engine,
-            self._engines.used,
-            _CAPPED_SHARE * self._tolerance * problem.scale,
-        )
+        self._planned_caps = caps
+        return BoxSpace(caps, self._engines.for_box(caps, solves))
 
     def _record(self, job: budget.Job, mixture: Mixture | None) -> None:
         if mixture is not None:
             earned = mixture.objective - self._system.discard_cost_rate
             if earned > job.lower:
-                job.record(earned, policy=TablePolicy(self._system, blend(mixture), POLICY_NAME))
+                job.record(earned, policy=table_policy(self._system, blend(mixture), POLICY_NAME))
 
     def _grows_towards_feasible(self, problem: Problem, error: UnmetError, earlier: float) -> bool:
         """Lengthen the queues, unless it is proven that no length meets the targets."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from lpbandit.solver.long_run import JointLongRun
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
 from lpbandit.support.cells import CellRouting
-from lpbandit.support.states import Floats, Routing
+from lpbandit.support.states import Floats, Integers, Routing
 
 # A smaller share of time, or a smaller chance, is rounding error.
 _VISIBLE, _LEAST_CHANCE = 1e-13, 1e-10
@@ -24,10 +25,10 @@ _LONGEST_STEP = 1e3
 # A state with this share of the time is visited often.
 _OFTEN = 1e-3
 
-Evaluate = Callable[[Routing], JointLongRun]
+Evaluate = Callable[[Routing | CellRouting], JointLongRun]
 
 
-def blend(mixture: Mixture) -> Routing:
+def blend(mixture: Mixture) -> Routing | CellRouting:
     """The stationary policy that spends its time as the mixture does."""
     runs = [column.policy for column in mixture.columns]
     choices = np.array([run.routing.actions.ravel() for run in runs])
@@ -37,9 +38,10 @@ def blend(mixture: Mixture) -> Routing:
     actions[unvisited] = choices[mixture.weights.argmax(), unvisited]
     mixed = np.flatnonzero(((choices != actions) & (masses > _VISIBLE)).any(axis=0))
     shares = masses[:, mixed] / masses[:, mixed].sum(axis=0)
-    shape = runs[0].distribution.shape
-    chances = [(shares * (choices[:, mixed] == m)).sum(axis=0) for m in range(len(shape))]
-    return Routing(actions.reshape(shape), mixed, np.column_stack(chances))
+    like = runs[0].routing
+    options = like.cells.first_slots[-1] if isinstance(like, CellRouting) else len(like.caps)
+    chances = [(shares * (choices[:, mixed] == m)).sum(axis=0) for m in range(options)]
+    return _like(like, actions.reshape(like.actions.shape), mixed, np.column_stack(chances))
 
 
 def with_fewest(
@@ -85,7 +87,7 @@ def _at_vertex(problem: Problem, run: JointLongRun, evaluate: Evaluate) -> Joint
         if option != chances[lot].argmax():
             settled = chances.copy()
             settled[lot] = np.arange(chances.shape[1]) == option
-            routing = Routing(run.routing.actions, lots, settled[:, 1:])
+            routing = _like(run.routing, run.routing.actions, lots, settled[:, 1:])
             moves.append(summary(evaluate(routing)) - now)
     changes, longest = np.array(moves).reshape(-1, len(now)).T, np.full(len(moves), _LONGEST_STEP)
     rows = np.full(len(now) - 1, -np.inf), np.maximum(-now[1:], 0)
@@ -96,9 +98,16 @@ def _at_vertex(problem: Problem, run: JointLongRun, evaluate: Evaluate) -> Joint
     actions, mixed = run.routing.actions.copy(), np.count_nonzero(times, axis=1) > 1
     actions.flat[lots] = times.argmax(axis=1) - 1
     shares = times[mixed, 1:] / times[mixed].sum(axis=1, keepdims=True)
-    return evaluate(Routing(actions, lots[mixed], shares))
+    return evaluate(_like(run.routing, actions, lots[mixed], shares))
+
+
+def _like(
+    routing: Routing | CellRouting, actions: Integers, mixed: Integers, chances: Floats
+) -> Routing | CellRouting:
+    """Other decisions over the same states."""
+    return replace(routing, actions=actions, mixed_states=mixed, mixed_chances=chances)
 
 
 def _option_chances(routing: Routing | CellRouting) -> Floats:
-    """For each lottery, the chance of discarding and then that of each station."""
+    """For each lottery, the chance of discarding and then that of each station or slot."""
     return np.column_stack([1 - routing.mixed_chances.sum(axis=1), routing.mixed_chances])

@@ -47,7 +47,10 @@ def constrained_optimum(
     limits = {target.name: target.limit for target in problem.targets}
     columns = {"limit": limits, "achieved": achieved, "slack": slacks, "shadow_price": prices}
     return {
-        **{name: getattr(evaluation, name) for name in (*SYSTEM_MEASURES, "stations")},
+        **{
+            name: getattr(evaluation, name)
+            for name in (*SYSTEM_MEASURES, "stations", "averaged_stations")
+        },
         "reward_rate": earned,
         "lower": earned,
         # The solver has checked that only rounding can put these two out of order.
