@@ -31,6 +31,9 @@ class Unreadable:
     reason: str
     remedy: str
 
+    def __str__(self) -> str:
+        return self.reason
+
 
 @dataclass(frozen=True)
 class Sheet:

@@ -28,6 +28,8 @@ from lpbandit.support.states import Floats
 # A first or last day with no calls where this many are usual was probably cut short.
 _MISSING_CALLS_OF_A_PART_DAY = 20
 _NOTABLE_UNQUEUED_SHARE = 0.05
+_SHARE_OF_A_QUIET_DAY = 0.25
+_MOST_DATES_SHOWN = 3
 _MODEL_COMMENT = """\
 Fitted to a call log. Time is in seconds, and arrival_rate is the busiest period's.
 A log does not show servers, rewards or costs. Unless they came from your teams, set them here."""
@@ -229,6 +231,16 @@ def _cautions(
         yield (
             f"Of those who abandoned, {unqueued:,} did not wait at all. If they never joined the "
             "queue, leave them out with the option drop_unqueued."
+        )
+    volumes = counts.sum(axis=1)
+    quiet = [
+        dates[day] for day in np.flatnonzero(volumes < _SHARE_OF_A_QUIET_DAY * np.median(volumes))
+    ]
+    if quiet:
+        more = " and others" if len(quiet) > _MOST_DATES_SHOWN else ""
+        yield (
+            f"Far fewer calls than usual came on {', '.join(quiet[:_MOST_DATES_SHOWN])}{more}. That "
+            "lowers the rates, so leave out days unlike the rest with weekdays or skip_dates."
         )
     usual = np.median(counts, axis=0)
     for day, verb, step in ((0, "starts", 1), (-1, "ends", -1)):

@@ -20,12 +20,13 @@ from lpbandit.support import checks
 from lpbandit.support.states import Floats
 
 _MEANINGS = ("served", "abandoned", "drop")
-_SERVED, _ABANDONED, _DROP, _HEADER, _UNKNOWN = range(5)
+_SERVED, _ABANDONED, _DROP, _HEADER, _EMPTY, _UNKNOWN = range(6)
 _USUAL_OUTCOMES = {"served": _SERVED, "answered": _SERVED, "abandoned": _ABANDONED}
 # More faulty rows than this mean that the log is being misread, not that it has blemishes.
 _MOST_FAULTY_SHARE = 0.25
 # Each fault's column, and its remedy.
 _FAULTS = {
+    "not a call": ("", "It has no arrival and no outcome. Delete any row of totals or units."),
     "wrong number of cells": ("", "Check the row's separators, and quote any decimal commas."),
     "unknown outcome": (
         "outcome",
@@ -73,6 +74,7 @@ class _Sieve:
         self.dropped: dict[str, int] = {}
         self.faults: dict[str, ModelError] = {}
         self._cells = cells
+        self._faulty: dict[str, np.ndarray] = {}
 
     def drop(self, reason: str, rows: np.ndarray) -> None:
         rows = rows & self.kept
@@ -81,6 +83,7 @@ class _Sieve:
         self.kept &= ~rows
         self.dropped[reason] = count = int(rows.sum())
         if reason in _FAULTS:
+            self._faulty[reason] = rows
             key, remedy = _FAULTS[reason]
             first = self._cells.iloc[np.argmax(rows)]
             values = [checks.shown(first[k]) for k in (key, f"{key}_clock") if k in first]
@@ -89,6 +92,12 @@ class _Sieve:
             self.faults[reason] = ModelError(
                 f"{row_name(first.name)}: {reason}{given}{others}.", remedy, key=key or None
             )
+
+    def require_some(self, rows: np.ndarray) -> None:
+        """Refuse to lose all of these rows to faults in their values."""
+        for reason, faulty in self._faulty.items():
+            if _FAULTS[reason][0] and (rows & faulty).any() and not (rows & self.kept).any():
+                raise self.faults[reason]
 
     def require_mostly_sound(self) -> None:
         faulty = sum(self.dropped[reason] for reason in self.faults)
@@ -104,7 +113,7 @@ def read_calls(
     outcomes: Mapping[Any, str] | None,
     drop_unqueued: bool,
 ) -> Calls:
-    outcome = _outcomes(raw.cells["outcome"], outcomes)
+    outcome = _outcomes(raw.cells["outcome"], raw.outcome_heading, outcomes)
     wait, service = (durations.seconds(raw.cells[key]) for key in ("wait", "service"))
     served, abandoned = outcome == _SERVED, outcome == _ABANDONED
 
@@ -112,7 +121,8 @@ def read_calls(
     sieve.drop("repeated header", outcome == _HEADER)
     sieve.drop("outcome set to drop", outcome == _DROP)
     sieve.drop("wrong number of cells", _misaligned(raw, outcome))
-    sieve.drop("unknown outcome", outcome == _UNKNOWN)
+    sieve.drop("not a call", (outcome == _EMPTY) & np.isnan(arrivals.local))
+    sieve.drop("unknown outcome", outcome >= _EMPTY)
     sieve.drop("unreadable arrival", np.isnan(arrivals.local))
     sieve.drop("missing wait", np.isnan(wait))
     sieve.drop("unreadable wait", np.isinf(wait))
@@ -120,11 +130,8 @@ def read_calls(
     sieve.drop("unreadable service", served & np.isinf(service))
     sieve.drop("negative service", served & (service < 0))
     sieve.require_mostly_sound()
-    for reason, fault in sieve.faults.items():
-        # Losing every abandonment would pass for endless patience.
-        lost = abandoned.any() or reason == "unknown outcome"
-        if lost and not (abandoned & sieve.kept).any() and _could_hide_abandonment(raw, reason):
-            raise fault
+    # Losing every abandonment would pass for endless patience.
+    sieve.require_some(abandoned if abandoned.any() else outcome >= _EMPTY)
     _require_times_of_day(arrivals.local[sieve.kept])
 
     day, clock = window.split(arrivals.local)
@@ -156,14 +163,6 @@ def read_calls(
     )
 
 
-def _could_hide_abandonment(raw: RawLog, reason: str) -> bool:
-    """A row with no outcome at all, such as a row of totals, is no abandonment by another name."""
-    if reason != "unknown outcome":
-        return True
-    words = {_label(value).casefold() for value in distinct(raw.cells["outcome"])[1]}
-    return len(words - {"", "outcome"}) > 1
-
-
 def _label(value: Any) -> str:
     if is_empty(value):
         return ""
@@ -171,19 +170,23 @@ def _label(value: Any) -> str:
     return unicodedata.normalize("NFC", " ".join(str(int(value) if whole else value).split()))
 
 
-def _outcomes(column: pd.Series, given: Mapping[Any, str] | None) -> np.ndarray:
+def _outcome_word(value: Any) -> str:
+    return squash(_label(value)).rstrip(".")
+
+
+def _outcomes(column: pd.Series, heading: str, given: Mapping[Any, str] | None) -> np.ndarray:
     if not isinstance(given, Mapping | None):
         raise ModelError(
             f"outcomes = {checks.shown(given)} is not a dict.",
             "Write, for example, {'AGENT': 'served', 'HANG': 'abandoned', 'TEST': 'drop'}.",
             key="outcomes",
         )
-    meanings = {"outcome": _HEADER, **_USUAL_OUTCOMES}
+    meanings = {_outcome_word(heading): _HEADER, "": _EMPTY, **_USUAL_OUTCOMES}
     for name, meaning in (given or {}).items():
         checks.choice(f"outcomes[{name!r}]", meaning, _MEANINGS)
-        meanings[squash(_label(name))] = _MEANINGS.index(meaning)
+        meanings[_outcome_word(name)] = _MEANINGS.index(meaning)
     codes, values = distinct(column)
-    return np.array([meanings.get(squash(_label(value)), _UNKNOWN) for value in values])[codes]
+    return np.array([meanings.get(_outcome_word(value), _UNKNOWN) for value in values])[codes]
 
 
 def _misaligned(raw: RawLog, outcome: np.ndarray) -> np.ndarray:
@@ -194,7 +197,7 @@ def _misaligned(raw: RawLog, outcome: np.ndarray) -> np.ndarray:
     """
     times = [position for key, position in raw.positions.items() if key != "station"]
     if raw.positions["outcome"] == max(times):
-        return (raw.surplus != 0) & (outcome == _UNKNOWN)
+        return (raw.surplus != 0) & (outcome >= _EMPTY)
     return (raw.surplus > 0) | ((raw.surplus < 0) & (outcome != _ABANDONED))
 
 

@@ -49,6 +49,7 @@ class RawLog:
     cells: pd.DataFrame
     positions: dict[str, int]
     surplus: np.ndarray
+    outcome_heading: str
     points_may_group: bool = False
 
 
@@ -77,6 +78,10 @@ class Layout:
             self._choices[key] = [] if given is None else [tuple(map(str, names))]
             if given is None and key == "station":
                 self._optional.add(key)
+
+    @property
+    def outcome_heading(self) -> str:
+        return self._choices["outcome"][0][0]
 
     def _found(self, header: Sequence[Any]) -> dict[str, tuple[str, ...]]:
         present = {squash(str(heading)) for heading in header}
@@ -124,7 +129,9 @@ def from_frame(frame: pd.DataFrame, layout: Layout) -> RawLog:
         frame, labels = frame.reset_index(), pd.RangeIndex(len(frame))
     positions = layout.positions(list(frame.columns))
     cells = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    return RawLog(cells.set_axis(labels), positions, np.zeros(len(frame), int))
+    return RawLog(
+        cells.set_axis(labels), positions, np.zeros(len(frame), int), layout.outcome_heading
+    )
 
 
 def from_file(path: PathLike, layout: Layout, sheet: str | None) -> RawLog:
@@ -176,7 +183,9 @@ def _from_workbook(data: bytes, layout: Layout, title: str | None) -> RawLog:
         for key, position in positions.items()
     }
     cells = pd.DataFrame(columns, index=list(body), dtype=object)
-    return RawLog(cells, positions, np.zeros(len(body), int), points_may_group=True)
+    return RawLog(
+        cells, positions, np.zeros(len(body), int), layout.outcome_heading, points_may_group=True
+    )
 
 
 def _from_text(content: str, layout: Layout) -> RawLog:
@@ -196,7 +205,13 @@ def _from_text(content: str, layout: Layout) -> RawLog:
     cells = cells[list(positions.values())].set_axis(list(positions), axis=1)
     cells.index = pd.RangeIndex(first + 2, first + 2 + len(cells))
     used = filled > 0
-    return RawLog(cells[used], positions, surplus[used], points_may_group=separator != ",")
+    return RawLog(
+        cells[used],
+        positions,
+        surplus[used],
+        layout.outcome_heading,
+        points_may_group=separator != ",",
+    )
 
 
 def _split_plain(

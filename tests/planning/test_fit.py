@@ -161,6 +161,11 @@ def test_a_clock_change_leaves_a_steady_rate_steady(first, zone, written):
     assert list(fitted.periods["arrival_rate"]) == pytest.approx([1 / 600] * 48)
 
 
+def test_a_mistyped_date_is_pointed_out():
+    log = pd.concat([simulated_log(5), log_of([pd.Timestamp("2025-03-30 10:59")])])
+    assert "than usual came on 2025-03-30" in " ".join(lb.fit(log).findings)
+
+
 def test_a_day_cut_short_is_pointed_out():
     log = simulated_log(5)
     findings = lb.fit(log[log["arrival"] < "2025-03-12 10:00"]).findings
