@@ -239,8 +239,8 @@ def _cautions(
     if quiet:
         more = " and others" if len(quiet) > _MOST_DATES_SHOWN else ""
         yield (
-            f"Far fewer calls than usual came on {', '.join(quiet[:_MOST_DATES_SHOWN])}{more}. That "
-            "lowers the rates, so leave out days unlike the rest with weekdays or skip_dates."
+            f"Far fewer calls than usual came on {', '.join(quiet[:_MOST_DATES_SHOWN])}{more}. "
+            "That lowers the rates, so leave out unusual days with weekdays or skip_dates."
         )
     usual = np.median(counts, axis=0)
     for day, verb, step in ((0, "starts", 1), (-1, "ends", -1)):

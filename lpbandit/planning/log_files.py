@@ -25,8 +25,8 @@ MOST_BYTES = 1000 * 10**6
 MOST_WORKBOOK_BYTES = 500 * 10**6
 MOST_WORKBOOK_CELLS = 20_000_000
 ROWS_AT_ONCE = 100_000
-# The peak of a whole fit, from benchmarks/planning_logs.py, with room to spare.
-_BYTES_PER_ROW = 600
+# The peak of a whole fit, from benchmarks/planning_logs.py, for the costliest layout.
+_BYTES_PER_ROW = 800
 _MOST_HEADINGS_SHOWN = 30
 # The headings that need no option, the preferred one first. A pair is a date and a time of day.
 _USUAL_HEADINGS: dict[str, list[tuple[str, ...]]] = {
