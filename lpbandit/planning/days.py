@@ -58,7 +58,8 @@ class SimulatedDays(Performance):
     station_intervals: pd.DataFrame
     periods: pd.DataFrame
     by_day: pd.DataFrame
-    _system: System
+    # By measure, each period's target; NaN where it has none.
+    _limits: Mapping[str, Floats]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         shown = self.periods[[name for name in _SHOWN_BY_PERIOD if name in self.periods]]
@@ -197,7 +198,7 @@ def _result(
         station_intervals=stations.drop(columns=list(station_estimates)),
         periods=_period_table(totals, confidence),
         by_day=by_day,
-        _system=system,
+        _limits={t.measure: limits for t, limits in totals.targets.values() if t.station is None},
     )
 
 
@@ -235,14 +236,14 @@ def _day_table(totals: Totals, volumes: Floats) -> pd.DataFrame:
     import pandas as pd
 
     from lpbandit.engines.days.ratios import ratio
-    from lpbandit.planning.days_totals import fraction_terms
+    from lpbandit.planning.days_totals import ratio_terms
 
     sums = totals.by_day
     columns = {
         "volume": volumes,
         **{n: sums[n].astype(np.int64) for n in ("arrivals", "served", "abandoned", "discarded")},
         "reward_rate": sums["reward"] / totals.lengths.sum(),
-        **{n: ratio(*fraction_terms(sums, n)) for n in (*totals.measure_names(), "utilisation")},
+        **{n: ratio(*ratio_terms(sums, n)) for n in (*totals.measure_names(), "utilisation")},
         "overtime": np.maximum(sums["busy"] - sums["on_duty"], 0),
     }
     return pd.DataFrame(columns, index=pd.RangeIndex(1, len(volumes) + 1, name="day"))

@@ -23,7 +23,7 @@ _BYTES_A_CELL = 8 * 3 * (len(TALLIES) + 4)
 _ROUNDING = 1e-12
 
 
-def fraction_terms(sums: Sums, measure: str) -> tuple[Floats, Floats]:
+def ratio_terms(sums: Sums, measure: str) -> tuple[Floats, Floats]:
     """The numerator and denominator of a measure that a target can limit."""
     admitted = sums["served"] + sums["abandoned"]
     if measure == "mean_wait":
@@ -72,11 +72,11 @@ class Totals:
         self._discard_penalty = np.array([period.system.discard_penalty for period in periods])
         self._queue_shares = np.pad(_queue_shares(schedule), ((0, 0), (0, 1)))
         self._may_abandon = schedule.abandonment_rates.any()
-        self._targets: dict[str, tuple[Target, Floats]] = {}
+        self.targets: dict[str, tuple[Target, Floats]] = {}
         for number, period in enumerate(periods):
             for target in period.system.targets.limits:
                 blank = np.full(len(periods), np.nan)
-                self._targets.setdefault(target.name, (target, blank))[1][number] = target.limit
+                self.targets.setdefault(target.name, (target, blank))[1][number] = target.limit
         budget.require_memory(
             days * sum(self._servers.shape), _BYTES_A_CELL, f"The table of {days:,} days"
         )
@@ -110,12 +110,12 @@ class Totals:
         for name in ("abandoned", "arrivals"):  # Shares of the queue add up to whole customers.
             by_period[name] = np.rint(by_period[name])
         excess = {}
-        for name, (target, limits) in self._targets.items():
+        for name, (target, limits) in self.targets.items():
             sums = by_period
             if target.station is not None:
                 sums = {key: values[..., target.station] for key, values in cells.items()}
                 sums["arrivals"] = by_period["arrivals"]
-            amount, base = fraction_terms(sums, target.measure)
+            amount, base = ratio_terms(sums, target.measure)
             over = (amount - limits * base) * (1 if target.is_maximum else -1)
             excess[name] = np.where(np.isnan(limits), 0.0, over - _ROUNDING * amount)
         by_station = {name: np.einsum("dps->ds", values) for name, values in cells.items()}
@@ -149,7 +149,7 @@ class Totals:
         # Where customers could have come and none did, nothing is known of what they would meet.
         unknown = (sums["arrivals"].sum(axis=0) == 0) & (largest(rates) > 0)
         for name in self.measure_names():
-            amounts, bases = fraction_terms(sums, name)
+            amounts, bases = ratio_terms(sums, name)
             if name == "mean_wait":
                 wait = largest(self._longest_service) * unseen("waiting")
                 estimate, most = ratios.positive(amounts, bases, wait, confidence), np.inf
@@ -188,5 +188,5 @@ class Totals:
 
     def period_utilisation(self, confidence: float) -> Estimate:
         """Of all the stations together."""
-        terms = fraction_terms(self.by_period, "utilisation")
+        terms = ratio_terms(self.by_period, "utilisation")
         return ratios.fraction(*terms, confidence, self._longest_service)

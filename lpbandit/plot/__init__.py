@@ -1,11 +1,13 @@
 """Pictures. Each function takes `ax=` and returns the matplotlib Axes it drew on."""
 
 from lpbandit.plot.bounds import ladder, relaxation, terms
+from lpbandit.plot.days import day
 from lpbandit.plot.fitting import fit
 from lpbandit.plot.routing import distribution, indices, policy
 from lpbandit.plot.studies import sweep, trade_off
 
 __all__ = [
+    "day",
     "distribution",
     "fit",
     "indices",

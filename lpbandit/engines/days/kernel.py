@@ -26,8 +26,9 @@ TALLIES = (
 SERVED, ABANDONED, DISCARDED, PROMPT, DELAYED, WAITING, BUSY, ON_DUTY, STRANDED, MISROUTED = range(
     len(TALLIES)
 )
-# How a rule decides: the highest key, a table at the sum of the keys, or by asking the policy.
-RANKED, TABLE, ASKED, SHARED = range(4)
+# How a rule decides: by the highest key, a table at the sum of the keys, the largest sum of
+# pairwise terms, or asking the policy.
+RANKED, TABLE, PAIRED, ASKED, SHARED = range(5)
 # Why `play` returned.
 FINISHED, PAUSED, NEEDS_DECISION, NEEDS_RANKS = range(4)
 # The entries of `Floor.cursor`.
@@ -67,7 +68,12 @@ class Customers(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """The policies. Rule r gives station m at head count n the key `keys[starts[r, m] + n]`."""
+    """The policies. Rule r gives station m at head count n the key `keys[starts[r, m] + n]`.
+
+    A ranked rule admits below its limit on the total head count, and at it with a chance. Station m
+    of a paired rule has the `terms` from `starts[r, m]` up to `starts[r, m + 1]`. Each is a partner
+    station, and the start and row length in `rises` of a table by the two head counts.
+    """
 
     of_period: Integers
     kinds: Integers
@@ -75,6 +81,11 @@ class Rules(NamedTuple):
     starts: Integers
     keys: Integers
     actions: Integers
+    limits: Integers
+    chances_at_limit: Floats
+    tie_orders: Integers
+    terms: Integers
+    rises: Floats
     slot_status: Integers
     slot_states: Integers
     slot_chances: Floats
@@ -293,14 +304,18 @@ def _decide(rules: Rules, floor: Floor, rule: int, lottery: float) -> int:
     if kind == SHARED:
         return stations
     if kind == RANKED:
-        best, choice = 0, NO_STATION
+        best, choice, total = 0, NO_STATION, 0
         for m in range(stations):
             if floor.present[m] > rules.caps[rule, m]:
                 return _UNRANKED
             rank = rules.keys[rules.starts[rule, m] + floor.present[m]]
             if rank > best:
                 best, choice = rank, m
-        return choice
+            total += floor.present[m]
+        limit = rules.limits[rule] + (lottery < rules.chances_at_limit[rule])
+        return choice if total < limit else NO_STATION
+    if kind == PAIRED:
+        return _largest_rise(rules, floor, rule)
     if kind == TABLE:
         entry = 0
         for m in range(stations):
@@ -318,6 +333,22 @@ def _decide(rules: Rules, floor: Floor, rule: int, lottery: float) -> int:
         if lottery < 0:
             return m
     return NO_STATION
+
+
+@_helper
+def _largest_rise(rules: Rules, floor: Floor, rule: int) -> int:
+    best, choice = 0.0, NO_STATION
+    for m in rules.tie_orders[rule]:
+        if floor.present[m] < rules.caps[rule, m]:
+            rise = 0.0
+            for term in range(rules.starts[rule, m], rules.starts[rule, m + 1]):
+                partner, start = rules.terms[term, 0], rules.terms[term, 1]
+                row_length = rules.terms[term, 2]
+                column = min(floor.present[partner], row_length - 1)
+                rise += rules.rises[start + floor.present[m] * row_length + column]
+            if rise > best:
+                best, choice = rise, m
+    return choice
 
 
 @_helper

@@ -1,7 +1,7 @@
 """Any policy as the kernel's `Rules`.
 
-Score policies and tables are laid out in arrays. Any other policy is asked when a state first
-comes up, and its answer is remembered, so a new kind of policy needs no code here.
+Score, pooled and pairwise policies and tables are laid out in arrays. Any other policy is asked
+when a state first comes up, and its answer is remembered, so a new kind needs no code here.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 from lpbandit.engines.days import kernel
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import FunctionPolicy
+from lpbandit.policies.pairwise import PairwisePolicy
 from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.policies.split import SplitPolicy
 from lpbandit.policies.table import TablePolicy
@@ -43,9 +44,14 @@ class Router:
             of_period=np.array(of_period, dtype=np.int64),
             kinds=np.full(count, kernel.SHARED if self.is_shared else kernel.ASKED),
             caps=np.full((count, stations), UNLIMITED),
-            starts=np.zeros((count, stations), dtype=np.int64),
+            starts=np.zeros((count, stations + 1), dtype=np.int64),
             keys=np.zeros(0, dtype=np.int64),
             actions=np.zeros(0, dtype=np.int8),
+            limits=np.full(count, UNLIMITED),
+            chances_at_limit=np.zeros(count),
+            tie_orders=np.zeros((count, stations), dtype=np.int64),
+            terms=np.zeros((0, 3), dtype=np.int64),
+            rises=np.zeros(0),
             slot_status=np.zeros(slots, dtype=np.int8),
             slot_states=np.zeros((slots, stations + 1), dtype=np.int64),
             slot_chances=np.zeros((slots, stations)),
@@ -61,6 +67,8 @@ class Router:
                 )
             elif isinstance(policy, TablePolicy):
                 self._tabulate(rule, policy)
+            elif isinstance(policy, PairwisePolicy):
+                self._pair(rule, policy)
             elif isinstance(policy, SplitPolicy):
                 self.rules.caps[rule] = 0
 
@@ -107,8 +115,22 @@ class Router:
         self.rules = self.rules._replace(actions=np.concatenate([self.rules.actions, actions]))
         self._set_keys(rule, kernel.TABLE, keys)
 
+    def _pair(self, rule: int, policy: PairwisePolicy) -> None:
+        rules, terms, rises = self.rules, [], [self.rules.rises]
+        rules.kinds[rule], rules.caps[rule] = kernel.PAIRED, policy.caps
+        rules.tie_orders[rule] = np.argsort(policy.tie_order)
+        start = len(rules.rises)
+        for m, (single, links) in enumerate(zip(policy.singles, policy._links, strict=True)):
+            rules.starts[rule, m] = len(rules.terms) + len(terms)
+            for partner, values in [(m, single[:, None]), *links]:
+                terms.append((partner, start, values.shape[1]))
+                rises.append(np.diff(values, axis=0).ravel())
+                start += len(rises[-1])
+        rules.starts[rule, -1] = len(rules.terms) + len(terms)
+        self.rules = rules._replace(terms=np.vstack([rules.terms, terms]), rises=np.hstack(rises))
+
     def _set_keys(self, rule: int, kind: int, keys: Sequence[Integers]) -> None:
         rules, sizes = self.rules, np.array([len(own) for own in keys])
         rules.kinds[rule], rules.caps[rule] = kind, sizes - 1
-        rules.starts[rule] = len(rules.keys) + np.cumsum(sizes) - sizes
+        rules.starts[rule] = len(rules.keys) + np.cumsum([0, *sizes])
         self.rules = rules._replace(keys=np.concatenate([rules.keys, *keys], dtype=np.int64))
