@@ -25,7 +25,7 @@ MOST_PERIODS = 10_000
 INFORMATIVE_COLUMNS = (
     *("period", "name", "end", "days", "calls", "arrivals", "served", "abandoned", "dispersion"),
     *("cost", "cost_rate", "profit", "total_servers", "lower_bound", "upper_bound", "proven"),
-    *("kind", "method", "meets_targets", "share_meeting_targets"),
+    *("kind", "method", "meets_targets", "share_meeting_targets", "utilisation"),
     *(field.name for field in dataclasses.fields(Performance) if field.name[0] != "_"),
 )
 _INFORMATIVE_PATTERN = re.compile(r"(simulated|planned)[_ ].+|.+[_ ](low|high)", re.IGNORECASE)
