@@ -1,8 +1,8 @@
 """The day simulator's speed against Ciw, on a day that has no exact value.
 
 Run it on a quiet machine: python benchmarks/day_simulator.py. Times are CPU seconds. The day has
-34 half hours of changing arrival rates, lognormal service and gamma patience. Ciw's time is that of
-its event loop alone, and lpbandit's that of the whole call, with its intervals and tables.
+34 half hours of changing arrival rates, lognormal service and gamma patience. Both times include
+drawing the arrivals and adding up the results.
 """
 
 from __future__ import annotations
@@ -28,12 +28,12 @@ RATES = (25 + 60 * np.sin(np.linspace(0, math.pi, 34))) / LENGTH
 AGREEMENT = 4
 
 
-def ciw_run(days: int) -> tuple[float, float, float]:
-    """Customers a second, the fraction who abandon, and its standard error."""
+def ciw_run(days: int) -> tuple[float, float]:
+    """Customers a second, and the fraction who abandon."""
     ends = (LENGTH * np.arange(1, len(RATES) + 1)).tolist()
     log_mean = math.log(MEAN_SERVICE) - SERVICE_SIGMA**2 / 2
     patience = ciw.dists.Gamma(PATIENCE_SHAPE, MEAN_PATIENCE / PATIENCE_SHAPE)
-    seconds, counts = 0.0, []
+    started, counts = time.process_time(), []
     for day in range(days):
         ciw.seed(day)
         network = ciw.create_network(
@@ -43,19 +43,15 @@ def ciw_run(days: int) -> tuple[float, float, float]:
             number_of_servers=[SERVERS],
         )
         run = ciw.Simulation(network)
-        started = time.process_time()
         run.simulate_until_max_time(2 * ends[-1])
-        seconds += time.process_time() - started
         records = run.get_all_records()
         counts.append((len(records), sum(r.record_type == "renege" for r in records)))
-    arrivals, abandoned = np.array(counts).T
-    fraction = abandoned.sum() / arrivals.sum()
-    error = np.std(abandoned - fraction * arrivals, ddof=1) / arrivals.mean() / math.sqrt(days)
-    return arrivals.sum() / seconds, fraction, error
+    arrivals, abandoned = np.sum(counts, axis=0)
+    return arrivals / (time.process_time() - started), abandoned / arrivals
 
 
-def own_run(teams: int, policy: Any, days: int) -> tuple[float, float]:
-    """Customers a second, and the fraction who abandon."""
+def own_run(teams: int, policy: Any, days: int) -> tuple[float, Any]:
+    """Customers a second, and the result."""
     team = {
         "servers": SERVERS // teams,
         "count": teams,
@@ -69,7 +65,7 @@ def own_run(teams: int, policy: Any, days: int) -> tuple[float, float]:
     service, patience = stats.lognorm(SERVICE_SIGMA), stats.gamma(PATIENCE_SHAPE)
     started = time.process_time()
     result = lb.simulate_days(system, policy, periods, days, service, patience, progress=False)
-    return result.arrivals / (time.process_time() - started), result.abandon_fraction
+    return result.arrivals / (time.process_time() - started), result
 
 
 def main() -> None:
@@ -78,8 +74,11 @@ def main() -> None:
     ciw_days = parser.parse_args().ciw_days
     days = TARGET * ciw_days
     own_run(1, "shared_queue", 2)  # Loads the compiled kernel.
-    theirs, their_fraction, error = ciw_run(ciw_days)
-    ours, fraction = own_run(1, "shared_queue", days)
+    theirs, their_fraction = ciw_run(ciw_days)
+    ours, result = own_run(1, "shared_queue", days)
+    # The longer run shows better how much days differ.
+    fraction = result.abandon_fraction
+    error = result.by_day["abandon_fraction"].std() / math.sqrt(ciw_days)
     if abs(fraction - their_fraction) > AGREEMENT * error:
         raise SystemExit(f"The models differ: {fraction} and {their_fraction} ± {error} abandon")
     print(f"One queue before {SERVERS} servers, {LENGTH * RATES.sum():,.0f} customers a day")

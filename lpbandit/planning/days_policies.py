@@ -12,6 +12,7 @@ from lpbandit.model.system import System
 from lpbandit.planning.periods import Period
 from lpbandit.policies import NAMED, Policy, shortest_queue
 from lpbandit.policies.function import as_policy
+from lpbandit.solver.shared_queue import SharedQueue, shared_queue, why_not_shared
 from lpbandit.support import budget, checks
 
 SHARED_QUEUE = "shared_queue"
@@ -43,8 +44,8 @@ def policies_by_period(given: Any, periods: Sequence[Period]) -> list[Policy] | 
     shared = [_is_shared_queue(entry) for entry in entries]
     if all(shared):
         for period in periods:
-            with checks.located(period.label):
-                _require_one_queue(period.system)
+            if (objection := why_not_shared(period.system)) is not None:
+                raise checks.placed(period.label, objection)
         return None
     if any(shared):
         raise ModelError(
@@ -90,7 +91,9 @@ def _one_for_each(given: Any, periods: int) -> list[Any]:
 
 
 def _is_shared_queue(entry: Any) -> bool:
-    return isinstance(entry, str) and entry == SHARED_QUEUE
+    if isinstance(entry, str):
+        return entry == SHARED_QUEUE
+    return entry is shared_queue or isinstance(entry, SharedQueue)
 
 
 def _optimal(system: System) -> Policy:
@@ -108,7 +111,3 @@ def _maker(entry: Any) -> Callable[[System], Policy] | None:
         hint = checks.suggestion(entry, [*makers, SHARED_QUEUE])
         raise ModelError(f"no policy is named {checks.shown(entry)}.", hint, key="policy")
     return makers[entry]
-
-
-def _require_one_queue(system: System) -> None:
-    pass

@@ -11,6 +11,7 @@ from scipy import stats
 
 import lpbandit as lb
 from lpbandit.engines.days import routing
+from lpbandit.policies.pooling import PooledPolicy
 from lpbandit.policies.table import TablePolicy
 from lpbandit.support.states import Routing
 
@@ -40,7 +41,7 @@ MAKERS = lb.policies.NAMED | {
     "optimal": lambda system: lb.optimize(system, tolerance=1e-3).policy,
     "pairwise": lambda system: lb.relax(system, 2).policy,
     "randomised": randomised_table,
-    "pooled by lot": lambda system: lb.policies.PooledPolicy(system, 4, 0.3),
+    "pooled by lot": lambda system: PooledPolicy(system, 4, 0.3),
 }
 
 
@@ -116,7 +117,9 @@ def test_a_station_target_is_judged_at_its_station():
 
 def test_a_queue_waits_for_its_site_to_open_again():
     system = lb.System(1, [{"mean_service_time": 100, "reward": 1}])
-    periods = pd.DataFrame({"length": [1, 500, 1], "arrival_rate": [20, 0, 0], "servers": [1, 0, 99]})
+    periods = pd.DataFrame(
+        {"length": [1, 500, 1], "arrival_rate": [20, 0, 0], "servers": [1, 0, 99]}
+    )
     by_day = days_of("shortest_queue", system, periods, service=[1])
     assert by_day["served"].equals(by_day["arrivals"])
     waits = by_day["mean_wait"] * by_day["arrivals"] / (by_day["arrivals"] - 1)

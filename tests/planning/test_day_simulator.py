@@ -9,6 +9,7 @@ import pytest
 from scipy import linalg, stats
 
 import lpbandit as lb
+from lpbandit.engines.days import ratios
 
 SURE = 0.999
 SERVER = {"service_rate": 1.0, "reward": 1.0}
@@ -64,7 +65,9 @@ def test_the_shared_queue_gives_its_exact_measures(abandons):
 
 def test_fixed_service_times_give_the_wait_of_pollaczek_and_khinchine():
     system = lb.System(0.35, [SERVER | {"service_rate": 0.5}])
-    result = lb.simulate_days(system, "shortest_queue", steady(system, 5e4), 40, [7], confidence=SURE)
+    result = lb.simulate_days(
+        system, "shortest_queue", steady(system, 5e4), 40, [7], confidence=SURE
+    )
     assert_covers(result, "mean_wait", 0.7 * 2 / (2 * (1 - 0.7)))
 
 
@@ -72,13 +75,17 @@ def test_erlang_b_holds_for_lognormal_service():
     system = lb.System(4.0, [SERVER | {"servers": 5, "capacity": 5}])
     terms = [4**n / math.factorial(n) for n in range(6)]
     service = stats.lognorm(1.0, scale=30)
-    result = lb.simulate_days(system, "shortest_queue", steady(system), 40, service, confidence=SURE)
+    result = lb.simulate_days(
+        system, "shortest_queue", steady(system), 40, service, confidence=SURE
+    )
     assert_covers(result, "discard_fraction", terms[-1] / sum(terms))
 
 
 def test_fixed_patience_gives_barrers_loss():
     system = lb.System(0.8, [SERVER | IMPATIENT])
-    result = lb.simulate_days(system, "shared_queue", steady(system, 2e4), 40, None, [1], confidence=SURE)
+    result = lb.simulate_days(
+        system, "shared_queue", steady(system, 2e4), 40, None, [1], confidence=SURE
+    )
     late = math.exp(-(1 - 0.8) * 2)
     assert_covers(result, "abandon_fraction", (1 - 0.8) * 0.8 * late / (1 - 0.8**2 * late))
 
@@ -119,7 +126,13 @@ def changing_day(periods, most=30):
 
 def test_a_changing_day_matches_the_matrix_exponential():
     columns = ["length", "arrival_rate", "servers", "service_rate", "abandonment_rate"]
-    rows = [[2, 1, 0, 1, 0.5], [3, 5, 4, 1, 0.5], [1, 2, 1, 0.4, 0], [2, 0, 0, 2, 1], [2, 4, 2, 1, 0.2]]
+    rows = [
+        [2, 1, 0, 1, 0.5],
+        [3, 5, 4, 1, 0.5],
+        [1, 2, 1, 0.4, 0],
+        [2, 0, 0, 2, 1],
+        [2, 4, 2, 1, 0.2],
+    ]
     periods = pd.DataFrame(rows, columns=columns)
     system = lb.System(1, [SERVER | IMPATIENT], targets={"service_level_time": 0})
     result = lb.simulate_days(system, "shared_queue", periods, 20_000, confidence=SURE)
@@ -152,9 +165,13 @@ def test_it_agrees_with_ciw_where_no_exact_value_is_known():
         lost, waits = np.array([(r.record_type == "renege", r.waiting_time) for r in records]).T
         totals.append([len(records), lost.sum(), waits.sum(), ((waits <= 0.3) * (1 - lost)).sum()])
     arrivals, *amounts = np.array(totals).T
-    system = lb.System(1, [SERVER | IMPATIENT | {"servers": 3}], targets={"service_level_time": 0.3})
+    system = lb.System(
+        1, [SERVER | IMPATIENT | {"servers": 3}], targets={"service_level_time": 0.3}
+    )
     periods = pd.DataFrame({"length": 15, "arrival_rate": rates})
-    result = lb.simulate_days(system, "shared_queue", periods, 5000, stats.lognorm(1), stats.gamma(3))
+    result = lb.simulate_days(
+        system, "shared_queue", periods, 5000, stats.lognorm(1), stats.gamma(3)
+    )
     for name, own in zip(["abandon_fraction", "mean_wait", "service_level"], amounts, strict=True):
         theirs = own.sum() / arrivals.sum()
         error = np.std(own - theirs * arrivals) / arrivals.mean() / days**0.5
@@ -177,3 +194,11 @@ def test_intervals_cover_common_and_rare_events(places):
     covered = (table["discard_fraction_low"] <= exact) & (exact <= table["discard_fraction_high"])
     assert covered.mean() >= 0.92
     assert table["discard_fraction_high"].median() < 1.3 * exact + 0.015
+
+
+def test_intervals_cover_a_mean_that_a_few_bad_days_rule():
+    generator = np.random.default_rng(1)
+    amounts = generator.lognormal(0, 1.5, (200, 2000)) * (generator.random((200, 2000)) < 0.2)
+    _, low, high = ratios.positive(amounts, 1.0, 0.0, 0.95)
+    exact = 0.2 * math.exp(1.5**2 / 2)
+    assert np.mean((low <= exact) & (exact <= high)) >= 0.94

@@ -3,8 +3,7 @@
 A measure is a ratio of totals, Σ y / Σ x over the days, and its variance comes from the days'
 residuals y − ratio · x. A few bad days often make up most of a total, and then a symmetric interval
 is too low. So a total is taken to be gamma distributed, with the variance of Student's interval,
-and the upper end allows for one more day like the worst. For a count of independent rare events
-this is close to the exact Poisson interval.
+and the upper end allows for one more day at least as bad as the worst.
 
 Arrays have the days along their first axis, and every other entry is estimated on its own.
 """
@@ -19,6 +18,8 @@ from scipy import special
 from lpbandit.support.states import Floats
 
 _TINY = 1e-300
+# With less, the intervals of rare waits on days of uncertain volume covered too seldom.
+_TAIL_REACH = 1.5
 
 
 class Estimate(NamedTuple):
@@ -51,7 +52,7 @@ def positive(amounts: Floats, bases: Floats, unseen: Floats | float, confidence:
         return Estimate(value, np.zeros_like(value), np.full_like(value, np.inf))
     residuals, tail = amounts - value * bases, (1 - confidence) / 2
     variance = (_half_width(residuals, confidence) / special.ndtri(tail)) ** 2
-    worst = np.maximum(residuals.max(axis=0), unseen)
+    worst = _missed_day(residuals, unseen)
     low = _gamma_quantile(total, variance, tail)
     high = _gamma_quantile(total + worst, variance + worst**2, 1 - tail)
     return Estimate(
@@ -85,8 +86,7 @@ def signed(
     half_width, missed_days = _half_width(residuals, confidence), -np.log((1 - confidence) / 2)
 
     def reach(deviations: Floats, unseen: Floats) -> Floats:
-        worst = np.maximum(deviations.max(axis=0), unseen)
-        return ratio(np.hypot(half_width, missed_days * worst), base)
+        return ratio(np.hypot(half_width, missed_days * _missed_day(deviations, unseen)), base)
 
     return Estimate(value, value - reach(-residuals, loss), value + reach(residuals, gain))
 
@@ -97,6 +97,13 @@ def share_of_days(happened: np.ndarray, confidence: float) -> Estimate:
     low = special.betaincinv(np.maximum(count, 1), days - count + 1, tail)
     high = special.betaincinv(count + 1, np.maximum(days - count, 1), 1 - tail)
     return Estimate(count / days, np.where(count > 0, low, 0.0), np.where(count < days, high, 1.0))
+
+
+def _missed_day(residuals: Floats, unseen: Floats | float) -> Floats:
+    """The residual of a day that the run missed. A long tail goes on past the worst day seen."""
+    worst = residuals.max(axis=0)
+    lean = np.maximum(worst + residuals.min(axis=0), 0)
+    return np.maximum(worst + _TAIL_REACH * lean, unseen)
 
 
 def _totals(amounts: Floats, bases: Floats) -> tuple[Floats, Floats, Floats]:

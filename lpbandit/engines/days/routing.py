@@ -15,6 +15,7 @@ from lpbandit.engines.days import kernel
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import FunctionPolicy
 from lpbandit.policies.pairwise import PairwisePolicy
+from lpbandit.policies.pooling import PooledPolicy
 from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.policies.split import SplitPolicy
 from lpbandit.policies.table import TablePolicy
@@ -61,6 +62,10 @@ class Router:
         self._inconsistent: set[int] = set()
         for rule, policy in enumerate(self._policies):
             budget.tick()
+            if isinstance(policy, PooledPolicy):
+                self.rules.limits[rule] = UNLIMITED if policy.limit is None else policy.limit
+                self.rules.chances_at_limit[rule] = policy.chance
+                policy = self._policies[rule] = policy.router
             if isinstance(policy, PriorityPolicy):
                 self._rank(
                     rule, policy, np.array([s.service_places for s in policy.system.stations])
@@ -116,7 +121,8 @@ class Router:
         self._set_keys(rule, kernel.TABLE, keys)
 
     def _pair(self, rule: int, policy: PairwisePolicy) -> None:
-        rules, terms, rises = self.rules, [], [self.rules.rises]
+        rules, rises = self.rules, [self.rules.rises]
+        terms: list[tuple[int, int, int]] = []
         rules.kinds[rule], rules.caps[rule] = kernel.PAIRED, policy.caps
         rules.tie_orders[rule] = np.argsort(policy.tie_order)
         start = len(rules.rises)
