@@ -32,6 +32,7 @@ _HOMES = {
     "studies.ranking": ("best_policy", "rank_policies"),
     "bounds.relaxation": ("relax",),
     "solver.shared_queue": ("shared_queue",),
+    "studies.sensitivity": ("sensitivity",),
     "solver.simulation": ("simulate", "simulate_difference"),
     "planning.days": ("simulate_days",),
     "planning.fitting": ("fit",),

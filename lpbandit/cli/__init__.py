@@ -19,6 +19,7 @@ _COMMANDS = (
     "compare",
     "indices",
     "solve",
+    "sensitivity",
     "evaluate",
     "bounds",
     "simulate",

@@ -4,6 +4,7 @@ from lpbandit.plot.bounds import ladder, relaxation, terms
 from lpbandit.plot.days import day
 from lpbandit.plot.fitting import fit
 from lpbandit.plot.routing import distribution, indices, policy
+from lpbandit.plot.slopes import sensitivity
 from lpbandit.plot.studies import sweep, trade_off
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "ladder",
     "policy",
     "relaxation",
+    "sensitivity",
     "sweep",
     "terms",
     "trade_off",

@@ -75,6 +75,11 @@ class Problem:
             prices[target.name] = size if target.is_maximum else 0.0 - size
         return prices
 
+    def multipliers(self, prices: Mapping[str, float], tallies: Mapping[str, Floats]) -> Floats:
+        """The multipliers behind these `shadow_prices`."""
+        units = self.shadow_prices(np.ones(len(self.targets)), tallies)
+        return np.array([prices[name] / unit if unit else 0.0 for name, unit in units.items()])
+
 
 class _RewardProblem(Problem):
     """The objective is the gain: the reward rate plus the cost of discarding everyone."""

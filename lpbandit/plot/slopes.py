@@ -1,0 +1,49 @@
+"""A picture of what moves the optimum most."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+
+from lpbandit.errors import ModelError
+from lpbandit.model.system import System
+from lpbandit.plot import style
+from lpbandit.studies import sensitivity as study
+from lpbandit.support import checks
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def sensitivity(slopes: pd.DataFrame | System, most: int = 15, *, ax: Axes | None = None) -> Axes:
+    """What a rise or fall of 1% in each number does to the optimum, for the `most` that do most.
+
+    `slopes` comes from `lpbandit.sensitivity`, or is a system. At a tie, the two bars differ in
+    length. A number that is 0 has no percentage, and is left out.
+    """
+    most = checks.whole("most", most)
+    frame = study.sensitivity(slopes) if isinstance(slopes, System) else slopes
+    if not {"value", "slope_up", "slope_down", "sides"} <= set(getattr(frame, "columns", ())):
+        raise ModelError(
+            f"{checks.shown(slopes)} is not a table of slopes.",
+            "Give a system, or what lpbandit.sensitivity returns.",
+        )
+    frame = frame[frame["value"] != 0]
+    changes = frame[["slope_up", "slope_down"]].mul(frame["value"] / 100, axis=0) * [1, -1]
+    order = changes.abs().max(axis=1).dropna().nlargest(most).index[::-1]
+    ax = style.axes(ax, "What moves the optimum", "change in the optimal reward rate", "")
+    handles = []
+    for side, colour, offset in zip(changes, style.COLOURS, (0.19, -0.19), strict=False):
+        places = [place + offset for place in range(len(order))]
+        handles.append(ax.barh(places, changes.loc[order, side].fillna(0), 0.38, color=colour))
+    sides = frame.loc[order, "sides"]
+    labels = [key if side == "both" else f"{key} ({side})" for key, side in sides.items()]
+    ax.set_yticks(range(len(order)), [style.text(label) for label in labels])
+    ax.axvline(0, color=style.GREY, linewidth=0.8)
+    ax.grid(axis="x", color=style.PALE)
+    ax.set_axisbelow(True)
+    ax.locator_params(axis="x", nbins=5)
+    if len(order):
+        style.legend(ax, handles, ["1% more", "1% less"])
+    return ax

@@ -1,0 +1,289 @@
+"""What one more customer is worth at an optimum, averaged over where its policy spends its time.
+
+With p the stationary distribution and h the relative values, a small change of the model moves the
+gain by Σ p(n)·(the change in the residual at n), with p and h held fixed. A residual is a sum over
+stations, so a few sums for each station hold all that any slope needs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from lpbandit.engines.box import CappedSolution
+from lpbandit.errors import SolverError
+from lpbandit.model.measures import Form
+from lpbandit.model.system import System
+from lpbandit.policies.counts import CountsPolicy
+from lpbandit.solver.boundary import box_for
+from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.long_run import JointLongRun, LongRun, joint_long_run, stationary
+from lpbandit.solver.optimum import ConstrainedOptimum, Optimum, money_at_stake
+from lpbandit.solver.pooled import solve_by_counts
+from lpbandit.solver.targets.problem import Problem
+from lpbandit.support import budget
+from lpbandit.support.cells import Cells, kinds_of
+from lpbandit.support.results import EXACT, Figure
+from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing
+from lpbandit.whittle.arms import Arm, arms_for, arms_of
+from lpbandit.whittle.pool import solve_pool
+
+# The accuracies tried for the relative values, as shares of the money at stake.
+_ACCURACIES = (1e-12, 1e-10, 1e-8)
+# No solve is asked for less than this share of the gain, most of which may be λD.
+_ROUNDING = 1e-14
+# Two choices tie if they differ by less than this many times the accuracy, for each arrival.
+_TIED = 1e4
+# Ties, lotteries and caps that take up less of the time than this move no slope.
+_RARE = 1e-7
+_BYTES_PER_MOVE = 120
+_BALANCED, _MOST_RESTARTS = 1e-12, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """The policy maximises `objective`: the gain, with any targets priced in by `multipliers`.
+
+    `admission_worth` is the mean rise in h that an arrival brings. `departure_worths[m][n]` is the
+    mean fall in h as a customer leaves station m at head count n, times the chance of that count.
+    `is_unique` says that no other policy or price is as good, but for swaps of identical stations.
+    """
+
+    run: LongRun
+    objective: Form
+    multipliers: Floats
+    admission_worth: float
+    departure_worths: list[Floats]
+    is_unique: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Places:
+    """Each state with each head count that one kind's stations hold in it; the arrays broadcast.
+
+    `below` and `above` are the states once one of them loses or gains a customer, if it can.
+    """
+
+    states: Integers
+    head_counts: Integers
+    sizes: Integers
+    below: Integers
+    above: Integers
+    chances: Floats
+
+
+def margins_at(system: System, optimum: Optimum, method: str) -> Margins:
+    """The margins of a system that has arrivals, given its optimum."""
+    problem = Problem.of_rewards(system, system.targets.limits)
+    stake = money_at_stake(system, optimum.reward_rate) or problem.scale
+    multipliers, arms, run = np.zeros(0), arms_of(system), None
+    binding: list[int | None] = []
+    caps = tuple(map(_at_least_one, arms, optimum.caps))
+    if isinstance(optimum, ConstrainedOptimum):
+        run = joint_long_run(system, optimum.policy)
+        multipliers = problem.multipliers(optimum.shadow_prices, run.tallies)
+        arms = arms_for(system, problem.lagrangian(multipliers))
+        binding = [t.station for t in problem.targets if not optimum.slacks[t.name]]
+        stake += float(multipliers @ problem.sizes)
+        caps = run.caps
+    singly = kinds_of(range(len(arms)))
+    is_counted = run is None and isinstance(optimum.policy, CountsPolicy)
+    cells = Cells.within(kinds_of(arms) if is_counted else singly, caps)
+    solution, accuracy = _solved(system, arms, cells, method, stake)
+    chain = _Chain(system, cells, solution, run)
+    # A station that is full to its cap may tie with a place beyond it.
+    pairs = zip(arms, cells.station_caps, chain.run.marginals, strict=True)
+    roomier = tuple(arm.station.within_capacity(k + int(p[-1] > _RARE)) for arm, k, p in pairs)
+    if roomier != cells.station_caps:
+        cells = Cells.within(cells.members, roomier)
+        solution, accuracy = _solved(system, arms, cells, method, stake)
+        chain = _Chain(system, cells, solution, run)
+    alike = [m if m in binding else station.kind for m, station in enumerate(system.stations)]
+    free = chain.free_choices(_TIED * accuracy / system.arrival_rate, kinds_of(alike))
+    is_unique = free == len(binding) == np.count_nonzero(multipliers)
+    objective = problem.lagrangian(multipliers)
+    return Margins(chain.run, objective, multipliers, *chain.worths(), bool(is_unique))
+
+
+def _at_least_one(arm: Arm, cap: int) -> int:
+    return arm.station.within_capacity(max(cap, 1))
+
+
+def _solved(
+    system: System, arms: Sequence[Arm], cells: Cells, method: str, stake: float
+) -> tuple[CappedSolution, float]:
+    """The capped model's solution, as accurate as rounding allows, and that accuracy."""
+    caps = cells.station_caps
+
+    def solve() -> CappedSolution:
+        if len(cells.members) < len(arms):
+            return solve_by_counts(arms, cells, solve_pool(arms), accuracy)
+        engine = EngineChoice(method).for_box(caps)
+        return engine.solve_capped(box_for(arms, caps, 0.0), None, accuracy)
+
+    if not any(caps):
+        discards = np.full([1] * len(caps), DISCARD, np.int8)
+        return CappedSolution(np.zeros(discards.shape), discards, Figure(0, EXACT), 0, 0), 0.0
+    for share in _ACCURACIES:
+        accuracy = share * max(stake, _ROUNDING / _ACCURACIES[0] * system.discard_cost_rate)
+        solution = budget.attempt(solve)
+        if not isinstance(solution, Exception):
+            return solution, accuracy
+    raise solution
+
+
+class _Chain:
+    """The optimal policy over `cells`: that of `known` if given, and otherwise the solution's."""
+
+    def __init__(
+        self, system: System, cells: Cells, solution: CappedSolution, known: JointLongRun | None
+    ) -> None:
+        self._system, self._cells, self._values = system, cells, solution.values.ravel()
+        self._actions, self._routing = solution.actions.ravel(), None
+        if len(cells.members) < len(system.stations):
+            self._times = self._stationary_by_counts()
+            self._discards = (self._actions == DISCARD).astype(float)
+        else:
+            if known is None:
+                self._routing = Routing(solution.actions)
+                self._times = stationary(system, self._routing).ravel()
+            else:
+                self._routing, times = _widened(known, cells.station_caps)
+                self._times = times.ravel()
+            self._discards = self._routing.chance(DISCARD).ravel()
+        discarded = float(self._discards @ self._times) if known is None else known.discarded
+        self.run = LongRun(system, cells.marginals(self._times), discarded)
+
+    def worths(self) -> tuple[float, list[Floats]]:
+        """`Margins.admission_worth` and `Margins.departure_worths`."""
+        values, admission, departures = self._values, 0.0, {}
+        for own, places in zip(self._cells.members, self._places(), strict=True):
+            times, here = self._times[places.states], values[places.states]
+            admission += float(np.sum(times * places.chances * (values[places.above] - here)))
+            falls = (times * places.sizes * (here - values[places.below])).sum(axis=(0, 2))
+            departures |= dict.fromkeys(
+                own, np.bincount(places.head_counts.ravel(), falls) / len(own)
+            )
+        return admission, [departures[m] for m in sorted(departures)]
+
+    def free_choices(self, margin: float, alike: Sequence[Sequence[int]]) -> float:
+        """How many chances the policy's lotteries set, or ∞ if other choices are as good.
+
+        Choices within `margin` tie. Those that differ only by swapping `alike` stations are one.
+        """
+        states, labels, is_tied, times = self._options(margin, alike)
+        if self._routing is not None:
+            counts = np.column_stack(np.unravel_index(states, self._routing.actions.shape))
+            ordered = np.hstack([np.sort(counts[:, list(own)], axis=1) for own in alike])
+            widest = np.concatenate([[counts[:, own].max(initial=0) + 1] * len(own) for own in alike])
+            states = np.ravel_multi_index(tuple(ordered.T), widest)
+        _, cell = np.unique(states, return_inverse=True)
+        _, first, option = np.unique(
+            cell * (labels.max() + 1) + labels, return_index=True, return_inverse=True
+        )
+        used, offered = np.bincount(option, times[0]), np.bincount(option, times[1] * is_tied)
+        is_used = used > _RARE
+        # In each state, the option with the most time is the policy's own choice.
+        order = np.lexsort([used, cell[first]])
+        is_used[order[np.append(np.diff(cell[first][order]) > 0, True)]] = True
+        if offered[~is_used].sum() > _RARE:
+            return math.inf
+        return int(is_used.sum()) - len(np.unique(cell[first][is_used]))
+
+    def _options(
+        self, margin: float, alike: Sequence[Sequence[int]]
+    ) -> tuple[Integers, Integers, Floats, Floats]:
+        """Each choice that is taken or tied in a visited state: that state, a label for the
+        choice, whether it ties, and two rows of the time given to it and to the state."""
+        values, times = self._values, self._times
+        best = np.zeros(len(values))
+        for places in self._places():
+            np.maximum.at(best, places.states, values[places.above] - values[places.states])
+        everywhere = np.arange(len(values))
+        listed = [(everywhere, np.zeros_like(everywhere), best <= margin, self._discards)]
+        kind_of = {m: k for k, own in enumerate(alike) for m in own}
+        for own, places in zip(self._cells.members, self._places(), strict=True):
+            rises = values[places.above] - values[places.states]
+            is_tied = (rises >= best[places.states] - margin) & (places.above != places.states)
+            label = 1 + kind_of[own[0]] + len(alike) * places.head_counts
+            kept = is_tied | (places.chances > 0)
+            parts = np.broadcast_arrays(places.states, label, is_tied, places.chances)
+            listed.append((parts[0][kept], parts[1][kept], parts[2][kept], parts[3][kept]))
+        states, labels, is_tied, chances = map(np.concatenate, zip(*listed, strict=True))
+        kept = (is_tied | (chances > 0)) & (times[states] > 0)
+        spent = np.array([times[states] * chances, times[states]])
+        return states[kept], labels[kept], is_tied[kept], spent[:, kept]
+
+    def _places(self) -> Iterator[_Places]:
+        cells = self._cells
+        for k, (groups, stride) in enumerate(zip(cells.groups, cells.strides, strict=True)):
+            budget.tick()
+            ranks = np.repeat(np.arange(cells.shape[k]), np.diff(groups.starts))
+            budget.require_memory(cells.size // cells.shape[k] * len(ranks), _BYTES_PER_MOVE, "A slope")
+            states = np.arange(cells.size).reshape(-1, cells.shape[k], stride)[:, ranks]
+            counts, sizes, downs, ups = (column[:, None] for column in groups[1:])
+            if self._routing is None:
+                chances = (self._actions[states] == cells.first_slots[k] + counts).astype(float)
+            else:
+                chances = self._routing.chance(k).reshape(states.shape)
+            yield _Places(
+                states, counts, sizes, states + stride * downs, states + stride * ups, chances
+            )
+
+    def _stationary_by_counts(self) -> Floats:
+        """By GMRES on symmetric Gauss–Seidel sweeps; departures all lead to lower numbers."""
+        system, size = self._system, self._cells.size
+        inflows = sparse.csc_array((size, size))
+        for own, cap, places in zip(
+            self._cells.members, self._cells.caps, self._places(), strict=True
+        ):
+            leaving = places.sizes * system.stations[own[0]].departure(cap)[places.head_counts]
+            joining = system.arrival_rate * places.chances
+            for targets, rates in ((places.below, leaving), (places.above, joining)):
+                moves = (targets != places.states) & (rates > 0)
+                entries = np.broadcast_to(rates, moves.shape)[moves]
+                inflows += sparse.csc_array(
+                    (entries, (targets[moves], places.states[moves])), shape=(size, size)
+                )
+        return _balanced(inflows)
+
+
+def _balanced(inflows: sparse.csc_array) -> Floats:
+    """The distribution in which each state's inflow, along its row, equals its outflow."""
+    size, exits = inflows.shape[0], inflows.sum(axis=0)
+    if not exits[0]:
+        return np.eye(1, size).ravel()
+    halves = sparse.tril(inflows, format="csc"), sparse.triu(inflows, format="csc")
+    rising, falling = (
+        splu((sparse.diags_array(exits) - half).tocsc(), "NATURAL", 0.0, relax=1, panel_size=1)
+        for half in halves
+    )
+    even = np.full(size, 1 / size)
+
+    def change(times: Floats) -> Floats:
+        budget.tick()
+        swept = falling.solve(halves[0] @ rising.solve(halves[1] @ times))
+        return times - swept + start * times.sum()
+
+    start = falling.solve(halves[0] @ even)
+    start /= start.sum()
+    operator = LinearOperator((size, size), change, dtype=float)
+    times, failed = gmres(operator, start, rtol=_BALANCED, restart=40, maxiter=_MOST_RESTARTS)
+    if failed:
+        raise SolverError("The stationary distribution of the counts did not converge.")
+    return times
+
+
+def _widened(run: JointLongRun, caps: Caps) -> tuple[Routing, Floats]:
+    """A policy's decisions and distribution in a box at least as large as its own."""
+    widths = [(0, cap - own) for cap, own in zip(caps, run.caps, strict=True)]
+    routing = run.routing
+    actions = np.pad(routing.actions, widths, constant_values=DISCARD)
+    lots = np.unravel_index(routing.mixed_states, routing.actions.shape)
+    mixed = np.ravel_multi_index(lots, actions.shape)
+    return Routing(actions, mixed, routing.mixed_chances), np.pad(run.distribution, widths)

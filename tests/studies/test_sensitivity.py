@@ -1,0 +1,153 @@
+"""Slopes of the optimum, against differences of solvers that share no code with lpbandit."""
+
+import json
+import math
+
+import plain_solver as plain
+import pytest
+from cases import random_system
+from click.testing import CliRunner
+from plain_programs import optimum_with_targets
+
+import lpbandit as lb
+from lpbandit.cli import main
+
+WAITS = {"abandonment_rate": 0.4, "abandons": "while_waiting", "abandonment_penalty": 1.0}
+SMALL = lb.System(
+    2.4,
+    [
+        WAITS | {"name": "a", "service_rate": 1.5, "reward": 1.5, "capacity": 4},
+        WAITS | {"name": "b", "servers": 2, "service_rate": 0.5, "reward": 1, "capacity": 4},
+    ],
+    0.5,
+)
+
+
+def plain_optimum(system, cap=14):
+    model = system.to_dict() | {"stations": [s.to_dict() for s in system.stations]}
+    if system.targets:
+        return optimum_with_targets(model)
+    return plain.optimum(model, [cap] * len(system.stations))
+
+
+def assert_matches_differences(system, frame, optimum=plain_optimum, step=1e-5):
+    here, entries = optimum(system), {entry.name: entry for entry in system.declared}
+    for key, row in frame.iterrows():
+        owner, _, name = key.rpartition(".")
+
+        def moved(change, key=key, row=row, owner=owner, name=name):
+            value = row["value"] + change
+            if name.endswith("rates"):
+                value = [value * rate for rate in getattr(entries[owner], name)]
+            return optimum(system.with_changes({key: value}))
+
+        if row["sides"] == "both":
+            expected = (moved(step) - moved(-step)) / (2 * step)
+            assert row["slope"] == pytest.approx(expected, abs=1e-5), key
+            continue
+        for side, change in (("slope_up", step), ("slope_down", -step)):
+            if not math.isnan(row[side]):
+                expected = (4 * moved(change) - 3 * here - moved(2 * change)) / (2 * change)
+                assert row[side] == pytest.approx(expected, abs=1e-5), (key, side)
+
+
+def test_two_stations():
+    system = lb.example("two_stations")
+    frame = lb.sensitivity(system)
+    assert frame.loc["arrival_rate", "slope"] == pytest.approx(0.636678, abs=5e-7)
+    assert set(frame["kind"]) == {"exact"}
+    assert list(frame.index[frame["sides"] != "both"]) == ["fast.holding_cost", "slow.holding_cost"]
+    assert frame.loc["fast.holding_cost", "sides"] == "up only"
+    assert_matches_differences(system, frame)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_systems_with_tables_capacities_and_holding_costs(seed):
+    system = random_system(seed, stations=1 + seed % 2)
+    frame = lb.sensitivity(system)
+    assert_matches_differences(system, frame, lambda changed: plain_optimum(changed, 26))
+
+
+def test_a_count_moves_its_stations_together_but_separate_twins_tie():
+    twin = WAITS | {"service_rate": 1.0, "reward": 1.0, "capacity": 3}
+    together = lb.System(1.6, [twin | {"name": "a", "count": 2}], 0.5)
+    frame = lb.sensitivity(together)
+    assert set(frame["kind"]) == {"exact"}
+    assert_matches_differences(together, frame)
+    apart = lb.System(1.6, [twin | {"name": "a"}, twin | {"name": "b"}], 0.5)
+    frame = lb.sensitivity(apart)
+    assert frame.loc[["arrival_rate", "a.reward"], "sides"].tolist() == ["both", "tie"]
+    assert_matches_differences(apart, frame)
+
+
+def test_a_station_that_just_breaks_even():
+    station = {"name": "a", "service_rate": 2.0, "reward": 1.0, "holding_cost": 2.0}
+    row = lb.sensitivity(lb.System(1.0, [station])).loc["a.reward"]
+    # Any more reward makes it worth serving those who find it idle: λμ/(λ + μ) of them.
+    assert (row["slope_up"], row["slope_down"]) == pytest.approx((2 / 3, 0))
+
+
+@pytest.mark.parametrize(
+    "targets",
+    [
+        {"max_abandon_fraction": 0.03},
+        {"max_mean_wait": 0.15, "b.max_utilisation": 0.5},
+        {"min_service_level": 0.7, "service_level_time": 0.5, "a.min_share": 0.52},
+        {"max_lost_fraction": 0.9, "b.max_share": 0.2},
+    ],
+)
+def test_targets(targets):
+    frame = lb.sensitivity(SMALL, targets=targets)
+    assert {f"targets.{name}" for name in targets} <= set(frame.index)
+    assert set(frame["kind"]) == {"exact"}
+    assert_matches_differences(SMALL.with_targets(targets), frame)
+
+
+def test_a_limit_at_what_the_optimum_achieves_anyway_is_a_tie():
+    station = WAITS | {"name": "a", "service_rate": 1.0, "reward": 3.0, "capacity": 2}
+    free = lb.System(1.0, [station])
+    limit = lb.evaluate(free, lb.optimize(free).policy).abandon_fraction
+    system = free.with_targets({"max_abandon_fraction": limit})
+    frame = lb.sensitivity(system)
+    row = frame.loc["targets.max_abandon_fraction"]
+    assert (row["sides"], row["slope_up"]) == ("tie", 0)
+    assert_matches_differences(system, frame)
+
+
+def test_identical_stations_are_taken_by_their_counts():
+    # With no room to wait, forty single servers are Erlang's loss system.
+    def erlang(system):
+        station, blocked = system.stations[0], 1.0
+        for servers in range(1, 41):
+            load = system.arrival_rate / station.service_rate * blocked
+            blocked = load / (servers + load)
+        worth = station.reward - station.holding_cost / station.service_rate
+        return system.arrival_rate * ((1 - blocked) * worth - blocked * system.discard_penalty)
+
+    pool = {"name": "a", "count": 40, "service_rate": 1.0, "reward": 2.0, "capacity": 1}
+    system = lb.System(35.0, [pool], 0.5)
+    assert_matches_differences(system, lb.sensitivity(system), erlang)
+
+
+def test_no_arrivals_closed_stations_and_endless_queues():
+    idle = lb.sensitivity(lb.example("two_stations").with_changes({"arrival_rate": 0}))
+    assert idle.loc["arrival_rate", "slope"] == pytest.approx((1.5 * 1.5 - 0.1) / 1.6)
+    assert not idle["slope"].iloc[1:].any()
+    closed = lb.sensitivity(SMALL.with_changes({"servers": 0}))
+    assert closed["slope"].tolist() == [-0.5, -2.4, *[0] * 10]
+    with pytest.raises(lb.ModelError, match="arrival_rate above 0"):
+        lb.sensitivity(SMALL.with_changes({"arrival_rate": 0}), targets={"max_mean_wait": 1})
+    overloaded = lb.sensitivity(lb.System(3.0, [{"name": "a", "service_rate": 1, "reward": 2}]))
+    assert overloaded.loc["a.service_rate", "slope"] == pytest.approx(2)
+    assert overloaded.loc["a.holding_cost", "kind"] == "none: endless queue"
+
+
+def test_command_and_picture(tmp_path):
+    picture = tmp_path / "slopes.png"
+    arguments = ["sensitivity", "two_stations", "--json", "--plot", str(picture)]
+    first = json.loads(CliRunner().invoke(main, arguments).stdout)["slopes"][0]
+    assert (first["key"], round(first["slope"], 6)) == ("arrival_rate", 0.636678)
+    assert picture.stat().st_size
+    ax = lb.plot.sensitivity(lb.example("two_stations"), most=3)
+    bars = {label.get_text(): bar for label, bar in zip(ax.get_yticklabels(), ax.patches[:3], strict=True)}
+    assert bars["arrival_rate"].get_width() == pytest.approx(0.02 * 0.636678, rel=1e-5)
