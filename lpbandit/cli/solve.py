@@ -13,6 +13,7 @@ from lpbandit.cli import options
 @click.command()
 @options.model_argument
 @options.target_option
+@click.option("--deterministic", is_flag=True, help="Meet the targets without drawing lots.")
 @options.method_option
 @options.tolerance_option
 @options.time_limit_option

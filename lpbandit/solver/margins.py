@@ -180,7 +180,9 @@ class _Chain:
         if self._routing is not None:
             counts = np.column_stack(np.unravel_index(states, self._routing.actions.shape))
             ordered = np.hstack([np.sort(counts[:, list(own)], axis=1) for own in alike])
-            widest = np.concatenate([[counts[:, own].max(initial=0) + 1] * len(own) for own in alike])
+            widest = np.concatenate(
+                [[counts[:, own].max(initial=0) + 1] * len(own) for own in alike]
+            )
             states = np.ravel_multi_index(tuple(ordered.T), widest)
         _, cell = np.unique(states, return_inverse=True)
         _, first, option = np.unique(
@@ -224,7 +226,9 @@ class _Chain:
         for k, (groups, stride) in enumerate(zip(cells.groups, cells.strides, strict=True)):
             budget.tick()
             ranks = np.repeat(np.arange(cells.shape[k]), np.diff(groups.starts))
-            budget.require_memory(cells.size // cells.shape[k] * len(ranks), _BYTES_PER_MOVE, "A slope")
+            budget.require_memory(
+                cells.size // cells.shape[k] * len(ranks), _BYTES_PER_MOVE, "A slope"
+            )
             states = np.arange(cells.size).reshape(-1, cells.shape[k], stride)[:, ranks]
             counts, sizes, downs, ups = (column[:, None] for column in groups[1:])
             if self._routing is None:

@@ -51,13 +51,16 @@ class Optimum(Result):
 class ConstrainedOptimum(Performance, Optimum):
     """The best policy that meets the targets, with the measures of `evaluate`.
 
-    `shadow_prices` and `slacks` are by target name.
+    `shadow_prices` and `slacks` are by target name. `max_gap` is given if `deterministic` was set;
+    the prices are then still those of the optimum with lotteries.
     """
 
     title: ClassVar[str] = "Optimum with targets"
 
     randomised_states: int = figure("states in which the policy draws lots")
     averaged_stations: int | None = figure(AVERAGED, default=None)
+    max_gap: float | None = figure("upper − reward_rate: the cost of no lots", UPPER, default=None)
+    max_gap_percent: float | None = figure("the same, in % of upper + λD", UPPER, default=None)
     shadow_prices: dict[str, float]
     slacks: dict[str, float]
     targets: pd.DataFrame = table("Targets")
@@ -77,6 +80,7 @@ def optimize(
     method: str = "auto",
     tolerance: float = 1e-6,
     targets: Mapping[str, Any] | None = None,
+    deterministic: bool = False,
     caps: Sequence[int] | int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
@@ -85,12 +89,18 @@ def optimize(
 
     `method` is `"lp"`, `"iteration"`, or `"auto"` for the first while the problem is small.
     `targets` replaces the system's own; with any, the result also has `shadow_prices`.
+    `deterministic` asks for a policy that meets them without drawing lots, and may earn less.
     `caps` fixes the truncation, which is otherwise chosen for you; the bounds still hold, but
     may be further apart. After `time_limit` seconds, `TimeLimitError` carries the bounds so far.
     """
     system = as_system(system).with_targets(targets)
     tolerance, fixed = checked_tolerance(tolerance), checked_caps(system.stations, caps)
     with budget.job("optimize", time_limit, progress) as job:
+        if system.targets and deterministic:
+            from lpbandit.solver.targets.deterministic import without_lotteries
+
+            solve = partial(optimize, method=method, tolerance=tolerance, caps=fixed)
+            return without_lotteries(system, solve, tolerance, job)
         if system.targets:
             from lpbandit.solver.targets.certified import TargetSolver
             from lpbandit.solver.targets.report import constrained_optimum

@@ -239,7 +239,9 @@ def _station_slopes(system: System, margins: Margins, position: int) -> dict[str
     weights, cap = margins.objective.of_station(position), len(chances) - 1
     slopes = {
         key: sign * float(tallies[name][position])
-        for key, name, sign in zip(_MONEY, ("served", "abandoned", "present"), (1, -1, -1), strict=True)
+        for key, name, sign in zip(
+            _MONEY, ("served", "abandoned", "present"), (1, -1, -1), strict=True
+        )
     }
     for key, name in zip(_rate_keys(station), ("served", "abandoned"), strict=False):
         # The tally is proportional to the rate, so this is its slope.

@@ -65,7 +65,7 @@ def test_two_stations():
 def test_random_systems_with_tables_capacities_and_holding_costs(seed):
     system = random_system(seed, stations=1 + seed % 2)
     frame = lb.sensitivity(system)
-    assert_matches_differences(system, frame, lambda changed: plain_optimum(changed, 26))
+    assert_matches_differences(system, frame, lambda changed: plain_optimum(changed, 44))
 
 
 def test_a_count_moves_its_stations_together_but_separate_twins_tie():
@@ -91,8 +91,8 @@ def test_a_station_that_just_breaks_even():
     "targets",
     [
         {"max_abandon_fraction": 0.03},
-        {"max_mean_wait": 0.15, "b.max_utilisation": 0.5},
-        {"min_service_level": 0.7, "service_level_time": 0.5, "a.min_share": 0.52},
+        {"max_mean_wait": 0.3, "b.max_utilisation": 0.6},
+        {"min_service_level": 0.66, "service_level_time": 0.5, "a.min_share": 0.52},
         {"max_lost_fraction": 0.9, "b.max_share": 0.2},
     ],
 )
@@ -149,5 +149,8 @@ def test_command_and_picture(tmp_path):
     assert (first["key"], round(first["slope"], 6)) == ("arrival_rate", 0.636678)
     assert picture.stat().st_size
     ax = lb.plot.sensitivity(lb.example("two_stations"), most=3)
-    bars = {label.get_text(): bar for label, bar in zip(ax.get_yticklabels(), ax.patches[:3], strict=True)}
+    bars = {
+        label.get_text(): bar
+        for label, bar in zip(ax.get_yticklabels(), ax.patches[:3], strict=True)
+    }
     assert bars["arrival_rate"].get_width() == pytest.approx(0.02 * 0.636678, rel=1e-5)

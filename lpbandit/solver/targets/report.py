@@ -25,8 +25,6 @@ def constrained_optimum(
     system: System, solver: TargetSolver, job: budget.Job, scope: str = ""
 ) -> dict[str, Any]:
     """The fields of an `Optimum` under the system's targets."""
-    import pandas as pd
-
     problem, offset = Problem.of_rewards(system, system.targets.limits), system.discard_cost_rate
     try:
         found = solver.solve(problem, job, fewest_lotteries=True)
@@ -42,16 +40,8 @@ def constrained_optimum(
             "the optimum and its policy", f"{claimed:.12g} against {earned:.12g}"
         )
     prices = problem.shadow_prices(attained.multipliers, run.tallies)
-    achieved = {target.name: _achieved(evaluation, target) for target in problem.targets}
-    slacks = {t.name: _slack(system, t, achieved[t.name]) for t in problem.targets}
-    limits = {target.name: target.limit for target in problem.targets}
-    columns = {"limit": limits, "achieved": achieved, "slack": slacks, "shadow_price": prices}
     return {
-        **{
-            name: getattr(evaluation, name)
-            for name in (*SYSTEM_MEASURES, "stations", "averaged_stations")
-        },
-        "reward_rate": earned,
+        **performance_of(system, evaluation, prices),
         "lower": earned,
         # The solver has checked that only rounding can put these two out of order.
         "upper": max(found.upper - offset, earned),
@@ -59,6 +49,23 @@ def constrained_optimum(
         "method": found.method,
         "policy": policy,
         "randomised_states": int(routing.mixed_states.size),
+    }
+
+
+def performance_of(
+    system: System, evaluation: Evaluation, prices: dict[str, float]
+) -> dict[str, Any]:
+    """The fields that say what a policy achieves. Raises if it misses a target."""
+    import pandas as pd
+
+    targets = system.targets.limits
+    achieved = {target.name: _achieved(evaluation, target) for target in targets}
+    slacks = {t.name: _slack(system, t, achieved[t.name]) for t in targets}
+    limits = {target.name: target.limit for target in targets}
+    columns = {"limit": limits, "achieved": achieved, "slack": slacks, "shadow_price": prices}
+    return {
+        **{name: getattr(evaluation, name) for name in (*SYSTEM_MEASURES, "stations", "averaged_stations")},
+        "reward_rate": evaluation.reward_rate,
         "shadow_prices": prices,
         "slacks": slacks,
         "targets": pd.DataFrame(columns).rename_axis("target"),

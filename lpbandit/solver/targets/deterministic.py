@@ -1,0 +1,214 @@
+"""A policy that meets the targets and never draws lots.
+
+Finding the best one is a knapsack problem, so this is a search. It starts from the optimum with
+its lotteries settled. The optimum's `upper` bounds these policies too, and so bounds the loss.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lpbandit.errors import InfeasibleError, SolverError, StoppedEarly
+from lpbandit.model.measures import Form
+from lpbandit.model.system import System
+from lpbandit.policies.table import TablePolicy
+from lpbandit.solver.evaluation import evaluate
+from lpbandit.solver.long_run import JointLongRun, is_direct, joint_long_run, stationary
+from lpbandit.solver.targets.problem import Problem
+from lpbandit.solver.targets.report import performance_of
+from lpbandit.solver.targets.switches import (
+    Evaluated,
+    Switchboard,
+    best_on_board,
+    promising_changes,
+)
+from lpbandit.support import budget, states
+from lpbandit.support.states import DISCARD, Floats, Routing
+
+POLICY_NAME = "deterministic with targets"
+# How far a limit may be missed, as a share of its size: by rounding, and at a limit of 0 or 1,
+# which a policy within caps can only approach.
+_ROUNDING, _AT_THE_EDGE = 1e-13, 1e-9
+# Each board holds this many changes and gets this many descents. They differ in how much they
+# favour frequent states; the list is gone through again while nothing meets the targets.
+_CHANGES, _DESCENTS, _POWERS, _MOST_PASSES = 120, 60, (0.5, 1.0, 0.25, 2.0), 3
+# States are weighed by their visits if this share of the arrivals went anywhere at random.
+_STRAYING = 0.05
+# A target without a price still costs this share of the rewards for missing by its whole size.
+_LEAST_PRICE = 0.1
+# Each tightening takes a solve, and moves a missed limit by this many times the miss.
+_MOST_TIGHTENINGS, _OVERSHOOT = 6, 2.0
+
+# Gives the `ConstrainedOptimum` of a system with targets.
+Optimize = Callable[[System], Any]
+
+
+def without_lotteries(system: System, optimize: Optimize, tolerance: float, job: budget.Job) -> Any:
+    """The result of `optimize`, for the best deterministic policy found."""
+    try:
+        optimum = optimize(system)
+        job.record(upper=optimum.upper)
+        if optimum.randomised_states:
+            routing = _Search(system, optimum, tolerance, job).best(optimize)
+    except StoppedEarly as error:
+        # The error's policy may draw lots. The job has the best that does not, if there is one.
+        error.lower = error.policy = None
+        raise
+    fields: dict[str, Any] = {"reward_rate": optimum.reward_rate}
+    if optimum.randomised_states:
+        policy = TablePolicy(system, routing, POLICY_NAME)
+        fields = performance_of(system, evaluate(system, policy), optimum.shadow_prices)
+        fields |= {"policy": policy, "caps": routing.caps, "randomised_states": 0}
+    earned = fields["reward_rate"]
+    # Both policies were checked against the limits, so only rounding can put these out of order.
+    upper = max(optimum.upper, earned)
+    loss = {
+        "max_gap": upper - earned,
+        "max_gap_percent": system.percent_of_gain(upper - earned, upper),
+    }
+    return replace(optimum, **fields, **loss, lower=earned, upper=upper)
+
+
+class _Search:
+    """Keeps the best policy that meets the targets or, until there is one, the nearest miss."""
+
+    def __init__(self, system: System, optimum: Any, tolerance: float, job: budget.Job) -> None:
+        self._system, self._optimum, self._job = system, optimum, job
+        self._problem = problem = Problem.of_rewards(system, system.targets.limits)
+        self._mixed = joint_long_run(system, optimum.policy)
+        self._multipliers = problem.multipliers(optimum.shadow_prices, self._mixed.tallies)
+        self._prices = np.maximum(self._multipliers, _LEAST_PRICE * problem.scale / problem.sizes)
+        is_at_edge = [t.limit == (0 if t.is_maximum else 1) for t in problem.targets]
+        self._allowances = problem.sizes * np.where(is_at_edge, _AT_THE_EDGE, _ROUNDING)
+        self._enough = tolerance * problem.magnitude(self._mixed)
+        self._best = self._evaluate(_settled(self._mixed))
+        self._consider(self._best.routing)
+
+    def best(self, optimize: Optimize) -> Routing:
+        if is_direct(self._mixed.caps):
+            self._switch_decisions()
+        else:
+            for routing in _other_outcomes(self._mixed):
+                self._consider(routing)
+        if self._misses(self._best).any():
+            self._tighten(optimize)
+        missed = [
+            t.name
+            for t, miss in zip(self._problem.targets, self._misses(self._best), strict=True)
+            if miss
+        ]
+        if missed:
+            raise SolverError(
+                "No policy without lotteries was found that meets the targets, though one may "
+                f"exist; the nearest misses {' and '.join(missed)}. With lotteries they can be "
+                f"met, at a reward rate of {self._optimum.reward_rate:.6g}.",
+                "Loosen a limit, or allow lotteries.",
+                key=missed[0],
+            )
+        return self._best.routing
+
+    def _switch_decisions(self) -> None:
+        problem = self._problem
+        # Half the allowance is kept for the difference between the board and the evaluation.
+        pairs = zip(problem.excesses, self._allowances / 2, strict=True)
+        forms = [problem.objective, *(excess + Form(-allowed) for excess, allowed in pairs)]
+        upper = self._optimum.upper + self._system.discard_cost_rate
+        visits, lagrangian = self._straying_visits(), np.append(1.0, -self._multipliers)
+        start = None
+        for number, power in enumerate(_POWERS * _MOST_PASSES):
+            is_met = not self._misses(self._best).any()
+            is_close = upper - problem.value(self._best) <= self._enough
+            if is_met and (is_close or number >= len(_POWERS)):
+                break
+            budget.tick("a policy without lotteries")
+            if start is not self._best:
+                start, policy = self._best, Evaluated(self._best, forms)
+            board = Switchboard(
+                policy, *promising_changes(policy, lagrangian, visits, power, _CHANGES)
+            )
+            found = best_on_board(board, self._prices, upper, self._enough, _DESCENTS, seed=number)
+            self._consider(found.routing())
+
+    def _tighten(self, optimize: Optimize) -> None:
+        """Solve again with room to spare on the missed limits, and settle those lotteries."""
+        problem, run = self._problem, self._best
+        limits = {target.name: target.limit for target in problem.targets}
+        for _ in range(_MOST_TIGHTENINGS):
+            units = problem.shadow_prices(np.ones(len(limits)), run.tallies)
+            for target, miss in zip(problem.targets, self._misses(run), strict=True):
+                moved = limits[target.name] - _OVERSHOOT * miss / (units[target.name] or math.inf)
+                most = math.inf if target.measure == "mean_wait" else 1.0
+                limits[target.name] = min(max(moved, 0.0), most)
+            tighter = self._system.with_targets(limits)
+            try:
+                optimum = budget.attempt(partial(optimize, tighter))
+            except InfeasibleError:
+                return
+            if isinstance(optimum, Exception):
+                return
+            run = self._consider(_settled(joint_long_run(self._system, optimum.policy)))
+            if not self._misses(run).any():
+                return
+
+    def _straying_visits(self) -> Floats:
+        """Unlike the policy's own visits, these reach the states that a change would open."""
+        routing, count = self._mixed.routing, len(self._system.stations)
+        chances = np.stack([routing.chance(m) for m in range(count)], axis=-1)
+        straying = Routing.from_chances((1 - _STRAYING) * chances + _STRAYING / (count + 1))
+        return stationary(self._system, straying).ravel()
+
+    def _consider(self, routing: Routing) -> JointLongRun:
+        run = self._evaluate(routing)
+        self._best = max(self._best, run, key=self._rank)
+        if not self._misses(self._best).any():
+            policy = TablePolicy(self._system, self._best.routing, POLICY_NAME)
+            self._job.record(self._best.reward_rate, policy=policy)
+        return run
+
+    def _evaluate(self, routing: Routing) -> JointLongRun:
+        budget.tick()
+        times = stationary(self._system, routing)
+        discarded = float(np.vdot(routing.chance(DISCARD), times))
+        return JointLongRun(self._system, states.marginals(times), discarded, routing, times)
+
+    def _misses(self, run: JointLongRun) -> Floats:
+        return np.maximum(self._problem.excess_values(run) - self._allowances, 0)
+
+    def _rank(self, run: JointLongRun) -> tuple[float, float]:
+        return -float(self._prices @ self._misses(run)), run.reward_rate
+
+
+def _lottery_chances(routing: Routing) -> Floats:
+    """For each lottery, the chance of discarding and then that of each station."""
+    return np.column_stack([1 - routing.mixed_chances.sum(axis=1), routing.mixed_chances])
+
+
+def _settled(run: JointLongRun) -> Routing:
+    """Settle the lotteries, the most frequent first, keeping each station's inflow as it was."""
+    routing = run.routing
+    actions, lots = routing.actions.copy(), routing.mixed_states
+    if lots.size:
+        times, chances = run.distribution.flat[lots], _lottery_chances(routing)
+        owed = np.zeros(chances.shape[1])
+        for lot in np.argsort(-times, kind="stable"):
+            owed += times[lot] * chances[lot]
+            option = np.where(chances[lot] > _AT_THE_EDGE, owed, -np.inf).argmax()
+            owed[option] -= times[lot]
+            actions.flat[lots[lot]] = option + DISCARD
+    return Routing(actions)
+
+
+def _other_outcomes(run: JointLongRun) -> Iterator[Routing]:
+    """The policies that settle every lottery for its first outcome, or every one for its last."""
+    is_possible = _lottery_chances(run.routing) > _AT_THE_EDGE
+    last = is_possible.shape[1] - 1
+    for options in (is_possible.argmax(axis=1), last - is_possible[:, ::-1].argmax(axis=1)):
+        actions = run.routing.actions.copy()
+        actions.flat[run.routing.mixed_states] = options + DISCARD
+        yield Routing(actions)
