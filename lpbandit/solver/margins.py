@@ -12,24 +12,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from lpbandit.engines.box import CappedSolution
-from lpbandit.errors import SolverError
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
 from lpbandit.policies.counts import CountsPolicy
 from lpbandit.solver.boundary import box_for
 from lpbandit.solver.choice import EngineChoice
-from lpbandit.solver.long_run import JointLongRun, LongRun, joint_long_run, stationary
+from lpbandit.solver.long_run import LongRun, long_run, stationary
 from lpbandit.solver.optimum import ConstrainedOptimum, Optimum, money_at_stake
 from lpbandit.solver.pooled import solve_by_counts
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
-from lpbandit.support.cells import Cells, kinds_of
+from lpbandit.support.cells import CellRouting, Cells, kinds_of
 from lpbandit.support.results import EXACT, Figure
-from lpbandit.support.states import DISCARD, Caps, Floats, Integers, Routing
+from lpbandit.support.states import DISCARD, Floats, Integers, Routing
 from lpbandit.whittle.arms import Arm, arms_for, arms_of
 from lpbandit.whittle.pool import solve_pool
 
@@ -42,7 +40,6 @@ _TIED = 1e4
 # Ties, lotteries and caps that take up less of the time than this move no slope.
 _RARE = 1e-7
 _BYTES_PER_MOVE = 120
-_BALANCED, _MOST_RESTARTS = 1e-12, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,28 +78,28 @@ def margins_at(system: System, optimum: Optimum, method: str) -> Margins:
     """The margins of a system that has arrivals, given its optimum."""
     problem = Problem.of_rewards(system, system.targets.limits)
     stake = money_at_stake(system, optimum.reward_rate) or problem.scale
-    multipliers, arms, run = np.zeros(0), arms_of(system), None
+    multipliers, arms, known = np.zeros(0), arms_of(system), None
     binding: list[int | None] = []
-    caps = tuple(map(_at_least_one, arms, optimum.caps))
     if isinstance(optimum, ConstrainedOptimum):
-        run = joint_long_run(system, optimum.policy)
-        multipliers = problem.multipliers(optimum.shadow_prices, run.tallies)
+        known = optimum.policy
+        multipliers = problem.multipliers(optimum.shadow_prices, long_run(system, known).tallies)
         arms = arms_for(system, problem.lagrangian(multipliers))
         binding = [t.station for t in problem.targets if not optimum.slacks[t.name]]
         stake += float(multipliers @ problem.sizes)
-        caps = run.caps
-    singly = kinds_of(range(len(arms)))
-    is_counted = run is None and isinstance(optimum.policy, CountsPolicy)
-    cells = Cells.within(kinds_of(arms) if is_counted else singly, caps)
+    if isinstance(optimum.policy, CountsPolicy):
+        cells = optimum.policy.decisions.cells
+    else:
+        caps = tuple(map(_at_least_one, arms, optimum.caps))
+        cells = Cells(kinds_of(range(len(arms))), caps)
     solution, accuracy = _solved(system, arms, cells, method, stake)
-    chain = _Chain(system, cells, solution, run)
-    # A station that is full to its cap may tie with a place beyond it.
-    pairs = zip(arms, cells.station_caps, chain.run.marginals, strict=True)
-    roomier = tuple(arm.station.within_capacity(k + int(p[-1] > _RARE)) for arm, k, p in pairs)
-    if roomier != cells.station_caps:
+    chain = _Chain(system, cells, solution, known)
+    # A station that is often at its cap may tie with the place beyond it.
+    triples = zip(arms, cells.station_caps, chain.run.marginals, strict=True)
+    roomier = tuple(arm.station.within_capacity(k + int(p[-1] > _RARE)) for arm, k, p in triples)
+    if roomier != cells.station_caps and not isinstance(known, CountsPolicy):
         cells = Cells.within(cells.members, roomier)
         solution, accuracy = _solved(system, arms, cells, method, stake)
-        chain = _Chain(system, cells, solution, run)
+        chain = _Chain(system, cells, solution, known)
     alike = [m if m in binding else station.kind for m, station in enumerate(system.stations)]
     free = chain.free_choices(_TIED * accuracy / system.arrival_rate, kinds_of(alike))
     is_unique = free == len(binding) == np.count_nonzero(multipliers)
@@ -141,23 +138,26 @@ class _Chain:
     """The optimal policy over `cells`: that of `known` if given, and otherwise the solution's."""
 
     def __init__(
-        self, system: System, cells: Cells, solution: CappedSolution, known: JointLongRun | None
+        self, system: System, cells: Cells, solution: CappedSolution, known: Policy | None
     ) -> None:
-        self._system, self._cells, self._values = system, cells, solution.values.ravel()
-        self._actions, self._routing = solution.actions.ravel(), None
-        if len(cells.members) < len(system.stations):
-            self._times = self._stationary_by_counts()
-            self._discards = (self._actions == DISCARD).astype(float)
+        self._cells, self._values = cells, solution.values.ravel()
+        self._routing: Routing | CellRouting
+        if isinstance(known, CountsPolicy):
+            self._routing = known.decisions
+        elif known is not None:
+            self._routing = known.routing(cells.station_caps)
+        elif len(cells.members) < len(system.stations):
+            self._routing = CellRouting(cells, solution.actions)
         else:
-            if known is None:
-                self._routing = Routing(solution.actions)
-                self._times = stationary(system, self._routing).ravel()
-            else:
-                self._routing, times = _widened(known, cells.station_caps)
-                self._times = times.ravel()
-            self._discards = self._routing.chance(DISCARD).ravel()
-        discarded = float(self._discards @ self._times) if known is None else known.discarded
-        self.run = LongRun(system, cells.marginals(self._times), discarded)
+            self._routing = Routing(solution.actions)
+        self._times = stationary(system, self._routing).ravel()
+        self._discards = np.ones(cells.size)
+        for places in self._places():
+            np.subtract.at(self._discards, places.states, places.chances)
+        self._discards = np.maximum(self._discards, 0.0)
+        self.run = LongRun(
+            system, cells.marginals(self._times), float(self._discards @ self._times)
+        )
 
     def worths(self) -> tuple[float, list[Floats]]:
         """`Margins.admission_worth` and `Margins.departure_worths`."""
@@ -177,7 +177,7 @@ class _Chain:
         Choices within `margin` tie. Those that differ only by swapping `alike` stations are one.
         """
         states, labels, is_tied, times = self._options(margin, alike)
-        if self._routing is not None:
+        if isinstance(self._routing, Routing):
             counts = np.column_stack(np.unravel_index(states, self._routing.actions.shape))
             ordered = np.hstack([np.sort(counts[:, list(own)], axis=1) for own in alike])
             widest = np.concatenate(
@@ -225,69 +225,30 @@ class _Chain:
         cells = self._cells
         for k, (groups, stride) in enumerate(zip(cells.groups, cells.strides, strict=True)):
             budget.tick()
-            ranks = np.repeat(np.arange(cells.shape[k]), np.diff(groups.starts))
+            ranks = groups.owners
             budget.require_memory(
                 cells.size // cells.shape[k] * len(ranks), _BYTES_PER_MOVE, "A slope"
             )
             states = np.arange(cells.size).reshape(-1, cells.shape[k], stride)[:, ranks]
             counts, sizes, downs, ups = (column[:, None] for column in groups[1:])
-            if self._routing is None:
-                chances = (self._actions[states] == cells.first_slots[k] + counts).astype(float)
-            else:
+            if isinstance(self._routing, Routing):
                 chances = self._routing.chance(k).reshape(states.shape)
+            else:
+                chances = _chances_by_slot(self._routing, states, cells.first_slots[k] + counts)
+            # Whoever is sent to a station at its cap is discarded.
+            chances *= ups > 0
             yield _Places(
                 states, counts, sizes, states + stride * downs, states + stride * ups, chances
             )
 
-    def _stationary_by_counts(self) -> Floats:
-        """By GMRES on symmetric Gauss–Seidel sweeps; departures all lead to lower numbers."""
-        system, size = self._system, self._cells.size
-        inflows = sparse.csc_array((size, size))
-        for own, cap, places in zip(
-            self._cells.members, self._cells.caps, self._places(), strict=True
-        ):
-            leaving = places.sizes * system.stations[own[0]].departure(cap)[places.head_counts]
-            joining = system.arrival_rate * places.chances
-            for targets, rates in ((places.below, leaving), (places.above, joining)):
-                moves = (targets != places.states) & (rates > 0)
-                entries = np.broadcast_to(rates, moves.shape)[moves]
-                inflows += sparse.csc_array(
-                    (entries, (targets[moves], places.states[moves])), shape=(size, size)
-                )
-        return _balanced(inflows)
 
-
-def _balanced(inflows: sparse.csc_array) -> Floats:
-    """The distribution in which each state's inflow, along its row, equals its outflow."""
-    size, exits = inflows.shape[0], inflows.sum(axis=0)
-    if not exits[0]:
-        return np.eye(1, size).ravel()
-    halves = sparse.tril(inflows, format="csc"), sparse.triu(inflows, format="csc")
-    rising, falling = (
-        splu((sparse.diags_array(exits) - half).tocsc(), "NATURAL", 0.0, relax=1, panel_size=1)
-        for half in halves
-    )
-    even = np.full(size, 1 / size)
-
-    def change(times: Floats) -> Floats:
-        budget.tick()
-        swept = falling.solve(halves[0] @ rising.solve(halves[1] @ times))
-        return times - swept + start * times.sum()
-
-    start = falling.solve(halves[0] @ even)
-    start /= start.sum()
-    operator = LinearOperator((size, size), change, dtype=float)
-    times, failed = gmres(operator, start, rtol=_BALANCED, restart=40, maxiter=_MOST_RESTARTS)
-    if failed:
-        raise SolverError("The stationary distribution of the counts did not converge.")
-    return times
-
-
-def _widened(run: JointLongRun, caps: Caps) -> tuple[Routing, Floats]:
-    """A policy's decisions and distribution in a box at least as large as its own."""
-    widths = [(0, cap - own) for cap, own in zip(caps, run.caps, strict=True)]
-    routing = run.routing
-    actions = np.pad(routing.actions, widths, constant_values=DISCARD)
-    lots = np.unravel_index(routing.mixed_states, routing.actions.shape)
-    mixed = np.ravel_multi_index(lots, actions.shape)
-    return Routing(actions, mixed, routing.mixed_chances), np.pad(run.distribution, widths)
+def _chances_by_slot(routing: CellRouting, states: Integers, slots: Integers) -> Floats:
+    """The chance that an arrival in each of these cells joins the slot that goes with it."""
+    chances = (routing.actions[states] == slots).astype(float)
+    is_mixed = np.isin(states, routing.mixed_states)
+    if is_mixed.any():
+        rows = np.searchsorted(routing.mixed_states, states[is_mixed])
+        chances[is_mixed] = routing.mixed_chances[
+            rows, np.broadcast_to(slots, states.shape)[is_mixed]
+        ]
+    return chances

@@ -57,7 +57,8 @@ def test_it_never_draws_lots_and_meets_the_limits(is_small, monkeypatch):
     assert result.randomised_states == 0
     assert all(len(result.policy.probabilities(n)) == 1 for n in np.ndindex(9, 9))
     truth = plain.evaluate(system.to_dict(), [20, 20], result.policy)
-    assert truth["abandon_fraction"] <= 0.08 and truth["share"][1] >= 0.33
+    assert truth["abandon_fraction"] <= 0.08
+    assert truth["share"][1] >= 0.33
     assert result.reward_rate == pytest.approx(truth["reward_rate"], abs=1e-10)
     assert result.slacks["slow.min_share"] == pytest.approx(truth["share"][1] - 0.33, abs=1e-9)
     assert result.max_gap_percent == pytest.approx(100 * result.max_gap / (result.upper + 1))
@@ -95,5 +96,6 @@ def test_running_out_of_time_never_hands_back_a_lottery(monkeypatch):
 def test_the_command():
     arguments = "solve two_stations --target max_abandon_fraction=0.08 --deterministic --json"
     printed = json.loads(CliRunner().invoke(main, arguments).stdout)
-    assert printed["randomised_states"] == 0 and printed["abandon_fraction"] <= 0.08
+    assert printed["randomised_states"] == 0
+    assert printed["abandon_fraction"] <= 0.08
     assert printed["kinds"]["max_gap"] == "upper bound"
