@@ -131,7 +131,8 @@ def _solved(
         solution = budget.attempt(solve)
         if not isinstance(solution, Exception):
             return solution, accuracy
-    raise solution
+        failure = solution
+    raise failure
 
 
 class _Chain:
@@ -161,7 +162,8 @@ class _Chain:
 
     def worths(self) -> tuple[float, list[Floats]]:
         """`Margins.admission_worth` and `Margins.departure_worths`."""
-        values, admission, departures = self._values, 0.0, {}
+        values, admission = self._values, 0.0
+        departures: dict[int, Floats] = {}
         for own, places in zip(self._cells.members, self._places(), strict=True):
             times, here = self._times[places.states], values[places.states]
             admission += float(np.sum(times * places.chances * (values[places.above] - here)))

@@ -109,9 +109,10 @@ def sensitivity(
 def _optimum(system: System, method: str, tolerances: tuple[float, ...]) -> Optimum:
     for tolerance in tolerances:
         found = budget.attempt(partial(optimize, system, method=method, tolerance=tolerance))
-        if isinstance(found, Optimum):
+        if not isinstance(found, Exception):
             return found
-    raise found
+        failure = found
+    raise failure
 
 
 def _row(number: _Number, up: float, down: float, kind: str) -> dict[str, Any]:

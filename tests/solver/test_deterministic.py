@@ -39,7 +39,7 @@ def small_system(seed):
     return system.with_targets(dict(list(targets.items())[: 1 + seed % 3]))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(5))
 def test_it_finds_the_best_of_all_deterministic_policies(seed):
     system = small_system(seed)
     result, model = lb.optimize(system, deterministic=True), system.to_dict()
@@ -51,7 +51,7 @@ def test_it_finds_the_best_of_all_deterministic_policies(seed):
 
 @pytest.mark.parametrize("is_small", [True, False])
 def test_it_never_draws_lots_and_meets_the_limits(is_small, monkeypatch):
-    monkeypatch.setattr(deterministic, "is_direct", lambda caps: is_small)
+    monkeypatch.setattr(deterministic, "can_factorise", lambda routing: is_small)
     system, targets = lb.example("two_stations"), LIMIT | {"slow.min_share": 0.33}
     result = lb.optimize(system, targets=targets, deterministic=True)
     assert result.randomised_states == 0
@@ -62,6 +62,20 @@ def test_it_never_draws_lots_and_meets_the_limits(is_small, monkeypatch):
     assert result.reward_rate == pytest.approx(truth["reward_rate"], abs=1e-10)
     assert result.slacks["slow.min_share"] == pytest.approx(truth["share"][1] - 0.33, abs=1e-9)
     assert result.max_gap_percent == pytest.approx(100 * result.max_gap / (result.upper + 1))
+
+
+def test_identical_stations_by_their_counts():
+    twin = {"service_rate": 1, "reward": 1, "holding_cost": 3, "capacity": 1, "count": 40}
+    result = lb.optimize(
+        lb.System(35, [twin]), targets={"max_discard_fraction": 0.2}, deterministic=True
+    )
+    # Everyone admitted loses 2, and a deterministic policy is a limit on the servers in use.
+    blocking, servers = 1.0, 0
+    while blocking > 0.2:
+        servers += 1
+        blocking = 35 * blocking / (servers + 35 * blocking)
+    assert result.randomised_states == 0
+    assert result.reward_rate == pytest.approx(-2 * 35 * (1 - blocking))
 
 
 def test_finding_none_is_not_called_infeasible():

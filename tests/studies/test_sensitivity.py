@@ -127,6 +127,10 @@ def test_identical_stations_are_taken_by_their_counts():
     pool = {"name": "a", "count": 40, "service_rate": 1.0, "reward": 2.0, "capacity": 1}
     system = lb.System(35.0, [pool], 0.5)
     assert_matches_differences(system, lb.sensitivity(system), erlang)
+    # If each customer loses 1, just the required 80% are admitted.
+    losing = system.with_changes({"holding_cost": 3, "targets.max_discard_fraction": 0.2})
+    slopes = lb.sensitivity(losing)["slope"]
+    assert slopes[["arrival_rate", "a.service_rate"]].tolist() == pytest.approx([-0.9, 84])
 
 
 def test_no_arrivals_closed_stations_and_endless_queues():

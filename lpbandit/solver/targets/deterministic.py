@@ -17,19 +17,22 @@ import numpy as np
 from lpbandit.errors import InfeasibleError, SolverError, StoppedEarly
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
-from lpbandit.policies.table import TablePolicy
+from lpbandit.policies.counts import table_policy
 from lpbandit.solver.evaluation import evaluate
-from lpbandit.solver.long_run import JointLongRun, is_direct, joint_long_run, stationary
+from lpbandit.solver.long_run import JointLongRun, joint_long_run, stationary
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.solver.targets.report import performance_of
 from lpbandit.solver.targets.switches import (
     Evaluated,
     Switchboard,
     best_on_board,
+    can_factorise,
+    destinations_of,
     promising_changes,
 )
-from lpbandit.support import budget, states
-from lpbandit.support.states import DISCARD, Floats, Routing
+from lpbandit.support import budget
+from lpbandit.support.cells import CellRouting
+from lpbandit.support.states import DISCARD, Floats, Integers, Routing
 
 POLICY_NAME = "deterministic with targets"
 # How far a limit may be missed, as a share of its size: by rounding, and at a limit of 0 or 1,
@@ -59,10 +62,12 @@ def without_lotteries(system: System, optimize: Optimize, tolerance: float, job:
     except StoppedEarly as error:
         # The error's policy may draw lots. The job has the best that does not, if there is one.
         error.lower = error.policy = None
+        if math.isfinite(job.upper):
+            error.upper = job.upper
         raise
     fields: dict[str, Any] = {"reward_rate": optimum.reward_rate}
     if optimum.randomised_states:
-        policy = TablePolicy(system, routing, POLICY_NAME)
+        policy = table_policy(system, routing, POLICY_NAME)
         fields = performance_of(system, evaluate(system, policy), optimum.shadow_prices)
         fields |= {"policy": policy, "caps": routing.caps, "randomised_states": 0}
     earned = fields["reward_rate"]
@@ -81,7 +86,7 @@ class _Search:
     def __init__(self, system: System, optimum: Any, tolerance: float, job: budget.Job) -> None:
         self._system, self._optimum, self._job = system, optimum, job
         self._problem = problem = Problem.of_rewards(system, system.targets.limits)
-        self._mixed = joint_long_run(system, optimum.policy)
+        self._mixed = joint_long_run(system, optimum.policy, may_count=True)
         self._multipliers = problem.multipliers(optimum.shadow_prices, self._mixed.tallies)
         self._prices = np.maximum(self._multipliers, _LEAST_PRICE * problem.scale / problem.sizes)
         is_at_edge = [t.limit == (0 if t.is_maximum else 1) for t in problem.targets]
@@ -90,8 +95,8 @@ class _Search:
         self._best = self._evaluate(_settled(self._mixed))
         self._consider(self._best.routing)
 
-    def best(self, optimize: Optimize) -> Routing:
-        if is_direct(self._mixed.caps):
+    def best(self, optimize: Optimize) -> Routing | CellRouting:
+        if can_factorise(self._mixed.routing):
             self._switch_decisions()
         else:
             for routing in _other_outcomes(self._mixed):
@@ -152,30 +157,34 @@ class _Search:
                 return
             if isinstance(optimum, Exception):
                 return
-            run = self._consider(_settled(joint_long_run(self._system, optimum.policy)))
+            run = self._consider(
+                _settled(joint_long_run(self._system, optimum.policy, may_count=True))
+            )
             if not self._misses(run).any():
                 return
 
     def _straying_visits(self) -> Floats:
         """Unlike the policy's own visits, these reach the states that a change would open."""
-        routing, count = self._mixed.routing, len(self._system.stations)
-        chances = np.stack([routing.chance(m) for m in range(count)], axis=-1)
-        straying = Routing.from_chances((1 - _STRAYING) * chances + _STRAYING / (count + 1))
+        routing = self._mixed.routing
+        destinations = destinations_of(routing)
+        is_open = (destinations[1:] != destinations[0]).T
+        chances = np.column_stack([routing.chance(a).ravel() for a in range(is_open.shape[1])])
+        spread = is_open / (1 + is_open.sum(axis=1, keepdims=True))
+        chances = (1 - _STRAYING) * chances + _STRAYING * spread
+        straying = replace(routing, mixed_states=destinations[0], mixed_chances=chances)
         return stationary(self._system, straying).ravel()
 
-    def _consider(self, routing: Routing) -> JointLongRun:
+    def _consider(self, routing: Routing | CellRouting) -> JointLongRun:
         run = self._evaluate(routing)
         self._best = max(self._best, run, key=self._rank)
         if not self._misses(self._best).any():
-            policy = TablePolicy(self._system, self._best.routing, POLICY_NAME)
+            policy = table_policy(self._system, self._best.routing, POLICY_NAME)
             self._job.record(self._best.reward_rate, policy=policy)
         return run
 
-    def _evaluate(self, routing: Routing) -> JointLongRun:
+    def _evaluate(self, routing: Routing | CellRouting) -> JointLongRun:
         budget.tick()
-        times = stationary(self._system, routing)
-        discarded = float(np.vdot(routing.chance(DISCARD), times))
-        return JointLongRun(self._system, states.marginals(times), discarded, routing, times)
+        return JointLongRun.of(self._system, routing, stationary(self._system, routing))
 
     def _misses(self, run: JointLongRun) -> Floats:
         return np.maximum(self._problem.excess_values(run) - self._allowances, 0)
@@ -184,12 +193,16 @@ class _Search:
         return -float(self._prices @ self._misses(run)), run.reward_rate
 
 
-def _lottery_chances(routing: Routing) -> Floats:
-    """For each lottery, the chance of discarding and then that of each station."""
+def _lottery_chances(routing: Routing | CellRouting) -> Floats:
+    """For each lottery, the chance of discarding and then that of each station or slot."""
     return np.column_stack([1 - routing.mixed_chances.sum(axis=1), routing.mixed_chances])
 
 
-def _settled(run: JointLongRun) -> Routing:
+def _with_actions(routing: Routing | CellRouting, actions: Integers) -> Routing | CellRouting:
+    return Routing(actions) if isinstance(routing, Routing) else CellRouting(routing.cells, actions)
+
+
+def _settled(run: JointLongRun) -> Routing | CellRouting:
     """Settle the lotteries, the most frequent first, keeping each station's inflow as it was."""
     routing = run.routing
     actions, lots = routing.actions.copy(), routing.mixed_states
@@ -201,14 +214,14 @@ def _settled(run: JointLongRun) -> Routing:
             option = np.where(chances[lot] > _AT_THE_EDGE, owed, -np.inf).argmax()
             owed[option] -= times[lot]
             actions.flat[lots[lot]] = option + DISCARD
-    return Routing(actions)
+    return _with_actions(routing, actions)
 
 
-def _other_outcomes(run: JointLongRun) -> Iterator[Routing]:
+def _other_outcomes(run: JointLongRun) -> Iterator[Routing | CellRouting]:
     """The policies that settle every lottery for its first outcome, or every one for its last."""
     is_possible = _lottery_chances(run.routing) > _AT_THE_EDGE
     last = is_possible.shape[1] - 1
     for options in (is_possible.argmax(axis=1), last - is_possible[:, ::-1].argmax(axis=1)):
         actions = run.routing.actions.copy()
         actions.flat[run.routing.mixed_states] = options + DISCARD
-        yield Routing(actions)
+        yield _with_actions(run.routing, actions)

@@ -64,7 +64,10 @@ def performance_of(
     limits = {target.name: target.limit for target in targets}
     columns = {"limit": limits, "achieved": achieved, "slack": slacks, "shadow_price": prices}
     return {
-        **{name: getattr(evaluation, name) for name in (*SYSTEM_MEASURES, "stations", "averaged_stations")},
+        **{
+            name: getattr(evaluation, name)
+            for name in (*SYSTEM_MEASURES, "stations", "averaged_stations")
+        },
         "reward_rate": evaluation.reward_rate,
         "shadow_prices": prices,
         "slacks": slacks,

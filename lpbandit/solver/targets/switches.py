@@ -9,6 +9,7 @@ rank-one update of that table, as in the simplex method.
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +19,9 @@ from lpbandit.engines import direct
 from lpbandit.model import measures
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
-from lpbandit.solver.long_run import JointLongRun
+from lpbandit.solver.long_run import JointLongRun, is_direct
 from lpbandit.support import budget, states
+from lpbandit.support.cells import CellRouting, Cells, kinds_of
 from lpbandit.support.states import DISCARD, Floats, Integers, Routing
 
 # A change that makes its state this many times more or less frequent costs the table its digits.
@@ -32,23 +34,43 @@ _PENALTY_DECADES = 2.5
 _BYTES_PER_STATE = 8000
 
 
-class Evaluated:
-    """A deterministic policy with the averages and relative values of several forms.
+def can_factorise(routing: Routing | CellRouting) -> bool:
+    """Whether sparse LU of this policy's chain takes about a second at most."""
+    if isinstance(routing, Routing):
+        return is_direct(routing.caps)
+    return np.sum(np.bincount(routing.cells.totals()).astype(float) ** 3) <= direct.MOST_WORK
 
-    Arrays over states are flat. `destinations[a + 1]` is the state that follows action a.
-    """
+
+def destinations_of(routing: Routing | CellRouting) -> Integers:
+    """[a + 1, state]: the state that follows action a, or the same one if nobody can join."""
+    numbers = np.arange(routing.actions.size)
+    if isinstance(routing, CellRouting):
+        slots = range(DISCARD, routing.cells.first_slots[-1])
+        return np.array(
+            [routing.cells.after_joining(numbers, np.full_like(numbers, slot)) for slot in slots]
+        )
+    counts, caps = np.unravel_index(numbers, routing.actions.shape), routing.caps
+    steps = zip(counts, caps, states.strides_of(caps), strict=True)
+    return np.array([numbers, *(numbers + stride * (n < cap) for n, cap, stride in steps)])
+
+
+class Evaluated:
+    """A deterministic policy, with the averages and relative values of several forms."""
 
     def __init__(self, run: JointLongRun, forms: list[Form]) -> None:
-        system, caps = run.system, run.caps
-        self.arrival_rate, self.times = system.arrival_rate, run.distribution.ravel()
-        self.shape, numbers = run.distribution.shape, np.arange(self.times.size)
+        system, routing, rate = run.system, run.routing, run.system.arrival_rate
+        self.routing, self.arrival_rate, self.times = routing, rate, run.distribution.ravel()
+        numbers = np.arange(self.times.size)
         budget.require_memory(numbers.size, _BYTES_PER_STATE, "A policy without lotteries")
-        counts = np.unravel_index(numbers, self.shape)
-        steps = zip(counts, caps, states.strides_of(caps), strict=True)
-        self.destinations = np.array([numbers, *(numbers + s * (n < k) for n, k, s in steps)])
-        self.actions = run.routing.actions.ravel()
-        departures = [s.departure(cap) for s, cap in zip(system.stations, caps, strict=True)]
-        rates = direct.rate_matrix(system.arrival_rate, departures, run.routing)
+        self.destinations, self.actions = destinations_of(routing), routing.actions.ravel()
+        singly = Cells(kinds_of(range(len(run.caps))), run.caps)
+        cells = routing.cells if isinstance(routing, CellRouting) else singly
+        kinds = zip(cells.members, cells.caps, strict=True)
+        departures = [system.stations[own[0]].departure(cap) for own, cap in kinds]
+        if isinstance(routing, CellRouting):
+            rates = direct.rates_by_counts(rate, departures, routing)
+        else:
+            rates = direct.rate_matrix(rate, departures, routing)
         # Values are measured from the likeliest state, which every other soon leads to.
         self._is_free = (numbers != self.times.argmax()).astype(float)
         outflows = sparse.diags_array(rates.sum(axis=1)) - rates
@@ -56,7 +78,7 @@ class Evaluated:
             1 - self._is_free
         )
         self._factors = splu(pinned.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        rewards = np.column_stack([_by_state(system, form, counts) for form in forms])
+        rewards = np.column_stack([_by_state(system, form, cells) for form in forms])
         self.averages, self.values = self.times @ rewards, self.values_of(rewards)
 
     def values_of(self, rewards: Floats) -> Floats:
@@ -65,12 +87,13 @@ class Evaluated:
         return self._factors.solve((rewards - self.times @ rewards) * self._is_free[:, None])
 
 
-def _by_state(system: System, form: Form, counts: tuple[Integers, ...]) -> Floats:
-    total, time = np.full(len(counts[0]), form.constant), system.targets.service_level_time
-    for m, (station, own) in enumerate(zip(system.stations, counts, strict=True)):
+def _by_state(system: System, form: Form, cells: Cells) -> Floats:
+    tables, time = [], system.targets.service_level_time
+    for (m, *_), cap in zip(cells.members, cells.caps, strict=True):
+        tables.append(np.zeros(cap + 1))
         for name, weight in form.of_station(m).items():
-            total += weight * measures.tally(station, name, int(own.max()), time)[own]
-    return total
+            tables[-1] += weight * measures.tally(system.stations[m], name, cap, time)
+    return form.constant + cells.summed(tables)
 
 
 class Switchboard:
@@ -102,10 +125,11 @@ class Switchboard:
     def open_options(self) -> Integers:
         return np.flatnonzero(self._chosen[self._owners] != np.arange(len(self._owners)))
 
-    def routing(self) -> Routing:
+    def routing(self) -> Routing | CellRouting:
         actions = self._policy.actions.copy()
         actions[self._states] = self._offers[self._chosen]
-        return Routing(actions.reshape(self._policy.shape))
+        start = self._policy.routing
+        return replace(start, actions=actions.reshape(start.actions.shape))
 
     def after(self, *options: int) -> Switchboard:
         """The board once these options are taken, but for any that rounding rules out."""
@@ -171,7 +195,7 @@ def best_on_board(
         options, (miss, value) = best.open_options, rank(best)
         if not options.size or (not miss and upper - value <= enough):
             break
-        count = min(rng.integers(1, _MOST_RANDOM_CHANGES + 1), options.size) if descent else 0
+        count = min(int(rng.integers(1, _MOST_RANDOM_CHANGES + 1)), options.size) if descent else 0
         here = best.after(*rng.choice(options, count, replace=False))
         penalties = prices * 10 ** rng.uniform(0, _PENALTY_DECADES)
         for _ in range(_MOST_STEPS):
