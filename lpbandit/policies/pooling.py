@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.listed import ListedPolicy
 from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.support import budget, checks
+from lpbandit.support.cells import CellRouting, Cells, Kinds
 from lpbandit.support.states import DISCARD, Caps, Floats, Routing, shape_of
 from lpbandit.whittle.arms import Arm, arms_of, paced
 from lpbandit.whittle.birth_death import log_weights
@@ -26,6 +28,8 @@ from lpbandit.whittle.pool import Pool, solve_pool
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_Routing = TypeVar("_Routing", Routing, CellRouting)
 
 
 class _AnyIndex(IndexPolicy):
@@ -96,14 +100,31 @@ class PooledPolicy(Policy):
         return super().to_frame(caps)
 
     def routing(self, caps: Caps) -> Routing:
-        actions = self.router.routing(caps).actions
+        routing = self.router.routing(caps)
         if self.limit is None or self.limit > sum(caps):
-            return Routing(actions)
-        totals = sum(np.indices(shape_of(caps), np.int32, sparse=True))
+            return routing
+        return self._limited(
+            routing, sum(np.indices(shape_of(caps), np.int32, sparse=True)), len(caps)
+        )
+
+    def twins(self, kinds: Kinds, caps: Caps) -> Kinds | None:
+        return self.router.twins(kinds, caps)
+
+    def routing_by_counts(self, cells: Cells) -> CellRouting:
+        routing = self.router.routing_by_counts(cells)
+        return self._limited(routing, cells.totals(), cells.first_slots[-1])
+
+    def _limited(self, routing: _Routing, totals: Any, options: int) -> _Routing:
+        """The router's decisions among so many `options`, where the `totals` allow them."""
+        if self.limit is None:
+            return routing
+        actions = routing.actions
         mixed = np.flatnonzero((totals == self.limit) & (actions != DISCARD))
-        chances = self.chance * np.eye(len(caps))[actions.ravel()[mixed]]
+        chances = self.chance * np.eye(options)[actions.ravel()[mixed]]
         actions[totals >= self.limit + (self.chance > 0.5)] = DISCARD
-        return Routing(actions, mixed, chances) if 0 < self.chance < 1 else Routing(actions)
+        if 0 < self.chance < 1:
+            return replace(routing, mixed_states=mixed, mixed_chances=chances)
+        return routing
 
     def likely_caps(self, chance: float) -> Caps:
         most = None if self.limit is None else self.limit + (self.chance > 0)

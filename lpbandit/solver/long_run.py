@@ -24,6 +24,7 @@ _DIRECT_SPILL, _ITERATIVE_SPILL = 1e-15, 1e-10
 # The first box leaves out states this rare, for up to three stations and for more.
 _RARE, _RARE_AMONG_MANY = 1e-16, 1e-12
 _FUNCTION_BYTES_PER_STATE = 300
+_BY_STATION = "Exact evaluation, station by station,"
 # A box of this many states takes a few seconds.
 _QUICK_STATES = 2_000_000
 # A cell takes this much memory, and this much more for each move out of it.
@@ -121,7 +122,7 @@ def joint_long_run(system: System, policy: Policy, *, may_count: bool = False) -
     stations, kinds = system.stations, identical_stations(system)
     may_count = may_count and len(kinds) < len(stations)
     if not may_count or len(kinds) > states.MOST_AXES:
-        budget.require_box((0,) * len(stations), "Exact evaluation")
+        budget.require_box((0,) * len(stations), _BY_STATION)
     guess = policy.likely_caps(_RARE if len(stations) <= 3 else _RARE_AMONG_MANY)
     first = tuple(s.within_capacity(cap) for s, cap in zip(stations, guess, strict=True))
     search = CapSearch(stations, first if system.arrival_rate else (0,) * len(first), "evaluation")
@@ -193,7 +194,7 @@ def _routing(
                 require_cells(cells, "Exact evaluation")
                 return policy.routing_by_counts(cells)
     extra_bytes = _FUNCTION_BYTES_PER_STATE if isinstance(policy, FunctionPolicy) else 0
-    budget.require_box(caps, "Exact evaluation", extra_bytes)
+    budget.require_box(caps, _BY_STATION, extra_bytes)
     return policy.routing(caps)
 
 

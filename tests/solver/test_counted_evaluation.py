@@ -8,6 +8,7 @@ import lpbandit as lb
 from lpbandit.engines import direct
 from lpbandit.engines.iteration.pooled import stationary as counted
 from lpbandit.errors import SolverError, TooLargeError, UnstableError
+from lpbandit.policies.pooling import PooledPolicy
 from lpbandit.solver.long_run import long_run
 from lpbandit.support import cells
 
@@ -107,3 +108,12 @@ def test_iteration_agrees_with_elimination_or_raises(monkeypatch):
     monkeypatch.setattr(counted.ListedChain, "reweigh", lambda *_: None)
     with pytest.raises(SolverError, match="did not settle"):
         counted.stationary(*chain)
+
+
+@pytest.mark.parametrize(("limit", "chance"), [(None, 0), (6, 0), (6, 0.3), (6, 0.8)])
+def test_pooled_admission_is_counted(limit, chance, always_count):
+    system = identical(4).with_changes({"capacity": 3})
+    policy = PooledPolicy(system, limit, chance)
+    run, asked = long_run(system, policy), lb.evaluate(system, policy.probabilities)
+    assert run.averaged
+    assert run.reward_rate == pytest.approx(asked.reward_rate, abs=1e-12)

@@ -74,3 +74,17 @@ def test_a_trade_off_has_its_shadow_prices_as_slopes():
     prices = table["shadow_price"].to_numpy()
     assert table["reward_rate"][0] == pytest.approx(12.85217043, rel=1e-6)
     assert np.all((prices[:-1] <= slopes + 1e-4) & (slopes <= prices[1:] + 1e-4))
+
+
+def test_a_limit_on_waiting_keeps_patient_twins_within_reach():
+    system = lb.System(14, [{"service_rate": 1, "reward": 1, "count": 16}], 0.5)
+    best = lb.optimize(system, targets={"max_mean_wait": 0.1})
+    assert best.mean_wait == pytest.approx(0.1)
+    assert best.upper - best.lower <= 21e-6
+
+
+def test_the_simulated_policy_meets_its_target():
+    system = identical(16)
+    best = lb.optimize(system, targets={"max_abandon_fraction": 0.005})
+    run = lb.simulate(system, best.policy, seed=1)
+    assert run.abandon_fraction == pytest.approx(0.005, rel=0.05)

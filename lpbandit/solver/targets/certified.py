@@ -39,7 +39,7 @@ _ROUNDING, _BEYOND_ROUNDING = 2e-12, 1e-9
 _LOOSENING = 4
 # A patient queue is lengthened while a round leaves less than this share of the shortfall.
 _STILL_FALLING = 0.9
-_LONGEST_PATIENT_QUEUE = 20_000
+_FIRST_PATIENT_QUEUE, _LONGEST_PATIENT_QUEUE = 2, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +96,7 @@ class TargetSolver:
         job.record(upper=self._relaxed_bound(problem.objective) - offset)
         self._problems_left -= 1
         shortfall = width = math.inf
+        value = -math.inf
         for caps in self._search:
             capped = self._capped_solver(problem, caps)
             caps = self._search.caps = capped.space.caps
@@ -113,7 +114,9 @@ class TargetSolver:
             self._record(job, attained.mixture)
             runs = [column.policy for column in attained.mixture.columns]
             self._policies = [table_policy(self._system, run.routing) for run in runs]
-            value = problem.value(attained.run)
+            earlier_value, value = value, problem.value(attained.run)
+            if self._lengthens_patient_queues(problem, attained, earlier_value):
+                continue
             upper, allowed = self._certificate(problem, capped, attained)
             job.record(upper=upper - offset)
             if upper - value <= allowed or not self._may_grow:
@@ -126,6 +129,23 @@ class TargetSolver:
                 )
             width = upper - value
         return Certified(attained, value, upper, capped.method)
+
+    def _lengthens_patient_queues(
+        self, problem: Problem, attained: Attained, earlier: float
+    ) -> bool:
+        """Grow cells while that pays and nothing deters a queue, for a target may yet come to bind.
+
+        A certificate would follow such a queue far out, where cells are too many.
+        """
+        if not (self._is_counting and self._may_grow):
+            return False
+        form, value = problem.lagrangian(attained.multipliers), problem.value(attained.run)
+        patient = [m for m, arm in enumerate(arms_for(self._system, form)) if _is_undeterred(arm)]
+        if not patient:
+            return False
+        may_gain = min(value - earlier, self._relaxed_bound(form) - value)
+        allowed = self._tolerance * problem.magnitude(attained.run)
+        return may_gain > allowed and self._search.lengthen(patient)
 
     def _certificate(
         self, problem: Problem, capped: CappedSolver, attained: Attained
@@ -156,7 +176,14 @@ class TargetSolver:
         caps = first_caps(arms, self._tolerance)
         if self._cells(caps) is None:
             return caps
-        return capped_guess(arms, solve_pool(arms), self._tolerance)
+        pool = budget.attempt(lambda: solve_pool(arms))
+        if not isinstance(pool, Exception):
+            caps = capped_guess(arms, pool, self._tolerance)
+        # Only the targets may ever deter a patient queue, so its free length says nothing.
+        return tuple(
+            min(cap, arm.station.tail_start + _FIRST_PATIENT_QUEUE) if _is_undeterred(arm) else cap
+            for arm, cap in zip(arms, caps, strict=True)
+        )
 
     def _cells(self, caps: Caps) -> Cells | None:
         """Once identical stations are counted, they stay so."""
@@ -235,7 +262,9 @@ class TargetSolver:
             return relaxed
         arms, tolerance = arms_for(self._system, form), float(np.clip(accuracy / gain, 1e-12, 0.1))
         found = certify(arms, self._engines, tolerance, search.caps, grow=self._may_grow)
-        search.caps = tuple(map(max, search.caps, found.caps))
+        # Cells are dear, so the next solve gets more only if these have not been enough.
+        if not self._is_counting or found.upper + form.constant > goal:
+            search.caps = tuple(map(max, search.caps, found.caps))
         return found.upper + form.constant
 
 
