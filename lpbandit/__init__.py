@@ -31,6 +31,7 @@ _HOMES = {
     "polyhedral": ("suboptimality_bound", "transition_graph", "visited_states"),
     "studies.ranking": ("best_policy", "rank_policies"),
     "bounds.relaxation": ("relax",),
+    "planning.staffing": ("staff",),
     "solver.shared_queue": ("shared_queue",),
     "studies.sensitivity": ("sensitivity",),
     "solver.simulation": ("simulate", "simulate_difference"),

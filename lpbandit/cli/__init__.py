@@ -24,6 +24,7 @@ _COMMANDS = (
     "bounds",
     "simulate",
     "rank",
+    "staff",
     "sweep",
     "fit",
     "export",

@@ -38,6 +38,7 @@ CALLS = {
     "simulate_difference": lambda s, **limit: lb.simulate_difference(
         s, lb.policies.shortest_queue(s), lb.index_policy(s), **limit
     ),
+    "staff": lambda s, **limit: lb.staff(s.with_changes({"server_cost": 1}), TARGETS, **limit),
     "suboptimality_bound": lb.suboptimality_bound,
     "trade_off": lambda s, **limit: lb.trade_off(s, "max_mean_wait", **limit),
     "transition_graph": lb.transition_graph,

@@ -1,0 +1,54 @@
+"""`lpbandit staff`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import lpbandit
+from lpbandit.cli import options
+
+
+@click.command()
+@options.model_argument
+@options.target_option
+@click.option(
+    "--policy",
+    default="optimal",
+    show_default=True,
+    metavar="NAME",
+    help="optimal, shared_queue, or a named policy such as index.",
+)
+@click.option(
+    "--objective",
+    type=click.Choice(["cost", "profit"]),
+    default="cost",
+    show_default=True,
+    help="The least cost that meets the targets, or the most profit.",
+)
+@click.option("--periods", metavar="FILE", help="A table with a row for each period of a day.")
+@click.option(
+    "--daily-volume",
+    type=float,
+    metavar="CV",
+    help="Meet the targets over days whose volume has this coefficient of variation.",
+)
+@click.option("--seed", type=int, default=1, help="For plans that are checked by simulation.")
+@options.file_option("--output", help="Write the servers as CSV, with a row for each period.")
+@options.time_limit_option
+@options.json_option
+@options.progress_option
+def staff(
+    system: Any, targets: tuple[str, ...], output: str | None, as_json: bool, **settings: Any
+) -> None:
+    """Choose the servers that meet the targets at least cost."""
+    import pandas as pd
+
+    from lpbandit.io.writing import write_csv
+
+    result = lpbandit.staff(options.with_targets(system, targets), **settings)
+    options.show(result, as_json)
+    if output is not None:
+        one_row = {f"{entry.name}.servers": [entry.servers] for entry in result.system.declared}
+        write_csv(pd.DataFrame(one_row) if result.periods is None else result.periods, output)

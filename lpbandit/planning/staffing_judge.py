@@ -1,0 +1,192 @@
+"""Whether one plan can meet the targets under the policy asked for, and at what outlay."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from lpbandit.errors import InfeasibleError, UnstableError
+from lpbandit.model.system import System
+from lpbandit.planning import staffing_trials as trials
+from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
+from lpbandit.planning.staffing_trials import Trial
+from lpbandit.policies import Policy
+from lpbandit.policies.table import TablePolicy
+from lpbandit.solver.long_run import long_run
+from lpbandit.solver.targets.certified import POLICY_NAME, TargetSolver
+from lpbandit.solver.targets.problem import Problem
+from lpbandit.support import budget
+from lpbandit.support.states import DISCARD, Routing, along
+
+# A plan's size is its joint states with queues this long. Up to `_MOST_STATES` it is treated
+# exactly, and the solvers may then take `_STATES_TO_GROW`.
+_LIKELY_QUEUE, _MOST_STATES, _STATES_TO_GROW = 12, 150_000, 3_000_000
+# Work is counted in states evaluated. These are a solve's for each state, and a shared queue's.
+_SOLVE_WORK, _SHARED_WORK = 8, 400
+# Of the optimum with targets: where it is part of the outlay, and where it only has to exist.
+TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """No policy of the kind asked for meets the targets with less outlay than `bound`.
+
+    `trial` is the best that was tried, if any was stable.
+    """
+
+    bound: float
+    trial: Trial | None = None
+
+
+class Judge:
+    """Judges the plans of one period, and counts the `work` that takes.
+
+    `too_few` lists plans that no routing can make meet the targets, and is added to. Without
+    capacities or targets for single stations, that also rules out fewer servers and busier periods:
+    send each customer where the smaller or busier system would, and no queue is ever longer.
+    """
+
+    def __init__(self, problem: StaffingProblem, too_few: list[Plan], seed: int) -> None:
+        self._problem, self._too_few, self._seed = problem, too_few, seed
+        self.work = 0.0
+        self._verdicts: dict[Plan, Verdict] = {}
+        system = problem.system
+        self._is_monotone = all(s.capacity is None for s in system.declared) and all(
+            target.station is None for target in system.targets.limits
+        )
+
+    def rules_out(self, most: Plan) -> bool:
+        """Whether every plan up to `most` is already known to fail."""
+        return any(all(map(int.__le__, most, plan)) for plan in self._too_few)
+
+    def is_small(self, plan: Plan) -> bool:
+        """Whether its figures can be exact."""
+        return self._problem.policy == SHARED_QUEUE or self._states(plan) <= _MOST_STATES
+
+    def _states(self, plan: Plan) -> float:
+        pairs = zip(plan, self._problem.copies.tolist(), strict=True)
+        logs = [copies * math.log(servers + _LIKELY_QUEUE) for servers, copies in pairs if servers]
+        # One station alone is a birth–death chain, which is never large.
+        is_alone = sum(self._problem.copies[np.array(plan) > 0]) <= 1
+        return _SHARED_WORK if is_alone else math.exp(min(sum(logs), 100))
+
+    def __call__(self, plan: Plan) -> Verdict:
+        if plan not in self._verdicts:
+            budget.tick()
+            self._verdicts[plan] = self._judge(plan)
+        return self._verdicts[plan]
+
+    def again(self, trial: Trial, round_number: int) -> Trial:
+        """A simulated trial on fresh random numbers, which had no part in choosing the plan."""
+        assert isinstance(trial.policy, Policy)
+        system, seed = self._problem.staffed(trial.plan), self._seed + round_number
+        return trials.simulated_trial(self._problem, trial.plan, system, trial.policy, seed)
+
+    def plain_misses(self, plan: Plan) -> Mapping[str, float]:
+        """What a small plan reaches for each target that it misses, with no optimising."""
+        if not self.is_small(plan):
+            return {}
+        if self._problem.policy == OPTIMAL:
+            system = self._problem.staffed(plan)
+            trial = self._try(plan, system, trials.quickest_answer(system))
+        else:
+            trial = self(plan).trial
+        return {} if trial is None else trial.missed
+
+    def _judge(self, plan: Plan) -> Verdict:
+        problem, system = self._problem, self._problem.staffed(plan)
+        if problem.policy == SHARED_QUEUE:
+            return _only_choice(self._try(plan, system, SHARED_QUEUE))
+        if problem.policy != OPTIMAL:
+            rule = trials.named_rule(problem, system, problem.policy)
+            return _only_choice(self._try(plan, system, rule))
+        quickest = partial(self._try, plan, system, trials.quickest_answer(system))
+        open_stations = sum(station.room != 0 for station in system.stations)
+        if not system.arrival_rate or open_stations + problem.may_discard <= 1 or not open_stations:
+            return _only_choice(quickest())
+        is_fixed = not (problem.for_profit or problem.has_fees)
+        if self.is_small(plan) and len(problem.rates) == 1:
+            solved = budget.attempt(
+                partial(self._solve, plan, system, is_fixed), states=_STATES_TO_GROW
+            )
+            if isinstance(solved, Verdict):
+                return solved
+        found = [quickest()]
+        if problem.for_profit:
+            found.append(self._try(plan, system, trials.named_rule(problem, system, "index")))
+        stable = [trial for trial in found if trial is not None]
+        best = min(stable, key=lambda t: (not t.meets_targets, t.outlay), default=None)
+        return Verdict(-math.inf, best)
+
+    def _try(self, plan: Plan, system: System, policy: Policy | str) -> Trial | None:
+        problem = self._problem
+        exactly = partial(trials.exact_trial, problem, plan, system, policy)
+        try:
+            if isinstance(policy, str):
+                self.work += _SHARED_WORK * len(problem.rates)
+                return exactly()
+            self.work += min(self._states(plan), _MOST_STATES) * len(problem.rates)
+            if self.is_small(plan):
+                found = budget.attempt(exactly, states=_STATES_TO_GROW)
+                if isinstance(found, Trial):
+                    return found
+            return trials.simulated_trial(problem, plan, system, policy, self._seed)
+        except UnstableError:
+            return None
+
+    def _solve(self, plan: Plan, system: System, is_fixed: bool) -> Verdict:
+        """By the optimum with targets. If the outlay `is_fixed`, it need only be rough."""
+        problem, targets = self._problem, system.targets.limits
+        self.work += _SOLVE_WORK * self._states(plan)
+        posed = Problem.of_rewards(system, targets)
+        if problem.has_fees:
+            scale = system.arrival_rate * max(s.call_cost or 0.0 for s in system.declared)
+            scale = max(scale, posed.scale * problem.for_profit)
+            posed = Problem(system, problem.earnings(), targets, scale)
+        solver = TargetSolver(system, "iteration", _ROUGH_TOLERANCE if is_fixed else TOLERANCE)
+        try:
+            found = solver.solve(posed)
+        except InfeasibleError:
+            if self._is_monotone:
+                self._too_few.append(plan)
+            return Verdict(math.inf)
+        routing = found.attained.run.routing
+        if not problem.may_discard:
+            routing = _admitting_everyone(system, routing)
+        policy = TablePolicy(system, routing, POLICY_NAME)
+        trial = trials.trial_of(problem, plan, system, policy, long_run(system, policy).tallies)
+        # The solver meets a limit that binds only to its own accuracy.
+        limits = problem.limits
+        missed = {
+            name: value
+            for name, value in trial.missed.items()
+            if not math.isclose(value, limits[name], rel_tol=TOLERANCE, abs_tol=1e-8)
+        }
+        slack = 0.0 if is_fixed else max(found.upper - found.value, 0.0)
+        return Verdict(trial.outlay - slack, replace(trial, missed=missed))
+
+
+def _only_choice(trial: Trial | None) -> Verdict:
+    """The verdict where no other policy is open. A simulation proves nothing."""
+    if trial is None:
+        return Verdict(math.inf)
+    if trial.intervals:
+        return Verdict(-math.inf, trial)
+    return Verdict(trial.outlay if trial.meets_targets else math.inf, trial)
+
+
+def _admitting_everyone(system: System, routing: Routing) -> Routing:
+    """Share out, by service rate, those whom a solve turns away in states it hardly ever visits."""
+    shape = routing.actions.shape
+    shares = np.zeros((*shape, len(shape)))
+    for m, station in enumerate(system.stations):
+        has_room = np.arange(shape[m]) < (math.inf if station.room is None else station.room)
+        shares[..., m] = along(station.top_service * has_room, m, len(shape))
+    total = shares.sum(axis=-1, keepdims=True)
+    shares = np.divide(shares, total, out=shares, where=total > 0)
+    chances = np.stack([routing.chance(m) for m in range(len(shape))], axis=-1)
+    return Routing.from_chances(chances + routing.chance(DISCARD)[..., None] * shares)
