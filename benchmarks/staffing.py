@@ -21,7 +21,9 @@ import lpbandit as lb
 TARGETS = {"min_service_level": 0.8, "service_level_time": 20, "max_abandon_fraction": 0.05}
 
 
-def centre(arrival_rate: float, service_times: Sequence[float], costs: Sequence[float], most: int) -> lb.System:
+def centre(
+    arrival_rate: float, service_times: Sequence[float], costs: Sequence[float], most: int
+) -> lb.System:
     shared = {"mean_patience": 392, "abandons": "while_waiting", "reward": 1, "max_servers": most}
     pairs = zip(service_times, costs, strict=True)
     teams = [{"mean_service_time": mean, "server_cost": cost, **shared} for mean, cost in pairs]

@@ -41,6 +41,17 @@ def _picture_path(context: click.Context, option: click.Parameter, path: str | N
     return output_path(context, option, path)
 
 
+def check_csv_output(output: str | None, inputs: Iterable[str | None]) -> None:
+    """Refuse an `--output` that is no CSV file, or is one of the `inputs`."""
+    if output is None:
+        return
+    if not output.lower().endswith(".csv"):
+        raise ModelError(f"--output {output} is written as CSV.", "End its name with .csv.")
+    target, *others = (os.path.realpath(os.path.expanduser(p)) for p in (output, *inputs) if p)
+    if target in others:
+        raise ModelError(f"--output {output} would overwrite an input.", "Name another file.")
+
+
 def file_option(*names: str, help: str) -> Callable[[Command], Command]:
     """An option that names a file to write."""
     return click.option(*names, metavar="FILE", callback=output_path, help=help)

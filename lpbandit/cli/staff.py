@@ -29,7 +29,7 @@ from lpbandit.cli import options
 )
 @click.option("--periods", metavar="FILE", help="A table with a row for each period of a day.")
 @click.option(
-    "--daily-volume",
+    "--volume-cv",
     type=float,
     metavar="CV",
     help="Meet the targets over days whose volume has this coefficient of variation.",
@@ -47,6 +47,9 @@ def staff(
 
     from lpbandit.io.writing import write_csv
 
+    options.check_csv_output(
+        output, [click.get_current_context().params["model"], settings["periods"]]
+    )
     result = lpbandit.staff(options.with_targets(system, targets), **settings)
     options.show(result, as_json)
     if output is not None:

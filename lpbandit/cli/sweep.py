@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -87,7 +86,7 @@ def sweep(
     given = click.get_current_context().params
     if bool(vary) == (scenarios is not None):
         raise ModelError("Give either --vary KEY=V1,V2 or --scenarios FILE.")
-    _check_output(output, [given["model"], scenarios, checkpoint])
+    options.check_csv_output(output, [given["model"], scenarios, checkpoint])
     system = options.with_targets(system, targets)
     grid = read_scenarios(system, scenarios, scenarios_sheet, given["decimal"]) if scenarios else {}
     settings["time_limit"] = point_time_limit
@@ -114,16 +113,6 @@ def sweep(
     if len(failures):
         click.echo(f"{len(failures)} of {len(frame)} points failed; see `error`.", err=True)
     options.save_plot(plot, "sweep", frame)
-
-
-def _check_output(output: str | None, inputs: Iterable[str | None]) -> None:
-    if output is None:
-        return
-    if not output.lower().endswith(".csv"):
-        raise ModelError(f"--output {output} is written as CSV.", "End its name with .csv.")
-    target, *others = (os.path.realpath(os.path.expanduser(p)) for p in (output, *inputs) if p)
-    if target in others:
-        raise ModelError(f"--output {output} would overwrite an input.", "Name another file.")
 
 
 def _grid(vary: Iterable[str]) -> dict[str, list[Any]]:

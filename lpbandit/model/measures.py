@@ -73,14 +73,19 @@ def _prompt(station: Station, up_to: int, time: float) -> Floats:
     place at rate d_{s+j}. So the chances of not abandoning telescope, and the tally at s + j is
     d_s · P(exponential times of rates d_{s+1}, ..., d_{s+j} add up to at most `time`).
     """
-    from scipy.stats import poisson
-
     result, places = station.departure(up_to), station.service_places
     rates = result[places + 1 :].copy()
     if places == 0:
         return np.zeros(up_to + 1)
     if rates.size == 0:
         return result
+    if station.service_rates is None:
+        stages = np.arange(1.0, rates.size + 1)
+        in_time = chance_in_time(stages, result[places], station.tail_abandonment_step, time)
+        result[places + 1 :] = result[places] * in_time
+        return result
+    from scipy.stats import poisson
+
     # Uniformise the pure birth process that passes through these stages.
     jumps = rates[-1] * time
     unfinished, stage = np.zeros(rates.size), np.zeros(rates.size)
@@ -97,6 +102,17 @@ def _prompt(station: Station, up_to: int, time: float) -> Floats:
             break
     result[places + 1 :] = result[places] * np.maximum(1 - np.cumsum(unfinished), 0)
     return result
+
+
+def chance_in_time(stages: Floats, rate: float, step: float, time: float) -> Floats:
+    """For each j in `stages`, the chance that exponential times of rates `rate` + `step`, ...,
+    `rate` + j·`step` add up to at most `time`."""
+    from scipy.special import betainc, gammainc
+
+    budget.tick()
+    if step * stages[-1] <= _NEGLIGIBLE_CHANCE * rate:
+        return gammainc(stages, rate * time)
+    return betainc(stages, rate / step + 1, -np.expm1(-step * time))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from lpbandit.errors import Error
+from lpbandit.errors import Error, ModelError
 from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System, as_system
 from lpbandit.planning.periods import Period, read_periods
-from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
+from lpbandit.planning.staffing_judge import Failures
+from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, StaffingProblem, Volumes
 from lpbandit.planning.staffing_search import Found, Search
 from lpbandit.policies import NAMED, Policy
 from lpbandit.solver.shared_queue import why_not_shared
@@ -67,7 +68,8 @@ def staff(
     objective: str = "cost",
     *,
     periods: Any = None,
-    daily_volume: float | Sequence[float] | None = None,
+    volume_cv: float = 0.0,
+    volumes: Any = None,
     seed: int = 1,
     time_limit: float | None = None,
     progress: bool | None = None,
@@ -76,17 +78,22 @@ def staff(
 
     `objective` is `"cost"` or `"profit"`. `policy` is `"optimal"`, `"shared_queue"` or a name in
     `policies.NAMED`. `targets` replaces the system's own; nobody is turned away unless one of them
-    allows it. `periods` is a table with a row for each period of a day. `daily_volume` is the
-    coefficient of variation of a day's volume, or a list of observed days' volumes; the targets
-    then hold over the customers of all days. `seed` matters only to plans too large to solve.
+    allows it. `periods` is a table with a row for each period of a day. With `volume_cv`, the
+    coefficient of variation of a day's volume, or with the `volumes` of observed days, the targets
+    hold over the customers of all days. `seed` matters only to plans too large to solve.
     """
     system = as_system(system).with_targets(targets)
     checks.choice("policy", policy, (OPTIMAL, SHARED_QUEUE, *NAMED))
     checks.choice("objective", objective, ("cost", "profit"))
     seed = checks.whole("seed", seed, least=0)
+    observed = None if volumes is None else Volumes.observed(volumes)
+    if volume_cv and observed is not None:
+        raise ModelError(
+            "volume_cv and volumes both say how days differ.", "Keep one of them.", key="volumes"
+        )
 
     def posed(system: System) -> StaffingProblem:
-        problem = StaffingProblem(system, policy, objective, daily_volume)
+        problem = StaffingProblem(system, policy, objective, volume_cv, observed)
         if policy == SHARED_QUEUE and (objection := why_not_shared(problem.staffed(problem.most))):
             raise objection
         return problem
@@ -94,7 +101,7 @@ def staff(
     with budget.job("staff", time_limit, progress):
         if periods is None:
             problem = posed(system)
-            return _one_period(problem, Search(problem, [], seed).run())
+            return _one_period(problem, Search(problem, Failures(), seed).run())
         day, problems = read_periods(system, periods), []
         for period in day:
             with _during(period):
@@ -104,7 +111,7 @@ def staff(
 
 def _search_day(day: list[Period], problems: list[StaffingProblem], seed: int) -> list[Found]:
     """Quiet periods go first, since a plan that fails in one also fails in a busier one."""
-    too_few: dict[str, list[Plan]] = {}
+    failures: dict[str, Failures] = {}
     found: dict[tuple[str, float], Found] = {}
     keys = [
         (repr(period.system.to_dict() | {"arrival_rate": None}), period.system.arrival_rate)
@@ -113,7 +120,7 @@ def _search_day(day: list[Period], problems: list[StaffingProblem], seed: int) -
     for row in sorted(range(len(day)), key=lambda row: keys[row][1]):
         if keys[row] not in found:
             with _during(day[row]):
-                failed = too_few.setdefault(keys[row][0], [])
+                failed = failures.setdefault(keys[row][0], Failures())
                 found[keys[row]] = Search(problems[row], failed, seed).run()
     return [found[key] for key in keys]
 

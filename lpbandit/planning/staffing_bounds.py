@@ -107,7 +107,9 @@ class Relaxation:
         cheapest = np.clip(capacities[totals.argmin()], edges[:-1], edges[1:])
         return np.interp(cheapest, capacities, totals)
 
-    def _best_service(self, capacities: Floats, high: Integers) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    def _best_service(
+        self, capacities: Floats, high: Integers
+    ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         """By capacity: the most served, the fewest waiting, and whether the targets allow it."""
         problem, order = self._problem, self._slowest_first
         rate, limit = problem.system.arrival_rate, problem.limits.get

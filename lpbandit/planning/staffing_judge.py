@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -15,12 +15,11 @@ from lpbandit.planning import staffing_trials as trials
 from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.planning.staffing_trials import Trial
 from lpbandit.policies import Policy
-from lpbandit.policies.table import TablePolicy
-from lpbandit.solver.long_run import long_run
+from lpbandit.policies.counts import table_policy
 from lpbandit.solver.targets.certified import POLICY_NAME, TargetSolver
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
-from lpbandit.support.states import DISCARD, Routing, along
+from lpbandit.support.states import DISCARD, Floats, Routing, along
 
 # A plan's size is its joint states with queues this long. Up to `_MOST_STATES` it is treated
 # exactly, and the solvers may then take `_STATES_TO_GROW`.
@@ -42,16 +41,25 @@ class Verdict:
     trial: Trial | None = None
 
 
-class Judge:
-    """Judges the plans of one period, and counts the `work` that takes.
+@dataclass(eq=False)
+class Failures:
+    """What failed plans have taught, for periods that differ only in a rising arrival rate.
 
-    `too_few` lists plans that no routing can make meet the targets, and is added to. Without
-    capacities or targets for single stations, that also rules out fewer servers and busier periods:
-    send each customer where the smaller or busier system would, and no queue is ever longer.
+    No routing makes a plan in `too_few` meet the targets. Without capacities or targets for single
+    stations, that also rules out fewer servers and busier periods: send each customer where the
+    smaller or busier system would, and no queue is ever longer. The targets' `prices` that refuted
+    the last plan often refute the next.
     """
 
-    def __init__(self, problem: StaffingProblem, too_few: list[Plan], seed: int) -> None:
-        self._problem, self._too_few, self._seed = problem, too_few, seed
+    too_few: list[Plan] = field(default_factory=list)
+    prices: Floats | None = None
+
+
+class Judge:
+    """Judges the plans of one period, and counts the `work` that takes."""
+
+    def __init__(self, problem: StaffingProblem, failures: Failures, seed: int) -> None:
+        self._problem, self._failures, self._seed = problem, failures, seed
         self.work = 0.0
         self._verdicts: dict[Plan, Verdict] = {}
         system = problem.system
@@ -61,7 +69,7 @@ class Judge:
 
     def rules_out(self, most: Plan) -> bool:
         """Whether every plan up to `most` is already known to fail."""
-        return any(all(map(int.__le__, most, plan)) for plan in self._too_few)
+        return any(all(map(int.__le__, most, plan)) for plan in self._failures.too_few)
 
     def is_small(self, plan: Plan) -> bool:
         """Whether its figures can be exact."""
@@ -117,7 +125,7 @@ class Judge:
                 return solved
         found = [quickest()]
         if problem.for_profit:
-            found.append(self._try(plan, system, trials.named_rule(problem, system, "index")))
+            found.append(self._try(plan, system, trials.named_rule(problem, system, "pooled")))
         stable = [trial for trial in found if trial is not None]
         best = min(stable, key=lambda t: (not t.meets_targets, t.outlay), default=None)
         return Verdict(-math.inf, best)
@@ -148,17 +156,23 @@ class Judge:
             scale = max(scale, posed.scale * problem.for_profit)
             posed = Problem(system, problem.earnings(), targets, scale)
         solver = TargetSolver(system, "iteration", _ROUGH_TOLERANCE if is_fixed else TOLERANCE)
+        record = self._failures
         try:
-            found = solver.solve(posed)
+            is_refuted = record.prices is not None and solver.is_refuted_by(posed, record.prices)
+            found = None if is_refuted else solver.solve(posed)
         except InfeasibleError:
+            found, record.prices = None, solver.refuting_prices
+        if found is None:
             if self._is_monotone:
-                self._too_few.append(plan)
+                record.too_few.append(plan)
             return Verdict(math.inf)
-        routing = found.attained.run.routing
+        decisions = found.attained.run.routing
+        policy = table_policy(system, decisions, POLICY_NAME)
         if not problem.may_discard:
-            routing = _admitting_everyone(system, routing)
-        policy = TablePolicy(system, routing, POLICY_NAME)
-        trial = trials.trial_of(problem, plan, system, policy, long_run(system, policy).tallies)
+            budget.require_box(decisions.caps, "The staffing plan's policy")
+            routing = _admitting_everyone(system, policy.routing(decisions.caps))
+            policy = table_policy(system, routing, POLICY_NAME)
+        trial = trials.trial_of(problem, plan, system, policy, found.attained.run.tallies)
         # The solver meets a limit that binds only to its own accuracy.
         limits = problem.limits
         missed = {

@@ -26,7 +26,7 @@ _SPARE_DEVIATIONS = 10
 # A larger centre is more sensitive to its volume, so its average takes more points.
 _LEAST_VOLUMES, _VOLUMES_PER_VARIANCE, _NEGLIGIBLE_WEIGHT = 9, 8, 1e-10
 _MOST_VOLUMES_SHARED, _MOST_VOLUMES_ROUTED = 96, 16
-_LEAST_VARIATION, _MOST_VARIATION = 1e-6, 2.0
+_LEAST_VARIATION, _MOST_VARIATION = 1e-6, 3.0
 # How far rounding may carry an exact measure past its limit.
 _ROUNDING = 1e-12
 
@@ -39,24 +39,29 @@ class Volumes:
     chances: Floats
 
     @classmethod
-    def of(cls, given: object, load: float, most: int) -> Volumes:
-        """From `staff`'s `daily_volume`: nothing, a coefficient of variation, or factors."""
-        if isinstance(given, Iterable) and not isinstance(given, str | Mapping):
-            listed = [checks.number("daily_volume", factor) for factor in given]
-            if not any(listed):
-                raise ModelError(
-                    "daily_volume has no factor above 0.",
-                    "Give each day's volume against the average day's, such as [0.8, 1, 1.2].",
-                    key="daily_volume",
-                )
-            factors, days = np.unique(listed, return_counts=True)
-            return cls(factors / np.mean(listed), days / len(listed))
-        variation = 0.0 if given is None else checks.number("daily_volume", given)
+    def observed(cls, volumes: object) -> Volumes:
+        """From the volumes of some days, on any scale."""
+        listed = []
+        if isinstance(volumes, Iterable) and not isinstance(volumes, str | Mapping):
+            listed = [checks.number("volumes", volume) for volume in volumes]
+        if not any(listed):
+            raise ModelError(
+                f"volumes = {checks.shown(volumes)} is not a list with a number above 0.",
+                "Give each day's volume, such as [800, 1000, 1200].",
+                key="volumes",
+            )
+        factors, days = np.unique(listed, return_counts=True)
+        return cls(factors / np.mean(listed), days / len(listed))
+
+    @classmethod
+    def varying(cls, volume_cv: object, load: float, most: int) -> Volumes:
+        """At most `most` points that stand for a gamma distribution."""
+        variation = 0.0 if volume_cv is None else checks.number("volume_cv", volume_cv)
         if variation > _MOST_VARIATION:
             raise ModelError(
-                f"daily_volume = {variation:g} is too large for a coefficient of variation.",
-                "Write a fraction: 18% is 0.18.",
-                key="daily_volume",
+                f"volume_cv = {variation:g} is above {_MOST_VARIATION:g}.",
+                "Give the daily volume's standard deviation over its mean: 18% is 0.18.",
+                key="volume_cv",
             )
         if variation < _LEAST_VARIATION:
             return cls(np.ones(1), np.ones(1))
@@ -81,7 +86,14 @@ class StaffingProblem:
     `system` has the targets in force, the default of no discards included. `asked` is the user's.
     """
 
-    def __init__(self, system: System, policy: str, objective: str, daily_volume: object) -> None:
+    def __init__(
+        self,
+        system: System,
+        policy: str,
+        objective: str,
+        volume_cv: object = None,
+        observed: Volumes | None = None,
+    ) -> None:
         _require_staffable(system, objective)
         self.asked, self.policy, self.for_profit = system, policy, objective == "profit"
         given = system.targets.to_dict()
@@ -98,8 +110,8 @@ class StaffingProblem:
         self.server_costs = self.copies * [entry.server_cost or 0.0 for entry in entries]
         self.fees = Form(0.0, {"served": np.array([s.call_cost or 0.0 for s in system.stations])})
         self.has_fees = any(entry.call_cost for entry in entries)
-        self.volumes = Volumes.of(
-            daily_volume,
+        self.volumes = observed or Volumes.varying(
+            volume_cv,
             system.arrival_rate / self.speeds.max(),
             _MOST_VOLUMES_SHARED if policy == SHARED_QUEUE else _MOST_VOLUMES_ROUTED,
         )

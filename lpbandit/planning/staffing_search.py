@@ -12,7 +12,7 @@ import numpy as np
 
 from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.planning.staffing_bounds import Relaxation
-from lpbandit.planning.staffing_judge import TOLERANCE, Judge
+from lpbandit.planning.staffing_judge import TOLERANCE, Failures, Judge
 from lpbandit.planning.staffing_problem import OPTIMAL, Plan, StaffingProblem
 from lpbandit.planning.staffing_trials import Trial
 from lpbandit.support import budget
@@ -48,8 +48,8 @@ class _Box:
 
 
 class Search:
-    def __init__(self, problem: StaffingProblem, too_few: list[Plan], seed: int) -> None:
-        self._problem, self._judge = problem, Judge(problem, too_few, seed)
+    def __init__(self, problem: StaffingProblem, failures: Failures, seed: int) -> None:
+        self._problem, self._judge = problem, Judge(problem, failures, seed)
         self._best: Trial | None = None
         self._boxes: list[_Box] = []
         # The least bound of the plans that have been judged.

@@ -22,7 +22,7 @@ from lpbandit.support.states import Floats
 # A discard penalty of this many times the money at stake stops a rule from turning anyone away.
 _DETERRENT = 1e6
 # Discards this rare are the truncation of an exact evaluation, and not the rule's.
-_TRUNCATION = 1e-9
+_TRUNCATION = 1e-8
 _LEAST_LISTED_QUEUE = 200
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import betainc, expit
+from scipy.special import expit
 
 from lpbandit.errors import ModelError, TooLargeError, UnstableError
 from lpbandit.model import measures
@@ -192,7 +192,6 @@ def queue_behind(arrival_rate: float, capacity: float, abandonment: float, time:
     chances = weights * math.exp(largest - log_time)
     prompt = 0.0
     if time and capacity:
-        # As in the `prompt` tally, with its sums of exponential times in closed form.
-        in_time = betainc(places, capacity / abandonment + 1, -math.expm1(-abandonment * time))
+        in_time = measures.chance_in_time(places, capacity, abandonment, time)
         prompt = capacity / arrival_rate * float(chances @ in_time)
     return Queue(log_time, float(chances @ places), prompt)

@@ -238,7 +238,7 @@ def test_fractions_of_no_arrivals_and_of_no_servers_are_zero():
 
 def test_the_service_level_heeds_the_time_limit(fake_clock):
     with pytest.raises(lb.TimeLimitError), budget.job("test", 1):
-        measures.tally(lb.Station(service_rate=1, reward=1), "prompt", 10_000, time=5000)
+        measures.tally(lb.Station(service_rates=[1], reward=1), "prompt", 10_000, time=5000)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import spsolve
 
 import lpbandit as lb
+from lpbandit.model.measures import tally
 from lpbandit.solver import overflow
 from lpbandit.solver.shared_queue import why_not_shared
 
@@ -123,3 +124,11 @@ def test_it_says_why_stations_cannot_share(key, value):
         lb.shared_queue(system)
     assert (refused.value.station, refused.value.key) == ("station_2", key)
     assert why_not_shared(system.with_changes({"station_2.servers": 0})) is None
+
+
+@pytest.mark.parametrize("patience", [0, 1e-25, 1e-15, 1e-9, 1e-3, 2, 500])
+def test_the_closed_form_of_prompt_service_matches_a_table_of_rates(patience):
+    servers = teams(1, [3], [7], patience).stations[0]
+    rates = {"service_rates": [7, 14, 21], "abandonment_rates": [0, 0, 0, patience]}
+    expected = tally(lb.Station(reward=1, **rates), "prompt", 60, 0.9)
+    assert tally(servers, "prompt", 60, 0.9) == pytest.approx(expected, abs=1e-10)

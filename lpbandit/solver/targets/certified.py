@@ -37,6 +37,8 @@ _CAPPED_SHARE = 1e-3
 # Relative to the terms of a sum: what rounding may hide, and what it certainly cannot.
 _ROUNDING, _BEYOND_ROUNDING = 2e-12, 1e-9
 _LOOSENING = 4
+# A quick refutation must miss the targets by this share of their weighted size.
+_REFUTING_SHARE = 1e-4
 # A patient queue is lengthened while a round leaves less than this share of the shortfall.
 _STILL_FALLING = 0.9
 _FIRST_PATIENT_QUEUE, _LONGEST_PATIENT_QUEUE = 2, 20_000
@@ -78,11 +80,17 @@ class TargetSolver:
             kind_of = {m: k for k, own in enumerate(self._kinds) for m in own}
             self._kinds = kinds_of([(kind_of[m], cap) for m, cap in enumerate(caps)])
         self._is_counting = False
+        self.refuting_prices: Floats | None = None
         caps = caps or self._first_caps()
         self._search = CapSearch(system.stations, caps, "the optimum with targets")
 
     def tallies(self, problem: Problem) -> dict[str, Floats]:
         return self.solve(problem).attained.run.tallies
+
+    def is_refuted_by(self, problem: Problem, prices: Floats) -> bool:
+        """Whether every policy misses the targets when they are weighted so. It takes one solve."""
+        accuracy = _REFUTING_SHARE * float(prices @ problem.sizes)
+        return self._bound(problem.lagrangian(prices, weight=0.0), -accuracy, accuracy) < -accuracy
 
     def solve(
         self, problem: Problem, job: budget.Job | None = None, *, fewest_lotteries: bool = False
@@ -105,6 +113,7 @@ class TargetSolver:
                 attained = capped.solve(start, fewest_lotteries=fewest_lotteries)
             except UnmetError as error:
                 if not self._grows_towards_feasible(problem, error, shortfall):
+                    self.refuting_prices = error.duals
                     raise InfeasibleError("No policy meets the targets.") from None
                 shortfall = error.shortfall
                 continue
