@@ -30,6 +30,7 @@ _HOMES = {
     "policies": ("Policy", "index_policy"),
     "polyhedral": ("suboptimality_bound", "transition_graph", "visited_states"),
     "studies.ranking": ("best_policy", "rank_policies"),
+    "bounds.pooled": ("pooled_bound",),
     "bounds.relaxation": ("relax",),
     "planning.staffing": ("staff",),
     "solver.shared_queue": ("shared_queue",),

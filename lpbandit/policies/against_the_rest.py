@@ -34,7 +34,7 @@ class Outlook:
 
 
 class AgainstTheRestPolicy(Policy):
-    """Sends an arrival to the highest score, if that plus all the stations' worths is positive.
+    """Sends an arrival to the highest score, if the stations' worths have a positive sum.
 
     Row 0 of every outlook is for the total `first_total`. A score of −∞ refuses.
     """
@@ -78,4 +78,4 @@ class AgainstTheRestPolicy(Policy):
             score, own = self.outlooks[m].at(row, head_counts[m])
             chosen, best = np.where(score > best, m, chosen), np.maximum(score, best)
             worth += own
-        return np.where(best + worth > 0, chosen, DISCARD)
+        return np.where(worth > 0, chosen, DISCARD)

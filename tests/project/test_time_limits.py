@@ -26,6 +26,8 @@ CALLS = {
     "evaluate": lambda s, **limit: lb.evaluate(s, lambda counts: 0, **limit),
     "optimize": lb.optimize,
     "optimize with targets": lambda s, **limit: lb.optimize(s, targets=TARGETS, **limit),
+    "pooled_bound": lb.pooled_bound,
+    "pooled_bound with caps": lambda s, **limit: lb.pooled_bound(s, 2, **limit),
     "rank_policies": lb.rank_policies,
     "relax": lb.relax,
     "relax with targets": lambda s, **limit: lb.relax(s, targets=TARGETS, **limit),

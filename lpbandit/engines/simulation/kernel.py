@@ -232,7 +232,7 @@ def _best_outlook(
         worth += outlooks[entry, 1]
         if outlooks[entry, 0] > best:
             chosen, best = station, outlooks[entry, 0]
-    return chosen if best + worth > 0 else -1
+    return chosen if worth > 0 else -1
 
 
 @compiler()

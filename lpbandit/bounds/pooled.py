@@ -1,0 +1,86 @@
+"""The pooled bound, and the policy that goes with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from lpbandit.model.caps import caps_for
+from lpbandit.model.system import System, as_system
+from lpbandit.policies.base import Policy
+from lpbandit.policies.overflow import OverflowPolicy
+from lpbandit.policies.pooling import PooledPolicy, admission_limit, pooled
+from lpbandit.solver.pooled import solve_overflow
+from lpbandit.support import budget
+from lpbandit.support.results import UPPER, Result, figure
+from lpbandit.support.states import DISCARD, Caps
+from lpbandit.whittle.arms import arms_of
+from lpbandit.whittle.pool import solve_pool
+
+if TYPE_CHECKING:
+    from lpbandit.engines.iteration.pooled.engine import Overflow
+
+IGNORES_TARGETS = (
+    "The system's targets are ignored. The bound holds with them too, but the policy may miss them."
+)
+UNSETTLED = "The iteration stopped short: the bound holds, but these caps may allow a lower one."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PooledBound(Result):
+    """No policy earns more than `bound`. `policy` is greedy for the values that prove it."""
+
+    title: ClassVar[str] = "Pooled bound"
+
+    bound: float = figure("on every policy's reward rate", UPPER)
+    caps: Caps = figure("head counts past which the stations share one pool")
+    policy: Policy = figure("lb.evaluate or lb.simulate gives its reward rate")
+    notes: tuple[str, ...] = ()
+
+    def _notes(self) -> Sequence[str]:
+        return self.notes
+
+
+def pooled_bound(
+    system: System,
+    caps: int | Sequence[int] = 0,
+    *,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> PooledBound:
+    """An upper bound on the optimal reward rate, tightest where stations have many servers.
+
+    Each station is exact up to its cap, and the customers beyond the caps form one pool in which
+    they may be rearranged at will. `caps` is one number for all stations or one for each. At 0 the
+    bound takes moments, and as the caps grow it falls to the optimum. Targets are ignored.
+    """
+    system = as_system(system)
+    listed = caps_for(system.stations, caps, least=0)
+    notes = [IGNORES_TARGETS] if system.targets else []
+    policy: Policy
+    with budget.job("pooled_bound", time_limit, progress):
+        arms = arms_of(system)
+        pool = solve_pool(arms)
+        if pool.bound == 0:
+            # Nobody comes, or nobody is worth admitting, so caps have nothing to tighten.
+            gain, policy = pool.bound, pooled(system)
+        elif not any(listed):
+            gain, policy = pool.bound, PooledPolicy(system, admission_limit(pool))
+        else:
+            found = solve_overflow(arms, pool, listed)
+            gain, policy = found.bound, overflow_policy(system, found)
+            notes += [] if found.is_settled else [UNSETTLED]
+    return PooledBound(gain - system.discard_cost_rate, listed, policy, tuple(notes))
+
+
+def overflow_policy(system: System, found: Overflow) -> OverflowPolicy:
+    """Past its deepest pool the bound assumes a slope that no policy earns, so nobody joins it."""
+    cells, offsets = found.model.cells, found.model.layout.offsets
+    actions, deepest = found.actions.copy(), offsets[1:] - 1
+    actions[deepest] = np.where(
+        actions[deepest] == cells.first_slots[-1], DISCARD, actions[deepest]
+    )
+    return OverflowPolicy(system, cells, offsets, actions)

@@ -1,0 +1,153 @@
+"""Solve each station against all the others as one pool, and route by the answers.
+
+A station's problem has two coordinates: the total head count and its own. Only the totals at which
+the pool spends time are listed, and only the head counts that go with them, so the problem is a
+narrow band that policy iteration solves directly. The values guide a policy and prove nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg.lapack import dgbsv
+
+from lpbandit.errors import SolverError, TooLargeError
+from lpbandit.model.system import System
+from lpbandit.policies.against_the_rest import AgainstTheRestPolicy, Outlook
+from lpbandit.support import budget
+from lpbandit.support.states import Floats, Integers
+from lpbandit.whittle.arms import Arm, paced
+from lpbandit.whittle.pool import Pool, Steps
+
+# Totals are listed while the pool spends this share of its peak time there, and a few further.
+_RARE, _SPARE_TOTALS = 1e-6, 4
+# A station's head counts go so many square roots below and above those that the indices give it.
+_SPREAD_BELOW, _SPREAD_ABOVE, _SPARE_PLACES = 3, 1, 2
+# A discount this small, beside the rate of events, gives every policy values and changes none.
+_DISCOUNT = 1e-9
+# Policy iteration stops once this share of the decisions change, which is in rare states by then.
+_FEW_CHANGES, _MOST_ROUNDS = 0.001, 12
+# States times the band's width squared: one elimination then takes about a second.
+_MOST_WORK = 2 * 10**9
+_DISCARD, _TO_REST, _TO_OWN = range(3)
+
+
+def against_the_rest(system: System, arms: Sequence[Arm], pool: Pool) -> AgainstTheRestPolicy:
+    """Send an arrival where joining the station gains most over joining the rest.
+
+    It is admitted if that pays in the stations' problems on average. `pool` is that of `arms`.
+    """
+    likely = np.flatnonzero(pool.times > _RARE * pool.times.max())
+    totals = np.arange(likely[0], likely[-1] + _SPARE_TOTALS + 1)
+    copies, outlooks = Counter(arms), {}
+    owners, filled = _filling_order(copies, int(totals[-1]))
+    for kind, arm in enumerate(copies):
+        budget.tick(f"station {kind + 1} of {len(copies)} against the rest")
+        held = np.cumsum(owners == kind)
+        fewest, most = np.append(0, held)[filled.searchsorted(totals[[0, -1]], "right")].tolist()
+        first = min(fewest, arm.station.tail_start) - _SPREAD_BELOW * math.sqrt(fewest) - 1
+        cap = most + int(_SPREAD_ABOVE * math.sqrt(most)) + _SPARE_PLACES
+        counts = np.arange(max(int(first), 0), arm.station.within_capacity(cap) + 1)
+        _require_room(arm, len(totals), len(counts))
+        # The rest are rearranged at the pool's price for the total that goes with their number.
+        others = np.arange(totals[-1] + 1.0)
+        typical = np.interp(others, np.append(0, filled - held), np.append(0, filled))
+        prices = pool.worths.take(typical.astype(np.int64) - 1, mode="clip")
+        rest = Steps.of_stations(list((copies - Counter([arm])).elements()))
+        rates = rest.largest(others, prices) if rest.counts.size else (0 * others, 0 * others)
+        problem = _Problem(arm, pool, totals, counts, rates, float(rest.counts.sum()))
+        own, to_rest = problem.rises(problem.solve())
+        to_rest = np.where(to_rest > -np.inf, to_rest, 0.0)
+        worths = np.maximum(own, to_rest) / len(arms)
+        outlooks[arm] = Outlook(int(counts[0]), own - to_rest, worths)
+    return AgainstTheRestPolicy(system, int(totals[0]), [outlooks[arm] for arm in arms])
+
+
+def _filling_order(copies: Counter[Arm], most: int) -> tuple[Integers, Integers]:
+    """Places from the highest index down: the kind that owns each, and the total once like
+    stations have all filled it."""
+    lengths = [arm.station.within_capacity(most // count + 1) for arm, count in copies.items()]
+    indices = [arm.indices(n)[:n] for arm, n in paced(zip(copies, lengths, strict=True))]
+    order = np.lexsort([np.concatenate(list(map(np.arange, lengths))), -np.concatenate(indices)])
+    owners = np.repeat(np.arange(len(copies)), lengths)[order]
+    return owners, np.cumsum(np.array(list(copies.values()))[owners])
+
+
+def _require_room(arm: Arm, totals: int, counts: int) -> None:
+    if totals * counts**3 > _MOST_WORK:
+        raise TooLargeError(
+            f"Solving station {arm.station.name!r} against the rest needs {counts:,} of its head "
+            f"counts at each of {totals:,} totals, which is too many.",
+            "The pooled policy works at any size.",
+            station=arm.station.name,
+        )
+    budget.require_memory(totals * counts, 24 * counts + 200, "Solving against the rest")
+
+
+class _Problem:
+    """One station against the rest, with a row for each total and a column for each own count."""
+
+    def __init__(
+        self,
+        arm: Arm,
+        pool: Pool,
+        totals: Integers,
+        counts: Integers,
+        rest_rates: tuple[Floats, Floats],
+        rest_room: float,
+    ) -> None:
+        others = totals[:, None] - counts
+        departures, rewards = (rates[counts] for rates in arm.rates(int(counts[-1])))
+        rest_rewards, self._rest_down = (rates.take(others, mode="clip") for rates in rest_rates)
+        self._arrival_rate, self._rest_has_room = arm.arrival_rate, others < rest_room
+        self._own_down = np.tile(departures, (len(totals), 1))
+        self._excess = rewards + rest_rewards - pool.bound
+        leaving = self._own_down + self._rest_down
+        self._discount = _DISCOUNT * (arm.arrival_rate + leaving.max() or 1.0)
+        # To start: the pool's values, tilted slightly towards the best arrangement at each total.
+        flows = self._excess - pool.worths.take(totals - 1, mode="clip")[:, None] * leaving
+        tilt = _RARE * flows / (arm.arrival_rate or 1.0)
+        self._start = pool.values(int(totals[-1]))[totals, None] + tilt
+        # The rest refill a station at its first count, and the pool values going below row 0.
+        self._rest_down[:, 0], self._own_down[:, 0] = leaving[:, 0], 0.0
+        self._excess[0] = flows[0]
+        self._own_down[0] = self._rest_down[0] = 0.0
+
+    def rises(self, values: Floats) -> tuple[Floats, Floats]:
+        """What joining the station and joining the rest are worth; −∞ where there is no room."""
+        own, rest = np.full((2, *values.shape), -np.inf)
+        own[:-1, :-1] = values[1:, 1:] - values[:-1, :-1]
+        rest[:-1] = np.where(self._rest_has_room[:-1], np.diff(values, axis=0), -np.inf)
+        return own, rest
+
+    def solve(self) -> Floats:
+        values, actions = self._start, np.full(self._start.shape, -1)
+        for _ in range(_MOST_ROUNDS):
+            own, rest = self.rises(values)
+            earlier, actions = actions, np.argmax([np.zeros(own.shape), rest, own], axis=0)
+            if np.mean(actions != earlier) <= _FEW_CHANGES:
+                break
+            budget.tick()
+            values = self._evaluate(actions)
+        return values
+
+    def _evaluate(self, actions: Integers) -> Floats:
+        row, band = actions.shape[1], actions.shape[1] + 1
+        moves = {
+            row + 1: self._arrival_rate * (actions == _TO_OWN),
+            row: self._arrival_rate * (actions == _TO_REST),
+            -row: self._rest_down,
+            -row - 1: self._own_down,
+        }
+        # LAPACK's layout: a row for each diagonal, below `band` spare rows.
+        matrix = np.zeros((3 * band + 1, actions.size), order="F")
+        matrix[2 * band] = self._discount + np.ravel(sum(moves.values()))
+        for shift, rates in moves.items():
+            matrix[2 * band - shift] = -np.roll(rates.ravel(), shift)
+        *_, values, failure = dgbsv(band, band, matrix, self._excess.ravel(), overwrite_ab=True)
+        if failure or not np.isfinite(values).all():
+            raise SolverError("A station against the rest has no values.", "Use the pooled policy.")
+        return values.reshape(actions.shape)
