@@ -31,7 +31,7 @@ _DISCOUNT = 1e-9
 # Policy iteration stops once this share of the decisions change, which is in rare states by then.
 _FEW_CHANGES, _MOST_ROUNDS = 0.001, 12
 # States times the band's width squared: one elimination then takes about a second.
-_MOST_WORK = 2 * 10**9
+_MOST_WORK = 6 * 10**9
 _DISCARD, _TO_REST, _TO_OWN = range(3)
 
 

@@ -3,6 +3,7 @@ import itertools
 import json
 import pickle
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -43,7 +44,6 @@ def test_every_measure_agrees_with_the_exact_value(kind):
     assert result.interval[1] - result.reward_rate < 0.02 * (result.reward_rate + 1.5)
 
 
-@pytest.mark.filterwarnings("ignore:The run is too short")
 @pytest.mark.parametrize("kind", KINDS)
 def test_compiled_policies_decide_as_they_do_in_python(kind):
     system = three_sites()
@@ -51,8 +51,11 @@ def test_compiled_policies_decide_as_they_do_in_python(kind):
         system = system.with_changes({"station_2.count": 5, "arrival_rate": 7.0})
     policy = policy_of_kind(kind, system)
     options = {"arrivals": 4000, "seed": 2}
-    compiled = lb.simulate(system, policy, **options)
-    assert compiled.stations.equals(lb.simulate(system, policy.probabilities, **options).stations)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        compiled, asked = (
+            lb.simulate(system, p, **options) for p in (policy, policy.probabilities)
+        )
+    assert compiled.stations.equals(asked.stations)
 
 
 def test_a_function_may_draw_its_own_random_numbers():
