@@ -23,13 +23,13 @@ from lpbandit.whittle.arms import Arm, paced
 from lpbandit.whittle.pool import Pool, Steps
 
 # Totals are listed while the pool spends this share of its peak time there, and a few further.
-_RARE, _SPARE_TOTALS = 1e-6, 4
+_RARE, _SPARE_TOTALS = 1e-5, 4
 # A station's head counts go so many square roots below and above those that the indices give it.
-_SPREAD_BELOW, _SPREAD_ABOVE, _SPARE_PLACES = 3, 1, 2
+_SPREAD_BELOW, _SPREAD_ABOVE, _SPARE_PLACES = 2, 1, 2
 # A discount this small, beside the rate of events, gives every policy values and changes none.
 _DISCOUNT = 1e-9
-# Policy iteration stops once this share of the decisions change, which is in rare states by then.
-_FEW_CHANGES, _MOST_ROUNDS = 0.001, 12
+# Policy iteration stops once a round adds less than this share to the gain.
+_LEAST_PROGRESS, _MOST_ROUNDS = 1e-5, 12
 # States times the band's width squared: one elimination then takes about a second.
 _MOST_WORK = 6 * 10**9
 _DISCARD, _TO_REST, _TO_OWN = range(3)
@@ -104,6 +104,7 @@ class _Problem:
         rest_rewards, self._rest_down = (rates.take(others, mode="clip") for rates in rest_rates)
         self._arrival_rate, self._rest_has_room = arm.arrival_rate, others < rest_room
         self._own_down = np.tile(departures, (len(totals), 1))
+        self._bound = pool.bound
         self._excess = rewards + rest_rewards - pool.bound
         leaving = self._own_down + self._rest_down
         self._discount = _DISCOUNT * (arm.arrival_rate + leaving.max() or 1.0)
@@ -124,14 +125,15 @@ class _Problem:
         return own, rest
 
     def solve(self) -> Floats:
-        values, actions = self._start, np.full(self._start.shape, -1)
+        values, shortfall = self._start, math.inf
         for _ in range(_MOST_ROUNDS):
-            own, rest = self.rises(values)
-            earlier, actions = actions, np.argmax([np.zeros(own.shape), rest, own], axis=0)
-            if np.mean(actions != earlier) <= _FEW_CHANGES:
-                break
             budget.tick()
-            values = self._evaluate(actions)
+            own, rest = self.rises(values)
+            values = self._evaluate(np.argmax([np.zeros(own.shape), rest, own], axis=0))
+            # Under a tiny discount, any value is about the gain's excess divided by it.
+            earlier, shortfall = shortfall, -self._discount * values[0, 0]
+            if earlier - shortfall <= _LEAST_PROGRESS * self._bound:
+                break
         return values
 
     def _evaluate(self, actions: Integers) -> Floats:
