@@ -127,12 +127,11 @@ def test_a_queue_that_should_grow_long_is_not_cut_short_in_a_large_system():
     assert system.percent_of_gain(index_rate - greedy_rate, index_rate) < 1
 
 
-def test_a_subset_and_shared_totals_still_bound_the_optimum(monkeypatch):
+def test_some_pairs_and_no_total_still_bound_the_optimum(monkeypatch):
     system = unlike_stations(5)
     for name in ("_EVERYTHING", "_TOTAL_BY_KIND"):
         monkeypatch.setattr(pair_layout, name, 0)
     monkeypatch.setattr(pair_layout, "_PAIRS_BESIDE", 500)
-    monkeypatch.setattr(pair_layout, "_TEAM_COUNTS", (2,))
     monkeypatch.setattr(greedy, "_MOST_CELLS", 0)
     result, first_order = lb.relax(system, order=2), lb.relax(system).bound
     optimum = lb.optimize(system, tolerance=1e-4).upper

@@ -12,9 +12,8 @@ from scipy.sparse.linalg import spsolve
 import lpbandit as lb
 from lpbandit.engines.lp.highs import Solver
 from lpbandit.engines.lp.transfer import compile_model
-from lpbandit.lp.pairs.layout import Layout, layout_for
+from lpbandit.lp.pairs.layout import Layout, layout_for, total_layout
 from lpbandit.lp.pairs.program import WITH_VERTEX, PairwiseProgram
-from lpbandit.lp.pairs.total import departure_rates
 from lpbandit.lp.pairs.windows import Group, wanted_windows
 
 QUEUE = {"abandons": "while_waiting", "reward": 2, "abandonment_penalty": 1}
@@ -64,8 +63,8 @@ def fill_in(program, states, shares, chosen):
                 component._data[*prefix, *key].value += weight
 
     def label(group, k):
-        level = np.clip(states[:, group.members[k]] - group.lows[k], -1, group.steps + 1)
-        return level + group.lows[0]
+        level = np.clip(states[:, group.members[k]] - group.low, -1, group.steps + 1)
+        return level + group.low
 
     actions = [np.where(chosen == m, "admit", "discard") for m in range(states.shape[1])]
     for m, (name, cap) in enumerate(zip(program.system.names, program.part.caps, strict=True)):
@@ -87,23 +86,23 @@ def fill_in(program, states, shares, chosen):
         for k, i, n, j in both:
             to = np.select([chosen == i, chosen == j], ["first", "second"], "neither")
             add(model.joint, [a.name, b.name], shares / len(both), label(a, k), label(b, n), to)
-    total = sum(np.clip(states[:, g.members] - g.lows, 0, g.steps).sum(1) for g in layout.pooled)
+    total = sum(np.clip(states[:, g.members] - g.low, 0, g.top_state).sum(1) for g in layout.pooled)
+    total = total.astype(int)
     total = np.clip(total, layout.totals[0], layout.totals[-1])
     for t in layout.totals:
         model.total_time[t].value = shares[total == t].sum()
     for group in layout.pooled:
-        differences = departure_rates(group)[1]
-        for k, m in enumerate(group.members):
-            split = group.split(k, 20)[states[:, m]] * shares[:, None] / len(group.members)
-            for n, weights in zip(group.labels, split.T, strict=True):
-                add(model.with_total, [group.name, n], weights, actions[m], total)
-            for number, difference in enumerate(differences):
-                weights = difference.weights[k] * split @ difference.shape
-                add(model.faster, [group.name, number], weights, total)
+        for m in group.members:
+            each = shares / len(group.members)
+            for n, weights in zip(group.labels, group.split(20)[states[:, m]].T, strict=True):
+                add(model.with_total, [group.name, n], weights * each, actions[m], total)
+            if group.is_unclamped:
+                excess = np.maximum(states[:, m] - group.labels[-1], 0)
+                add(model.beyond, [group.name], excess * each, total)
 
 
 def group_of(members, low, steps):
-    return Group(members, [MIXED.stations[m] for m in members], (low,) * len(members), steps)
+    return Group(members, MIXED.stations[members[0]], low, steps)
 
 
 def narrow_layout():
@@ -113,11 +112,11 @@ def narrow_layout():
     return Layout(pairs, groups, range(2, 6), (4, 4, 3, 3))
 
 
-def coarse_layout(teams):
-    """Unlike stations that share the total's measure, with levels missing between the knots."""
-    windows = wanted_windows(MIXED, (7, 7, 4, 3))
-    groups = [windows.coarse_group(team, 4) for team in teams]
-    assert len(groups[0].levels) < groups[0].steps + 2
+def coarse_layout(caps):
+    """Levels missing between the knots, and head counts that pass the last one."""
+    windows = wanted_windows(MIXED, caps)
+    groups = [windows.coarse_group(twins) for twins in ([0, 1], [2], [3])]
+    assert [group.is_unclamped for group in groups] == [True, True, False]
     pairs = [(group_of((0,), 1, 3), group_of((3,), 0, 3))]
     return Layout(pairs, groups, range(5, 14), (7, 7, 5, 3))
 
@@ -125,8 +124,8 @@ def coarse_layout(teams):
 LAYOUTS = {
     "default": lambda: layout_for(wanted_windows(MIXED), None),
     "narrow": narrow_layout,
-    "one team": lambda: coarse_layout([[0, 1, 2, 3]]),
-    "two teams": lambda: coarse_layout([[2, 0], [1, 3]]),
+    "coarse": lambda: coarse_layout((7, 7, 4, 3)),
+    "coarse and short": lambda: coarse_layout((4, 4, 3, 3)),
 }
 
 
@@ -168,6 +167,17 @@ def test_spoilt_duals_still_give_a_bound(caps):
     assert answer.objective > THREE["optimum"]
     assert program.bound_from(compiled, answer.duals) == pytest.approx(answer.objective, rel=1e-6)
     random = np.random.default_rng(0)
+    for size in (1e-6, 1e-3, 1.0, 1e3):
+        spoilt = answer.duals + size * random.normal(size=len(answer.duals))
+        assert answer.objective - 1e-9 <= program.bound_from(compiled, spoilt) < np.inf
+
+
+def test_spoilt_duals_still_give_a_bound_where_the_total_follows_whole_queues():
+    program = PairwiseProgram(MIXED, total_layout(wanted_windows(MIXED, (3, 3, 1, 3))))
+    compiled, random = compile_model(program.model), np.random.default_rng(0)
+    answer = Solver(compiled.matrix, **WITH_VERTEX).run()
+    assert len(program.model.beyond) > 0
+    assert program.bound_from(compiled, answer.duals) == pytest.approx(answer.objective, rel=1e-6)
     for size in (1e-6, 1e-3, 1.0, 1e3):
         spoilt = answer.duals + size * random.normal(size=len(answer.duals))
         assert answer.objective - 1e-9 <= program.bound_from(compiled, spoilt) < np.inf

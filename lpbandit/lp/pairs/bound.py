@@ -19,19 +19,22 @@ from lpbandit.support.states import Floats, Integers
 
 # Roundings that a coefficient may carry from the model's own numbers.
 _INHERITED_ROUNDINGS = 64
+# Columns without a limit, and an equation in which they all have the same weight.
+Tail = tuple[Integers, int]
 
 
 def proven_bound(
-    matrix: Matrix, duals: Floats, measures: Sequence[Integers], tails: Sequence[tuple[int, int]]
+    matrix: Matrix, duals: Floats, measures: Sequence[Integers], *stages: Sequence[Tail]
 ) -> float:
-    """`measures` lists columns. `tails` gives each tail's column and its row, an equation."""
+    """`measures` lists columns. The tails are mended stage by stage, as one may spoil the next."""
     lower, upper = matrix.row_bounds
     duals = np.where(np.isfinite(np.where(duals > 0, upper, lower)), duals, 0.0)
-    reduced, rounding = _reduced_costs(matrix, duals)
-    for column, row in tails:
-        weight = matrix.coefficients[row, column]
-        if weight and reduced[column] + rounding[column] > 0:
-            duals[row] += 2 * (reduced[column] + 2 * rounding[column]) / weight
+    for tails in stages:
+        reduced, rounding = _reduced_costs(matrix, duals)
+        for columns, row in tails:
+            weight = matrix.coefficients[row, columns[0]]
+            if weight and (reduced[columns] + rounding[columns]).max() > 0:
+                duals[row] += 2 * (reduced[columns].max() + 2 * rounding[columns].max()) / weight
     highest = np.add(*_reduced_costs(matrix, duals))
     covered = np.zeros(len(highest), dtype=bool)
     covered[np.concatenate(measures)] = True

@@ -84,5 +84,5 @@ class _Values:
     def _states(self, group: Group) -> tuple[Integers, Integers]:
         """The members' cells, and the state in each."""
         cells = [self._cells[m] for m in group.members]
-        levels = [np.arange(len(own)) - low for own, low in zip(cells, group.lows, strict=True)]
+        levels = [np.arange(len(own)) - group.low for own in cells]
         return np.concatenate(cells), np.clip(np.concatenate(levels), 0, group.steps)

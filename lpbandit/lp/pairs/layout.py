@@ -2,8 +2,8 @@
 
 Where it fits: every pair, and every station with the total, all through full windows. Identical
 stations share their measures, so only the number of kinds counts. Otherwise the total comes
-first, as it adds the most: similar stations share it, through coarse levels. What is left goes to
-every pair through narrow windows or, failing that, to pairs of the most similar stations.
+first if it fits through coarse levels, as it adds the most. Beside it go every pair through narrow
+windows or, failing that, pairs of the most similar stations.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from lpbandit.errors import ModelError, TooLargeError
-from lpbandit.lp.pairs.likeness import Likeness, Teams, open_positions
+from lpbandit.lp.pairs.likeness import Kinds, Likeness, open_positions
 from lpbandit.lp.pairs.measures import DESTINATIONS
 from lpbandit.lp.pairs.windows import Group, Windows
 from lpbandit.lp.single_stations import exact_caps
@@ -30,8 +30,7 @@ Pairs = Sequence[tuple[int, int]]
 # Budgets of variables, set so that a solve takes seconds, and at most about half a minute.
 _EVERYTHING = 18_000  # every pair and the total
 _TOTAL_BY_KIND = 95_000  # the total, with a coarse measure for each kind
-_TOTAL_BY_TEAM = 14_000  # the total, with one for each team of similar kinds
-_PAIRS_BESIDE = 8_000  # pairs added to either of those two
+_PAIRS_BESIDE = 8_000  # pairs added to that
 # Past these a solve would take many minutes.
 _MOST_JOINT_VARIABLES, _MOST_OWN_VARIABLES, _MOST_STATIONS = 120_000, 100_000, 2_500
 # The steps of the narrowest window, and the levels that a pair needs to be worth having when
@@ -39,9 +38,8 @@ _MOST_JOINT_VARIABLES, _MOST_OWN_VARIABLES, _MOST_STATIONS = 120_000, 100_000, 2
 _LEAST_STEPS, _LEVELS_OF_ALL, _LEVELS_OF_SIMILAR = 2, 6, 5
 # Each try keeps this share of a window. Below the second, a total of clamped counts tells nothing.
 _NARROWING, _LEAST_SHARE_FOR_TOTAL = 0.93, 0.7
-# Up to this many kinds each get their own measure with the total. More form teams, as many as fit.
-_MOST_UNSHARED, _TEAM_COUNTS = 100, (12, 9, 6, 4, 3, 2, 1)
-_KNOT_RATIO = 4
+# With more kinds than this, the total adds next to nothing to the pooled bound.
+_MOST_KINDS_FOR_TOTAL = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +95,6 @@ def checked_pairs(system: System, pairs: object) -> Pairs | None:
 def layout_for(windows: Windows, pairs: Pairs | None) -> Layout:
     """The tightest layout that is affordable, for the given `pairs` or else a default choice."""
     system, caps = windows.system, _own_caps(windows)
-    _require(2 * sum(caps), _MOST_OWN_VARIABLES, "the stations' own measures", "Use order=1.")
     likeness, usable = Likeness(system), set(open_positions(system))
     if pairs is not None:
         pairs = [pair for pair in pairs if usable.issuperset(pair)]
@@ -108,9 +105,18 @@ def layout_for(windows: Windows, pairs: Pairs | None) -> Layout:
     else:
         layout = _everything(windows, likeness.kinds) or _total_first(windows, likeness, pairs)
     _require_joint(layout.variables)
+    return _with_caps(layout, caps)
+
+
+def total_layout(windows: Windows) -> Layout:
+    """The total through coarse levels, and no pairs: most of the gain for little of the work."""
+    return _with_caps(_coarse_total(windows, Likeness(windows.system).kinds), _own_caps(windows))
+
+
+def _with_caps(layout: Layout, caps: list[int]) -> Layout:
     for group in (*layout.paired, *layout.pooled):
-        for m, station, low in zip(group.members, group.stations, group.lows, strict=True):
-            caps[m] = max(caps[m], station.within_capacity(low + group.steps))
+        for m in group.members:
+            caps[m] = max(caps[m], group.station.within_capacity(group.low + group.steps))
     return replace(layout, caps=tuple(caps))
 
 
@@ -121,9 +127,11 @@ def _own_caps(windows: Windows) -> list[int]:
     just_below = math.nextafter(price, -math.inf)
     longest = {arm: lagrangian.threshold(arm, just_below) + 1 for arm in set(arms)}
     listed = zip(arms, exact_caps(arms, price), windows.highs.tolist(), strict=True)
-    return [
+    caps = [
         a.station.within_capacity(max(longest[a], a.station.tail_start, *k)) for a, *k in listed
     ]
+    _require(2 * sum(caps), _MOST_OWN_VARIABLES, "the stations' own measures", "Use order=1.")
+    return caps
 
 
 def _require(variables: int, most: int, purpose: str, remedy: str) -> None:
@@ -144,7 +152,7 @@ def _pair_variables(pairs: int, levels: int) -> int:
     return pairs * len(DESTINATIONS) * levels**2
 
 
-def _everything(windows: Windows, kinds: Teams) -> Layout | None:
+def _everything(windows: Windows, kinds: Kinds) -> Layout | None:
     """Every pair and the total, if they fit through windows that are nearly whole."""
     if _pair_variables(math.comb(len(kinds), 2), _LEAST_STEPS + 1) > _EVERYTHING:
         return None
@@ -158,19 +166,17 @@ def _everything(windows: Windows, kinds: Teams) -> Layout | None:
     return layout if layout.variables <= _EVERYTHING else None
 
 
+def _coarse_total(windows: Windows, kinds: Kinds) -> Layout:
+    groups = [windows.coarse_group(twins) for twins in kinds]
+    return Layout((), groups, windows.totals(groups), narrowed=True)
+
+
 def _total_first(windows: Windows, likeness: Likeness, asked: Pairs | None) -> Layout:
     """The total through coarse levels, then every pair if `asked` or affordable, or else some."""
-
-    def pooled(teams: Teams) -> Layout:
-        groups = [windows.coarse_group(team, _KNOT_RATIO) for team in teams]
-        return Layout((), groups, windows.totals(groups), narrowed=True)
-
     kinds = likeness.kinds
-    layout = pooled(likeness.teams(_MOST_UNSHARED))
-    if len(kinds) > _MOST_UNSHARED or layout.variables > _TOTAL_BY_KIND:
-        for most in _TEAM_COUNTS:
-            if (layout := pooled(likeness.teams(most))).variables <= _TOTAL_BY_TEAM:
-                break
+    layout = _coarse_total(windows, kinds)
+    if len(kinds) > _MOST_KINDS_FOR_TOTAL or layout.variables > _TOTAL_BY_KIND:
+        layout = Layout((), narrowed=True)
     all_fit = _pair_variables(math.comb(len(kinds), 2), _LEVELS_OF_ALL) <= _PAIRS_BESIDE
     if asked is not None or all_fit:
         links = _all_links(kinds)
@@ -183,8 +189,8 @@ def _total_first(windows: Windows, likeness: Likeness, asked: Pairs | None) -> L
     return replace(layout, pairs=_pairs_only(windows, kinds, links, _PAIRS_BESIDE).pairs)
 
 
-def _pairs_only(windows: Windows, teams: Teams, links: Pairs, most: int) -> Layout:
-    return _narrowed(windows, partial(_paired, windows, teams, links), most, _LEAST_STEPS)
+def _pairs_only(windows: Windows, kinds: Kinds, links: Pairs, most: int) -> Layout:
+    return _narrowed(windows, partial(_paired, windows, kinds, links), most, _LEAST_STEPS)
 
 
 def _narrowed(windows: Windows, make: Callable[[int], Layout], most: int, least: int) -> Layout:
@@ -196,12 +202,12 @@ def _narrowed(windows: Windows, make: Callable[[int], Layout], most: int, least:
     return replace(layout, narrowed=steps < windows.widest)
 
 
-def _paired(windows: Windows, teams: Teams, links: Pairs, steps: int) -> Layout:
-    """A joint measure for each link, which is a pair of positions in `teams`."""
-    groups = {k: windows.group(teams[k], steps) for k in {k for link in links for k in link}}
+def _paired(windows: Windows, kinds: Kinds, links: Pairs, steps: int) -> Layout:
+    """A joint measure for each link, which is a pair of positions in `kinds`."""
+    groups = {k: windows.group(kinds[k], steps) for k in {k for link in links for k in link}}
     return Layout([(groups[a], groups[b]) for a, b in links])
 
 
-def _all_links(teams: Teams) -> Pairs:
-    both = itertools.combinations_with_replacement(range(len(teams)), 2)
-    return [(a, b) for a, b in both if a != b or len(teams[a]) > 1]
+def _all_links(kinds: Kinds) -> Pairs:
+    both = itertools.combinations_with_replacement(range(len(kinds)), 2)
+    return [(a, b) for a, b in both if a != b or len(kinds[a]) > 1]

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.cluster import hierarchy
 
 from lpbandit.model.system import System
-from lpbandit.support.states import Floats
 from lpbandit.whittle.arms import arms_of
 
-Teams = Sequence[Sequence[int]]
+Kinds = Sequence[Sequence[int]]
 # A difference in worth counts this much more than the same relative difference in a rate.
 _WORTH_WEIGHT = 3
 
@@ -23,10 +21,7 @@ def open_positions(system: System) -> list[int]:
 
 
 class Likeness:
-    """`kinds` lists the positions of identical open stations; one that a target names is alone.
-
-    A *team* is a list of similar stations, made of whole kinds.
-    """
+    """`kinds` lists the positions of identical open stations; one that a target names is alone."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -34,25 +29,13 @@ class Likeness:
         kinds: dict[object, list[int]] = {}
         for m in open_positions(system):
             kinds.setdefault(m if m in singled_out else system.stations[m].kind, []).append(m)
-        self.kinds: Teams = list(kinds.values())
-
-    def teams(self, most: int) -> Teams:
-        """The stations in at most `most` teams of similar ones."""
-        if len(self.kinds) <= most:
-            return self.kinds
-        teams: dict[int, list[int]] = {}
-        labels = hierarchy.fcluster(self._tree, most, "maxclust")
-        for kind, label in zip(self.kinds, labels, strict=True):
-            teams.setdefault(label, []).extend(kind)
-        return list(teams.values())
+        self.kinds: Kinds = list(kinds.values())
 
     def order(self) -> list[int]:
-        """The numbers of two or more kinds, with similar ones side by side."""
-        return hierarchy.leaves_list(self._tree).tolist()
+        """The numbers of two or more kinds, with similar ones side by side.
 
-    @cached_property
-    def _tree(self) -> Floats:
-        """Ward's clustering, by how quickly stations empty and how much they are wanted."""
+        This is Ward's clustering, by how quickly stations empty and how much they are wanted.
+        """
         arms, traits = arms_of(self._system), []
         scale = max(arm.money_scale for arm in arms) or 1.0
         for arm in (arms[kind[0]] for kind in self.kinds):
@@ -61,4 +44,4 @@ class Likeness:
             rates = np.log([full / places, full / places + queued - full])
             worth = np.maximum(arm.indices(places)[[0, -1]], 0) / scale
             traits.append([*rates, *(_WORTH_WEIGHT * worth)])
-        return hierarchy.ward(np.array(traits))
+        return hierarchy.leaves_list(hierarchy.ward(np.array(traits))).tolist()

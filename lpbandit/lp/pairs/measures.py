@@ -48,8 +48,7 @@ class Joint:
             return sparse.csc_array(sparse.kron(*map(sparse.coo_array, factors), format="csc"))
 
         leaving: Any = sum(
-            outflow(side, -1, group.stations[0].departure(group.labels[-1])[group.labels])
-            for side, group in enumerate(self.groups)
+            outflow(side, -1, group.departures) for side, group in enumerate(self.groups)
         )
         leaving = leaving / arrival_rate
         flows = leaving, leaving + outflow(0, 1, 1.0), leaving + outflow(1, 1, 1.0)

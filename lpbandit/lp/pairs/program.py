@@ -32,7 +32,7 @@ from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.lp.pairs.bound import proven_bound
 from lpbandit.lp.pairs.layout import Layout, checked_pairs, layout_for
 from lpbandit.lp.pairs.measures import DESTINATIONS, NEITHER, Joint, count_pairs, joining
-from lpbandit.lp.pairs.total import FASTER_ROWS, TOTAL_ROWS, Total, group_sums
+from lpbandit.lp.pairs.total import TOTAL_ROWS, Total, group_sums
 from lpbandit.lp.pairs.windows import Group, wanted_windows
 from lpbandit.lp.program import Program, Solution
 from lpbandit.lp.relaxation_program import add_relaxation
@@ -53,7 +53,7 @@ LAST_RESORT: dict[str, Any] = {"solver": "ipm", **tolerances(1e-7)}
 class PairwiseProgram(Program[Solution]):
     """See the module for the variables and `lp.expressions` for the named measures."""
 
-    _structural = (*Program._structural, *_PAIR_ROWS, *TOTAL_ROWS, *FASTER_ROWS)
+    _structural = (*Program._structural, *_PAIR_ROWS, *TOTAL_ROWS)
 
     def __init__(self, system: System, layout: Layout) -> None:
         self.layout, rate = layout, system.arrival_rate
@@ -92,11 +92,15 @@ class PairwiseProgram(Program[Solution]):
         if not earning:
             matrix = replace(matrix, cost=np.zeros_like(matrix.cost), offset=0.0)
         caps = dict(zip(self.system.names, self.part.caps, strict=True))
-        columns = compiled.locate(model.overflow.values())
-        rows = compiled.locate(model.balance[name, caps[name]] for name in model.overflow)
-        tails = [(column, row) for column, row in zip(columns, rows, strict=True) if column >= 0]
+        own = [([x], model.balance[name, caps[name]]) for name, x in model.overflow.items()]
+        stages = [
+            [(compiled.locate(columns), compiled.locate([row])[0]) for columns, row in tails]
+            for tails in (self.total.tails if self.total else [], own)
+        ]
+        # The compiler drops a tail's length where no row or reward depends on it.
+        stages = [[tail for tail in tails if tail[0][0] >= 0] for tails in stages]
         measures = [found[found >= 0] for found in map(compiled.locate, self._measures)]
-        return proven_bound(matrix, duals, measures, tails)
+        return proven_bound(matrix, duals, measures, *stages)
 
     def relative_values(
         self, compiled: Compiled, duals: Floats
@@ -125,7 +129,7 @@ class PairwiseProgram(Program[Solution]):
             result[own] = np.bincount(counts, minlength=cap)[:cap]
 
         def within(group: Group) -> Integers:
-            return np.clip(states[:, group.members] - group.lows, 0, group.steps)
+            return np.clip(states[:, group.members] - group.low, 0, group.steps)
 
         # How many of a group's members are in each of its states but 0.
         filled = {
@@ -182,7 +186,7 @@ class PairwiseProgram(Program[Solution]):
             for cell in part.tolist()
         ]
         self._measures.append(variables)
-        inner = [range(g.lows[0] + 1, g.lows[0] + g.steps + 1) for g in joint.groups]
+        inner = [range(g.low + 1, g.low + g.steps + 1) for g in joint.groups]
         keys = [(*names, a, b) for a in inner[0] for b in inner[1]]
         flows = zip(keys, row_sums(joint.balance(self.system.arrival_rate), variables), strict=True)
         self._pair_rows.append([model.pair_balance.add(key, (flow, 0.0)) for key, flow in flows])

@@ -23,6 +23,7 @@ from lpbandit.support import budget
 from lpbandit.support.results import ESTIMATE, UPPER, Result, figure
 from lpbandit.support.states import Caps
 from lpbandit.whittle.arms import arms_of
+from lpbandit.whittle.pool import Pool, solve_pool
 
 # For two stations. With queues of thousands, rounding allows only the second.
 _EXACT_TOLERANCE, _LONG_QUEUE_TOLERANCE = 1e-8, 1e-6
@@ -82,8 +83,14 @@ def relax_pairwise(
     elif best.bound > rel + _allowance(system):
         # Jumps loosen the bound a little. Without them, the program holds all of REL's rows.
         _require_within_rel(system, solve(best.windows, layout, jumping=False).bound, rel)
+    bound = min(best.bound, rel)
+    if pairs is None and not system.targets:
+        # With very many kinds of station, this stands in for the total's measures.
+        pool = budget.attempt(lambda: solve_pool(arms_of(system)))
+        if isinstance(pool, Pool):
+            bound = min(bound, pool.bound - system.discard_cost_rate)
     return PairwiseRelaxation(
-        bound=min(best.bound, rel),
+        bound=bound,
         caps=tuple(best.windows.highs.tolist()),
         pairs=tuple((a.name, names[b.members[1 if a is b else 0]]) for a, b in layout.pairs),
         groups=tuple(tuple(names[m] for m in g.members) for g in layout.paired if g.members[1:]),

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -32,69 +32,76 @@ _STRAY = 1e-3
 _REACH, _TOTAL_REACH = 4, 3
 # Head counts added to each end of a window and of the totals, and the least that a window grows.
 _SPARE, _TOTAL_SPARE, _LEAST_GROWTH = 2, 4, 3
+# Each knot lies this many times as far from a full station as the one before.
+_KNOT_RATIO = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Stations that share a measure. Member k's window is `lows[k]` to that plus `steps`.
+    """Identical stations that share a measure, and a window from `low` to `low` + `steps`.
 
     Given `knots`, only those levels are kept, and time at any other is split between the two
     nearest in linear proportion. That keeps the mean of whatever is linear between knots.
     """
 
     members: tuple[int, ...]
-    stations: Sequence[Station]
-    lows: tuple[int, ...]
+    station: Station
+    low: int
     steps: int
     knots: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
-        return str(self.stations[0].name)
+        return str(self.station.name)
 
     @cached_property
     def levels(self) -> Integers:
         if self.knots:
             return np.array(self.knots)
-        return np.arange(-1 if max(self.lows) > 0 else 0, min(self._fullest, self.steps + 1) + 1)
+        return np.arange(-1 if self.low else 0, min(self._fullest, self.steps + 1) + 1)
 
     @cached_property
     def labels(self) -> list[int]:
-        """The levels as head counts of the first member."""
-        return (self.levels + self.lows[0]).tolist()
+        """The levels as head counts."""
+        return (self.levels + self.low).tolist()
+
+    @property
+    def is_unclamped(self) -> bool:
+        """Whether the state is the head count itself, however large.
+
+        Customers past a clamp come and go without moving the total, which spoils the bound for a
+        large station. Following them needs abandonment, which gives their number a price.
+        """
+        has_more_room = self._fullest > self.steps + 1
+        return bool(self.knots) and has_more_room and self.station.tail_abandonment_step > 0
+
+    @property
+    def top_state(self) -> float:
+        return math.inf if self.is_unclamped else self.steps
 
     @cached_property
     def states(self) -> Integers:
-        return np.clip(self.levels, 0, self.steps)
+        return self.levels if self.is_unclamped else np.clip(self.levels, 0, self.steps)
+
+    @cached_property
+    def departures(self) -> Floats:
+        """The departure rate at each level's label."""
+        return self.station.departure(self.labels[-1])[self.labels]
 
     @cached_property
     def has_room(self) -> Integers:
-        """Which of `levels` can admit at some member."""
+        """Which of `levels` can admit."""
         return np.flatnonzero(self.levels < self._fullest)
 
-    @cached_property
-    def rises(self) -> Floats:
-        """Each member's departure rate at level 1, then its rise to each level up to `steps`.
-
-        Rates continue in a straight line below head count 0, where nobody ever is.
-        """
-        rises = np.zeros((len(self.members), self.steps))
-        for row, station, low in zip(rises, self.stations, self.lows, strict=True):
-            own = np.add(*station.steps(max(low + self.steps, 1)))
-            row[:] = own[np.maximum(np.arange(low, low + self.steps), 0)]
-            row[0] = station.departure(low + 1)[-1] if low >= 0 else (low + 1) * own[0]
-        return rises
-
-    def split(self, member: int, count: int) -> Floats:
-        """For a member's first `count` head counts, a row of the share at each of `levels`."""
-        own = np.arange(count) - self.lows[member]
+    def split(self, count: int) -> Floats:
+        """For the first `count` head counts, a row of the share at each of `levels`."""
+        own = np.arange(count) - self.low
         return np.column_stack([np.interp(own, self.levels, x) for x in np.eye(len(self.levels))])
 
-    @cached_property
+    @property
     def _fullest(self) -> int:
-        """The highest level within a capacity, looking just past the last level."""
-        windows = zip(self.stations, self.lows, strict=True)
-        return max(station.within_capacity(low + self.steps + 2) - low for station, low in windows)
+        """The highest level within the capacity, looking just past the last level."""
+        return self.station.within_capacity(self.low + self.steps + 2) - self.low
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,28 +129,25 @@ class Windows:
         low, high = int(lows.min()), int(highs.max())
         steps = min(max(high - low, 1), most_steps)
         low = max(min(round(usual.mean()) - (steps + 1) // 2, high - steps), low)
-        stations = [self.system.stations[m] for m in twins]
-        return Group(tuple(twins), stations, (low,) * len(twins), steps)
+        return Group(tuple(twins), self.system.stations[twins[0]], low, steps)
 
-    def coarse_group(self, team: Sequence[int], ratio: int) -> Group:
-        """Any stations, in line where their servers fill up, with knots at powers of `ratio` from
-        there and wherever a rate bends."""
-        stations = [self.system.stations[m] for m in team]
-        places = np.array([s.within_capacity(s.service_places) for s in stations])
-        full = int(places.max())
-        steps = full + max(int((self.highs[list(team)] - places).max()), 0)
-        group = Group(tuple(team), stations, tuple((places - full).tolist()), steps)
-        bends = np.flatnonzero(np.diff(group.rises).any(axis=0)) + 1
-        powers = ratio ** np.arange(math.ceil(math.log(steps + 1, ratio)))
+    def coarse_group(self, twins: Sequence[int]) -> Group:
+        """Identical stations, with knots that thin out from where their servers fill up, and
+        wherever a rate bends."""
+        station = self.system.stations[twins[0]]
+        full = station.within_capacity(station.service_places)
+        steps = station.within_capacity(max(int(self.highs[list(twins)].max()), station.tail_start))
+        bends = np.flatnonzero(np.diff(np.add(*station.steps(steps)))) + 1
+        powers = _KNOT_RATIO ** np.arange(math.ceil(math.log(steps + 1, _KNOT_RATIO)))
         knots = np.r_[0, bends, full - powers, full, full + powers, steps - 1, steps, steps + 1]
-        return replace(group, knots=tuple(np.intersect1d(knots, group.levels).tolist()))
+        knots = np.intersect1d(knots, np.arange(station.within_capacity(steps + 1) + 1))
+        return Group(tuple(twins), station, 0, steps, tuple(knots.tolist()))
 
     def totals(self, groups: Sequence[Group]) -> range:
         """The sums of these groups' states that are worth telling apart."""
-        usual = sum(np.clip(self.usual[list(g.members)] - g.lows, 0, g.steps).sum() for g in groups)
-        largest = sum(len(group.members) * group.steps for group in groups)
+        usual = sum(np.clip(self.usual[list(g.members)] - g.low, 0, g.steps).sum() for g in groups)
         below, above = self.total_reach
-        return range(max(usual - below, 0), min(usual + above, largest) + 1)
+        return range(max(usual - below, 0), int(min(usual + above, largest_total(groups))) + 1)
 
     def widened(self, head_counts: Sequence[Floats], ends: tuple[float, float]) -> Windows | None:
         """Windows that cover a solution, or `None` if these do.
@@ -167,6 +171,10 @@ class Windows:
         if np.array_equal([lows, highs], [self.lows, self.highs]) and max(ends) <= stray:
             return None
         return Windows(self.system, lows, usual, highs, (below, above))
+
+
+def largest_total(groups: Sequence[Group]) -> float:
+    return sum(len(group.members) * group.top_state for group in groups)
 
 
 def is_exact(system: System) -> bool:
