@@ -25,6 +25,7 @@ _COMMANDS = (
     "simulate",
     "rank",
     "staff",
+    "plan",
     "sweep",
     "fit",
     "export",

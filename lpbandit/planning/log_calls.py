@@ -24,6 +24,8 @@ _SERVED, _ABANDONED, _DROP, _HEADER, _EMPTY, _UNKNOWN = range(6)
 _USUAL_OUTCOMES = {"served": _SERVED, "answered": _SERVED, "abandoned": _ABANDONED}
 # More faulty rows than this mean that the log is being misread, not that it has blemishes.
 _MOST_FAULTY_SHARE = 0.25
+# Anything longer is a placeholder such as 999999999, or a date in the wrong column.
+_LONGEST_DURATION = 10 * 365 * DAY
 # Each fault's column, and its remedy.
 _FAULTS = {
     "not a call": ("", "It has no arrival and no outcome. Delete any row of totals or units."),
@@ -125,9 +127,9 @@ def read_calls(
     sieve.drop("unknown outcome", outcome >= _EMPTY)
     sieve.drop("unreadable arrival", np.isnan(arrivals.local))
     sieve.drop("missing wait", np.isnan(wait))
-    sieve.drop("unreadable wait", np.isinf(wait))
+    sieve.drop("unreadable wait", abs(wait) > _LONGEST_DURATION)
     sieve.drop("negative wait", wait < 0)
-    sieve.drop("unreadable service", served & np.isinf(service))
+    sieve.drop("unreadable service", served & (abs(service) > _LONGEST_DURATION))
     sieve.drop("negative service", served & (service < 0))
     sieve.require_mostly_sound()
     # Losing every abandonment would pass for endless patience.

@@ -6,6 +6,7 @@ import csv
 import dataclasses
 import io
 import operator
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
@@ -53,6 +54,11 @@ class RawLog:
     points_may_group: bool = False
 
 
+def _plain(heading: Any) -> str:
+    """A heading without its case and spacing, a comment mark, or a note that it is in seconds."""
+    return re.sub(r"^#|[(\[](s|secs?|seconds)[)\]]$", "", squash(str(heading)))
+
+
 class Layout:
     """Which headings hold each of a log's columns."""
 
@@ -69,14 +75,16 @@ class Layout:
         self._optional = {"station"} - set(columns or {})
         for key, given in (columns or {}).items():
             names = tuple(given) if isinstance(given, list | tuple) else (given,)
-            if not 1 <= len(names) <= (2 if key == "arrival" else 1):
+            if (given is None and key != "station") or not 1 <= len(names) <= (
+                2 if key == "arrival" else 1
+            ):
                 raise ModelError(
                     f"columns: {key} = {checks.shown(given)} is not one column.",
                     "Only arrival may have two: a date and a time of day.",
                     key=key,
                 )
             self._choices[key] = [] if given is None else [tuple(map(str, names))]
-            if given is None and key == "station":
+            if given is None:
                 self._optional.add(key)
 
     @property
@@ -84,11 +92,11 @@ class Layout:
         return self._choices["outcome"][0][0]
 
     def _found(self, header: Sequence[Any]) -> dict[str, tuple[str, ...]]:
-        present = {squash(str(heading)) for heading in header}
+        present = {_plain(heading) for heading in header}
         found: dict[str, tuple[str, ...]] = {}
         for key, choices in self._choices.items():
             for names in choices:
-                if all(squash(name) in present for name in names):
+                if all(_plain(name) in present for name in names):
                     found.setdefault(key, names)
         return found
 
@@ -97,21 +105,23 @@ class Layout:
         return len(self._found(row)), sum(cell not in (None, "") for cell in row)
 
     def positions(self, header: Sequence[Any]) -> dict[str, int]:
-        found, squashed = self._found(header), [squash(str(heading)) for heading in header]
+        found, squashed = self._found(header), [_plain(heading) for heading in header]
         for key in self._choices:
             if key not in found and key not in self._optional:
                 raise self._missing(key, header)
         positions = {}
         for key, names in found.items():
             for part, name in zip((key, "arrival_clock"), names, strict=False):
-                if squashed.count(squash(name)) > 1:
+                if squashed.count(_plain(name)) > 1:
                     raise ModelError(f"two columns are named {name!r}.", "Keep one.", key=key)
-                positions[part] = squashed.index(squash(name))
+                positions[part] = squashed.index(_plain(name))
         return positions
 
     def _missing(self, key: str, header: Sequence[Any]) -> ModelError:
         wanted = " and ".join(map(repr, next(iter(self._choices[key]), (key,))))
-        named = [checks.shown(heading) for heading in header if heading not in (None, "")]
+        named = [checks.shown(heading) for heading in header if heading not in (None, "")] or [
+            "none"
+        ]
         more = ", ..." if len(named) > _MOST_HEADINGS_SHOWN else ""
         return ModelError(
             f"there is no column {wanted}; there are {', '.join(named[:_MOST_HEADINGS_SHOWN])}"
@@ -223,7 +233,7 @@ def _split_plain(
     """
     data, mark = content.encode().split(b"\n", header)[-1], separator.encode()
     counts = np.fromiter((line.count(mark) + 1 for line in io.BytesIO(data)), int)
-    trimmed = (line.rstrip(mark + b" \n") for line in io.BytesIO(data))
+    trimmed = (line.rstrip(mark + b" \t\n") for line in io.BytesIO(data))
     filled = np.fromiter((line.count(mark) + 1 if line else 0 for line in trimmed), int)
     budget.tick()
     cells = pd.read_csv(

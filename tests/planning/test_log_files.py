@@ -46,6 +46,7 @@ SAVED = {
     "title and gaps": "Calls, March\n\n" + CLEAN.replace("served\n", "served\n\n,,,\n"),
     "quoted": FRAME.assign(note='a "b",\nc').to_csv(quoting=1),
     "padded capitals": CLEAN.upper().replace(",", " , "),
+    "units in the header": "# " + CLEAN.replace("wait", "Wait (s)"),
     "full stops": CLEAN.replace("served", "Served."),
     "trailing separators": CLEAN.replace("ed\n", "ed,,\n"),
     "empty last cell left off": FRAME.iloc[:, [0, 1, 3, 2]]
@@ -134,6 +135,7 @@ def test_another_layout_from_the_command_line(tmp_path):
         ("2025-02-30 09:30:00,1,10,served", "unreadable arrival"),
         ("2025-03-14 09:30:00,1,10,blocked", "unknown outcome"),
         ("2025-03-14 09:30:00,1,10,5,served", "wrong number of cells"),
+        ("2025-03-14 09:30:00,999999999,10,served", "unreadable wait"),
         ("Total,120,1500,", "not a call"),
         ("2025-03-14 09:3", "wrong number of cells"),
     ],
