@@ -67,6 +67,8 @@ class StoppedEarly(Error):
     lower: float | None = None
     upper: float | None = None
     policy: Any = None
+    # Of an open program with integer variables: the best solution so far.
+    solution: Any = None
 
 
 class TooLargeError(StoppedEarly):

@@ -40,8 +40,13 @@ def export(
         raise click.UsageError("--program station needs --station NAME, and takes no --target.")
     built = getattr(lpbandit.lp, program)(options.with_targets(system, targets), **settings)
     built.write(file)
+    from lpbandit.lp.files import NEGATED, is_negated
+
+    negated = is_negated(built.model, file)
     if as_json:
         sizes = {"variables": built.model.nvariables(), "constraints": built.model.nconstraints()}
-        options.show({"file": file, "program": program, **sizes}, as_json)
+        options.show({"file": file, "program": program, **sizes, "negated": negated}, as_json)
     else:
         options.echo(f"Wrote {built!r} to {file}")
+        if negated:
+            options.echo(NEGATED)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -12,6 +13,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from lpbandit.engines.lp.highs import Answer
 from lpbandit.engines.lp.occupation import MOST_STATES, Polytope, require_room
+from lpbandit.engines.lp.tightening import restricted
 from lpbandit.engines.lp.transfer import Compiled, ticking, weighted_sum
 from lpbandit.errors import SolverError
 from lpbandit.lp.expressions import add_measures, add_targets
@@ -30,6 +32,9 @@ from lpbandit.support.states import Caps, Floats, Routing
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.filling import filling_caps
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # Below this, an occupation is rounding error.
 _VISIBLE = 1e-13
 # A program of up to this many states is quick, so its default caps may have room to spare.
@@ -38,7 +43,7 @@ _ROOMY_STATES = 10_000
 _FINE_TOLERANCE, _TOLERANCE = 1e-8, 1e-6
 # Spare room reaches head counts this rare under a policy that never discards.
 _RARE = 1e-9
-# The share of time, or of the money at stake, by which a solution may disagree with its policy.
+# The share of time by which a solution may disagree with its policy.
 _AGREEMENT = 1e-6
 
 
@@ -54,20 +59,35 @@ class FullSolution(Solution):
     at_caps: float = figure("fraction of time that a queue stands at a cap", EXACT)
     policy: TablePolicy
     relative_values: Floats | None
+    _probabilities: Floats
+    _names: Sequence[str]
+
+    @cached_property
+    def states(self) -> pd.DataFrame:
+        """Each state's `probability` and `relative_value`, by the stations' head counts."""
+        import pandas as pd
+
+        counts = [range(cap + 1) for cap in self.caps]
+        values = np.nan if self.relative_values is None else self.relative_values.ravel()
+        columns = {"probability": self._probabilities, "relative_value": values}
+        return pd.DataFrame(columns, pd.MultiIndex.from_product(counts, names=self._names))
 
     def _notes(self) -> Sequence[str]:
+        if self._figure("value").kind == EXACT:
+            return ()
         return [
-            "Only policies within the caps compete, so only the lower end is proven: without caps "
-            "the optimum is at least this good. Pass larger caps if at_caps is not small."
+            "Only policies within the caps compete: without caps the optimum is at least this "
+            "good. Pass larger caps if at_caps is not small."
         ]
 
 
 class FullProgram(Program[FullSolution]):
     """See `lp.occupation` for the variables and `lp.expressions` for the named measures."""
 
-    def __init__(self, system: System, caps: Caps) -> None:
+    def __init__(self, system: System, caps: Caps, *, holds_optimum: bool = False) -> None:
         require_room(caps)
-        self.caps = caps
+        # Whether the caps are proven to cost nothing, for the model as built.
+        self.caps, self._holds_optimum = caps, holds_optimum
         self.polytope = polytope = Polytope(box_for(arms_of(system), caps, 0.0), system.names)
         super().__init__(system, polytope.model)
         self._split: SplitProgram | None = None
@@ -99,33 +119,52 @@ class FullProgram(Program[FullSolution]):
         model.objective = pyo.Objective(expr=model.reward_rate, sense=pyo.maximize)
 
     def _optimise(self, compiled: Compiled) -> Answer:
-        split = self._start(compiled)
+        self._split = split = self._start(compiled)
         return super()._optimise(compiled) if split is None else split.solve()
+
+    def _bias(self, compiled: Compiled, answer: Answer) -> int:
+        if all(tail is None for tail in self.polytope.box.tails) or not self.system.arrival_rate:
+            return 0
+        matrix, columns = compiled.matrix, compiled.locate(self.polytope.variables)
+        is_as_built = (
+            matrix.coefficients.shape == (self.polytope.size, len(columns))
+            and not self._added_constraints()
+            and np.array_equal(matrix.cost[columns], self.polytope.rewards)
+            and not matrix.column_bounds[0].any()
+            and matrix.column_bounds[1].min() >= 1
+        )
+        return 0 if self._holds_optimum and is_as_built else -1
 
     def _start(self, compiled: Compiled) -> SplitProgram | None:
         """The program split for pivoting, at the index policy's basis."""
         polytope = self.polytope
         found = polytope.pivoter(compiled)
-        self._split = split = None if found is None else SplitProgram(polytope, compiled, found)
+        split = None if found is None else SplitProgram(polytope, compiled, found)
         if split is not None:
             merits = polytope.merits(polytope.box.index_values())
             split.pivoter.adopt(split.pivoter.best_columns(merits[split.usable]))
         return split
 
+    def _split_for(self, compiled: Compiled, answer: Answer) -> SplitProgram | None:
+        """The program as this answer solves it, without the actions that its integers forbid."""
+        matrix, latest, self._split = compiled.matrix, self._split, None
+        if matrix.integers is not None:
+            whole = answer.values[matrix.integers]
+            return self._start(compiled.with_matrix(restricted(matrix, whole, whole)))
+        # The solve's own pivoter is already at or near the best policy.
+        return latest if latest is not None and latest.matrix is matrix else self._start(compiled)
+
     def _decode(self, compiled: Compiled, answer: Answer) -> FullSolution:
         polytope, box = self.polytope, self.polytope.box
         masses = np.array([variable.value or 0.0 for variable in polytope.variables])
-        split, self._split = self._split or self._start(compiled), None
-        unvisited, values = box.greedy(box.index_values()), None
+        split, values = self._split_for(compiled, answer), None
+        unvisited = box.greedy(box.index_values())
         if split is not None and answer.duals is not None:
             # The duals know the best action also where the primal has no mass.
-            cost = split.priced_cost(answer.duals)
             duals = split.settle(answer.duals)
-            unvisited = polytope.actions[split.usable[split.pivoter.choice]].astype(np.int8)
             values = compiled.sign * polytope.relative_values(duals)
-            if split.has_free_choice:
-                size = np.abs(cost) + np.abs(compiled.matrix.cost[split.columns])
-                _require_no_gap(cost, size, masses[split.usable], float(duals[-1]))
+        if split is not None:
+            unvisited = polytope.actions[split.usable[split.pivoter.choice]].astype(np.int8)
         by_action = np.zeros((polytope.size, len(self.caps) + 1))
         by_action[polytope.owners, polytope.actions] = np.where(masses > _VISIBLE, masses, 0.0)
         visits = by_action.sum(axis=1)
@@ -150,17 +189,8 @@ class FullProgram(Program[FullSolution]):
             at_caps=float(visits @ at_caps.ravel()),
             policy=TablePolicy(self.system, routing, "optimal"),
             relative_values=values,
-        )
-
-
-def _require_no_gap(cost: Floats, size: Floats, masses: Floats, best: float) -> None:
-    """At the answer's own prices, its occupation measure must earn what the best policy does."""
-    earned = float(cost @ masses)
-    if abs(best - earned) > _AGREEMENT * float(size @ np.abs(masses)) + 1e-9 * size.max():
-        raise SolverError(
-            f"The solver called its answer optimal, but at its own prices it earns {earned:.9g} "
-            f"where the best policy earns {best:.9g}.",
-            "Solve without `solver`, from a good basis.",
+            _probabilities=visits,
+            _names=self.system.names,
         )
 
 
@@ -179,7 +209,8 @@ def full(
     system = as_system(system).with_targets(targets)
     if caps is None:
         system.require_c1("Choosing the caps of the full program")
-    return FullProgram(system, checked_caps(system.stations, caps) or _roomy(system))
+    given = checked_caps(system.stations, caps)
+    return FullProgram(system, given or _roomy(system), holds_optimum=not given)
 
 
 def _roomy(system: System) -> Caps:

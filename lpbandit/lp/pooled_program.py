@@ -203,6 +203,9 @@ class PooledProgram(Program[Solution]):
                 rows += [model.within[*keys[j], total] for j in loose]
         return columns, rows
 
+    def _bias(self, compiled: Compiled, answer: Answer) -> int:
+        return 1
+
     def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
         return Solution(**self._summary(compiled, answer))
 

@@ -2,21 +2,38 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar
 
+import numpy as np
 import pyomo.core as pyo
 
-from lpbandit.engines.lp.highs import Answer, Solver, tolerances
+from lpbandit.engines.lp.attempts import CheckError, Method, solve_checked
+from lpbandit.engines.lp.branching import Search
+from lpbandit.engines.lp.checking import Roles
+from lpbandit.engines.lp.highs import Answer, Solver
 from lpbandit.engines.lp.transfer import Compiled, compile_model, ticking
-from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.errors import (
+    InfeasibleError,
+    SolverError,
+    StoppedEarly,
+    TimeLimitError,
+    TooLargeError,
+)
 from lpbandit.io.writing import PathLike
+from lpbandit.lp.expressions import without_lifted_targets
 from lpbandit.lp.files import write_model
-from lpbandit.lp.other_solvers import solve_with
+from lpbandit.lp.other_solvers import Claim, solve_with
 from lpbandit.lp.solution import Listing, Solution
 from lpbandit.model.system import System
 from lpbandit.support import budget
+from lpbandit.support.results import EXACT, LOWER, UPPER, Figure
 
+# An integer search gets this share of the time left, and the rest is for reading its best point.
+_SEARCH_SHARE = 0.9
 SolutionType = TypeVar("SolutionType", bound=Solution)
 
 
@@ -37,51 +54,102 @@ class Program(ABC, Generic[SolutionType]):
         """Solve the model as it now stands, and load its variables and duals.
 
         `solver` may be any Pyomo solver, or its name, in place of HiGHS started from a good
-        basis. Raises unless an optimum is found, and then leaves no stale values behind.
+        basis. Every answer is checked against the model. Raises unless an optimum is found, and
+        then leaves no values behind but the best solution of an integer model that stopped early.
         """
-        with budget.job("solve", time_limit, progress):
+        with budget.job("solve", time_limit, progress), without_lifted_targets(self.model):
             self._clear()
             compiled = compile_model(self.model)
             try:
-                if solver is None:
-                    answer = self._optimise(compiled)
-                    compiled.load(self.model, answer)
+                claim = None if solver is None else solve_with(solver, self.model, compiled)
+                if compiled.matrix.integers is None:
+                    solution = self._solve_continuous(compiled, claim)
                 else:
-                    solve_with(solver, self.model)
-                    answer = compiled.collect(self.model)
-                self._fill_unused()
-                return self._decode(compiled, answer)
-            except BaseException:
-                self._clear()
+                    solution = self._solve_integer(compiled, claim)
+            except BaseException as error:
+                if getattr(error, "solution", None) is None:
+                    self._clear()
                 raise
+        if claim is not None:
+            claim.warn_unless_near(solution.value, compiled.sign)
+        return solution
 
     def write(self, path: PathLike) -> None:
         """Write the model as it now stands to an `.mps` or `.lp` file."""
-        write_model(self.model, path)
+        with without_lifted_targets(self.model):
+            write_model(self.model, path)
 
     def __repr__(self) -> str:
         sizes = f"{self.model.nvariables():,} variables, {self.model.nconstraints():,} constraints"
         return f"<{self.model.local_name}: {sizes}>"
 
+    def _solve_continuous(self, compiled: Compiled, claim: Claim | None) -> SolutionType:
+        given = None if claim is None else claim.answer
+        try:
+            answer = solve_checked(compiled.matrix, *self._posed(compiled), given)
+        except CheckError as error:
+            if error.row is None:
+                raise
+            missed = f"The last of them missed {compiled.constraints[error.row].name}."
+            raise SolverError(f"{error.reason} {missed}", error.remedy) from None
+        return self._read(compiled, answer)
+
+    def _solve_integer(self, compiled: Compiled, claim: Claim | None) -> SolutionType:
+        search = Search(compiled.matrix, *self._posed(compiled))
+        try:
+            with budget.part(_SEARCH_SHARE * budget.seconds_left()):
+                if claim is not None and claim.answer is not None:
+                    search.consider(claim.answer.values)
+                    if claim.is_optimal and search.has_many_integers:
+                        search.believe(claim.bound, compiled.matrix)
+                answer = search.run()
+        except TimeLimitError:
+            try:
+                # Name the caller's limit, and not the search's part of it.
+                budget.raise_time_limit()
+            except TimeLimitError as error:
+                self._add_progress(error, compiled, search)
+                raise
+        except TooLargeError as error:
+            self._add_progress(error, compiled, search)
+            raise
+        return self._read(compiled, answer)
+
+    def _add_progress(self, error: StoppedEarly, compiled: Compiled, search: Search) -> None:
+        """Give the error of a search that stopped early its bounds and its best solution."""
+        sign, best = compiled.sign, search.best
+        reached = None if best is None else sign * best.objective
+        limit = sign * search.ceiling if search.ceiling < math.inf else None
+        error.lower, error.upper = (reached, limit) if sign > 0 else (limit, reached)
+        if best is not None:
+            with contextlib.suppress(SolverError):
+                value = Figure(sign * best.objective, _kind(-sign))
+                error.solution = replace(self._read(compiled, best), value=value)
+                error.policy = getattr(error.solution, "policy", None)
+
+    def _posed(self, compiled: Compiled) -> tuple[Roles, Method]:
+        """What the checked solvers need to know of this program, and its own way to solve."""
+        added = self._added_constraints()
+        rows, count = compiled.locate(added), len(compiled.constraints)
+        is_flow, limits = np.ones(count, dtype=bool), np.zeros(count)
+        written = np.array([(row.lb, row.ub) for row in added], dtype=float).reshape(-1, 2)
+        nearest = np.nan_to_num(np.fmin(*np.abs(written).T))
+        is_flow[rows[rows >= 0]], limits[rows[rows >= 0]] = False, nearest[rows >= 0]
+        return Roles(is_flow, limits), lambda matrix: self._optimise(compiled.with_matrix(matrix))
+
+    def _read(self, compiled: Compiled, answer: Answer) -> SolutionType:
+        compiled.load(self.model, answer)
+        self._fill_unused(compiled)
+        return self._decode(compiled, answer)
+
     def _optimise(self, compiled: Compiled) -> Answer:
-        """Simplex from `_basis`, and if that fails an interior point method from nothing."""
+        """A first try, by simplex from `_basis`. The matrix has no integers, and its own units."""
         solver = Solver(compiled.matrix)
         basis = self._basis(compiled)
         if basis is not None:
             columns, rows = (compiled.locate(components) for components in basis)
             solver.set_basis(columns[columns >= 0], rows[rows >= 0])
-        try:
-            return solver.run()
-        except (SolverError, InfeasibleError):
-            budget.tick()
-            if compiled.matrix.integers is not None:
-                raise
-        try:
-            return Solver(compiled.matrix, solver="ipm").run()
-        except SolverError:
-            # Limits at the very edge of what is attainable defeat the tightest tolerances.
-            looser = {**tolerances(1e-8), "simplex_scale_strategy": 2, "small_matrix_value": 1e-9}
-            return Solver(compiled.matrix, **looser).run()
+        return solver.run()
 
     def _basis(self, compiled: Compiled) -> tuple[list[Any], list[Any]] | None:
         """The variables, and the constraints whose slacks, are basic at the start."""
@@ -90,6 +158,10 @@ class Program(ABC, Generic[SolutionType]):
     @abstractmethod
     def _decode(self, compiled: Compiled, answer: Answer) -> SolutionType:
         """Read the result off an answer; `_summary` gives the fields of `Solution`."""
+
+    def _bias(self, compiled: Compiled, answer: Answer) -> int:
+        """1 if a tail may flatter the optimum, −1 if a cap may hold it back, and 0 if neither."""
+        return 0
 
     def _added_constraints(self) -> list[Any]:
         return [
@@ -102,21 +174,38 @@ class Program(ABC, Generic[SolutionType]):
 
     def _summary(self, compiled: Compiled, answer: Answer) -> dict[str, Any]:
         listing, added = Listing(self.model, compiled, answer), self._added_constraints()
+        kind = _kind(compiled.sign * self._bias(compiled, answer))
         return {
-            "value": compiled.sign * answer.objective,
+            "value": Figure(compiled.sign * answer.objective, kind),
             "constraints": listing.row_frame(added) if added else None,
             "_listing": listing,
         }
 
-    def _fill_unused(self) -> None:
+    def _fill_unused(self, compiled: Compiled) -> None:
         """A variable in no row may take any value, and expressions need it to have one."""
-        for variable in ticking(self.model.component_data_objects(pyo.Var)):
-            if variable.value is None:
-                nearest = max(0.0, variable.lb or 0.0)
-                variable.set_value(nearest if variable.ub is None else min(nearest, variable.ub))
+        every = list(ticking(self.model.component_data_objects(pyo.Var)))
+        for position in np.flatnonzero(compiled.locate(every) < 0):
+            variable = every[position]
+            if variable.fixed:
+                continue
+            lower = -math.inf if variable.lb is None else variable.lb
+            upper = math.inf if variable.ub is None else variable.ub
+            if variable.is_integer():
+                lower, upper = np.ceil(lower), np.floor(upper)
+            if lower > upper:
+                raise InfeasibleError(f"Nothing lies within the bounds of {variable.name}.")
+            nearest = float(min(max(0.0, lower), upper))
+            variable.set_value(nearest if nearest in variable.domain else lower)
 
     def _clear(self) -> None:
         for variable in self.model.component_data_objects(pyo.Var):
             if variable.value is not None and not variable.fixed:
                 variable.set_value(None)
-        getattr(self.model, "dual", {}).clear()
+        for suffix in self.model.component_objects(pyo.Suffix):
+            if suffix.import_enabled():
+                suffix.clear()
+
+
+def _kind(side: float) -> str:
+    """The kind of a number that lies on this side of the truth."""
+    return UPPER if side > 0 else LOWER if side < 0 else EXACT

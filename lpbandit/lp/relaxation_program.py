@@ -16,15 +16,19 @@ from pyomo.common.gc_manager import PauseGC
 
 from lpbandit.engines.lp.highs import Answer
 from lpbandit.engines.lp.transfer import Compiled, ticking
+from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.lp.expressions import add_measures, add_targets
 from lpbandit.lp.program import Program, Solution
-from lpbandit.lp.single_stations import SingleStations, exact_caps
+from lpbandit.lp.single_stations import SingleStations, exact_caps, roomy_caps, tail_bias
 from lpbandit.model.system import System, as_system
 from lpbandit.solver.caps import checked_caps
-from lpbandit.support import checks
-from lpbandit.support.results import EXACT, figure
+from lpbandit.support import budget, checks
+from lpbandit.support.results import EXACT, Figure, figure
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
+
+# Of default caps under targets. A tail that is still in use after them makes the value a bound.
+_MOST_DOUBLINGS = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +36,11 @@ class RelaxationSolution(Solution):
     """`value` is REL, or R^opt(W) if the program was given a multiplier."""
 
     multiplier: float | None = figure("W*, the price of an admission", EXACT)
+
+    def _notes(self) -> Sequence[str]:
+        if self._figure("value").kind == EXACT:
+            return ()
+        return ["The solution spends time past its caps. Pass larger caps to tighten the bound."]
 
 
 def add_relaxation(part: SingleStations, system: System, multiplier: float | None = None) -> None:
@@ -95,12 +104,26 @@ class RelaxationProgram(Program[RelaxationSolution]):
                     return [part.refuses[m][n]]
         return []
 
+    def _bias(self, compiled: Compiled, answer: Answer) -> int:
+        """A tail may be generous, unless the closed form for the model as built agrees."""
+        if not self.part.leaning():
+            return 0
+        if any(
+            row is not getattr(self.model, "admissions", 0) for row in self._added_constraints()
+        ):
+            return 1
+        price = self._price if hasattr(self.model, "admissions") else self.model.multiplier.value
+        gain = lagrangian.dual_gain(self._arms, price)
+        return tail_bias(compiled, answer, gain, -self.system.discard_cost_rate)
+
     def _decode(self, compiled: Compiled, answer: Answer) -> RelaxationSolution:
         model = self.model
         if hasattr(model, "admissions"):
             multiplier = model.dual.get(model.admissions)
         else:
             multiplier = model.multiplier.value
+        if multiplier is not None and hasattr(model, "admissions") and self._bias(compiled, answer):
+            multiplier = Figure(multiplier, "of this bound")
         return RelaxationSolution(**self._summary(compiled, answer), multiplier=multiplier)
 
 
@@ -113,10 +136,35 @@ def relaxation(
 ) -> RelaxationProgram:
     """The linear program whose value is REL or, given a `multiplier` W, R^opt(W).
 
-    It bounds the untruncated problem for any `caps`; the default ones make it exact. `targets`
-    replaces the system's own.
+    It bounds the untruncated problem for any `caps`. The default ones make it exact as built;
+    added rows may need larger ones, and the value's kind then says so. `targets` replaces the system's own.
     """
     system = as_system(system).with_targets(targets)
     system.require_c1("The relaxation")
     price = None if multiplier is None else checks.real("multiplier", multiplier)
-    return RelaxationProgram(system, price, checked_caps(system.stations, caps))
+    return RelaxationProgram(
+        system, price, checked_caps(system.stations, caps) or _default_caps(system, price)
+    )
+
+
+def _default_caps(system: System, multiplier: float | None) -> Sequence[int]:
+    arms = arms_of(system)
+    caps = exact_caps(arms, lagrangian.best_price(arms) if multiplier is None else multiplier)
+    if not system.targets.limits:
+        return caps
+    if (roomy := roomy_caps(arms, caps)) is not None:
+        return roomy
+    # Targets can fill a station that the rewards alone would not, and only a solve shows which.
+    for _ in range(_MOST_DOUBLINGS):
+        trial = RelaxationProgram(system, multiplier, caps)
+        try:
+            trial.solve()
+        except (InfeasibleError, SolverError):
+            budget.tick()
+            break
+        leaning, caps = trial.part.leaning(), list(trial.part.caps)
+        if not leaning:
+            break
+        for position in leaning:
+            caps[position] = 2 * caps[position] + 1
+    return caps

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from lpbandit.engines.lp.attempts import Refutation
+from lpbandit.engines.lp.checking import nearest_bounds
 from lpbandit.engines.lp.decomposition import (
     Column,
     Mixture,
@@ -44,16 +46,16 @@ class SplitProgram:
         self._shape = polytope.box.shape
         self._rows = compiled.locate(polytope.rows)
         everything = compiled.locate(polytope.variables)
-        self._side_rows = np.setdiff1d(np.arange(len(compiled.constraints)), self._rows)
+        bounded = np.flatnonzero(np.isfinite(matrix.row_bounds).any(axis=0))
+        self._side_rows = np.setdiff1d(bounded, self._rows)
+        self._free_rows = np.setdiff1d(np.arange(len(compiled.constraints)), bounded)
         self._side_columns = np.setdiff1d(np.arange(len(compiled.variables)), everything)
         self._side = matrix.coefficients[self._side_rows]
         self._usage = self._side[:, self.columns].tocsr()
         self._cost = matrix.cost[self.columns]
         self._tie = _TIE * float(np.abs(self._cost).max())
         lower, upper = (bound[self.columns] for bound in matrix.column_bounds)
-        self.has_free_choice = bool(
-            matrix.integers is None and np.all(lower == 0) and np.all(upper >= 1)
-        )
+        self.has_free_choice = bool(np.all(lower == 0) and np.all(upper >= 1))
 
     def priced_cost(self, duals: Floats) -> Floats:
         """The objective less the side rows, each at its dual."""
@@ -74,8 +76,7 @@ class SplitProgram:
             return self._vertex_near(self._mix())
         self.pivoter.optimise(self._cost)
         solver = Solver(self.matrix)
-        if self.matrix.integers is None:
-            solver.set_basis(self.columns[self.pivoter.choice], side_rows)
+        solver.set_basis(self.columns[self.pivoter.choice], np.append(side_rows, self._free_rows))
         return solver.run()
 
     def _mix(self) -> Mixture:
@@ -107,15 +108,26 @@ class SplitProgram:
         row_bounds = matrix.row_bounds[0][rows], matrix.row_bounds[1][rows]
         side = Matrix(matrix.cost[own], self._side[:, own], row_bounds, (lowest[own], highest[own]))
         usage = abs(self._usage)
-        limits = np.nan_to_num(np.abs(side.row_bounds), posinf=0.0)
-        floors = _LEAST_UNIT * usage.max(axis=1).toarray().ravel()
-        sizes = np.max([usage @ pivoter.values(), *limits, floors], axis=0)
+        largest = abs(self._side).max(axis=1).toarray().ravel()
+        # A limit beyond the row's reach, such as the far end of a range, says nothing of its size.
+        limits = np.minimum(nearest_bounds(row_bounds), largest)
+        sizes = np.max([usage @ pivoter.values(), limits, _LEAST_UNIT * largest], axis=0)
         try:
             mixture = best_mixture(side, sizes, [current()], price)
         except UnmetError as error:
-            error.duals = self._spread(error.duals)
-            raise
+            raise self._refutation(self._spread(error.duals)) from None
         return drawn_together(side, sizes, mixture, between)
+
+    def _refutation(self, duals: Floats) -> Refutation:
+        """The point that comes closest to the side rows at these weights, and all its duals."""
+        error = Refutation("No policy within the caps meets the constraints.")
+        weights = duals[self._side_rows]
+        duals[self._rows] = self.pivoter.optimise(-self._usage.T @ weights)
+        lower, upper = self.matrix.column_bounds
+        best = np.where(self._side.T @ weights < 0, upper, lower)
+        error.values, error.duals = np.where(np.isfinite(best), best, 0.0), duals
+        error.values[self.columns] = self.pivoter.values()
+        return error
 
     def _spread(self, side_duals: Floats) -> Floats:
         duals = np.zeros(self.matrix.coefficients.shape[0])
@@ -146,7 +158,9 @@ class SplitProgram:
         extra = others[np.argsort(-values[others], kind="stable")[:wanted]]
         solver = Solver(matrix, simplex_iteration_limit=_FINISHING_PIVOTS)
         try:
-            solver.set_basis(np.concatenate([chosen, inside, extra]), loose)
+            solver.set_basis(
+                np.concatenate([chosen, inside, extra]), np.append(loose, self._free_rows)
+            )
             vertex = solver.run()
         except (SolverError, InfeasibleError):
             budget.tick()

@@ -17,11 +17,13 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit.engines.lp.transfer import Terms, linear, ticking, weighted_sum
+from lpbandit.engines.lp.highs import Answer
+from lpbandit.engines.lp.transfer import Compiled, Terms, linear, ticking, weighted_sum
 from lpbandit.errors import TooLargeError
 from lpbandit.model import measures
 from lpbandit.model.station import Station
 from lpbandit.support import budget
+from lpbandit.whittle import birth_death
 from lpbandit.whittle.arms import Arm
 
 ADMIT, REFUSE = "admit", "discard"
@@ -30,6 +32,11 @@ _MOST_HEAD_COUNTS = 2_000_000
 _BYTES_PER_HEAD_COUNT = 3_000
 # Slopes closer than this, as a share of the money at stake, count as equal.
 _TIE = 1e-11
+# Default caps may have this many head counts to spare in all, to reach those this rare.
+_MOST_SPARE_HEAD_COUNTS, _UNREACHED = 1_000, 1e-13
+# A tail that holds less of the time than this changes nothing.
+_NEGLIGIBLE_TIME = 1e-11
+_SAME_VALUE = 1e-9
 
 
 def tail_step(station: Station, tally: str) -> float:
@@ -63,6 +70,32 @@ def _exact_cap(arm: Arm, price: float) -> int:
     return int(worthwhile.max(initial=-1)) + 2
 
 
+def roomy_caps(arms: Sequence[Arm], caps: Sequence[int]) -> list[int] | None:
+    """These caps, lengthened until a station that admits everyone next to never passes them.
+
+    Such caps lose nothing, whatever is added to the program. `None` if they would make it slow.
+    """
+    spare, result = _MOST_SPARE_HEAD_COUNTS, []
+    for arm, cap in zip(arms, caps, strict=True):
+        budget.tick()
+        station, rate = arm.station, arm.arrival_rate
+        longest = station.within_capacity(cap + spare + 1)
+        if rate and station.room != 0:
+            chances = birth_death.distribution(rate, station.departure(longest))
+            reached = int(np.flatnonzero(chances > _UNREACHED)[-1])
+            if reached - cap > spare:
+                return None
+            spare, cap = spare - max(reached - cap, 0), max(cap, reached)
+        result.append(cap)
+    return result
+
+
+def tail_bias(compiled: Compiled, answer: Answer, gain: float, constant: float) -> int:
+    """0 if an answer that uses a tail has the closed form's value, `gain + constant`; else 1."""
+    error = abs(compiled.sign * answer.objective - constant - gain)
+    return int(error > _SAME_VALUE * (abs(gain) + abs(constant)))
+
+
 class SingleStations:
     """Builds `model`. `admits[m]` and `refuses[m]` list a station's variables by head count."""
 
@@ -88,6 +121,7 @@ class SingleStations:
             for position in range(len(stations)):
                 budget.tick()
                 self._add_station(position)
+            self._add_head_count_probability()
 
     def admitted_rate(self) -> Any:
         """The rate of admissions to all the stations together, as an expression."""
@@ -111,6 +145,21 @@ class SingleStations:
         beyond = self.caps[position] + 1
         tail = self.admits[position][beyond:] + self.refuses[position][beyond:]
         return sum(variable.value or 0.0 for variable in tail + self._overflow(position))
+
+    def leaning(self) -> list[int]:
+        """The stations at which the last solution spends time past the cap."""
+        return [m for m in range(len(self.caps)) if self.tail_mass(m) > _NEGLIGIBLE_TIME]
+
+    def _add_head_count_probability(self) -> None:
+        """Name the time at each head count up to the caps."""
+        levels = {
+            (station.name, n): pyo.expr.LinearExpression([*admits[n : n + 1], refuses[n]])
+            for station, cap, admits, refuses in zip(
+                self.stations, self.caps, self.admits, self.refuses, strict=True
+            )
+            for n in ticking(range(cap + 1))
+        }
+        self.model.head_count_probability = pyo.Expression(list(levels), initialize=levels)
 
     def threshold_basis(self, position: int, threshold: int) -> list[Any]:
         """The basic variables of the policy that admits below `threshold`."""

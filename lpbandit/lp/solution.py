@@ -59,13 +59,16 @@ class Listing:
         # The compiler leaves out rows that have no variable, or no finite bound.
         for position in np.flatnonzero(rows < 0):
             row = self.rows.parts[position]
-            self.activities[position], self.slacks[position] = pyo.value(row.body), row.slack()
+            self.activities[position] = activity = pyo.value(row.body)
+            self.slacks[position] = min(
+                np.inf if row.lb is None else activity - row.lb,
+                np.inf if row.ub is None else row.ub - activity,
+            )
 
         self.duals, self.reduced_costs = np.full(len(rows), np.nan), np.full(len(columns), np.nan)
         if answer.duals is not None:
             self.duals = _pick(sign * answer.duals, rows) + 0.0
-            reduced = matrix.cost - matrix.coefficients.T @ answer.duals
-            self.reduced_costs = _pick(sign * reduced, columns) + 0.0
+            self.reduced_costs = _pick(compiled.reduced_costs(answer), columns)
             for position in np.flatnonzero(columns < 0):
                 if self.variables.parts[position].fixed:
                     self.reduced_costs[position] = np.nan

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ import pyomo.core as pyo
 from lpbandit.engines.lp.highs import Answer
 from lpbandit.engines.lp.transfer import Compiled
 from lpbandit.lp.program import Program, Solution
-from lpbandit.lp.single_stations import SingleStations, exact_caps
+from lpbandit.lp.single_stations import SingleStations, exact_caps, roomy_caps, tail_bias
 from lpbandit.model.system import System, as_system
 from lpbandit.support import checks
 from lpbandit.support.results import EXACT, figure, table
@@ -39,6 +40,14 @@ class StationSolution(Solution):
     threshold: float = figure("admit below this head count; inf for always", EXACT)
     duals: pd.DataFrame = table("By head count")
 
+    def _notes(self) -> Sequence[str]:
+        if self._figure("value").kind == EXACT:
+            return ()
+        return [
+            "The solution spends time past the last head count listed. A program built at a lower "
+            "multiplier lists more of them."
+        ]
+
 
 class StationProgram(Program[StationSolution]):
     """See `lp.single_stations` for the variables. `model.multiplier` is W, and is mutable."""
@@ -49,6 +58,7 @@ class StationProgram(Program[StationSolution]):
         refusing = np.flatnonzero(self._arm.indices(seen + _LOOK_AHEAD) <= multiplier)
         past_threshold = int(refusing[0]) + 1 if refusing.size else seen
         cap = max(past_threshold, *exact_caps([self._arm], multiplier))
+        (cap,) = roomy_caps([self._arm], [cap]) or [cap]
         self._part = part = SingleStations("station", system.arrival_rate, [station], [cap])
         super().__init__(system, part.model)
         model = self.model
@@ -69,7 +79,18 @@ class StationProgram(Program[StationSolution]):
         return int(np.count_nonzero(indices > self.model.multiplier.value))
 
     def _basis(self, compiled: Compiled) -> tuple[list[pyo.Var], list[pyo.Constraint]]:
-        return self._part.threshold_basis(0, self._threshold()), []
+        return self._part.threshold_basis(0, self._threshold()), self._added_constraints()
+
+    def _bias(self, compiled: Compiled, answer: Answer) -> int:
+        """A tail may be generous, unless the closed form for the model as built agrees."""
+        if not self._part.leaning():
+            return 0
+        if self._added_constraints():
+            return 1
+        system, multiplier = self.system, self.model.multiplier.value
+        penalties = self._part.stations[0].abandonment_penalty - system.discard_penalty
+        gain = lagrangian.dual_gain([self._arm], multiplier)
+        return tail_bias(compiled, answer, gain, system.arrival_rate * penalties)
 
     def _decode(self, compiled: Compiled, answer: Answer) -> StationSolution:
         import pandas as pd
@@ -88,16 +109,28 @@ class StationProgram(Program[StationSolution]):
         )
         return StationSolution(
             **self._summary(compiled, answer),
-            threshold=self._read_threshold(advantage),
+            threshold=self._read_threshold(advantage, self._bias(compiled, answer) != 0),
             duals=frame.rename_axis("head_count"),
         )
 
-    def _read_threshold(self, advantage: np.ndarray) -> float:
-        """The duals' threshold. Where they show a tie to rounding, the index breaks it."""
-        slack = _TIE * (self._arm.money_scale + abs(self.model.multiplier.value))
+    def _read_threshold(self, advantage: np.ndarray, is_bound: bool) -> float:
+        """The duals' threshold. Where they show a tie to rounding, the index breaks it.
+
+        It is not a number where there are no duals, or where a tail hides it under added rows.
+        """
+        multiplier, cap = self.model.multiplier.value, self._part.caps[0]
+        is_changed = bool(self._added_constraints())
+        if (np.isnan(advantage[0]) and cap > 0) or (is_bound and is_changed):
+            return math.nan
+        slack = _TIE * (self._arm.money_scale + abs(multiplier))
         tied = np.abs(advantage) <= slack
         admits = np.where(tied, np.arange(len(advantage)) < self._threshold(), advantage > 0)
-        return math.inf if admits.all() else int(admits.argmin())
+        if not (is_bound or admits.all()):
+            return int(admits.argmin())
+        # The multiplier may have been lowered since the cap was chosen, so look past the cap.
+        seen = max(cap, lagrangian.threshold(self._arm, multiplier))
+        refusing = np.flatnonzero(self._arm.indices(seen + _LOOK_AHEAD) <= multiplier)
+        return int(refusing[0]) if refusing.size and not is_changed else math.inf
 
 
 def station(system: System, station: int | str, multiplier: float = 0.0) -> StationProgram:

@@ -218,7 +218,8 @@ def test_highs_reads_written_files_back(tmp_path, kind, suffix):
     highs.silent()
     highs.readModel(str(path))
     highs.run()
-    assert highs.getObjectiveValue() == pytest.approx(program.solve().value, abs=1e-6)
+    sign = -1 if suffix == "mps" else 1
+    assert sign * highs.getObjectiveValue() == pytest.approx(program.solve().value, abs=1e-6)
 
 
 def test_writing_warns_of_units_that_other_solvers_get_wrong(tmp_path):

@@ -32,11 +32,19 @@ _OPTIONS = {
     # Probabilities span hundreds of orders of magnitude, so the LU needs careful pivots.
     "factor_pivot_threshold": 0.5,
     "simplex_scale_strategy": 0,
-    "mip_rel_gap": 1e-9,
+    "mip_rel_gap": 1e-7,
+    "mip_abs_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-9,
 }
 _STATUS = highspy.HighsBasisStatus
 # Seconds between looks at the clock while HiGHS runs, and seconds that it gets to stop.
 _POLL_SECONDS, _STOP_SECONDS = 0.1, 5.0
+# The same for an integer search whose time is up, which then soon stops by its own limit.
+_OVERTIME_SECONDS = 0.1
+
+
+class UnboundedError(SolverError):
+    """HiGHS found no limit to the objective."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +147,38 @@ class Solver:
             raise InfeasibleError("No policy meets the constraints of the linear program.")
         if status != outcomes.kOptimal:
             outcome = self._highs.modelStatusToString(status).lower()
-            raise SolverError(f"HiGHS found no optimum of the linear program: {outcome}.")
+            failure = UnboundedError if "unbounded" in outcome else SolverError
+            raise failure(f"HiGHS found no optimum of the linear program: {outcome}.")
         solution = self._highs.getSolution()
         values = np.array(solution.col_value)
         duals = None
         if solution.dual_valid:
             duals = np.array(solution.row_dual) * self._cost_unit / self._row_units
         return Answer(float(self.matrix.cost @ values + self.matrix.offset), values, duals)
+
+    def search(self, seconds: float) -> tuple[Floats | None, float]:
+        """The best point with integers that HiGHS finds in this time, if any, and its bound."""
+        best, bound = None, np.inf
+
+        # HiGHS may overstay its time, so its progress is noted as it goes.
+        def note_point(event: Any) -> None:
+            nonlocal best
+            best = np.array(event.data_out.mip_solution)
+
+        def note_bound(event: Any) -> None:
+            nonlocal bound
+            bound = event.data_out.mip_dual_bound
+
+        highs = self._highs
+        highs.cbMipImprovingSolution.subscribe(note_point)
+        highs.cbMipInterrupt.subscribe(note_bound)
+        self.configure(time_limit=max(seconds, 0.0))
+        if budget.attempt(self._run_interruptibly, seconds) is None:
+            if highs.getSolution().value_valid:
+                best = np.array(highs.getSolution().col_value)
+            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                bound = highs.getInfo().mip_dual_bound
+        return best, float(bound * self._cost_unit + self.matrix.offset)
 
     def _run_interruptibly(self) -> None:
         """HiGHS runs on its own thread, so that this one can take Ctrl-C and watch the clock."""
@@ -157,7 +190,8 @@ class Solver:
         def work() -> None:
             try:
                 highs.run()
-                highs.resetThreadScheduler(False)
+                # The call was renamed in highspy 1.16.
+                (getattr(highs, "resetThreadScheduler", None) or highs.resetGlobalScheduler)(False)
             finally:
                 done.set()
 
@@ -165,13 +199,15 @@ class Solver:
         for hook in hooks:
             hook.subscribe(poll)
         budget.tick()
-        threading.Thread(target=work, daemon=True).start()
+        # A search left to stop by itself calls back into Python, which must outlive it.
+        threading.Thread(target=work, daemon=self.matrix.integers is None).start()
         try:
             while not done.wait(_POLL_SECONDS):
                 budget.tick()
         finally:
             stop.set()
-            if done.wait(_STOP_SECONDS):
+            is_late = self.matrix.integers is not None and budget.seconds_left() <= 0
+            if done.wait(_OVERTIME_SECONDS if is_late else _STOP_SECONDS):
                 for hook in hooks:
                     hook.unsubscribe(poll)
 

@@ -157,13 +157,14 @@ class PairwiseProgram(Program[Solution]):
         return result
 
     def _optimise(self, compiled: Compiled) -> Answer:
-        if compiled.matrix.integers is not None:
-            return super()._optimise(compiled)
         try:
             return Solver(compiled.matrix, **WITH_VERTEX).run()
         except (SolverError, InfeasibleError):
             budget.tick()
         return Solver(compiled.matrix, **LAST_RESORT).run()
+
+    def _bias(self, compiled: Compiled, answer: Answer) -> int:
+        return 1
 
     def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
         return Solution(**self._summary(compiled, answer))
