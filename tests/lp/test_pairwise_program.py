@@ -235,4 +235,5 @@ def test_a_written_program_has_the_same_optimum(tmp_path, suffix):
     reader.silent()
     reader.readModel(str(tmp_path / f"pairwise.{suffix}"))
     reader.run()
-    assert reader.getObjectiveValue() == pytest.approx(program.solve().value, rel=1e-6)
+    sign = -1 if suffix == "mps" else 1
+    assert sign * reader.getObjectiveValue() == pytest.approx(program.solve().value, rel=1e-6)
