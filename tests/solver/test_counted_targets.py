@@ -88,3 +88,9 @@ def test_the_simulated_policy_meets_its_target():
     best = lb.optimize(system, targets={"max_abandon_fraction": 0.005})
     run = lb.simulate(system, best.policy, seed=1)
     assert run.abandon_fraction == pytest.approx(0.005, rel=0.05)
+
+
+def test_many_stations_with_no_arrivals_earn_nothing():
+    system = identical(40).with_changes({"arrival_rate": 0})
+    best = lb.optimize(system, targets={"max_abandon_fraction": 0.01})
+    assert (best.reward_rate, best.upper) == (0, 0)

@@ -79,7 +79,8 @@ class TargetSolver:
         if caps is not None:
             kind_of = {m: k for k, own in enumerate(self._kinds) for m in own}
             self._kinds = kinds_of([(kind_of[m], cap) for m, cap in enumerate(caps)])
-        self._is_counting = False
+        # With no arrivals there is one state, but an array cannot have an axis for every station.
+        self._is_counting = not system.arrival_rate and len(system.stations) > MOST_AXES
         self.refuting_prices: Floats | None = None
         caps = caps or self._first_caps()
         self._search = CapSearch(system.stations, caps, "the optimum with targets")
