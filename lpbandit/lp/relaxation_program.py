@@ -137,7 +137,8 @@ def relaxation(
     """The linear program whose value is REL or, given a `multiplier` W, R^opt(W).
 
     It bounds the untruncated problem for any `caps`. The default ones make it exact as built;
-    added rows may need larger ones, and the value's kind then says so. `targets` replaces the system's own.
+    added rows may need larger ones, and the value's kind then says so. `targets` replaces the
+    system's own.
     """
     system = as_system(system).with_targets(targets)
     system.require_c1("The relaxation")
