@@ -115,6 +115,23 @@ def coverage(seeds: int) -> None:
             print(f"    {measure:18}{np.mean((low <= value) & (value <= high)):.1%}")
 
 
+def pooled_control(seeds: int) -> None:
+    site = {"abandons": "while_waiting", "abandonment_penalty": 6.0}
+    stations = [
+        site | {"servers": 30, "service_rate": 1.0, "reward": 4.0, "abandonment_rate": 2.0},
+        site | {"servers": 50, "service_rate": 0.8, "reward": 3.5, "abandonment_rate": 0.4},
+    ]
+    print("The reward rate of two sites under the pooled policy\nLoad  Coverage  Width")
+    for load in (0.75, 1.0, 1.5):
+        system = lb.System(70 * load, stations, 1.5)
+        policy = lb.policies.pooled(system)
+        exact = lb.evaluate(system, policy).reward_rate
+        runs = (lb.simulate(system, policy, arrivals=100_000, seed=s) for s in range(seeds))
+        low, high = np.array([run.interval for run in runs]).T
+        covered = np.mean((low <= exact) & (exact <= high))
+        print(f"{load:4}  {covered:8.1%}  {np.mean(high - low) / exact:.3%}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=400, help="runs for each coverage figure")
@@ -124,6 +141,7 @@ def main() -> None:
     race()
     scaling()
     coverage(seeds)
+    pooled_control(seeds)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from lpbandit.model.caps import caps_for
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
 from lpbandit.policies.overflow import OverflowPolicy
-from lpbandit.policies.pooling import PooledPolicy, admission_limit, pooled
+from lpbandit.policies.pooling import pooled
 from lpbandit.solver.pooled import solve_overflow
 from lpbandit.support import budget
 from lpbandit.support.results import UPPER, Result, figure
@@ -27,6 +27,8 @@ IGNORES_TARGETS = (
     "The system's targets are ignored. The bound holds with them too, but the policy may miss them."
 )
 UNSETTLED = "The iteration stopped short: the bound holds, but these caps may allow a lower one."
+LOOSER = "These caps gave the looser bound {:.8g}, so the bound and policy are those of caps 0."
+_SAME_BOUND = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,15 +66,16 @@ def pooled_bound(
     with budget.job("pooled_bound", time_limit, progress):
         arms = arms_of(system)
         pool = solve_pool(arms)
-        if pool.bound == 0:
-            # Nobody comes, or nobody is worth admitting, so caps have nothing to tighten.
+        # Where nobody comes, or nobody is worth admitting, caps have nothing to tighten.
+        if pool.bound == 0 or not any(listed):
             gain, policy = pool.bound, pooled(system)
-        elif not any(listed):
-            gain, policy = pool.bound, PooledPolicy(system, admission_limit(pool))
         else:
             found = solve_overflow(arms, pool, listed)
             gain, policy = found.bound, overflow_policy(system, found)
             notes += [] if found.is_settled else [UNSETTLED]
+            if gain > pool.bound * (1 + _SAME_BOUND):
+                notes.append(LOOSER.format(gain - system.discard_cost_rate))
+                gain, policy = pool.bound, pooled(system)
     return PooledBound(gain - system.discard_cost_rate, listed, policy, tuple(notes))
 
 

@@ -6,6 +6,7 @@ well and discards too soon. Here the total head count decides who is admitted.
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,6 +31,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _Routing = TypeVar("_Routing", Routing, CellRouting)
+
+
+# Past this `pool_size`, solving the pool takes over a second, and a rougher limit is used.
+_LARGEST_POOL = 10**6
 
 
 class _AnyIndex(IndexPolicy):
@@ -155,6 +160,13 @@ def admission_limit(pool: Pool) -> int | None:
     return int(refusing[0]) if len(refusing) else None
 
 
+def pool_size(system: System, queue: float = 0.0) -> float:
+    """Totals times kinds of step, which the time to solve the pool grows with."""
+    kinds = {entry.kind: entry for entry in paced(system.declared)}.values()
+    steps = sum(2 if s.service_rates is None else s.tail_start + 1 for s in kinds)
+    return steps * (sum(entry.count * entry.tail_start for entry in system.declared) + queue)
+
+
 def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
     """The best limit if customers always held the places of highest index: a quicker, rougher pool.
 
@@ -162,7 +174,8 @@ def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
     """
     places = []
     for arm, copies in paced(Counter(arms).items()):
-        indices = arm.curve(1).indices
+        places_served = arm.station.tail_start
+        indices = arm.curve(places_served + math.isqrt(places_served)).indices
         own = [indices, np.arange(len(indices)), *arm.steps(len(indices))]
         places.append(np.tile(own, copies))
     indices, head_counts, departures, rewards = np.concatenate(places, axis=1)
@@ -182,7 +195,11 @@ def pooled(system: System, ties: str = "fastest") -> PooledPolicy:
     """
     system = as_system(system)
     arms = arms_of(system)
-    pool = budget.attempt(lambda: solve_pool(arms)) if system.arrival_rate else None
-    if pool is None or isinstance(pool, Error):
-        return PooledPolicy(system, _limit_along_indices(arms), ties=ties)
-    return PooledPolicy(system, admission_limit(pool), ties=ties)
+    if not any(arm.indices(0)[0] > 0 for arm in paced(dict.fromkeys(arms))):
+        # Rearranged customers can seem to pay where no real ones do.
+        return PooledPolicy(system, 0, ties=ties)
+    if system.arrival_rate and pool_size(system) <= _LARGEST_POOL:
+        pool = budget.attempt(lambda: solve_pool(arms))
+        if not isinstance(pool, Error):
+            return PooledPolicy(system, admission_limit(pool), ties=ties)
+    return PooledPolicy(system, _limit_along_indices(arms), ties=ties)

@@ -23,16 +23,19 @@ from lpbandit.whittle.arms import Arm, paced
 from lpbandit.whittle.pool import Pool, Steps
 
 # Totals are listed while the pool spends this share of its peak time there, and a few further.
-_RARE, _SPARE_TOTALS = 1e-5, 4
+_RARE, _SPARE_TOTALS = 1e-4, 4
 # A station's head counts go so many square roots below and above those that the indices give it.
 _SPREAD_BELOW, _SPREAD_ABOVE, _SPARE_PLACES = 2, 1, 2
 # A discount this small, beside the rate of events, gives every policy values and changes none.
 _DISCOUNT = 1e-9
+# Enough of a tilt in the starting values to break their ties.
+_TILT = 1e-5
 # Policy iteration stops once a round adds less than this share to the gain.
 _LEAST_PROGRESS, _MOST_ROUNDS = 1e-5, 12
 # States times the band's width squared: one elimination then takes about a second.
 _MOST_WORK = 6 * 10**9
-_DISCARD, _TO_REST, _TO_OWN = range(3)
+# The actions; 0 discards.
+_TO_REST, _TO_OWN = 1, 2
 
 
 def against_the_rest(system: System, arms: Sequence[Arm], pool: Pool) -> AgainstTheRestPolicy:
@@ -110,7 +113,7 @@ class _Problem:
         self._discount = _DISCOUNT * (arm.arrival_rate + leaving.max() or 1.0)
         # To start: the pool's values, tilted slightly towards the best arrangement at each total.
         flows = self._excess - pool.worths.take(totals - 1, mode="clip")[:, None] * leaving
-        tilt = _RARE * flows / (arm.arrival_rate or 1.0)
+        tilt = _TILT * flows / (arm.arrival_rate or 1.0)
         self._start = pool.values(int(totals[-1]))[totals, None] + tilt
         # The rest refill a station at its first count, and the pool values going below row 0.
         self._rest_down[:, 0], self._own_down[:, 0] = leaving[:, 0], 0.0

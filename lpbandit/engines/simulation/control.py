@@ -14,12 +14,13 @@ import numpy as np
 from lpbandit.errors import Error
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
+from lpbandit.policies.pooling import pool_size
 from lpbandit.support import budget
 from lpbandit.support.states import Floats
 from lpbandit.whittle.arms import Arm, arms_of
 from lpbandit.whittle.pool import solve_pool
 
-# Totals times kinds of step, beyond which the pool would take about as long as a usual run. The
+# The `pool_size` beyond which the pool would take about as long as a usual run. The
 # limit is not in seconds, so that a seed gives the same result on any machine.
 _MOST_WORK = 100_000
 # A pool whose queue may cost nothing is long at any load above this.
@@ -28,20 +29,10 @@ _FULL_LOAD = 0.99
 
 def pooled_worths(system: System) -> Floats:
     """What one more customer is worth at each total; all 0 if that would take long to find."""
-    entries = system.declared
-    places = sum(entry.count * entry.tail_start for entry in entries)
-    if places > _MOST_WORK or len(entries) > _MOST_WORK:
+    if pool_size(system) > _MOST_WORK or pool_size(system, _queue(system)) > _MOST_WORK:
         return np.zeros(1)
-    arms = arms_of(system)
-    steps = sum(2 if s.service_rates is None else s.tail_start + 1 for s in _kinds(arms))
-    if steps * (places + _queue(system)) > _MOST_WORK:
-        return np.zeros(1)
-    worths = budget.attempt(lambda: _worths(arms))
+    worths = budget.attempt(lambda: _worths(arms_of(system)))
     return np.zeros(1) if isinstance(worths, Error) else worths
-
-
-def _kinds(arms: tuple[Arm, ...]) -> list[Station]:
-    return [arm.station for arm in dict.fromkeys(arms)]
 
 
 def _queue(system: System) -> float:
