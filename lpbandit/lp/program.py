@@ -1,4 +1,4 @@
-"""What every linear program offers: an open Pyomo model, `solve` and `write`."""
+"""What every linear program offers: an open Pyomo model, `solve`, `describe`, `dual` and `write`."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ from lpbandit.errors import (
 )
 from lpbandit.io.writing import PathLike
 from lpbandit.lp.expressions import without_lifted_targets
+from lpbandit.lp.algebra import Description, describe, dual_algebra
+from lpbandit.lp.dual_program import DualModel
 from lpbandit.lp.files import write_model
+from lpbandit.lp.formulas import ALGEBRAS, Algebra
 from lpbandit.lp.other_solvers import Claim, solve_with
 from lpbandit.lp.solution import Listing, Solution
 from lpbandit.model.system import System
@@ -46,6 +49,7 @@ class Program(ABC, Generic[SolutionType]):
     def __init__(self, system: System, model: Any) -> None:
         self.system = system
         self.model = model
+        self._algebra = ALGEBRAS.get(model.local_name, Algebra({}, {}, ()))
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 
     def solve(
@@ -73,6 +77,18 @@ class Program(ABC, Generic[SolutionType]):
         if claim is not None:
             claim.warn_unless_near(solution.value, compiled.sign)
         return solution
+
+    def describe(self) -> Description:
+        """The model as it now stands, in a dozen lines of algebra: text, and LaTeX in Jupyter."""
+        return describe(self.model, self._algebra)
+
+    def dual(self) -> DualProgram:
+        """The dual of the model as it now stands, as an open program with the same value.
+
+        It has a variable for each row and a row for each variable, under the same names.
+        """
+        with budget.job("dual"):
+            return DualProgram(self)
 
     def write(self, path: PathLike) -> None:
         """Write the model as it now stands to an `.mps` or `.lp` file."""
@@ -209,3 +225,35 @@ class Program(ABC, Generic[SolutionType]):
 def _kind(side: float) -> str:
     """The kind of a number that lies on this side of the truth."""
     return UPPER if side > 0 else LOWER if side < 0 else EXACT
+
+
+class DualProgram(Program[Solution]):
+    """See `lp.dual_program`. Later changes to either program leave the other alone."""
+
+    # No row describes a flow, so each is checked as strictly as a user's own.
+    _structural = ()
+
+    def __init__(self, primal: Program[Any]) -> None:
+        built = DualModel(primal.model)
+        super().__init__(primal.system, built.model)
+        self._own_rows = set(built.prices_in)
+        self._algebra = dual_algebra(primal._algebra, built.model, built.prices_in)
+
+    def solve(
+        self, solver: Any = None, *, time_limit: float | None = None, progress: bool | None = None
+    ) -> Solution:
+        """As for any program. The dual of an infeasible program has no optimum."""
+        try:
+            return super().solve(solver, time_limit=time_limit, progress=progress)
+        except InfeasibleError:
+            raise InfeasibleError(
+                "No prices meet the constraints of the dual program.",
+                remedy="Loosen the rows that you added to it, or bound the primal's variables.",
+            ) from None
+
+    def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
+        fields = self._summary(compiled, answer)
+        rows = self._added_constraints()
+        added = [row for row in rows if row.parent_component().name not in self._own_rows]
+        fields["constraints"] = fields["_listing"].row_frame(added) if added else None
+        return Solution(**fields)

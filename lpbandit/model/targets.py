@@ -30,6 +30,11 @@ class Target:
     is_maximum: bool
     station: int | None = None
 
+    @property
+    def is_at_edge(self) -> bool:
+        """Whether it is a maximum of 0 or a minimum of 1, which no policy can better."""
+        return self.limit == (0 if self.is_maximum else 1)
+
 
 @dataclass(frozen=True)
 class Targets:

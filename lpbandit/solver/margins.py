@@ -16,6 +16,7 @@ import numpy as np
 from lpbandit.engines.box import CappedSolution
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
+from lpbandit.model.targets import Target
 from lpbandit.policies.base import Policy
 from lpbandit.policies.counts import CountsPolicy
 from lpbandit.solver.boundary import box_for
@@ -48,7 +49,8 @@ class Margins:
 
     `admission_worth` is the mean rise in h that an arrival brings. `departure_worths[m][n]` is the
     mean fall in h as a customer leaves station m at head count n, times the chance of that count.
-    `is_unique` says that no other policy or price is as good, but for swaps of identical stations.
+    `is_unique` says that no other policy or price is as good, but for swaps of identical stations
+    and the prices of targets at the edge.
     """
 
     run: LongRun
@@ -79,12 +81,12 @@ def margins_at(system: System, optimum: Optimum, method: str) -> Margins:
     problem = Problem.of_rewards(system, system.targets.limits)
     stake = money_at_stake(system, optimum.reward_rate) or problem.scale
     multipliers, arms, known = np.zeros(0), arms_of(system), None
-    binding: list[int | None] = []
+    binding: list[Target] = []
     if isinstance(optimum, ConstrainedOptimum):
         known = optimum.policy
         multipliers = problem.multipliers(optimum.shadow_prices, long_run(system, known).tallies)
         arms = arms_for(system, problem.lagrangian(multipliers))
-        binding = [t.station for t in problem.targets if not optimum.slacks[t.name]]
+        binding = [t for t in problem.targets if not optimum.slacks[t.name]]
         stake += float(multipliers @ problem.sizes)
     if isinstance(optimum.policy, CountsPolicy):
         cells = optimum.policy.decisions.cells
@@ -100,9 +102,13 @@ def margins_at(system: System, optimum: Optimum, method: str) -> Margins:
         cells = Cells.within(cells.members, roomier)
         solution, accuracy = _solved(system, arms, cells, method, stake)
         chain = _Chain(system, cells, solution, known)
-    alike = [m if m in binding else station.kind for m, station in enumerate(system.stations)]
+    singled = {target.station for target in binding}
+    alike = [m if m in singled else station.kind for m, station in enumerate(system.stations)]
     free = chain.free_choices(_TIED * accuracy / system.arrival_rate, kinds_of(alike))
-    is_unique = free == len(binding) == np.count_nonzero(multipliers)
+    # Each binding target sets one chance, except at the edge, where it only forbids choices.
+    prices = dict(zip(problem.targets, multipliers, strict=True))
+    inner = [prices[target] for target in binding if not target.is_at_edge]
+    is_unique = free == len(inner) and all(inner)
     objective = problem.lagrangian(multipliers)
     return Margins(chain.run, objective, multipliers, *chain.worths(), bool(is_unique))
 

@@ -41,6 +41,8 @@ _TOLERANCES, _NEARBY_TOLERANCES = (1e-8, 1e-7, 1e-6), (1e-11, 1e-10, 1e-9)
 _NUDGE = 3e-7
 # The two sides' slopes differ only by curvature if they are within this share.
 _SAME_SLOPE = 3e-6
+# If the optimum moves by this share more than the slope explains, it has jumped and has no slope.
+_JUMP = 1e-5
 # The relative step of the difference that gives the slope of the service level's tally.
 _PROMPT_STEP = 1e-5
 # A station without abandonment that is idle less than this needs a queue without end.
@@ -96,7 +98,7 @@ def sensitivity(
             if math.isnan(slopes.get(number.key, 0.0)):
                 rows[number.key] = _row(number, math.nan, math.nan, ENDLESS)
             elif number.key in tied:
-                rows[number.key] = _row_at_tie(system, number, method, stake)
+                rows[number.key] = _row_at_tie(system, number, method, optimum.reward_rate)
             else:
                 slope = slopes.get(number.key, 0.0)
                 up = slope if number.value < number.most else math.nan
@@ -126,7 +128,10 @@ def _row(number: _Number, up: float, down: float, kind: str) -> dict[str, Any]:
     return {"value": number.value, **slopes, "sides": sides, "kind": kind}
 
 
-def _row_at_tie(system: System, number: _Number, method: str, stake: float) -> dict[str, Any]:
+def _row_at_tie(system: System, number: _Number, method: str, best: float) -> dict[str, Any]:
+    """From a solve to each side. `best` is the optimal reward rate of the system itself."""
+    stake, size = money_at_stake(system, best) or 1.0, number.value or number.unit
+
     def slope_at(value: float) -> float:
         if not 0 <= value <= number.most:
             return math.nan
@@ -135,9 +140,10 @@ def _row_at_tie(system: System, number: _Number, method: str, stake: float) -> d
             optimum = _optimum(nearby, method, _NEARBY_TOLERANCES)
         except InfeasibleError:
             return math.nan
-        return _slopes(nearby, optimum, method)[0].get(number.key, 0.0)
+        slope = _slopes(nearby, optimum, method)[0].get(number.key, 0.0)
+        unexplained = optimum.reward_rate - best - slope * (value - number.value)
+        return slope if abs(unexplained) <= _JUMP * (stake + system.discard_cost_rate) else math.nan
 
-    size = number.value or number.unit
     try:
         up, down = (slope_at(number.value + side * _NUDGE * size) for side in (1, -1))
     except TooLargeError:
@@ -202,6 +208,10 @@ def _slopes(system: System, optimum: Optimum, method: str) -> tuple[dict[str, fl
         slopes, first = slopes | summed, first + entry.count
     for name, price in getattr(optimum, "shadow_prices", {}).items():
         slopes[f"targets.{name}"] = price
+    if edges := [target.name for target in system.targets.limits if target.is_at_edge]:
+        # Any high enough price holds such a target, which may hold only because nobody abandons.
+        tied |= {f"targets.{name}" for name in edges}
+        tied |= {f"{e.name}.abandonment_rate" for e in system.declared if e.abandonment_rate == 0}
     if "prompt" in margins.objective.weights:
         slopes[f"targets.{SERVICE_LEVEL_TIME}"] = _service_level_time_slope(system, margins)
     return slopes, tied if margins.is_unique else set(slopes)

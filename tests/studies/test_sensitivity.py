@@ -114,6 +114,15 @@ def test_a_limit_at_what_the_optimum_achieves_anyway_is_a_tie():
     assert_matches_differences(system, frame)
 
 
+def test_a_limit_of_zero_can_make_the_optimum_jump():
+    station = WAITS | {"name": "a", "service_rate": 1.0, "reward": 3.0, "capacity": 2}
+    system = lb.System(1.0, [station | {"abandonment_rate": 0}], 0, {"max_abandon_fraction": 0})
+    frame = lb.sensitivity(system)
+    # The least impatience would forbid all waiting.
+    assert frame.loc["a.abandonment_rate", "sides"] == "none"
+    assert_matches_differences(system, frame)
+
+
 def test_identical_stations_are_taken_by_their_counts():
     # With no room to wait, forty single servers are Erlang's loss system.
     def erlang(system):

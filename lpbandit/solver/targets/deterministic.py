@@ -89,7 +89,7 @@ class _Search:
         self._mixed = joint_long_run(system, optimum.policy, may_count=True)
         self._multipliers = problem.multipliers(optimum.shadow_prices, self._mixed.tallies)
         self._prices = np.maximum(self._multipliers, _LEAST_PRICE * problem.scale / problem.sizes)
-        is_at_edge = [t.limit == (0 if t.is_maximum else 1) for t in problem.targets]
+        is_at_edge = [target.is_at_edge for target in problem.targets]
         self._allowances = problem.sizes * np.where(is_at_edge, _AT_THE_EDGE, _ROUNDING)
         self._enough = tolerance * problem.magnitude(self._mixed)
         self._best = self._evaluate(_settled(self._mixed))

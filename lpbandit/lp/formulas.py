@@ -1,0 +1,110 @@
+"""The algebra of each built-in program, by the name of its model.
+
+One spelling serves text and LaTeX: `Σ_m` and `Σ_{n,a}` mark subscripts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Algebra:
+    """A program's built-in blocks: the symbol of each variable, and the formula of each row.
+
+    One formula may stand for all the blocks whose names match a pattern. `dual_rows` gives the
+    left side of some rows of the dual, with the blocks of prices that it covers.
+    """
+
+    variables: Mapping[str, str]
+    rows: Mapping[str, str]
+    legend: Sequence[str]
+    dual_rows: Mapping[str, tuple[str, Collection[str]]] = field(default_factory=dict)
+    dual_legend: Sequence[str] = ()
+
+
+_STATION_VARIABLES = {"occupation": "x(m,n,a)", "overflow": "z(m)"}
+_STATION_ROWS = {
+    "balance": "λ x(m,n,admit) + d_m(n) p_m(n) = λ x(m,n−1,admit) + d_m(n+1) p_m(n+1)",
+    "total": "Σ_n p_m(n) = 1",
+}
+_STATION_LEGEND = (
+    "x is the time that station m holds n customers and would take action a; p sums it over a.",
+    "d is the departure rate. The last n stands for all larger ones, and z is the mean excess.",
+)
+_ADMISSIONS = "λ Σ_{m,n} x(m,n,admit) ≤ λ"
+_STATION_DUAL = "g_m + d_m(n) (h_m(n) − h_m(n−1)) − λ [admit] (h_m(n+1) − h_m(n){price})"
+_STATION_PRICES = "g is total and λh is balance. The rows at the last head count also price the tail."
+
+ALGEBRAS = {
+    "full linear program": Algebra(
+        {"occupation": "x(n,a)"},
+        {
+            "balance": "Σ_m (λ x(n,m) + d_m(n) p(n)) = Σ_m (λ x(n−e_m,m) + d_m(n+e_m) p(n+e_m))",
+            "total": "Σ_n p(n) = 1",
+        },
+        (
+            "x is the time at head counts n while an arrival would get action a; p sums it over a.",
+            "d is a station's departure rate, and e one more customer there.",
+            "reward_rate is the mean of what the stations earn, less the discard penalties.",
+        ),
+        {
+            "occupation": (
+                "g + Σ_m d_m(n) (h(n) − h(n−e_m)) − λ (h(n+e_a) − h(n))",
+                ("balance", "total"),
+            )
+        },
+        ("g is total, the gain, and λh is balance; h is 0 in the one state that has no variable.",),
+    ),
+    "station": Algebra(
+        _STATION_VARIABLES,
+        _STATION_ROWS,
+        _STATION_LEGEND,
+        {"occupation": (_STATION_DUAL.format(price=""), ("balance", "total"))},
+        (_STATION_PRICES,),
+    ),
+    "relaxation": Algebra(
+        _STATION_VARIABLES,
+        _STATION_ROWS | {"admissions": _ADMISSIONS},
+        _STATION_LEGEND,
+        {"occupation": (_STATION_DUAL.format(price=" − W"), ("balance", "total", "admissions"))},
+        (_STATION_PRICES, "W is admissions, the price of one."),
+    ),
+    "pairwise": Algebra(
+        _STATION_VARIABLES
+        | {"marginal": "u(k,n,a)", "joint": "y(k,l,n,j,to)", "total_time|with_total|faster": "w"},
+        _STATION_ROWS
+        | {
+            "admissions": _ADMISSIONS,
+            "average": "u(k,n,a) = the mean of x(m,n,a) over group k",
+            "pair_balance": "the flow of y into (n,j) = the flow out",
+            "agreement": "Σ_j y(k,l,n,j,first) = u(k,n,admit), and so on",
+            "one_place": "Σ_{l,j} y(k,l,n,j,second) ≤ u(k,n,discard)",
+            "total_(agreement|mass|count|admissions|balance)|same_total|faster_(mean|within)": (
+                "w is a birth and death chain that agrees with u and y"
+            ),
+        },
+        (
+            *_STATION_LEGEND,
+            "y is the time of two stations together, and w of one with the total head count.",
+        ),
+    ),
+    "pooled": Algebra(
+        {"occupation": "x(N,a)", "held": "y(k,N)", "filled": "f(m,k)"},
+        {
+            "balance": "λ x(N,admit) + Σ_k d_k y(k,N) = λ x(N−1,admit) + Σ_k d_k y(k,N+1)",
+            "total": "Σ_N p(N) = 1",
+            "count": "Σ_k y(k,N) = N p(N)",
+            "within": "y(k,N) ≤ s_k p(N)",
+            "sharing": "Σ_m f(m,k) = Σ_N y(k,N)",
+        },
+        (
+            "x is the time with N customers in all while an arrival would get action a; p sums it.",
+            "A run k has s like places, each emptied at rate d. y is that time by the filled ones,",
+            "and f their mean number at station m. The last N stands for all larger ones.",
+        ),
+    ),
+}
+
+
