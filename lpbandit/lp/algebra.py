@@ -16,8 +16,16 @@ from pyomo.core import expr
 
 from lpbandit.lp.formulas import Algebra
 
-_MOST_TERMS, _DEEPEST, _MOST_BLOCKS, _LONGEST_FORMULA = 4, 4, 12, 160
-_LATEX = {"Σ": r"\sum", "λ": r"\lambda ", "≤": r"\le ", "≥": r"\ge ", "−": "-", "·": r"\cdot ", "…": r"\ldots "}
+_MOST_TERMS, _DEEPEST, _MOST_BLOCKS, _LONGEST_FORMULA = 4, 6, 12, 160
+_LATEX = {
+    "Σ": r"\sum",
+    "λ": r"\lambda ",
+    "≤": r"\le ",
+    "≥": r"\ge ",
+    "−": "-",
+    "·": r"\cdot ",
+    "…": r"\ldots ",
+}
 
 
 class _Line(NamedTuple):
@@ -50,7 +58,10 @@ class Description(str):
 def describe(model: Any, algebra: Algebra) -> Description:
     """The model as it now stands. Whatever `algebra` does not name is listed as added."""
     rows, variables = _active(model, pyo.Constraint), _active(model, pyo.Var)
-    sizes = [_count(sum(map(len, blocks.values())), noun) for blocks, noun in ((variables, "variable"), (rows, "constraint"))]
+    sizes = [
+        _count(sum(map(len, blocks.values())), noun)
+        for blocks, noun in ((variables, "variable"), (rows, "constraint"))
+    ]
     title = f"{model.local_name}: {', '.join(sizes)}"
     lines = [
         _Line("maximise" if o.sense == pyo.maximize else "minimise", o.name, _cut(_written(o.expr)))
@@ -63,7 +74,13 @@ def describe(model: Any, algebra: Algebra) -> Description:
     if hasattr(model, "limit") and "target" in rows:
         own_rows.append(_targets(model, rows.pop("target")))
     own_variables = [
-        _Line("over", name, f"{symbol} {_domains(parts)}".strip(), _count(len(parts), "variable"), True)
+        _Line(
+            "over",
+            name,
+            f"{symbol} {_domains(parts)}".strip(),
+            _count(len(parts), "variable"),
+            True,
+        )
         for name, symbol, parts in _taken(variables, algebra.variables)
     ]
     added = [_added_row(name, parts) for name, parts in list(rows.items())[:_MOST_BLOCKS]]
@@ -81,9 +98,7 @@ def describe(model: Any, algebra: Algebra) -> Description:
     return Description(_as_text(title, lines, notes), _as_latex(title, lines, notes))
 
 
-def dual_algebra(
-    primal: Algebra, model: Any, prices_in: Mapping[str, Sequence[str]]
-) -> Algebra:
+def dual_algebra(primal: Algebra, model: Any, prices_in: Mapping[str, Sequence[str]]) -> Algebra:
     """For a dual that has just been built. `prices_in` lists the prices in each block of rows."""
     rows, is_explained = {}, False
     for name, prices in list(prices_in.items())[:_MOST_BLOCKS]:
@@ -91,7 +106,10 @@ def dual_algebra(
         is_known = bool(left) and set(covered) <= set(prices)
         others = [f"A·{price}" for price in prices if not is_known or price not in covered]
         others[_MOST_TERMS:] = ["…"] if len(others) > _MOST_TERMS else []
-        relations = {"=" if r.equality else "≥" if r.has_lb() else "≤" for r in model.component(name).values()}
+        relations = {
+            "=" if r.equality else "≥" if r.has_lb() else "≤"
+            for r in model.component(name).values()
+        }
         body = " + ".join([left, *others] if is_known else others) or "0"
         rows[re.escape(name)] = f"{body} {' or '.join(sorted(relations))} c"
         is_explained |= is_known
@@ -155,8 +173,12 @@ def _domains(variables: list[Any]) -> str:
         lower, upper = variable.bounds
         if variable.is_binary() and (lower, upper) == (0, 1):
             return "binary"
-        limits = [f"{sign} {_number(x)}" for sign, x in (("≥", lower), ("≤", upper)) if x is not None]
-        return " ".join([" and ".join(limits) or "free", *(["integer"] if variable.is_integer() else [])])
+        limits = [
+            f"{sign} {_number(x)}" for sign, x in (("≥", lower), ("≤", upper)) if x is not None
+        ]
+        return " ".join(
+            [" and ".join(limits) or "free", *(["integer"] if variable.is_integer() else [])]
+        )
 
     (usual, _), *others = Counter(map(domain, variables)).most_common()
     shown = [f"{count:,} {name}" for name, count in others[:2]] + (["…"] if others[2:] else [])
@@ -180,7 +202,9 @@ def _written(node: Any, depth: int = 0) -> str:
     if isinstance(node, expr.SumExpression):
         # What a user has added to a long sum comes last.
         is_long = len(parts) > _MOST_TERMS
-        terms = [_written(part, depth + 1) for part in ([parts[0], *parts[-2:]] if is_long else parts)]
+        terms = [
+            _written(part, depth + 1) for part in ([parts[0], *parts[-2:]] if is_long else parts)
+        ]
         if is_long:
             terms.insert(1, f"… ({len(parts) - len(terms):,} more)")
         return " + ".join(terms).replace("+ −", "− ") or "0"
@@ -191,7 +215,9 @@ def _written(node: Any, depth: int = 0) -> str:
         return {"1": "", "−1": "−"}.get(left, f"{left}·") + right
     if isinstance(node, expr.DivisionExpression):
         return f"{factor(parts[0])}/({_written(parts[1], depth + 1)})"
-    return f"{node.getname()}({', '.join(_written(part, depth + 1) for part in parts[:_MOST_TERMS])})"
+    return (
+        f"{node.getname()}({', '.join(_written(part, depth + 1) for part in parts[:_MOST_TERMS])})"
+    )
 
 
 def _number(value: float) -> str:
@@ -224,7 +250,9 @@ def _as_text(title: str, lines: list[_Line], notes: list[str]) -> str:
 def _as_latex(title: str, lines: list[_Line], notes: list[str]) -> str:
     def row(line: _Line) -> str:
         formula = _algebra(line.formula) if line.is_algebra else _verbatim(line.formula)
-        return rf"\text{{{line.heading}}} & {_verbatim(line.name)} & {formula} & \text{{{line.size}}}"
+        return (
+            rf"\text{{{line.heading}}} & {_verbatim(line.name)} & {formula} & \text{{{line.size}}}"
+        )
 
     table = r" \\ ".join(map(row, _with_headings_once(lines)))
     above, *below = (rf"\mathsf{{{_escaped(text)}}}" for text in (title, *notes))
@@ -248,5 +276,9 @@ def _verbatim(text: str) -> str:
 
 def _escaped(text: str) -> str:
     """Any text, safe inside a formula."""
-    special = {c: "\\" + c for c in "_&%#${} "} | {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim "}
+    special = {c: "\\" + c for c in "_&%#${} "} | {
+        "\\": r"\backslash ",
+        "^": r"\wedge ",
+        "~": r"\sim ",
+    }
     return text.translate(str.maketrans(special | _LATEX | {"<": r"\lt ", ">": r"\gt "}))

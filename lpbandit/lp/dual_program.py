@@ -18,6 +18,7 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
+from lpbandit.engines.lp.highs import Answer
 from lpbandit.engines.lp.transfer import Compiled, compile_model, row_sums, ticking, weighted_sum
 from lpbandit.errors import ModelError
 from lpbandit.support import budget
@@ -34,14 +35,42 @@ class DualModel:
     """
 
     def __init__(self, primal: Any) -> None:
-        compiled = compile_model(primal)
+        self.primal = compiled = compile_model(primal)
         _require_continuous(compiled)
         budget.require_memory(compiled.matrix.coefficients.nnz, _BYTES_PER_TERM, "The dual program")
         self.model: Any = pyo.ConcreteModel(f"dual of {primal.local_name}")
         self.prices_in: dict[str, list[str]] = {}
+        # Each price with its row and its sign, and each row with its column, in the primal.
+        self._prices: list[tuple[Any, int, int]] = []
+        self._rows: list[tuple[Any, int]] = []
         self._blocks: dict[tuple[int, str], Any] = {}
         with PauseGC():
             self._build(compiled)
+
+    def has_shape_of(self, compiled: Compiled) -> bool:
+        """Whether the compiled dual has gained no variable or row."""
+        prices, rows = (
+            compiled.locate(part for part, *_ in own) for own in (self._prices, self._rows)
+        )
+        return (np.sum(rows >= 0), np.sum(prices >= 0)) == compiled.matrix.coefficients.shape
+
+    def mirrored(self, answer: Answer, compiled: Compiled) -> Answer:
+        """An answer to the primal as one to the `compiled` dual: values and duals change places."""
+        matrix = self.primal.matrix
+        assert answer.duals is not None
+        worths = np.append(answer.duals, matrix.cost - matrix.coefficients.T @ answer.duals)
+        prices, rows, sides = zip(*self._prices, strict=True)
+        own = worths[list(rows)]
+        own = self.primal.sign * np.where(own * sides < 0, 0.0, own)
+        # One spare place takes whatever the compiler left out.
+        values, duals = (
+            np.zeros(len(part) + 1) for part in (compiled.variables, compiled.constraints)
+        )
+        values[compiled.locate(prices)] = own
+        constraints, columns = zip(*self._rows, strict=True)
+        duals[compiled.locate(constraints)] = compiled.sign * answer.values[list(columns)]
+        objective = float(compiled.matrix.cost @ values[:-1] + compiled.matrix.offset)
+        return Answer(objective, values[:-1], duals[:-1])
 
     def _build(self, compiled: Compiled) -> None:
         matrix, sign = compiled.matrix, compiled.sign
@@ -49,18 +78,20 @@ class DualModel:
         lower, upper = matrix.column_bounds
         bounds = np.where(lower == 0, -np.inf, lower), np.where(upper == 0, np.inf, upper)
         terms = sparse.vstack([matrix.coefficients, sparse.eye_array(len(lower))], format="csr")
-        floors, ceilings = (np.append(*pair) for pair in zip(matrix.row_bounds, bounds, strict=True))
+        floors, ceilings = (
+            np.append(*pair) for pair in zip(matrix.row_bounds, bounds, strict=True)
+        )
         parts = [*compiled.constraints, *compiled.variables]
-        prices, rows, limits = [], [], []
+        limits = []
         for row in ticking(np.flatnonzero(np.isfinite(floors) | np.isfinite(ceilings)).tolist()):
             is_bound = row >= len(compiled.constraints)
             for suffix, limit, side in _sides(floors[row], ceilings[row], is_bound=is_bound):
                 price = self._price(parts[row], suffix)
                 price.domain = _DOMAINS[side * int(sign)]
-                prices.append(price)
-                rows.append(row)
+                self._prices.append((price, row, side))
                 limits.append(limit)
-        columns = sparse.csr_array(terms[rows].T)
+        prices = [price for price, _, _ in self._prices]
+        columns = sparse.csr_array(terms[[row for _, row, _ in self._prices]].T)
         self._add_rows(compiled, columns, prices)
         self.model.objective = pyo.Objective(
             expr=weighted_sum(np.array(limits), prices) + sign * matrix.offset,
@@ -82,10 +113,13 @@ class DualModel:
             block[variable.index()] = (
                 (bodies[column], cost) if floor == ceiling else (floor, bodies[column], ceiling)
             )
+            self._rows.append((block[variable.index()], column))
             members.setdefault(block.local_name, []).append(column)
         owners = np.array([price.parent_component().local_name for price in prices])
         for name, own in members.items():
-            self.prices_in[name] = list(dict.fromkeys(owners[np.unique(columns[own].indices)].tolist()))
+            self.prices_in[name] = list(
+                dict.fromkeys(owners[np.unique(columns[own].indices)].tolist())
+            )
 
     def _price(self, part: Any, suffix: str) -> Any:
         return self._block(part, suffix, pyo.Var)[part.index()]

@@ -35,7 +35,9 @@ _STATION_LEGEND = (
 )
 _ADMISSIONS = "λ Σ_{m,n} x(m,n,admit) ≤ λ"
 _STATION_DUAL = "g_m + d_m(n) (h_m(n) − h_m(n−1)) − λ [admit] (h_m(n+1) − h_m(n){price})"
-_STATION_PRICES = "g is total and λh is balance. The rows at the last head count also price the tail."
+_STATION_PRICES = (
+    "g is total and λh is balance. The rows at the last head count also price the tail."
+)
 
 ALGEBRAS = {
     "full linear program": Algebra(
@@ -106,5 +108,3 @@ ALGEBRAS = {
         ),
     ),
 }
-
-

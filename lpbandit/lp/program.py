@@ -1,4 +1,4 @@
-"""What every linear program offers: an open Pyomo model, `solve`, `describe`, `dual` and `write`."""
+"""What every linear program offers: an open Pyomo model to solve, describe, dualise and write."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ from lpbandit.errors import (
     TooLargeError,
 )
 from lpbandit.io.writing import PathLike
-from lpbandit.lp.expressions import without_lifted_targets
 from lpbandit.lp.algebra import Description, describe, dual_algebra
 from lpbandit.lp.dual_program import DualModel
+from lpbandit.lp.expressions import without_lifted_targets
 from lpbandit.lp.files import write_model
 from lpbandit.lp.formulas import ALGEBRAS, Algebra
 from lpbandit.lp.other_solvers import Claim, solve_with
@@ -37,6 +37,8 @@ from lpbandit.support.results import EXACT, LOWER, UPPER, Figure
 
 # An integer search gets this share of the time left, and the rest is for reading its best point.
 _SEARCH_SHARE = 0.9
+# A dual with more rows than this takes HiGHS seconds from a cold start.
+_QUICK_DUAL_ROWS = 2500
 SolutionType = TypeVar("SolutionType", bound=Solution)
 
 
@@ -234,9 +236,9 @@ class DualProgram(Program[Solution]):
     _structural = ()
 
     def __init__(self, primal: Program[Any]) -> None:
-        built = DualModel(primal.model)
+        self._primal = primal
+        self._built = built = DualModel(primal.model)
         super().__init__(primal.system, built.model)
-        self._own_rows = set(built.prices_in)
         self._algebra = dual_algebra(primal._algebra, built.model, built.prices_in)
 
     def solve(
@@ -251,9 +253,25 @@ class DualProgram(Program[Solution]):
                 remedy="Loosen the rows that you added to it, or bound the primal's variables.",
             ) from None
 
+    def _solve_continuous(self, compiled: Compiled, claim: Claim | None) -> Solution:
+        """A large dual starts from the primal's optimum, which is checked like any answer."""
+        built = self._built
+        is_large = len(compiled.constraints) > _QUICK_DUAL_ROWS
+        if claim is None and is_large and built.has_shape_of(compiled):
+            with contextlib.suppress(InfeasibleError):
+                posed = self._primal._posed(built.primal)
+                answer = budget.attempt(lambda: solve_checked(built.primal.matrix, *posed))
+                if isinstance(answer, Answer):
+                    claim = Claim(
+                        "the primal", "optimal", built.mirrored(answer, compiled), math.inf
+                    )
+        return super()._solve_continuous(compiled, claim)
+
     def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
         fields = self._summary(compiled, answer)
+        # Whether it is a bound on the system's optimum is for the primal's solution to say.
+        fields["value"] = Figure(fields["value"] + 0.0, "exact for this program")
         rows = self._added_constraints()
-        added = [row for row in rows if row.parent_component().name not in self._own_rows]
+        added = [row for row in rows if row.parent_component().name not in self._built.prices_in]
         fields["constraints"] = fields["_listing"].row_frame(added) if added else None
         return Solution(**fields)

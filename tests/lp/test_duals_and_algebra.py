@@ -71,6 +71,20 @@ def test_a_minimum_with_fixed_variables_and_the_dual_of_its_dual():
     assert again.model.occupation[here].value == pytest.approx(model.occupation[here].value)
 
 
+def test_a_large_dual_starts_from_the_primal_but_heeds_its_own_changes(monkeypatch):
+    program = lb.lp.full(SYSTEM, caps=5)
+    add_every_kind_of_row_and_bound(program.model)
+    value, dual = program.solve().value, program.dual()
+    program.model.band.deactivate()
+    monkeypatch.setattr("lpbandit.lp.program._QUICK_DUAL_ROWS", 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(type(dual), "_optimise", None)
+        assert dual.solve().value == pytest.approx(value, rel=1e-9)
+    # A row whose price must be 0 is a row that the primal does not have.
+    dual.model.band_upper.setub(0)
+    assert dual.solve().value == pytest.approx(program.solve().value, rel=1e-7)
+
+
 def test_the_dual_is_open_and_can_be_written(tmp_path):
     dual = lb.lp.relaxation(SYSTEM).dual()
     dual.model.dear = pyo.Constraint(expr=dual.model.admissions >= 1.5)
@@ -103,7 +117,9 @@ def test_an_integer_model_has_no_dual_until_its_integers_are_fixed():
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_description_is_short_and_knows_every_built_in_block(name):
-    three = lb.System(3.0, [*SYSTEM.declared, SYSTEM.declared[0].to_dict() | {"name": "third"}], 0.5)
+    three = lb.System(
+        3.0, [*SYSTEM.declared, SYSTEM.declared[0].to_dict() | {"name": "third"}], 0.5
+    )
     program = PROGRAMS[name](three if name == "pairwise" else SYSTEM)
     for each in (program, program.dual()):
         text, model = each.describe(), each.model
@@ -120,7 +136,9 @@ def test_a_description_shows_what_was_changed():
     program = lb.lp.full(SYSTEM, caps=3, targets={"max_mean_wait": 0.4, "slow.min_share": 0.2})
     model = program.model
     model.limit["max_mean_wait"] = 0.5
-    model.even = pyo.Constraint(expr=model.utilisation["fast"] - 2 * model.utilisation["slow"] <= 0.05)
+    model.even = pyo.Constraint(
+        expr=model.utilisation["fast"] - 2 * model.utilisation["slow"] <= 0.05
+    )
     model.long = pyo.Constraint(expr=sum(model.occupation.values()) >= 1e-7)
     model.open = pyo.Var(model.stations, domain=pyo.Binary)
     model.occupation[0, 0, "fast"].fix(0)
