@@ -72,8 +72,7 @@ def tightenings(system: System, pool: Pool | None = None) -> Iterator[Tightening
 
 def _steps(system: System, pool: Pool | None) -> Iterator[Tightening]:
     from lpbandit.lp.pairs.layout import layout_for, total_layout
-    from lpbandit.lp.pairs.likeness import open_positions
-    from lpbandit.lp.pairs.windows import wanted_windows
+    from lpbandit.lp.pairs.windows import open_positions, wanted_windows
 
     if not open_positions(system) or (windows := _tried(partial(wanted_windows, system))) is None:
         return

@@ -10,6 +10,7 @@ from cases import REFERENCE, random_system, reference_system, table1_system
 import lpbandit as lb
 from lpbandit.lp.pairs import greedy, relaxation
 from lpbandit.lp.pairs import layout as pair_layout
+from lpbandit.lp.pairs.solving import solve
 from lpbandit.lp.pairs.windows import wanted_windows
 from lpbandit.policies.pairwise import PairwisePolicy
 
@@ -120,6 +121,18 @@ def test_a_hundred_stations_get_a_much_narrower_interval():
     assert [len(group) for group in result.groups] == [20, 35, 15, 20, 10]
 
 
+def test_large_overloaded_sites_get_a_policy_near_the_bound():
+    queue = {"service_rate": 1, "abandons": "while_waiting", "abandonment_penalty": 1}
+    listed = [(20, 0.5, 10), (30, 0.7, 9), (40, 0.3, 11)]
+    sites = [{"servers": s, "abandonment_rate": t, "reward": r, **queue} for s, t, r in listed]
+    system = lb.System(117.0, sites, 1.0)
+    solved = solve(
+        windows := wanted_windows(system), pair_layout.total_layout(windows), jumping=True
+    )
+    low, _ = lb.simulate(system, greedy.greedy_policy(solved), arrivals=200_000, seed=1).interval
+    assert 0 < system.percent_of_gain(solved.bound - low, solved.bound) < 0.5
+
+
 def test_a_queue_that_should_grow_long_is_not_cut_short_in_a_large_system():
     system = random_system(2, 25)
     policies = lb.relax(system, order=2).policy, lb.index_policy(system)
@@ -139,6 +152,7 @@ def test_some_pairs_and_no_total_still_bound_the_optimum(monkeypatch):
     assert optimum < result.bound < first_order - 0.2 * (first_order - optimum)
     loss = optimum - lb.evaluate(system, result.policy).reward_rate
     assert system.percent_of_gain(loss, optimum) < 3
+    assert "seldom the best" in repr(result)
 
 
 @pytest.mark.parametrize("count", [30, 100, 1000])
@@ -221,6 +235,7 @@ def test_the_time_limit_holds(three):
 def test_the_result_prints_and_travels(three):
     result = three[1]
     assert "upper bound" in repr(result)
+    assert "seldom the best" not in repr(result)
     assert json.loads(json.dumps(result.to_dict()))["pairs"][0] == ["s1", "s2"]
     assert pickle.loads(pickle.dumps(result)).policy((1, 0, 2)) == result.policy((1, 0, 2))
 

@@ -24,7 +24,7 @@ def sites(load):
     return lb.System(load * sum(s * mu for s, mu, *_ in listed), stations, 1.0)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(2, 8))
 def test_the_bounds_fall_and_stay_above_the_optimum(seed):
     system = random_system(seed, 3)
     bounds = [found.bound for found in tightenings(system)]

@@ -3,7 +3,7 @@
 Where it fits: every pair, and every station with the total, all through full windows. Identical
 stations share their measures, so only the number of kinds counts. Otherwise the total comes
 first if it fits through coarse levels, as it adds the most. Beside it go every pair through narrow
-windows or, failing that, pairs of the most similar stations.
+windows or, failing that, pairs of stations with similar indices.
 """
 
 from __future__ import annotations
@@ -14,18 +14,22 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from lpbandit.errors import ModelError, TooLargeError
-from lpbandit.lp.pairs.likeness import Kinds, Likeness, open_positions
 from lpbandit.lp.pairs.measures import DESTINATIONS
-from lpbandit.lp.pairs.windows import Group, Windows
+from lpbandit.lp.pairs.windows import Group, Windows, open_positions
 from lpbandit.lp.single_stations import exact_caps
 from lpbandit.model.system import System
 from lpbandit.support import budget, checks
+from lpbandit.support.cells import kinds_of
 from lpbandit.support.states import Caps
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
 
 Pairs = Sequence[tuple[int, int]]
+# The positions of the stations of each kind.
+Kinds = Sequence[Sequence[int]]
 
 # Budgets of variables, set so that a solve takes seconds, and at most about half a minute.
 _EVERYTHING = 18_000  # every pair and the total
@@ -95,22 +99,29 @@ def checked_pairs(system: System, pairs: object) -> Pairs | None:
 def layout_for(windows: Windows, pairs: Pairs | None) -> Layout:
     """The tightest layout that is affordable, for the given `pairs` or else a default choice."""
     system, caps = windows.system, _own_caps(windows)
-    likeness, usable = Likeness(system), set(open_positions(system))
+    kinds, usable = _open_kinds(system), set(open_positions(system))
     if pairs is not None:
         pairs = [pair for pair in pairs if usable.issuperset(pair)]
     if pairs is not None and len(pairs) < math.comb(len(usable), 2):
         layout = _pairs_only(windows, [[m] for m in range(len(caps))], pairs, _EVERYTHING)
     elif len(usable) <= 2:
-        layout = _pairs_only(windows, likeness.kinds, _all_links(likeness.kinds), _EVERYTHING)
+        layout = _pairs_only(windows, kinds, _all_links(kinds), _EVERYTHING)
     else:
-        layout = _everything(windows, likeness.kinds) or _total_first(windows, likeness, pairs)
+        layout = _everything(windows, kinds) or _total_first(windows, kinds, pairs)
     _require_joint(layout.variables)
     return _with_caps(layout, caps)
 
 
 def total_layout(windows: Windows) -> Layout:
     """The total through coarse levels, and no pairs: most of the gain for little of the work."""
-    return _with_caps(_coarse_total(windows, Likeness(windows.system).kinds), _own_caps(windows))
+    return _with_caps(_coarse_total(windows, _open_kinds(windows.system)), _own_caps(windows))
+
+
+def _open_kinds(system: System) -> Kinds:
+    """Identical open stations, except that one named by a target stands alone."""
+    named, usable = {target.station for target in system.targets.limits}, open_positions(system)
+    labels = [m if m in named else system.stations[m].kind for m in usable]
+    return [[usable[k] for k in twins] for twins in kinds_of(labels)]
 
 
 def _with_caps(layout: Layout, caps: list[int]) -> Layout:
@@ -171,9 +182,8 @@ def _coarse_total(windows: Windows, kinds: Kinds) -> Layout:
     return Layout((), groups, windows.totals(groups), narrowed=True)
 
 
-def _total_first(windows: Windows, likeness: Likeness, asked: Pairs | None) -> Layout:
+def _total_first(windows: Windows, kinds: Kinds, asked: Pairs | None) -> Layout:
     """The total through coarse levels, then every pair if `asked` or affordable, or else some."""
-    kinds = likeness.kinds
     layout = _coarse_total(windows, kinds)
     if len(kinds) > _MOST_KINDS_FOR_TOTAL or layout.variables > _TOTAL_BY_KIND:
         layout = Layout((), narrowed=True)
@@ -182,7 +192,8 @@ def _total_first(windows: Windows, likeness: Likeness, asked: Pairs | None) -> L
         links = _all_links(kinds)
         _require_joint(_pair_variables(len(links), _LEAST_STEPS + 1))
     else:
-        order = likeness.order()
+        arms = arms_of(windows.system)
+        order = np.argsort([arms[twins[0]].indices(0)[0] for twins in kinds]).tolist()
         links = [(min(pair), max(pair)) for pair in zip(order[::2], order[1::2], strict=False)]
         stride = 1 + _pair_variables(len(links), _LEVELS_OF_SIMILAR) // _PAIRS_BESIDE
         links = sorted(links[::stride])

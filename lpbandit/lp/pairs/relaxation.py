@@ -10,9 +10,8 @@ import numpy as np
 from lpbandit.errors import CrossCheckError, SolverError, TooLargeError
 from lpbandit.lp.pairs.greedy import greedy_policy
 from lpbandit.lp.pairs.layout import Pairs, layout_for
-from lpbandit.lp.pairs.likeness import open_positions
 from lpbandit.lp.pairs.solving import CONVERGED, Solved, solve
-from lpbandit.lp.pairs.windows import is_exact, wanted_windows
+from lpbandit.lp.pairs.windows import is_exact, open_positions, wanted_windows
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.pairwise import PairwisePolicy
@@ -55,11 +54,18 @@ class PairwiseRelaxation(Result):
         "the bound's slope in each target's limit", ESTIMATE, default=None
     )
 
+    _is_coarse: bool = False
+
     def _notes(self) -> list[str]:
         shared = " Identical stations share them." if self.groups else ""
         notes = [f"Joint measures of pairs: {len(self.pairs):,}.{shared}"]
         if self.shadow_prices is not None:
             notes.append("The policy weighs the targets by these prices, and may miss them.")
+        elif self._is_coarse:
+            notes.append(
+                "The policy comes from coarse or partial measures, and is seldom the best one "
+                "at this size. Try approximate or best_policy."
+            )
         return notes
 
 
@@ -96,6 +102,7 @@ def relax_pairwise(
         groups=tuple(tuple(names[m] for m in g.members) for g in layout.paired if g.members[1:]),
         policy=greedy_policy(guide),
         shadow_prices=prices,
+        _is_coarse=layout.narrowed or not layout.pooled,
     )
 
 

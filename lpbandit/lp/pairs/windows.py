@@ -16,7 +16,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lpbandit.lp.pairs.likeness import open_positions
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.solver.caps import first_caps
@@ -175,6 +174,11 @@ class Windows:
 
 def largest_total(groups: Sequence[Group]) -> float:
     return sum(len(group.members) * group.top_state for group in groups)
+
+
+def open_positions(system: System) -> list[int]:
+    """The stations that a customer can ever join. The rest need no joint measure."""
+    return [m for m, s in enumerate(system.stations) if s.room != 0 and system.arrival_rate > 0]
 
 
 def is_exact(system: System) -> bool:
