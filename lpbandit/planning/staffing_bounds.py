@@ -157,8 +157,7 @@ class Relaxation:
     def pooled(self, plan: Plan) -> float:
         """A closer bound on one plan, where routing moves the outlay: the pooled bound."""
         problem = self._problem
-        is_moved = problem.for_profit or problem.has_fees
-        if self._is_shared or not is_moved or len(problem.rates) > 1 or not any(plan):
+        if self._is_shared or not problem.outlay_varies or len(problem.rates) > 1 or not any(plan):
             return -math.inf
         form = problem.earnings(
             None if problem.may_discard else _DETERRENT * problem.money_per_call

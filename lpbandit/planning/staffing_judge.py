@@ -11,21 +11,28 @@ import numpy as np
 
 from lpbandit.errors import InfeasibleError, UnstableError
 from lpbandit.model.system import System
+from lpbandit.model.targets import Target
 from lpbandit.planning import staffing_trials as trials
 from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.planning.staffing_trials import Trial
 from lpbandit.policies import Policy
 from lpbandit.policies.counts import table_policy
+from lpbandit.solver.shared_queue import why_not_shared
 from lpbandit.solver.targets.certified import POLICY_NAME, TargetSolver
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
 from lpbandit.support.states import DISCARD, Floats, Routing, along
 
 # A plan's size is its joint states with queues this long. Up to `_MOST_STATES` it is treated
-# exactly, and the solvers may then take `_STATES_TO_GROW`.
-_LIKELY_QUEUE, _MOST_STATES, _STATES_TO_GROW = 12, 150_000, 3_000_000
-# Work is counted in states evaluated. These are a solve's for each state, and a shared queue's.
-_SOLVE_WORK, _SHARED_WORK = 8, 400
+# exactly, and the solvers may then take `_GROWTH` times as many.
+_LIKELY_QUEUE, _MOST_STATES, _GROWTH = 12, 150_000, 20
+# Once this many solves of one period have failed, the next is likely to, and as slowly.
+_MOST_FAILED_SOLVES = 2
+# Work is counted in states evaluated: a solve's for each state, the least that anything takes, and
+# a shared queue's for each server.
+_SOLVE_WORK, _LEAST_WORK, _SHARED_WORK = 8, 400, 5
+# The solver oversteps a limit that binds by less than this, so it is given one this much stricter.
+_CLEARANCE = 1e-8
 # Of the optimum with targets: where it is part of the outlay, and where it only has to exist.
 TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 1e-2
 
@@ -60,7 +67,7 @@ class Judge:
 
     def __init__(self, problem: StaffingProblem, failures: Failures, seed: int) -> None:
         self._problem, self._failures, self._seed = problem, failures, seed
-        self.work = 0.0
+        self.work, self._failed_solves = 0.0, 0
         self._verdicts: dict[Plan, Verdict] = {}
         system = problem.system
         self._is_monotone = all(s.capacity is None for s in system.declared) and all(
@@ -80,7 +87,10 @@ class Judge:
         logs = [copies * math.log(servers + _LIKELY_QUEUE) for servers, copies in pairs if servers]
         # One station alone is a birth–death chain, which is never large.
         is_alone = sum(self._problem.copies[np.array(plan) > 0]) <= 1
-        return _SHARED_WORK if is_alone else math.exp(min(sum(logs), 100))
+        return _LEAST_WORK if is_alone else math.exp(min(sum(logs), 100))
+
+    def _most_states(self, plan: Plan) -> float:
+        return max(_GROWTH * self._states(plan), _MOST_STATES)
 
     def __call__(self, plan: Plan) -> Verdict:
         if plan not in self._verdicts:
@@ -116,13 +126,16 @@ class Judge:
         open_stations = sum(station.room != 0 for station in system.stations)
         if not system.arrival_rate or open_stations + problem.may_discard <= 1 or not open_stations:
             return _only_choice(quickest())
-        is_fixed = not (problem.for_profit or problem.has_fees)
-        if self.is_small(plan) and len(problem.rates) == 1:
-            solved = budget.attempt(
-                partial(self._solve, plan, system, is_fixed), states=_STATES_TO_GROW
-            )
+        is_fixed = not problem.outlay_varies
+        is_solvable = len(problem.rates) == 1 and self._failed_solves < _MOST_FAILED_SOLVES
+        if is_solvable and self.is_small(plan):
+            solve = partial(self._solve, plan, system, is_fixed)
+            solved = budget.attempt(solve, states=self._most_states(plan))
             if isinstance(solved, Verdict):
                 return solved
+            self._failed_solves += 1
+        if is_fixed and self._fails_even_shared(plan, system):
+            return Verdict(-math.inf)
         found = [quickest()]
         if problem.for_profit:
             found.append(self._try(plan, system, trials.named_rule(problem, system, "pooled")))
@@ -130,16 +143,23 @@ class Judge:
         best = min(stable, key=lambda t: (not t.meets_targets, t.outlay), default=None)
         return Verdict(-math.inf, best)
 
+    def _fails_even_shared(self, plan: Plan, system: System) -> bool:
+        """The quickest answer only imitates a shared queue, which is far cheaper to evaluate."""
+        if not self._is_monotone or why_not_shared(system) is not None:
+            return False
+        shared = budget.attempt(partial(self._try, plan, system, SHARED_QUEUE))
+        return shared is None or (isinstance(shared, Trial) and not shared.meets_targets)
+
     def _try(self, plan: Plan, system: System, policy: Policy | str) -> Trial | None:
         problem = self._problem
         exactly = partial(trials.exact_trial, problem, plan, system, policy)
         try:
             if isinstance(policy, str):
-                self.work += _SHARED_WORK * len(problem.rates)
+                self.work += (_LEAST_WORK + _SHARED_WORK * sum(plan)) * len(problem.rates)
                 return exactly()
             self.work += min(self._states(plan), _MOST_STATES) * len(problem.rates)
             if self.is_small(plan):
-                found = budget.attempt(exactly, states=_STATES_TO_GROW)
+                found = budget.attempt(exactly, states=self._most_states(plan))
                 if isinstance(found, Trial):
                     return found
             return trials.simulated_trial(problem, plan, system, policy, self._seed)
@@ -148,7 +168,7 @@ class Judge:
 
     def _solve(self, plan: Plan, system: System, is_fixed: bool) -> Verdict:
         """By the optimum with targets. If the outlay `is_fixed`, it need only be rough."""
-        problem, targets = self._problem, system.targets.limits
+        problem, targets = self._problem, tuple(map(_with_clearance, system.targets.limits))
         self.work += _SOLVE_WORK * self._states(plan)
         posed = Problem.of_rewards(system, targets)
         if problem.has_fees:
@@ -173,7 +193,7 @@ class Judge:
             routing = _admitting_everyone(system, policy.routing(decisions.caps))
             policy = table_policy(system, routing, POLICY_NAME)
         trial = trials.trial_of(problem, plan, system, policy, found.attained.run.tallies)
-        # The solver meets a limit that binds only to its own accuracy.
+        # A limit that was given no clearance is met only to the solver's accuracy.
         limits = problem.limits
         missed = {
             name: value
@@ -182,6 +202,14 @@ class Judge:
         }
         slack = 0.0 if is_fixed else max(found.upper - found.value, 0.0)
         return Verdict(trial.outlay - slack, replace(trial, missed=missed))
+
+
+def _with_clearance(target: Target) -> Target:
+    """A station's limits may leave no room to spare, as when the shares must add up to 1."""
+    step = _CLEARANCE * (target.limit if target.measure == "mean_wait" else 1.0)
+    if target.station is not None or target.limit <= step:
+        return target
+    return replace(target, limit=target.limit - step if target.is_maximum else target.limit + step)
 
 
 def _only_choice(trial: Trial | None) -> Verdict:

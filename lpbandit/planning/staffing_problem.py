@@ -25,7 +25,7 @@ OPTIMAL, SHARED_QUEUE = "optimal", "shared_queue"
 _SPARE_DEVIATIONS = 10
 # A larger centre is more sensitive to its volume, so its average takes more points.
 _LEAST_VOLUMES, _VOLUMES_PER_VARIANCE, _NEGLIGIBLE_WEIGHT = 9, 8, 1e-10
-_MOST_VOLUMES_SHARED, _MOST_VOLUMES_ROUTED = 96, 16
+_MOST_VOLUMES_SHARED, _MOST_VOLUMES_ROUTED = 64, 16
 _LEAST_VARIATION, _MOST_VARIATION = 1e-6, 3.0
 # How far rounding may carry an exact measure past its limit.
 _ROUNDING = 1e-12
@@ -110,6 +110,8 @@ class StaffingProblem:
         self.server_costs = self.copies * [entry.server_cost or 0.0 for entry in entries]
         self.fees = Form(0.0, {"served": np.array([s.call_cost or 0.0 for s in system.stations])})
         self.has_fees = any(entry.call_cost for entry in entries)
+        # Whether the outlay of a plan depends on where the customers go.
+        self.outlay_varies = self.for_profit or self.has_fees
         self.volumes = observed or Volumes.varying(
             volume_cv,
             system.arrival_rate / self.speeds.max(),

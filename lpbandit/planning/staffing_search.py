@@ -13,15 +13,16 @@ import numpy as np
 from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.planning.staffing_bounds import Relaxation
 from lpbandit.planning.staffing_judge import TOLERANCE, Failures, Judge
-from lpbandit.planning.staffing_problem import OPTIMAL, Plan, StaffingProblem
+from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.planning.staffing_trials import Trial
 from lpbandit.support import budget
 
 # When branch and bound gives up: after this many boxes, or this much of the judge's work. Each is
 # about half a minute. They are counts, so that the plan does not depend on the machine.
 _MOST_BOXES, _MOST_WORK = 40_000, 8_000_000
-# The local search judges this many neighbours, starting with steps of this share of a team.
-_MOST_NEIGHBOURS, _FIRST_STEP = 24, 0.05
+# The local search judges this many neighbours, or more with a shared queue, where they are cheap.
+# Its first steps are this share of the largest team.
+_MOST_NEIGHBOURS, _MOST_SHARED_NEIGHBOURS, _FIRST_STEP = 24, 240, 0.05
 _MOST_CONFIRMATIONS = 10
 # Outlays this close are equal.
 _ROUNDING = 1e-12
@@ -70,7 +71,8 @@ class Search:
         if bound == math.inf:
             raise self._infeasible()
         if self._is_open():
-            self._climb(self._boxes[0])
+            self._climb(self._boxes[0].fewest, self._boxes[0].most)
+            self._climb(problem.fewest, problem.most)
             self._improve()
         if self._best is None:
             raise SolverError(
@@ -79,10 +81,10 @@ class Search:
             )
         best = self._confirmed(self._best) if self._best.intervals else self._best
         stake = problem.wages(best.plan) + abs(best.outlay)
-        is_solved = problem.policy == OPTIMAL and (problem.for_profit or problem.has_fees)
+        is_solved = problem.policy == OPTIMAL and problem.outlay_varies
         allowed = stake * (2 * TOLERANCE if is_solved else 2 * _ROUNDING)
         is_proven = best.outlay - bound <= allowed
-        if best.intervals and (problem.for_profit or problem.has_fees):
+        if best.intervals and problem.outlay_varies:
             is_proven = False
         return Found(best, min(bound, best.outlay) if is_proven else bound, is_proven)
 
@@ -139,20 +141,22 @@ class Search:
     def _grown(self, plan: Plan, extra: int, *limits: Plan) -> Plan:
         """With `extra` servers where capacity is cheapest, up to each of the `limits` in turn."""
         grown = list(plan)
-        order = np.argsort(self._problem.server_costs / self._capacities, kind="stable").tolist()
+        # At one price, to single precision, many slow servers answer sooner than a few fast ones.
+        prices = (self._problem.server_costs / self._capacities).astype(np.float32)
+        order = np.lexsort((self._problem.speeds, prices)).tolist()
         for limit, m in itertools.product((*limits, self._problem.most), order):
             added = max(min(extra, limit[m] - grown[m]), 0)
             grown[m], extra = grown[m] + added, extra - added
         return tuple(grown)
 
-    def _climb(self, box: _Box) -> None:
-        """Add as few servers to the most promising box's least plan as meet the targets."""
+    def _climb(self, fewest: Plan, most: Plan) -> None:
+        """Add as few servers to `fewest` as meet the targets, staying within `most` if they can."""
 
         def suffices(extra: int) -> bool:
-            plan = self._grown(box.fewest, extra, box.most)
+            plan = self._grown(fewest, extra, most)
             return self._relaxation.of_box(plan, plan) < math.inf and self._consider(plan)
 
-        room, failed, enough = sum(self._problem.most) - sum(box.fewest), -1, 0
+        room, failed, enough = sum(self._problem.most) - sum(fewest), -1, 0
         while not suffices(enough):
             if enough >= room:
                 return
@@ -166,10 +170,10 @@ class Search:
         if self._best is None:
             return
         step, tried = max(int(_FIRST_STEP * max(self._best.plan)), 1), {self._best.plan}
-        is_fixed = not (self._problem.for_profit or self._problem.has_fees)
         # With a fixed outlay the climb has already found the right size.
-        step = 1 if is_fixed else step
-        while step and len(tried) <= _MOST_NEIGHBOURS:
+        step = step if self._problem.outlay_varies else 1
+        most = _MOST_SHARED_NEIGHBOURS if self._problem.policy == SHARED_QUEUE else _MOST_NEIGHBOURS
+        while step and len(tried) <= most:
             before = self._best
             near = set(self._neighbours(before.plan, step)) - tried
             bounds = {p: self._relaxation.of_box(p, p) for p in near}
@@ -181,7 +185,7 @@ class Search:
             hopeful = sorted(
                 (bound, p) for p, bound in bounds.items() if self._could_improve(bound)
             )
-            for _, plan in hopeful[: _MOST_NEIGHBOURS // (1 + step.bit_length())]:
+            for _, plan in hopeful[: most // (1 + step.bit_length())]:
                 tried.add(plan)
                 if self._consider(plan) and self._best is not before:
                     break
@@ -192,13 +196,12 @@ class Search:
         problem = self._problem
         for fewer, more in itertools.permutations([None, *range(len(plan))], 2):
             budget.tick()
-            other = tuple(
+            yield tuple(
                 min(max(n + step * ((m == more) - (m == fewer)), least), most)
                 for m, (n, least, most) in enumerate(
                     zip(plan, problem.fewest, problem.most, strict=True)
                 )
             )
-            yield other
 
     def _confirmed(self, trial: Trial) -> Trial:
         """The search favours lucky runs, so add servers until a fresh run agrees."""
@@ -248,7 +251,7 @@ class Search:
             rule = " by the quickest answer" * (problem.policy == OPTIMAL)
             reason += f". Against {asked}, that many servers reach {values}{rule}."
         else:
-            reason += f" {asked} with stable queues." if asked else " with stable queues."
+            reason += f" ({asked or 'only that nobody is turned away'}) with a stable queue."
         remedy = "Raise max_servers, or loosen a target."
         if "max_discard_fraction" in reached and not problem.may_discard:
             remedy = "Remove a capacity, or allow some discards with max_discard_fraction."
