@@ -23,14 +23,19 @@ from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
 from lpbandit.support.states import DISCARD, Floats, Routing, along
 
-# A plan's size is its joint states with queues this long. Up to `_MOST_STATES` it is treated
-# exactly, and the solvers may then take `_GROWTH` times as many.
-_LIKELY_QUEUE, _MOST_STATES, _GROWTH = 12, 150_000, 20
+# A plan's size is its joint states with queues this long, at up to three stations and at more. Up
+# to `_MOST_STATES` it is treated exactly, and the solvers may then take `_GROWTH` times as many.
+_LIKELY_QUEUE, _LIKELY_QUEUE_AMONG_MANY = 12, 6
+_MOST_STATES, _GROWTH, _ALWAYS_ALLOWED_STATES = 40_000, 15, 150_000
 # Once this many solves of one period have failed, the next is likely to, and as slowly.
 _MOST_FAILED_SOLVES = 2
 # Work is counted in states evaluated: a solve's for each state, the least that anything takes, and
 # a shared queue's for each server.
 _SOLVE_WORK, _LEAST_WORK, _SHARED_WORK = 8, 400, 5
+# A solve of this many states takes twice as long for each state.
+_SLOW_STATES = 10_000
+# About twenty seconds. Branch and bound stops here, and solving at twice as much.
+MOST_WORK = 5_000_000
 # The solver oversteps a limit that binds by less than this, so it is given one this much stricter.
 _CLEARANCE = 1e-8
 # Of the optimum with targets: where it is part of the outlay, and where it only has to exist.
@@ -83,14 +88,15 @@ class Judge:
         return self._problem.policy == SHARED_QUEUE or self._states(plan) <= _MOST_STATES
 
     def _states(self, plan: Plan) -> float:
-        pairs = zip(plan, self._problem.copies.tolist(), strict=True)
-        logs = [copies * math.log(servers + _LIKELY_QUEUE) for servers, copies in pairs if servers]
-        # One station alone is a birth–death chain, which is never large.
-        is_alone = sum(self._problem.copies[np.array(plan) > 0]) <= 1
-        return _LEAST_WORK if is_alone else math.exp(min(sum(logs), 100))
+        servers = np.array(plan)
+        copies = self._problem.copies * (servers > 0)
+        if copies.sum() <= 1:  # A birth–death chain is never large.
+            return _LEAST_WORK
+        queue = _LIKELY_QUEUE if copies.sum() <= 3 else _LIKELY_QUEUE_AMONG_MANY
+        return math.exp(min(copies @ np.log(servers + queue), 100))
 
     def _most_states(self, plan: Plan) -> float:
-        return max(_GROWTH * self._states(plan), _MOST_STATES)
+        return max(_GROWTH * self._states(plan), _ALWAYS_ALLOWED_STATES)
 
     def __call__(self, plan: Plan) -> Verdict:
         if plan not in self._verdicts:
@@ -128,7 +134,7 @@ class Judge:
             return _only_choice(quickest())
         is_fixed = not problem.outlay_varies
         is_solvable = len(problem.rates) == 1 and self._failed_solves < _MOST_FAILED_SOLVES
-        if is_solvable and self.is_small(plan):
+        if is_solvable and self.is_small(plan) and self.work < 2 * MOST_WORK:
             solve = partial(self._solve, plan, system, is_fixed)
             solved = budget.attempt(solve, states=self._most_states(plan))
             if isinstance(solved, Verdict):
@@ -169,7 +175,7 @@ class Judge:
     def _solve(self, plan: Plan, system: System, is_fixed: bool) -> Verdict:
         """By the optimum with targets. If the outlay `is_fixed`, it need only be rough."""
         problem, targets = self._problem, tuple(map(_with_clearance, system.targets.limits))
-        self.work += _SOLVE_WORK * self._states(plan)
+        work = self._states(plan) * (1 + self._states(plan) / _SLOW_STATES)
         posed = Problem.of_rewards(system, targets)
         if problem.has_fees:
             scale = system.arrival_rate * max(s.call_cost or 0.0 for s in system.declared)
@@ -179,6 +185,7 @@ class Judge:
         record = self._failures
         try:
             is_refuted = record.prices is not None and solver.is_refuted_by(posed, record.prices)
+            self.work += work * (1 if is_refuted else _SOLVE_WORK)
             found = None if is_refuted else solver.solve(posed)
         except InfeasibleError:
             found, record.prices = None, solver.refuting_prices

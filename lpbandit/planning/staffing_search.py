@@ -12,14 +12,14 @@ import numpy as np
 
 from lpbandit.errors import InfeasibleError, SolverError
 from lpbandit.planning.staffing_bounds import Relaxation
-from lpbandit.planning.staffing_judge import TOLERANCE, Failures, Judge
+from lpbandit.planning.staffing_judge import MOST_WORK, TOLERANCE, Failures, Judge
 from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.planning.staffing_trials import Trial
 from lpbandit.support import budget
 
-# When branch and bound gives up: after this many boxes, or this much of the judge's work. Each is
-# about half a minute. They are counts, so that the plan does not depend on the machine.
-_MOST_BOXES, _MOST_WORK = 40_000, 8_000_000
+# Branch and bound gives up after this many boxes, or the judge's `MOST_WORK`. They are counts and
+# not times, so that the plan does not depend on the machine.
+_MOST_BOXES = 30_000
 # The local search judges this many neighbours, or more with a shared queue, where they are cheap.
 # Its first steps are this share of the largest team.
 _MOST_NEIGHBOURS, _MOST_SHARED_NEIGHBOURS, _FIRST_STEP = 24, 240, 0.05
@@ -104,7 +104,7 @@ class Search:
     def _branch_and_bound(self) -> None:
         """Take the box with the least bound: halve it or, if it is one plan, judge that."""
         for _ in range(int(_MOST_BOXES / math.sqrt(len(self._problem.rates)))):
-            if not self._is_open() or self._judge.work > _MOST_WORK:
+            if not self._is_open() or self._judge.work > MOST_WORK:
                 return
             box = self._boxes[0]
             if box.is_pooled and not self._judge.is_small(box.most):
