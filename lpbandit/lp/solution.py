@@ -27,7 +27,9 @@ class Labels:
         self.parts: list[Any] = []
         self._keys: list[tuple[str, list[Any]]] = []
         for block in model.component_objects(kind, active=True):
-            own = [part for part in block.values() if part.active]
+            own = list(block.values())
+            if kind is pyo.Constraint:
+                own = [row for row in own if row.active]
             self.parts += own
             self._keys.append((block.name, [part.index() for part in own]))
 

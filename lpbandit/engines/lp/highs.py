@@ -185,7 +185,7 @@ class Solver:
         highs, stop, done = self._highs, threading.Event(), threading.Event()
 
         def poll(event: Any) -> None:
-            event.interrupt(stop.is_set())
+            event.data_in.user_interrupt = stop.is_set()
 
         def work() -> None:
             try:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -101,8 +102,7 @@ class Compiled:
 
     def locate(self, components: Iterable[Any]) -> Integers:
         """The columns of variables or rows of constraints; −1 for one that is fixed or inactive."""
-        positions = self._positions
-        return np.array([positions.get(id(component), -1) for component in components], dtype=int)
+        return np.fromiter(map(self._positions.get, map(id, components), repeat(-1)), dtype=int)
 
     def load(self, model: Any, answer: Answer) -> None:
         """Put an answer into the model's variables and its `dual` and `rc` suffixes."""
@@ -189,7 +189,8 @@ def _rows(form: Any) -> tuple[list[Any], sparse.csc_array, tuple[Floats, Floats]
 def _integers(variables: Sequence[Any]) -> NDArray[np.bool_]:
     """Which variables are whole numbers. Solvers would take any other domain for an interval."""
     kinds: dict[int, bool] = {}
-    for variable in {id(x.domain): x for x in variables}.values():
+    domains = [id(x.domain) for x in variables]
+    for variable in dict(zip(domains, variables, strict=True)).values():
         start, _, step = variable.domain.get_interval() or (None, None, None)
         kinds[id(variable.domain)] = is_whole = step == 1 and (start is None or start % 1 == 0)
         if step != 0 and not is_whole:
@@ -198,4 +199,4 @@ def _integers(variables: Sequence[Any]) -> NDArray[np.bool_]:
                 "in one.",
                 "Use a multiple of an integer variable, or a binary variable for each value.",
             )
-    return np.array([kinds[id(x.domain)] for x in variables], dtype=bool)
+    return np.fromiter(map(kinds.get, domains), dtype=bool)
