@@ -144,7 +144,9 @@ def compile_model(model: Any) -> Compiled:
             "Keep one: call model.objective.deactivate() before adding your own.",
         )
     sign = 1.0 if form.objectives[0].sense == pyo.maximize else -1.0
-    bounds = np.array([x.bounds for x in ticking(form.columns)], dtype=float).reshape(-1, 2)
+    # Older releases of Pyomo leave some fixed variables among the columns.
+    ends = [(x.value, x.value) if x.fixed else x.bounds for x in ticking(form.columns)]
+    bounds = np.array(ends, dtype=float).reshape(-1, 2)
     lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T.copy()
     for crossed in np.flatnonzero(lower > upper):
         raise InfeasibleError(f"The bounds of {form.columns[crossed].name} cross.")
