@@ -46,6 +46,8 @@ from lpbandit.whittle.pool import Pool, solve_pool
 _NEGLIGIBLE_TIME, _SPARE_TOTALS = 1e-13, 8
 # A patient pool at full load spends time everywhere. By default its queue is listed this far.
 _LONGEST_QUEUE = 5_000
+# Where the pool is no guide, this many totals are listed for each server.
+_TOTALS_PER_SERVER = 2
 # Building more would take minutes.
 _MOST_VARIABLES, _BYTES_PER_VARIABLE = 1_000_000, 3_000
 
@@ -102,7 +104,7 @@ class PooledProgram(Program[Solution]):
     """See the module for the variables and `lp.expressions` for the named measures.
 
     The birth–death solution in `whittle.pool` suggests only where to end the totals and where to
-    start the simplex method.
+    start the simplex method. The program is built and solved without it if it fails.
     """
 
     _structural = (*Program._structural, "count", "within", "sharing")
@@ -110,7 +112,8 @@ class PooledProgram(Program[Solution]):
     def __init__(self, system: System, last_total: int | None = None) -> None:
         arms = arms_of(system)
         self._runs = runs = [run for own in kinds_of(arms) for run in _runs_of(arms[own[0]], own)]
-        self._pool, room = solve_pool(arms), sum(run.places for run in runs)
+        pool, room = budget.attempt(lambda: solve_pool(arms)), sum(run.places for run in runs)
+        self._pool = pool if isinstance(pool, Pool) else None
         if last_total is None:
             last_total = _likely_last(system, self._pool)
         self._last = int(min(last_total + 1, room))
@@ -183,7 +186,8 @@ class PooledProgram(Program[Solution]):
 
     def _basis(self, compiled: Compiled) -> tuple[list[Any], list[Any]]:
         """At each total one action, and the runs that are best at the pool's slope there."""
-        model, runs, worths = self.model, self._runs, self._pool.worths
+        model, runs = self.model, self._runs
+        worths = np.zeros(1) if self._pool is None else self._pool.worths
         rewards, departures, places = (
             np.array([getattr(run, name) for run in runs], dtype=float)
             for name in ("reward", "departure", "places")
@@ -214,13 +218,13 @@ def _best_first(rewards: Floats, departures: Floats, slope: float) -> list[int]:
     return np.argsort(slope * departures - rewards, kind="stable").tolist()
 
 
-def _likely_last(system: System, pool: Pool) -> int:
-    beyond = np.cumsum(pool.times[::-1])[::-1]
-    likely = int(np.sum(beyond > _NEGLIGIBLE_TIME))
+def _likely_last(system: System, pool: Pool | None) -> int:
     in_service = sum(station.within_capacity(station.tail_start) for station in system.stations)
-    if system.targets:
-        # A target can keep every server busy where the rewards alone would not.
-        likely = max(likely, 2 * in_service)
+    # A target can keep every server busy where the rewards alone would not.
+    likely = _TOTALS_PER_SERVER * in_service if pool is None or system.targets else 0
+    if pool is not None:
+        beyond = np.cumsum(pool.times[::-1])
+        likely = max(likely, int(np.sum(beyond > _NEGLIGIBLE_TIME)))
     return min(likely + _SPARE_TOTALS, in_service + _LONGEST_QUEUE)
 
 

@@ -8,6 +8,7 @@ from click.testing import CliRunner
 
 import lpbandit as lb
 from lpbandit.cli import main
+from lpbandit.lp import pooled_program
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.pool import solve_pool
 
@@ -43,6 +44,17 @@ def test_random_systems(seed):
 @pytest.mark.parametrize("name", ODD)
 def test_odd_systems(name):
     assert_agrees_with_the_pool(ODD[name])
+
+
+def test_the_value_owes_nothing_to_the_birth_death_solution(monkeypatch):
+    def fail(arms):
+        raise lb.SolverError("No pool.")
+
+    system = reference_system("three stations")
+    expected = solve_pool(arms_of(system)).bound - system.discard_cost_rate
+    monkeypatch.setattr(pooled_program, "solve_pool", fail)
+    assert lb.lp.pooled(system, last_total=80).solve().value == pytest.approx(expected, rel=1e-8)
+    assert lb.lp.pooled(system).solve().value >= expected - 1e-9
 
 
 def test_hundreds_of_servers_without_queues_give_erlangs_loss_formula():
