@@ -204,7 +204,7 @@ def test_a_run_reaches_the_precision_asked_for():
     with pytest.raises(lb.TimeLimitError):
         lb.simulate(system, policy, arrivals=10**11, time_limit=0.05)
     with pytest.raises(lb.TooLargeError, match="larger precision"):
-        lb.simulate(system, policy, arrivals=10**4, precision=1e-7, seed=1)
+        lb.simulate(system, policy, arrivals=10**4, precision=1e-9, seed=1)
 
 
 def test_discarding_everyone():

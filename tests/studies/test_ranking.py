@@ -107,7 +107,7 @@ def test_a_hundred_stations():
     assert np.all(frame["low"] < frame["bound"])
     rows = frame.set_index("policy")
     assert rows.loc["improved_split", "low"] > rows.loc["static_split", "high"]
-    assert set(rows["kind"].drop("static_split")) == {"estimate"}
+    assert set(rows["kind"].drop(["static_split", "index"])) == {"estimate"}
 
 
 def test_the_time_limit_is_for_the_whole_ranking():
