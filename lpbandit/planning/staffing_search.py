@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpbandit.errors import InfeasibleError, SolverError
+from lpbandit.errors import CrossCheckError, InfeasibleError, SolverError
 from lpbandit.planning.staffing_bounds import Relaxation
 from lpbandit.planning.staffing_judge import MOST_WORK, TOLERANCE, Failures, Judge
 from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
@@ -24,8 +24,8 @@ _MOST_BOXES = 30_000
 # Its first steps are this share of the largest team.
 _MOST_NEIGHBOURS, _MOST_SHARED_NEIGHBOURS, _FIRST_STEP = 24, 240, 0.05
 _MOST_CONFIRMATIONS = 10
-# Outlays this close are equal.
-_ROUNDING = 1e-12
+# Outlays this close are equal, and a bound may pass an exact outlay by this share of the money.
+_ROUNDING, _AGREEMENT = 1e-12, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +83,11 @@ class Search:
         stake = problem.wages(best.plan) + abs(best.outlay)
         is_solved = problem.policy == OPTIMAL and problem.outlay_varies
         allowed = stake * (2 * TOLERANCE if is_solved else 2 * _ROUNDING)
-        is_proven = best.outlay - bound <= allowed
-        if best.intervals and problem.outlay_varies:
-            is_proven = False
+        is_exact = not (best.intervals and problem.outlay_varies)
+        is_proven = is_exact and best.outlay - bound <= allowed
+        turnover = stake + problem.system.arrival_rate * problem.money_per_call
+        if not best.intervals and bound - best.outlay > _AGREEMENT * turnover:
+            raise CrossCheckError.of("the staffing bound", f"{bound:.12g} > {best.outlay:.12g}")
         return Found(best, min(bound, best.outlay) if is_proven else bound, is_proven)
 
     def _add(self, fewest: Plan, most: Plan, known: float) -> None:

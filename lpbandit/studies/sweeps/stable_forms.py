@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from lpbandit.model.station import STAFFING_KEYS
 from lpbandit.model.system import System
 
 _STATION = "name servers service_rate abandonment_rate abandons service_rates abandonment_rates"
@@ -46,6 +47,8 @@ def stable_form(value: Any) -> StableForm | None:
     if class_name not in _ATTRIBUTES:
         return None
     names = _ATTRIBUTES[class_name].split()
+    if class_name == "Station":
+        names += [key for key in STAFFING_KEYS if getattr(value, key) is not None]
     return StableForm(class_name, {name: _attribute(value, name) for name in names})
 
 
