@@ -1,5 +1,6 @@
 """Staffing against exhaustive search, Erlang's formulas and a published check."""
 
+import functools
 import itertools
 import json
 import math
@@ -45,8 +46,9 @@ def meets(found, system):
     return True
 
 
-def outlays(system, policy, objective):
-    """Every plan that meets the targets, with its cost, less its reward rate for profit."""
+@functools.cache
+def every_plan(system, policy):
+    """Each plan that meets the targets, with its cost and its reward rate."""
     result = {}
     for plan in itertools.product(*(range(s.max_servers + 1) for s in system.stations)):
         one = staffed(system, plan)
@@ -62,7 +64,7 @@ def outlays(system, policy, objective):
         if meets(found, system):
             cost = np.dot(plan, [s.server_cost for s in system.stations])
             cost += found.stations["served_rate"] @ [s.call_cost or 0 for s in system.stations]
-            result[plan] = cost - found.reward_rate * (objective == "profit")
+            result[plan] = cost, found.reward_rate
     return result
 
 
@@ -107,7 +109,8 @@ def random_case(seed, policy):
 )
 def test_it_equals_exhaustive_search(policy, seed, objective):
     system = random_case(seed, policy)
-    expected = outlays(system, policy, objective)
+    plans = every_plan(system, policy).items()
+    expected = {plan: cost - reward * (objective == "profit") for plan, (cost, reward) in plans}
     if not expected:
         with pytest.raises(lb.InfeasibleError):
             lb.staff(system, None, policy, objective)
