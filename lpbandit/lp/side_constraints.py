@@ -74,10 +74,19 @@ class SplitProgram:
         side_rows = self._side_rows
         if self.has_free_choice and 0 < len(side_rows) <= _MOST_SIDE_ROWS:
             return self._vertex_near(self._mix())
-        self.pivoter.optimise(self._cost)
+        duals = self.pivoter.optimise(self._cost)
+        if self.has_free_choice and side_rows.size == 0 and self._side_columns.size == 0:
+            return self._of_policy(duals)
         solver = Solver(self.matrix)
         solver.set_basis(self.columns[self.pivoter.choice], np.append(side_rows, self._free_rows))
         return solver.run()
+
+    def _of_policy(self, own_duals: Floats) -> Answer:
+        """The pivoter's policy. Its values are refined, where HiGHS would drop the tiny ones."""
+        matrix = self.matrix
+        duals, values = (np.zeros(size) for size in matrix.coefficients.shape)
+        duals[self._rows], values[self.columns] = own_duals, self.pivoter.values()
+        return Answer(float(matrix.cost @ values + matrix.offset), values, duals)
 
     def _mix(self) -> Mixture:
         pivoter, matrix, rows = self.pivoter, self.matrix, self._side_rows

@@ -1,5 +1,6 @@
 """Big-M rows, penalties, integers and tails, each of which can make a solver's optimum wrong."""
 
+import itertools
 import math
 import pickle
 
@@ -67,6 +68,13 @@ def test_a_big_m_closes_a_station(spare):
 def test_huge_penalties_in_the_system(changes, expected):
     solution = lb.lp.full(TWO.with_changes(changes)).solve()
     assert solution.value == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_penalty_beyond_double_precision_raises():
+    solution = lb.lp.full(TWO.with_changes({"discard_penalty": 1e9}), caps=25).solve()
+    assert solution.value == pytest.approx(OPTIMUM, abs=1e-5)
+    with pytest.raises(lb.SolverError):
+        lb.lp.full(TWO.with_changes({"discard_penalty": 1e13}), caps=25).solve()
 
 
 @pytest.mark.parametrize("domain", [pyo.RangeSet(0, 100, 25), pyo.RangeSet(0.5, 3.5, 1), [1, 5, 7]])
@@ -166,6 +174,26 @@ def test_binaries_give_a_deterministic_policy_that_meets_its_limit():
     for (*state, action), takes in program.model.takes.items():
         chosen = solution.policy(tuple(state))
         assert takes.value == (action == ("discard" if chosen is None else TWO.names[chosen]))
+
+
+def test_binaries_find_the_best_of_all_deterministic_policies():
+    states = list(itertools.product(range(3), repeat=2))
+    best = -math.inf
+    for actions in itertools.product(*([None, *(m for m in (0, 1) if n[m] < 2)] for n in states)):
+        rates = np.zeros((9, 9))
+        for i, (n, action) in enumerate(zip(states, actions, strict=True)):
+            for m, (stride, service) in enumerate([(3, 1.5), (1, 1.0)]):
+                if n[m]:
+                    rates[i, i - stride] = service + 0.1 * n[m]
+                if action == m:
+                    rates[i, i + stride] = 2
+        flows = (rates - np.diag(rates.sum(axis=1))).T
+        times = np.linalg.solve(np.vstack([flows[1:], np.ones(9)]), np.eye(9)[-1])
+        served, abandoned = times @ (np.array(states) > 0) * [1.5, 1], 0.1 * (times @ states).sum()
+        if abandoned <= 0.08 * 2:
+            discarded = 2 - served.sum() - abandoned
+            best = max(best, served @ [1.5, 1] - abandoned - 0.5 * discarded)
+    assert deterministic(2).solve().value == pytest.approx(best, abs=1e-8)
 
 
 def test_an_integer_model_out_of_time_keeps_its_bounds_and_best_policy():

@@ -110,6 +110,11 @@ def _first_to_pass(inspector: Inspector, ways: Sequence[Callable[[], Answer]]) -
             errors.append(error)
             continue
         last, has_passed = _polished(inspector, last, errors)
+        if has_passed and inspector.is_lost_in_rounding(last):
+            raise CheckError(
+                "The objective is a difference of terms so large that rounding would decide it.",
+                "Use a smaller discard penalty, or a limit on discard_fraction in its place.",
+            )
         if has_passed:
             return last
     # A cold start can call any program unbounded, so only the last word counts.

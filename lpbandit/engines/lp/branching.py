@@ -29,8 +29,9 @@ _MOST_NODES = 20_000
 # The search ends at this many times the tolerance of one linear program.
 _GAP = 10
 # HiGHS gets penalties of at most this many times the usual cost, and its bound is believed only if
-# no cost is more than `_VISIBLE_RANGE` times the objective.
-_PENALTY_RANGE, _VISIBLE_RANGE = 1e2, 1e4
+# no cost is more than `_VISIBLE_RANGE` times the objective's terms. Terms that cancel count for no
+# more than `_MOST_CANCELLING` times the objective, or 1.
+_PENALTY_RANGE, _VISIBLE_RANGE, _MOST_CANCELLING = 1e2, 1e3, 10
 # HiGHS gets this share of the time left, and the rest is for checking its point.
 _SEARCH_SHARE = 0.9
 _NEARLY_WHOLE = 1e-6
@@ -70,7 +71,8 @@ class Search:
         """Take a solver's bound for a version of the program, unless there is cause for doubt."""
         if self.best is None:
             return
-        stake = np.abs(self._matrix.cost) @ np.abs(self.best.values)
+        terms = np.abs(self._matrix.cost) @ np.abs(self.best.values)
+        stake = min(terms, _MOST_CANCELLING * max(abs(self.best.objective), 1.0))
         is_visible = np.abs(solved.cost).max() <= _VISIBLE_RANGE * stake
         is_possible = bound >= self.best.objective - _GAP * self._inspector.tolerance(self.best)
         if is_visible and is_possible:

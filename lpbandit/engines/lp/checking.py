@@ -28,6 +28,8 @@ _FEASIBLE, _IN_OWN_UNITS = 1e-8, 1e-7
 OPTIMAL = 1e-7
 # What rounding leaves of a sum, as a share of its terms, and of one reduced cost.
 _ROUNDING, _COST_ROUNDING = 1e-13, 32 * EPSILON
+# However much cancels, the objective must be right to this share of itself, or of 1.
+_MOST_ROUNDING = 1e-5
 # Rounding in the duals is excused only up to this share of the largest cost, or else wild duals
 # would excuse anything.
 _MOST_DUAL_ROUNDING = 1e-12
@@ -116,9 +118,13 @@ class Inspector:
     def tolerance(self, answer: Answer) -> float:
         """How far an objective may be from this answer's, and count as the same."""
         costs = np.abs(self.matrix.cost)
-        gross = costs @ np.abs(answer.values) + abs(self.matrix.offset)
         least = (costs * self.units)[costs > 0].min() if costs.any() else 1.0
-        return OPTIMAL * abs(answer.objective) + _ROUNDING * float(gross + least)
+        rounding = min(_ROUNDING * float(self._gross(answer) + least), _most_rounding(answer))
+        return OPTIMAL * abs(answer.objective) + rounding
+
+    def is_lost_in_rounding(self, answer: Answer) -> bool:
+        """Whether the objective is too small a difference of its terms to be computed at all."""
+        return EPSILON * self._gross(answer) > _most_rounding(answer)
 
     def is_solved_by(self, answer: Answer) -> bool:
         """Whether a tidied answer meets every row, and its duals prove it optimal."""
@@ -141,6 +147,9 @@ class Inspector:
         rounding = _ROUNDING * np.abs(duals) @ (self.sizes @ np.abs(values))
         gain = self._possible_gain(np.zeros(len(values)), values, duals, np.inf)
         return bool(miss > gain + rounding)
+
+    def _gross(self, answer: Answer) -> float:
+        return float(np.abs(self.matrix.cost) @ np.abs(answer.values)) + abs(self.matrix.offset)
 
     def _possible_gain(self, cost: Floats, values: Floats, duals: Floats, excused: float) -> float:
         """The most that moving the variables could add, at their reduced costs."""
@@ -184,6 +193,10 @@ class Inspector:
         np.minimum.at(smallest, self.sizes.indices, weighted)
         floors = np.where(self.roles.is_flow, largest_by_row(self.sizes, self.units), smallest)
         return np.where((floors > 0) & np.isfinite(floors), floors, 1.0)
+
+
+def _most_rounding(answer: Answer) -> float:
+    return _MOST_ROUNDING * max(abs(answer.objective), 1.0)
 
 
 def _pressed(matrix: Matrix, duals: Floats) -> Floats:
