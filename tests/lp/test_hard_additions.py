@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import lpbandit as lb
+from lpbandit.engines.lp.branching import Search
 from lpbandit.engines.lp.highs import Solver
 from lpbandit.lp.program import Program
 
@@ -196,10 +197,23 @@ def test_binaries_find_the_best_of_all_deterministic_policies():
     assert deterministic(2).solve().value == pytest.approx(best, abs=1e-8)
 
 
-def test_an_integer_model_out_of_time_keeps_its_bounds_and_best_policy():
-    program = deterministic(14)
-    with pytest.raises(lb.TimeLimitError, match="limit of 3 s") as caught:
-        program.solve(time_limit=3)
+def test_an_integer_model_out_of_time_keeps_its_progress(fake_clock, monkeypatch):
+    """The search's time runs out just after its first point has been checked."""
+    search, believe = Solver.search, Search.believe
+
+    def search_briefly(self, seconds):
+        self.configure(mip_max_improving_sols=1)
+        return search(self, seconds)
+
+    def believe_late(self, *arguments):
+        believe(self, *arguments)
+        fake_clock.now = 95.0
+
+    monkeypatch.setattr(Solver, "search", search_briefly)
+    monkeypatch.setattr(Search, "believe", believe_late)
+    program, fake_clock.step = deterministic(8), 0.0
+    with pytest.raises(lb.TimeLimitError, match="limit of 100 s") as caught:
+        program.solve(time_limit=100)
     error = caught.value
     # No deterministic policy beats the best one that may draw lots.
     assert error.lower <= error.upper <= 1.7585361
