@@ -71,7 +71,7 @@ class Search:
         """Take a solver's bound for a version of the program, unless there is cause for doubt."""
         if self.best is None:
             return
-        terms = np.abs(self._matrix.cost) @ np.abs(self.best.values)
+        terms = float(np.abs(self._matrix.cost) @ np.abs(self.best.values))
         stake = min(terms, _MOST_CANCELLING * max(abs(self.best.objective), 1.0))
         is_visible = np.abs(solved.cost).max() <= _VISIBLE_RANGE * stake
         is_possible = bound >= self.best.objective - _GAP * self._inspector.tolerance(self.best)
