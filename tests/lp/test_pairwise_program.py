@@ -91,6 +91,12 @@ def fill_in(program, states, shares, chosen):
     total = np.clip(total, layout.totals[0], layout.totals[-1])
     for t in layout.totals:
         model.total_time[t].value = shares[total == t].sum()
+    unclamped = [g for g in layout.pooled if g.is_unclamped]
+    past = sum(np.maximum(states[:, g.members] - g.labels[-1], 0).sum(1) for g in unclamped)
+    for group in layout.paired:
+        for k, m in enumerate(group.members if group.name in model.all_unseen else ()):
+            weights = past * shares / len(group.members)
+            add(model.unseen, [group.name], weights, label(group, k), actions[m])
     for group in layout.pooled:
         for m in group.members:
             each = shares / len(group.members)

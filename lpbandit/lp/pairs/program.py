@@ -11,6 +11,8 @@ Each station keeps its own `occupation`, as in `lp.single_stations`. Added to th
                                  up to at most 1
     with_total and its rows      each station jointly with the total; see `pairs.total`
     same_total                   the pairs and the total agree on what the other stations hold
+    unseen[group, n, action]     that time × the customers past any last level, whom only the total
+                                 counts; `all_unseen` adds them up
 
 Every policy's long-run averages satisfy these rows, so the optimum is an upper bound.
 """
@@ -42,7 +44,7 @@ from lpbandit.solver.caps import checked_caps
 from lpbandit.support import budget
 from lpbandit.support.states import Floats, Integers
 
-_PAIR_ROWS = ("average", "pair_balance", "agreement", "one_place", "same_total")
+_PAIR_ROWS = ("average", "pair_balance", "agreement", "one_place", "same_total", "all_unseen")
 # The simplex method is far slower here, and presolve cannot undo itself without a vertex.
 _INTERIOR = {"solver": "ipm", "presolve": "off", "ipm_optimality_tolerance": 1e-9}
 WITHOUT_VERTEX: dict[str, Any] = _INTERIOR | {"run_crossover": "off"}
@@ -65,9 +67,10 @@ class PairwiseProgram(Program[Solution]):
         self._pair_rows: list[list[Any]] = []
         self._marginals: dict[Group, dict[tuple[int, str], Any]] = {}
         self._sides: dict[Group, list[tuple[Joint, int, list[Any]]]] = {}
+        self._unseen: list[tuple[list[Any], Any]] = []
         self.total = None
         with PauseGC():
-            for name in ("marginal", "joint"):
+            for name in ("marginal", "joint", "unseen"):
                 model.add_component(name, pyo.Var(pyo.Any, dense=False, bounds=(0, None)))
             for name in _PAIR_ROWS:
                 model.add_component(name, pyo.Constraint(pyo.Any))
@@ -95,7 +98,7 @@ class PairwiseProgram(Program[Solution]):
         own = [([x], model.balance[name, caps[name]]) for name, x in model.overflow.items()]
         stages = [
             [(compiled.locate(columns), compiled.locate([row])[0]) for columns, row in tails]
-            for tails in (self.total.tails if self.total else [], own)
+            for tails in (self._unseen, self.total.tails if self.total else [], own)
         ]
         # The compiler drops a tail's length where no row or reward depends on it.
         stages = [[tail for tail in tails if tail[0][0] >= 0] for tails in stages]
@@ -142,7 +145,10 @@ class PairwiseProgram(Program[Solution]):
                 together -= np.diag(filled[first].sum(axis=0))
             result[compiled.locate(rows)] = together.ravel() / count_pairs(first, second)
         if totals:
-            total = np.sum([within(group).sum(axis=1) for group in self.layout.pooled], axis=0)
+            counted = [
+                np.clip(states[:, g.members] - g.low, 0, g.top_state) for g in self.layout.pooled
+            ]
+            total = np.hstack(counted).sum(axis=1)
             for t in totals[:-1]:
                 ends = (-np.inf if t == totals[0] else 0), (np.inf if t == totals[-2] else 1)
                 result[compiled.locate([model.total_balance[t]])] = -np.clip(total - t, *ends).sum()
@@ -224,12 +230,19 @@ class PairwiseProgram(Program[Solution]):
                 group, lambda joint, s: joint.by_level(s, _parts(s)[action], times_other=True)
             )
 
+        model, unseen = self.model, []
         by_pairs = {action: held(action) for action in (REFUSE, ADMIT)}
         for place, action in self._marginals[group]:
             key, others = (group.name, group.labels[place], action), by_pairs[action][place]
             least, most = map(linear, total.others(group, place, action))
-            self.model.same_total[*key, "least"] = (0.0, others - least, None)
-            self.model.same_total[*key, "most"] = (None, others - most, 0.0)
+            model.same_total[*key, "most"] = (None, others - most, 0.0)
+            if total.past_levels:
+                unseen.append(model.unseen[key])
+                others = others + unseen[-1]
+            model.same_total[*key, "least"] = (0.0, others - least, None)
+        if unseen:
+            excess = linear([*total.past_levels, *((-1.0, x) for x in unseen)])
+            self._unseen.append((unseen, model.all_unseen.add(group.name, (excess, 0.0))))
 
 
 def _parts(side: int) -> dict[str, list[int]]:

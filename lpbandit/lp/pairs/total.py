@@ -60,6 +60,8 @@ class Total:
         self.times = [model.total_time[t] for t in totals]
         self.measures = [self.times]
         self.tails: list[tuple[list[Any], Any]] = []
+        # The mean number of customers past their last level, over all stations.
+        self.past_levels: Terms = []
         self._cells: dict[Group, dict[tuple[int, str], list[Any]]] = {}
         self._sums: dict[str, list[Terms]] = {
             name: [[] for _ in totals] for name in ("count", "admitted", "up", "down")
@@ -70,9 +72,11 @@ class Total:
 
     def others(self, group: Group, place: int, action: str) -> tuple[Terms, Terms]:
         """The least and the most that the other stations' states add up to, times the time that
-        a station of the group spends at this place and action."""
+        a station of the group spends at this place and action. The least includes everyone past
+        a last level, and the most need not."""
         cells, own = self._cells[group][place, action], int(group.states[place])
-        least, most = ([0, *self.totals[1:]], [*self.totals[:-1], self.largest])
+        largest = sum(len(other.members) * int(other.states[-1]) for other in self._cells)
+        least, most = ([0, *self.totals[1:]], [*self.totals[:-1], largest])
         return (
             [(float(t - own), x) for t, x in zip(least, cells, strict=True)],
             [(float(t - own), x) for t, x in zip(most, cells, strict=True)],
@@ -119,6 +123,7 @@ class Total:
             if part.has_tail[m]:
                 terms.append((1.0, part.model.overflow[part.stations[m].name]))
         row = part.model.total_agreement.add((group.name, last, "beyond"), (linear(terms), 0.0))
+        self.past_levels += [(size, x) for x in beyond]
         self.tails.append((beyond, row))
 
     def _add_chain(self) -> None:

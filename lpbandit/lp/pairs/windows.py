@@ -68,11 +68,12 @@ class Group:
     def is_unclamped(self) -> bool:
         """Whether the state is the head count itself, however large.
 
-        Customers past a clamp come and go without moving the total, which spoils the bound for a
-        large station. Following them needs abandonment, which gives their number a price.
+        Customers past a clamp come and go without moving the total, which loosens the bound.
+        Following them needs abandonment, which gives their number a price.
         """
+        spans_all_bends = self.low == 0 and self.station.tail_start <= self.steps
         has_more_room = self._fullest > self.steps + 1
-        return bool(self.knots) and has_more_room and self.station.tail_abandonment_step > 0
+        return spans_all_bends and has_more_room and self.station.tail_abandonment_step > 0
 
     @property
     def top_state(self) -> float:
