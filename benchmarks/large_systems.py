@@ -28,7 +28,7 @@ import psutil
 
 import lpbandit as lb
 from lpbandit.policies import shortest_queue
-from lpbandit.whittle.arms import arms_of
+from lpbandit.whittle import arms
 
 TOLERANCE = 1e-6
 LP_SECONDS = 20.0
@@ -50,17 +50,19 @@ def capacities(system: lb.System) -> list[int]:
     return [station.capacity or TABLE_4_CAP for station in system.stations]
 
 
-def product(systems: list[lb.System], whole_box: bool) -> Callable[[], tuple[list[float], str]]:
+def product(
+    systems: list[lb.System], whole_box: bool, tolerance: float = TOLERANCE
+) -> Callable[[], tuple[list[float], str]]:
     def solve() -> tuple[list[float], str]:
-        arms_of.cache_clear()
+        arms._own_arms.cache_clear()
         gains = []
         for system in systems:
             caps = capacities(system) if whole_box else None
             found = lb.optimize(
-                system, method="iteration", tolerance=TOLERANCE, caps=caps, progress=False
+                system, method="iteration", tolerance=tolerance, caps=caps, progress=False
             )
             gains.append(found.reward_rate + system.discard_cost_rate)
-            if found.upper - found.lower > TOLERANCE * gains[-1]:
+            if found.upper - found.lower > tolerance * gains[-1]:
                 raise SystemExit(f"Not certified: {found}")
         return gains, "×".join(map(str, found.caps)) if len(systems) == 1 else ""
 
@@ -96,7 +98,7 @@ def warm_up(solver: Callable[..., Any]) -> None:
     elif solver is lp_peer:
         solver([problems.family(1, 2)])()
     elif solver is not numpy_peer:
-        for small in (problems.family(2, 40), problems.family(4, 6)):
+        for small in (problems.family(2, 40), problems.family(4, 6), problems.family(4)):
             product([small], whole_box=False)()
         evaluation([problems.family(5, 6)])()
 
@@ -215,6 +217,32 @@ def family() -> None:
     print("\nAt M=6 Storm needs minutes and gigabytes, so it is not run.")
 
 
+def unlimited() -> None:
+    """NumPy cannot do without capacities, so it gets the least that keep its answer right."""
+    print_heading(
+        "The family with no capacities", "Stations", "Tolerance", "Certified",
+        "NumPy, with a capacity", "Times faster", "Target",
+    )  # fmt: skip
+    for stations, capacity, target in ((4, 15, 20), (5, 12, 10), (6, 9, 5)):
+        ours = measure(product, [problems.family(stations)], False)
+        rival = measure(numpy_peer, [problems.family(stations, capacity)])
+        check_agreement(f"M={stations}", ours, rival)
+        speed = rival.seconds / ours.seconds
+        figures = f"{cost(ours)} ({ours.note})", f"{cost(rival)} ({capacity})", f"{speed:.1f}"
+        print_row(stations, f"{TOLERANCE:g}", *figures, f"{target}×: {verdict(speed >= target)}")
+    for stations, tolerance in ((7, TOLERANCE), (8, 1e-4)):
+        ours = measure(product, [problems.family(stations)], False, tolerance)
+        print_row(stations, f"{tolerance:g}", f"{cost(ours)} ({ours.note})", "not run", "", "")
+
+
+def identical() -> None:
+    print_heading("Identical stations", "Stations", "Optimum", "Certified")
+    for count in (16, 64, 128):
+        system = problems.identical(count)
+        ours = measure(product, [system], False)
+        print_row(count, f"{ours.gains[0] - system.discard_cost_rate:.5f}", cost(ours))
+
+
 def slow() -> None:
     cases = [
         ("M=3, θ=0.003, capacity 50", [problems.patient_customers()], "storm"),
@@ -264,7 +292,9 @@ def scaling() -> None:
 
 
 def main() -> None:
-    sections = {run.__name__: run for run in (small, family, slow, table4, scaling)}
+    sections = {
+        run.__name__: run for run in (small, family, unlimited, identical, slow, table4, scaling)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")
     chosen = parser.parse_args().sections or list(sections)

@@ -16,14 +16,14 @@ import pyomo.environ as pyo
 from problems import family
 
 import lpbandit as lb
-from lpbandit.whittle.arms import arms_of
+from lpbandit.whittle import arms
 
 
 def textbook_full(system: lb.System) -> float:
     """A variable for each state and action, a balance row for each state, and no basis."""
     caps = [station.capacity for station in system.stations]
     stations, rate = range(len(caps)), system.arrival_rate
-    rates = [arm.rates(cap) for arm, cap in zip(arms_of(system), caps, strict=True)]
+    rates = [arm.rates(cap) for arm, cap in zip(arms.arms_of(system), caps, strict=True)]
     leaving, earning = ([column.tolist() for column in side] for side in zip(*rates, strict=True))
     states = list(itertools.product(*(range(cap + 1) for cap in caps)))
     actions = {n: [-1, *(m for m in stations if n[m] < caps[m])] for n in states}
@@ -71,7 +71,7 @@ def timed(solve: Callable[[], float], runs: int = 3) -> tuple[float, float]:
     """The value, and the shortest time. Nothing is remembered between runs."""
     times = []
     for _ in range(runs):
-        arms_of.cache_clear()
+        arms._own_arms.cache_clear()
         started = time.perf_counter()
         value = solve()
         times.append(time.perf_counter() - started)

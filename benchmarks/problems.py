@@ -21,6 +21,11 @@ def patient_customers() -> lb.System:
     return family(3, 50, abandonment_rate=0.003)
 
 
+def identical(count: int) -> lb.System:
+    """Like single servers at 95% load."""
+    return _system(0.95 * count, [_site(1.0, 1.0, None, abandonment_rate=0.3, count=count)])
+
+
 def many_servers() -> lb.System:
     """Two sites of 100 and 80 servers at full load."""
     return _system(164.0, [_site(1.0, 2.0, 250, servers=100), _site(0.8, 1.8, 250, servers=80)])

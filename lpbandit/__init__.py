@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 _SUBPACKAGES = ("lp", "paper", "plot", "policies", "polyhedral")
 _HOMES = {
+    "studies.approximation": ("approximate",),
     "studies.comparison": ("compare",),
     "whittle.conditions": ("check_conditions",),
     "errors": (

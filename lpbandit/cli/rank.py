@@ -33,10 +33,15 @@ def rank(system: Any, include: tuple[str, ...], as_json: bool, **settings: Any) 
     if system.targets:
         notes = [ranking.IGNORES_TARGETS, *notes]
     if as_json:
-        options.show_table("policies", frame, as_json, notes=notes, seed=frame.attrs["seed"])
+        options.show_table("policies", frame, as_json, **frame.attrs | {"notes": notes})
         return
     title = f"No policy earns more than {frame['bound'][0]:.8g} (bound: {frame['bound_name'][0]})"
     shown = frame.set_index("policy").loc[:, :"greatest_loss_percent"]
     options.show_table("policies", shown, as_json, title)
+    if (shared := frame.attrs["shared_queue"]) is not None:
+        options.echo(
+            f"shared_queue earns {shared:.6g} (exact). It is one queue before all the stations, "
+            "not a way to route, so the bound does not apply to it."
+        )
     for note in notes:
         options.echo(note)

@@ -1,9 +1,31 @@
 """How the engines compile their kernels."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
+
+from lpbandit.support import budget
+
+
+class _Stopwatch(event.Listener):
+    """Adds up the time spent compiling. A kernel loaded from disk raises no event."""
+
+    def __init__(self) -> None:
+        self._starts: list[float] = []
+
+    def on_start(self, _: Any) -> None:
+        self._starts.append(time.monotonic())
+
+    def on_end(self, _: Any) -> None:
+        started = self._starts.pop()
+        if not self._starts:
+            budget.compiling.seconds += time.monotonic() - started
+
+
+event.register("numba:compile", _Stopwatch())
 
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -81,19 +81,27 @@ class System:
             return 0.0 if loss <= 0 else float("inf")
         return 100 * loss / gain
 
+    @property
+    def meets_c1(self) -> bool:
+        return not self._breaking_c1()
+
+    def _breaking_c1(self) -> list[Station]:
+        """The stations that would grow without limit, for free, if they took every arrival."""
+        free = (s for s in self.declared if s.room is None and s.holding_cost == 0)
+        return [station for station in free if station.top_departure <= self.arrival_rate]
+
     def require_c1(self, purpose: str) -> None:
-        """Refuse a station that would grow without limit, for free, if it took every arrival."""
-        for station in self.declared:
-            limited = station.room is not None or station.holding_cost > 0
-            if not limited and station.top_departure <= self.arrival_rate:
-                raise ModelError(
-                    f"station {station.name!r} is unstable on its own: its service and abandonment "
-                    f"rates add up to at most {station.top_departure:g}, not above arrival_rate = "
-                    f"{self.arrival_rate:g}. {purpose} needs that (condition C1).",
-                    "Give it an abandonment_rate, a capacity or a holding_cost.",
-                    station=station.name,
-                    key="abandonment_rate",
-                )
+        """Refuse the system unless it `meets_c1`."""
+        if not self.meets_c1:
+            station = self._breaking_c1()[0]
+            raise ModelError(
+                f"station {station.name!r} is unstable on its own: its service and abandonment "
+                f"rates add up to at most {station.top_departure:g}, not above arrival_rate = "
+                f"{self.arrival_rate:g}. {purpose} needs that (condition C1).",
+                "Give it an abandonment_rate, a capacity or a holding_cost.",
+                station=station.name,
+                key="abandonment_rate",
+            )
 
     def position(self, station: int | str) -> int:
         """The position of a station given by name or position."""

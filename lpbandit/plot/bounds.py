@@ -36,7 +36,7 @@ def relaxation(system: System, *, ax: Axes | None = None) -> Axes:
 
 
 def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
-    """INDEX, OPT, the pairwise bound and REL on one scale. Given a system, it compares first."""
+    """INDEX, OPT, the bounds and REL on one scale. Given a system, it compares first."""
     result = (
         comparison if isinstance(comparison, Comparison) else compare(comparison, pairwise=True)
     )
@@ -44,10 +44,13 @@ def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
     rungs = [
         ("INDEX", result.index, "estimate" if simulated else "exact"),
         ("OPT", result.optimum, "exact"),
+        ("best found", result.best, result._kinds.get("best")),
         ("pairwise", result.pairwise, "upper bound"),
+        ("pooled", result.pooled, "upper bound"),
         ("REL", result.relaxation, "upper bound"),
     ]
-    drawn = [(name, value, kind) for name, value, kind in rungs if value is not None]
+    known = [(name, value, kind) for name, value, kind in rungs if value is not None]
+    drawn = sorted(known, key=lambda rung: rung[1])
     ax = style.axes(ax, "From the index policy to the relaxation", "reward rate", "")
     for height, (_, value, kind) in enumerate(drawn):
         is_bound = kind == "upper bound"
@@ -63,7 +66,11 @@ def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
             ha="center",
         )
     if result.index_interval is not None:
-        ax.hlines(0, *result.index_interval, color=style.COLOURS[0])
+        ax.hlines(
+            [rung[0] for rung in drawn].index("INDEX"),
+            *result.index_interval,
+            color=style.COLOURS[0],
+        )
     ax.set_yticks(range(len(drawn)), [name for name, _, _ in drawn])
     ax.margins(x=0.22, y=0.2)
     ax.ticklabel_format(axis="x", useOffset=False)

@@ -21,6 +21,7 @@ from lpbandit.support import budget
 from lpbandit.support.results import EXACT, LOWER, UPPER, Result, figure
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
+from lpbandit.whittle.pool import Pool, solve_pool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +39,7 @@ class Bounds(Result):
     gap_upper: float | None = figure("and at most this", UPPER, default=None)
     theorem_4: float | None = figure("(37), from the least α(n, v)", UPPER, default=None)
     relaxation: float | None = figure("REL less the index policy's reward", UPPER, default=None)
+    pooled: float | None = figure("the pooled bound less the same", UPPER, default=None)
     corollary_5: float | None = figure("at its best n̄", UPPER, default=None)
     light_traffic: float | None = figure("(43)", UPPER, default=None)
     heavy_traffic: float | None = figure("from the limiting reward (49)", UPPER, default=None)
@@ -97,6 +99,9 @@ def _gaps(
     heavy = heavy_traffic_limit(system)
     notes += heavy._notes()
     found, tops = {"index": index}, {"relaxation": relaxation, "heavy_traffic": heavy.bound}
+    pool = budget.attempt(lambda: solve_pool(arms_of(system)))
+    if isinstance(pool, Pool):
+        tops["pooled"] = pool.bound - system.discard_cost_rate
     try:
         optimum = optimize(system, tolerance=tolerance, targets={})
     except TooLargeError as error:

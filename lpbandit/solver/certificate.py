@@ -122,16 +122,22 @@ class _Ends:
             budget.require_states(
                 Cells.within(kinds_of(arms), busy).size, budget.BYTES_PER_STATE, "The optimum"
             )
-            self._pooling = pooling = Pooling(arms, self._tolerance, caps)
-            self._lower_to(pooling.pool.bound)
-            guess = given or pooling.capped_guess
-            self.pools = self._grow and pooling.is_cheaper(guess)
-            needed = pooling.boundary_caps(guess)
-            if self.pools or self._cells(guess) is not None:
-                caps = guess
-            elif self._grow and needed == tuple(station.room for station in self.stations):
-                caps = needed
+            pooling = budget.attempt(partial(Pooling, arms, self._tolerance, caps))
+            if isinstance(pooling, Pooling):
+                caps = self._start_pooling(pooling, caps, given)
         return without_ruinous_queues(arms, caps)
+
+    def _start_pooling(self, pooling: Pooling, caps: Caps, given: Caps | None) -> Caps:
+        self._pooling = pooling
+        self._lower_to(pooling.pool.bound)
+        guess = given or pooling.capped_guess
+        self.pools = self._grow and pooling.is_cheaper(guess)
+        needed = pooling.boundary_caps(guess)
+        if self.pools or self._cells(guess) is not None:
+            caps = guess
+        elif self._grow and needed == tuple(station.room for station in self.stations):
+            caps = needed
+        return caps
 
     def close_in(self, caps: Caps) -> tuple[Certificate, list[int]]:
         """One round. Also returns the stations whose queues should grow if that was not enough."""

@@ -108,12 +108,7 @@ def optimize(
             solver = TargetSolver(system, method, tolerance, fixed)
             scope = "" if fixed is None else " within the caps"
             return ConstrainedOptimum(**constrained_optimum(system, solver, job, scope))
-
-        def as_policy(decisions: Routing | CellRouting) -> Policy:
-            if isinstance(decisions, CellRouting):
-                return CountsPolicy(system, decisions, "optimal")
-            return TablePolicy(system, decisions, "optimal")
-
+        as_policy = partial(table_policy, system, name="optimal")
         job.follow(system.discard_cost_rate, tolerance, as_policy)
         engines = EngineChoice(method)
         found = certify(arms_of(system), engines, tolerance, fixed, grow=fixed is None)
@@ -133,6 +128,12 @@ def optimize(
         method=engines.used,
         policy=as_policy(found.decisions),
     )
+
+
+def table_policy(system: System, decisions: Routing | CellRouting, name: str) -> Policy:
+    if isinstance(decisions, CellRouting):
+        return CountsPolicy(system, decisions, name)
+    return TablePolicy(system, decisions, name)
 
 
 def money_at_stake(system: System, reward_rate: float) -> float:

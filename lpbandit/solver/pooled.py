@@ -92,7 +92,7 @@ class Pooling:
         for caps in self._search:
             cells = cheapest_cells(arms, caps if goal else tuple(map(min, caps, station_caps)))
             depth = self._depth(cells, station_caps)
-            found = _bound_at_depth(arms, cells, depth, start, accuracy, solution.lower, goal)
+            found = bound_at_depth(arms, cells, depth, start, accuracy, solution.lower, goal)
             self._least_depth, can_grow = depth + depth // 2, self._search.lengthen()
             self._spent += _cost(cells, depth)
             yield found.bound
@@ -113,12 +113,20 @@ def _cost(cells: Cells, depth: int) -> int:
 def likely_caps(
     arms: Sequence[Arm], pool: Pool, loss: float, of_kind: Callable[[Iterable[int]], int]
 ) -> Caps:
-    """The head counts, in order of their indices, up to a total at which stopping loses little.
+    """Caps that hold a total at which stopping loses about this share of the gain."""
+    return filled_to(arms, likely_total(arms, pool, loss), of_kind)
+
+
+def likely_total(arms: Sequence[Arm], pool: Pool, loss: float) -> int:
+    losses = pool.times * arms[0].arrival_rate * pool.worths
+    return int(np.flatnonzero(losses > loss * pool.bound).max(initial=0))
+
+
+def filled_to(arms: Sequence[Arm], total: int, of_kind: Callable[[Iterable[int]], int]) -> Caps:
+    """The head counts once `total` customers have taken the places of highest index.
 
     Identical stations all get the least or the largest of theirs, as `of_kind` says.
     """
-    losses = pool.times * arms[0].arrival_rate * pool.worths
-    total = int(np.flatnonzero(losses > loss * pool.bound).max(initial=0))
     copies = Counter(arms)
     servers = sum(count * arm.station.service_places for arm, count in copies.items())
     # No queue takes more than a few fair shares, since customers cannot really be rearranged.
@@ -172,7 +180,7 @@ def depth_for(arms: Sequence[Arm], cells: Cells, capped: Caps) -> int:
     return int(pooled_servers + waiting)
 
 
-def _bound_at_depth(
+def bound_at_depth(
     arms: Sequence[Arm],
     cells: Cells,
     depth: int,
@@ -259,7 +267,7 @@ def solve_overflow(
         start = partial(starting_values, pool=pool)
         if best is not None and best.is_settled:
             start = partial(_deepened, shallow=best, pool=pool)
-        found = _bound_at_depth(arms, cells, depth, start, accuracy * pool.bound / 4)
+        found = bound_at_depth(arms, cells, depth, start, accuracy * pool.bound / 4)
         has_converged = best is not None and found.bound > best.bound - accuracy * pool.bound
         if best is None or found.bound < best.bound:
             best = found

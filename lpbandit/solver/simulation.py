@@ -95,7 +95,7 @@ def simulate(
     with budget.job("simulate", time_limit, progress):
         experiment = _run(system, [policy], service_level_time, options)
         with experiment.reporting_progress():
-            return _summary(experiment, *experiment.estimators(0))
+            return simulation_of(experiment, *experiment.estimators(0))
 
 
 def simulate_difference(
@@ -140,8 +140,8 @@ def _difference(experiment: Experiment) -> Difference:
         arrivals=experiment.arrivals,
         seed=experiment.seed,
         measures=pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("measure"),
-        first=_summary(experiment, estimators[0]),
-        second=_summary(experiment, estimators[1]),
+        first=simulation_of(experiment, estimators[0]),
+        second=simulation_of(experiment, estimators[1]),
     )
 
 
@@ -164,7 +164,7 @@ def _run(
     return experiment
 
 
-def _summary(experiment: Experiment, estimator: Estimator) -> Simulation:
+def simulation_of(experiment: Experiment, estimator: Estimator) -> Simulation:
     import pandas as pd
 
     confidence, estimates = experiment.confidence, estimator.of_system()

@@ -6,18 +6,25 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from lpbandit.bounds.relaxation import AGREEMENT, relax
-from lpbandit.errors import CrossCheckError, TooLargeError
+from lpbandit.errors import CrossCheckError, Error, TooLargeError
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import Policy, index_policy
 from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import Optimum, money_at_stake, optimize
 from lpbandit.solver.simulation import simulate
+from lpbandit.studies.approximation import (
+    Approximation,
+    best_of,
+    fallback_seconds,
+    most_solved_states,
+)
+from lpbandit.studies.candidates import UNFINISHED, Candidates, affordable_pool
 from lpbandit.support import budget
 from lpbandit.support.results import ESTIMATE, EXACT, LOWER, UPPER, Figure, Result, figure, table
 from lpbandit.support.states import Caps
@@ -27,8 +34,10 @@ from lpbandit.whittle.conditions import check_conditions
 if TYPE_CHECKING:
     import pandas as pd
 
-# Past this a solve takes many minutes, and bounds serve better. `optimize` goes on regardless.
-_MOST_SOLVED_STATES, _MOST_EVALUATED_STATES = 20_000_000, 5_000_000
+# Past this an exact evaluation takes longer than a good simulation.
+_MOST_EVALUATED_STATES = 3_000_000
+# Unless it is asked for, the pairwise bound is given up after this long.
+_PAIRWISE_SECONDS = 12.0
 # What rounding alone may do to a figure, as a share of the gain.
 _ROUNDING = 1e-11
 # The two routes to the indices are compared at so many stations, and places past their servers.
@@ -39,6 +48,7 @@ _CHECKED_STATIONS, _CHECKED_PLACES = 20, 10
 class Comparison(Result):
     """INDEX, OPT and REL. For a system too large to solve, `optimum` and `gap_percent` are `None`.
 
+    `policy` is then the best that `approximate` found, which earns `best`.
     Gaps are percentages of R^opt + λD.
     """
 
@@ -47,12 +57,20 @@ class Comparison(Result):
     index: float = figure("INDEX: what the index policy earns", EXACT)
     index_interval: tuple[float, float] | None = figure("95% confidence interval", ESTIMATE)
     optimum: float | None = figure("OPT: what the best policy found earns", EXACT)
+    best: float | None = figure("what the best policy found earns", ESTIMATE, default=None)
+    best_interval: tuple[float, float] | None = figure(
+        "95% confidence interval", ESTIMATE, default=None
+    )
     lower: float = figure("on the optimum, with no truncation", LOWER)
     upper: float = figure("on the optimum, with no truncation", UPPER)
     pairwise: float | None = figure("the pairwise relaxation", UPPER)
+    pooled: float | None = figure("all stations as one pool", UPPER, default=None)
     relaxation: float = figure("REL: the Lagrangian relaxation", UPPER)
     gap_percent: float | None = figure("what the index policy loses", "within the tolerance")
     max_gap_percent: float | None = figure("the most the index policy can lose", UPPER)
+    width_percent: float | None = figure(
+        "the most the best policy found can lose", UPPER, default=None
+    )
     multiplier: float = figure("W*: REL's price of an admission", EXACT)
     both_admit: float | None = figure("π₂: arrivals that REL admits twice or more", EXACT)
     method: str = figure("how the optimum was reached")
@@ -80,7 +98,7 @@ def compare(
     """Compare the index policy with the certified optimum and REL, ignoring any targets.
 
     Raises `CrossCheckError` if two routes to a number disagree. Where the system is too large to
-    solve, it gives bounds, among them the pairwise one, and simulates with `seed` if it must.
+    solve, it turns to `approximate`, adds the pairwise bound, and simulates with `seed` if it must.
     `pairwise=True` or `False` adds or leaves out that bound at any size. `method` and
     `tolerance` are as in `optimize`, and `ties` as in `index_policy`.
     """
@@ -92,15 +110,17 @@ def compare(
     with budget.job("compare", time_limit, progress) as job:
         heuristic = index_policy(system, ties)
         best = _optimum(system, method, tolerance, job, remarks)
-        relaxed = relax(system)
+        relaxed, pool = relax(system), affordable_pool(system)
+        pooled = None if pool is None else pool.bound - system.discard_cost_rate
+        rough = None if best is not None else _approximation(system, seed, job)
         index, interval = _index_value(system, heuristic, seed, remarks)
         wants_pairwise = best is None if pairwise is None else pairwise
-        tighter = _pairwise_bound(system, remarks) if wants_pairwise else None
+        tighter = _pairwise_bound(system, pairwise is None, remarks) if wants_pairwise else None
 
         audit = _Audit(system, relaxed.bound)
         audit.add("indices: LP and closed form", _index_difference(system), scale=1.0)
         audit.add("REL: LP and closed form", float(np.ptp(relaxed._by_route)))
-        optimum, policy = None, None
+        optimum, policy = None, job.policy
         if best is not None:
             optimum, policy = _audited_optimum(system, best, audit), best.policy
         if interval is None:
@@ -111,6 +131,9 @@ def compare(
                 optimum, policy = float(index), heuristic
         ceiling = relaxed.bound if tighter is None else tighter
         audit.add("OPT ≤ REL" if tighter is None else "OPT ≤ pairwise", job.lower - ceiling)
+        if pooled is not None:
+            audit.require("OPT ≤ pooled", job.lower - pooled)
+            job.record(upper=pooled)
         job.record(upper=ceiling)
         conditions = check_conditions(system)
 
@@ -131,6 +154,8 @@ def compare(
         lower=lower,
         upper=upper,
         pairwise=tighter,
+        pooled=pooled,
+        **_figures_of(system, rough, upper),
         relaxation=relaxed.bound,
         gap_percent=gap,
         max_gap_percent=most_gap,
@@ -156,12 +181,17 @@ class _Audit:
         self._rows: list[tuple[str, str, float]] = []
 
     def add(self, check: str, excess: float, scale: float | None = None) -> None:
-        """Require `excess` to be next to nothing, against the gain or another `scale`."""
+        """`require` it, and list it."""
+        difference = self.require(check, excess, scale)
+        self._rows.append((check, "passed", float(f"{difference:.1g}")))
+
+    def require(self, check: str, excess: float, scale: float | None = None) -> float:
+        """Raise unless `excess` is next to nothing, against the gain or another `scale`."""
         size, allowed = (self._gain, self._allowed_share) if scale is None else (scale, AGREEMENT)
         difference = max(excess, 0.0) / size if size > 0 else float(excess > 1e-300)
         if not difference <= allowed:
             raise CrossCheckError.of(check, f"off by {difference:.3g} of the gain")
-        self._rows.append((check, "passed", float(f"{difference:.1g}")))
+        return difference
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
@@ -175,13 +205,13 @@ def _optimum(
 ) -> Optimum | None:
     """The optimum, or `None` if it is too large. Either way the job gets its bounds."""
     try:
-        with budget.part(states=_MOST_SOLVED_STATES):
+        with budget.part(states=most_solved_states(method)):
             best = optimize(system, method=method, tolerance=tolerance)
     except TooLargeError as error:
         if error.lower is None or error.upper is None:
             raise
         job.record(error.lower, error.upper, error.policy)
-        remarks.append(f"{error.reason} So only its bounds are given.")
+        remarks.append(f"{error.reason} So it is approximated instead.")
         return None
     job.record(best.lower, best.upper, best.policy)
     return best
@@ -199,12 +229,36 @@ def _index_value(
     return run._figure("reward_rate"), run.interval
 
 
-def _pairwise_bound(system: System, remarks: list[str]) -> float | None:
-    try:
-        return relax(system, order=2).bound
-    except TooLargeError as error:
-        remarks.append(f"The pairwise relaxation is left out. {error.reason}")
+def _approximation(system: System, seed: int, job: budget.Job) -> Approximation:
+    allowance = budget.Allowance(fallback_seconds())
+    found = Candidates(system, allowance)
+    if job.policy is not None:
+        found.policies[UNFINISHED] = job.policy
+    found.bounds["unfinished optimum"] = job.upper
+    rough = best_of(found, seed, allowance)
+    is_exact = rough.interval[0] == rough.interval[1]
+    job.record(rough.reward_rate if is_exact else -math.inf, rough.upper, rough.policy)
+    return rough
+
+
+def _figures_of(system: System, rough: Approximation | None, upper: float) -> dict[str, Any]:
+    if rough is None:
+        return {}
+    width = system.percent_of_gain(max(upper - rough.interval[0], 0.0), upper)
+    return {
+        "best": rough._figure("reward_rate"),
+        "best_interval": rough.interval,
+        "width_percent": Figure(width, rough._figure("width_percent").kind),
+    }
+
+
+def _pairwise_bound(system: System, is_optional: bool, remarks: list[str]) -> float | None:
+    seconds = min(_PAIRWISE_SECONDS, budget.seconds_left() / 2) if is_optional else math.inf
+    found = budget.attempt(lambda: relax(system, order=2), seconds)
+    if isinstance(found, Error):
+        remarks.append(f"The pairwise relaxation is left out. {found.reason}")
         return None
+    return found.bound
 
 
 def _audited_optimum(system: System, best: Optimum, audit: _Audit) -> float:

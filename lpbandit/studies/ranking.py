@@ -13,14 +13,14 @@ from lpbandit.engines.simulation.options import RunOptions
 from lpbandit.errors import (
     Error,
     ModelError,
-    TooLargeError,
     UnstableError,
 )
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import NAMED, Policy
 from lpbandit.policies.function import PolicyLike, as_policy
 from lpbandit.solver.long_run import long_run
-from lpbandit.solver.optimum import optimize
+from lpbandit.solver.shared_queue import shared_queue, why_not_shared
+from lpbandit.studies.candidates import OPTIMAL, Candidates, simulate_stable
 from lpbandit.support import budget, checks
 from lpbandit.support.results import ESTIMATE, EXACT
 from lpbandit.whittle import lagrangian
@@ -40,6 +40,8 @@ _INDEX = "index"
 _MOST_STATES = 10**6
 # Seconds after which a step that has a cheaper stand-in is given up.
 _SOLVE_SECONDS, _PAIRWISE_SECONDS = 30.0, 300.0
+# Seconds for the policies and bounds that stand in for an optimum.
+_LARGE_SECONDS = 7.0
 # Less than `simulate` allows: one poor policy's slow queues should not hold up the rest.
 _MOST_GROWTH = 16
 
@@ -62,30 +64,31 @@ class _Value:
 class _Contest:
     """The policies entered so far, the bounds proven so far, and what had to be left out."""
 
-    def __init__(self, system: System, options: RunOptions) -> None:
+    def __init__(self, system: System, options: RunOptions, job: budget.Job) -> None:
+        self._job = job
         self.notes = [IGNORES_TARGETS] if as_system(system).targets else []
         if system.targets:
             warnings.warn(IGNORES_TARGETS, UserWarning, stacklevel=3)
         self.system, self.options = system.with_targets({}), options
-        self.policies: dict[str, Policy] = {}
-        arms = arms_of(self.system)
-        gain = lagrangian.relaxed_gain(arms)
-        self.bounds = {"relaxation": gain - system.discard_cost_rate}
+        self.found = Candidates(self.system, budget.Allowance(math.inf))
+        self.found.notes = self.notes
+
+    @property
+    def policies(self) -> dict[str, Policy]:
+        return self.found.policies
 
     def enter_optimum(self) -> None:
-        found = budget.attempt(lambda: optimize(self.system), _SOLVE_SECONDS, _MOST_STATES)
-        if isinstance(found, Error):
-            self.notes.append(f"The optimal policy is left out. {found.reason}")
-        else:
-            self.policies["optimal"], self.bounds["optimum"] = found.policy, found.upper
+        self.found.add_optimum(_SOLVE_SECONDS, _MOST_STATES)
+        self._report()
 
-    def enter_heuristics(self, pairwise: bool) -> None:
-        for name, make in NAMED.items():
-            budget.tick()
-            try:
-                self.policies[name] = make(self.system)
-            except TooLargeError as error:
-                self.notes.append(f"{name} is left out. {error}")
+    def enter_others(self, *, optimum: bool, pairwise: bool) -> None:
+        """The heuristics, and for a system too large to solve, what `approximate` would try."""
+        self.found.add_named(NAMED)
+        if optimum and OPTIMAL not in self.policies:
+            self.found.add_for_large_system(
+                min(_LARGE_SECONDS, budget.seconds_left() / 2), pairwise=False
+            )
+        self._report()
         if not pairwise or len(self.system.stations) == 1:
             return
         # Leave time to value the policies, which matters more.
@@ -97,7 +100,13 @@ class _Contest:
         if isinstance(found, Error):
             self.notes.append(f"The pairwise bound and policy are left out. {found.reason}")
         else:
-            self.policies["pairwise"], self.bounds["pairwise"] = found.policy, found.bound
+            self.policies["pairwise"], self.found.bounds["pairwise"] = found.policy, found.bound
+
+    def _report(self) -> None:
+        """Let a time-out carry the policy that is usually best, and the bounds so far."""
+        alone = max(lagrangian.surplus(arm, 0.0) for arm in set(arms_of(self.system)))
+        lower = alone * (1 - 1e-12) - self.system.discard_cost_rate
+        self._job.record(lower, self.found.least_bound[1], self.found.usually_best)
 
     def values(self) -> dict[str, _Value]:
         """Every policy's value, best first."""
@@ -128,19 +137,21 @@ class _Contest:
             # A function that draws its own random numbers can still be simulated. Any other
             # fault in it comes up again there.
             return None
-        return None if isinstance(rate, Error) else _Value(EXACT, rate, rate, rate)
+        if isinstance(rate, Error):
+            return None
+        self.found.require_below_bounds(name, rate)
+        return _Value(EXACT, rate, rate, rate)
 
     def _simulate(self, names: list[str]) -> dict[str, _Value]:
         if not names:
             return {}
-        from lpbandit.engines.simulation.stability import UnstablePolicyError
-
+        entered = {name: self.policies[name] for name in names}
         try:
-            experiment = self.experiment(names)
-        except UnstablePolicyError as error:
-            unstable = names.pop(error.copy)
-            return {unstable: _Value(UNSTABLE)} | self._simulate(names)
-        values, confidence = {}, self.options.confidence
+            names, experiment = simulate_stable(self.system, entered, self.options, _MOST_GROWTH)
+        except UnstableError:
+            return dict.fromkeys(names, _Value(UNSTABLE))
+        values = {name: _Value(UNSTABLE) for name in entered if name not in names}
+        confidence = self.options.confidence
         for copy, name in enumerate(names):
             (reward,), lead = experiment.rewards(copy), None
             if _INDEX in names:
@@ -168,19 +179,22 @@ def rank_policies(
     `reward_rate` is exact where that is affordable, and else simulated on common random numbers,
     with the interval `low` to `high`. `greatest_loss` is `bound` less `low`. The optimal policy
     and the pairwise one join, with their bounds, unless they are slow or turned off.
-    The system's targets are ignored. `attrs["notes"]` says what was left out.
+    The system's targets are ignored. `attrs["notes"]` says what was left out, and
+    `attrs["shared_queue"]` is the exact reward rate of one queue before all the stations, if they
+    can share one. That is no routing policy, so it may beat the bound.
     """
     import pandas as pd
 
-    with budget.job("rank_policies", time_limit, progress):
-        contest = _Contest(system, RunOptions.checked(arrivals, seed, confidence))
+    with budget.job("rank_policies", time_limit, progress) as job:
+        contest = _Contest(system, RunOptions.checked(arrivals, seed, confidence), job)
         own = _own_policies(contest.system, policies)
         if optimum:
             contest.enter_optimum()
-        contest.enter_heuristics(pairwise)
-        contest.policies |= own
+        contest.enter_others(optimum=optimum, pairwise=pairwise)
+        contest.policies.update(own)
         values = contest.values()
-    bound_name, bound = min(contest.bounds.items(), key=lambda item: item[1])
+        shared = _shared_queue(contest.system)
+    bound_name, bound = contest.found.least_bound
     rows = []
     for name, value in values.items():
         loss = math.nan if value.kind == UNSTABLE else max(bound - value.low, 0.0)
@@ -194,7 +208,7 @@ def rank_policies(
         *("over_index", "over_index_low", "over_index_high"),
     ]
     frame = pd.DataFrame(rows, columns=columns)
-    frame.attrs = {"notes": contest.notes, "seed": contest.options.seed}
+    frame.attrs = {"notes": contest.notes, "seed": contest.options.seed, "shared_queue": shared}
     return frame
 
 
@@ -214,14 +228,14 @@ def best_policy(
     The best of several estimates is flattered by its luck, so a simulated winner must beat the
     index policy again on fresh random numbers.
     """
-    with budget.job("best_policy", time_limit, progress):
-        contest = _Contest(system, RunOptions.checked(arrivals, seed))
+    with budget.job("best_policy", time_limit, progress) as job:
+        contest = _Contest(system, RunOptions.checked(arrivals, seed), job)
         if optimum:
             contest.enter_optimum()
-        if contest.policies:
+        if OPTIMAL in contest.policies:
             contest.policies[_INDEX] = NAMED[_INDEX](contest.system)
         else:
-            contest.enter_heuristics(pairwise)
+            contest.enter_others(optimum=optimum, pairwise=pairwise)
         values = contest.values()
         for attempt, (name, value) in enumerate(values.items(), 1):
             if name == _INDEX or value.kind == values[_INDEX].kind == EXACT:
@@ -233,6 +247,16 @@ def best_policy(
         return contest.policies[name]
 
 
+def _shared_queue(system: System) -> float | None:
+    if why_not_shared(system) is not None:
+        return None
+    try:
+        found = budget.attempt(lambda: shared_queue(system), _SOLVE_SECONDS)
+    except UnstableError:
+        return None
+    return None if isinstance(found, Error) else found.reward_rate
+
+
 def _own_policies(system: System, given: Mapping[str, PolicyLike] | None) -> dict[str, Policy]:
     if not isinstance(given, Mapping | None):
         raise ModelError(
@@ -240,6 +264,6 @@ def _own_policies(system: System, given: Mapping[str, PolicyLike] | None) -> dic
             "{'today': policy}."
         )
     for name in map(str, given or {}):
-        if name in (*NAMED, "optimal", "pairwise"):
+        if name in (*NAMED, OPTIMAL, "pairwise"):
             raise ModelError(f"{name!r} is the name of a built-in policy. Give yours another.")
     return {str(name): as_policy(system, policy) for name, policy in (given or {}).items()}

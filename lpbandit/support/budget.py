@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 from lpbandit.errors import (
@@ -37,6 +38,8 @@ STILL_WORKS = (
 _ALWAYS_FITS = 50e6
 _USABLE_MEMORY = 0.85
 _T = TypeVar("_T")
+# How long this process has spent compiling kernels. `engines.compiling` keeps it up to date.
+compiling = SimpleNamespace(seconds=0.0)
 
 
 class Job:
@@ -49,7 +52,10 @@ class Job:
         self.offset, self.tolerance = 0.0, 0.0
 
     def follow(
-        self, discard_cost_rate: float, tolerance: float, as_policy: Callable[[Any], Any]
+        self,
+        discard_cost_rate: float,
+        tolerance: float,
+        as_policy: Callable[[Any], Any] | None = None,
     ) -> None:
         """Let the engines `narrow` this job's interval, which is to close to `tolerance`."""
         self.offset, self.tolerance = discard_cost_rate, tolerance
@@ -143,6 +149,35 @@ def attempt(
         return error
 
 
+class Allowance:
+    """Time to spend on steps that can be done without. Reaching its end is no error.
+
+    Compiling happens only on a first run, so it is not charged.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self._started, self._compiled = time.monotonic(), compiling.seconds
+
+    @property
+    def spent(self) -> float:
+        return time.monotonic() - self._started - (compiling.seconds - self._compiled)
+
+    @property
+    def left(self) -> float:
+        return max(self.seconds - self.spent, 0.0)
+
+    def attempt(
+        self, work: Callable[[], _T], seconds: float = math.inf, states: float = math.inf
+    ) -> _T | TooLargeError | SolverError:
+        """As `attempt`, but again if compiling took the step's time."""
+        while True:
+            compiled = compiling.seconds
+            outcome = attempt(work, min(seconds, self.left), states)
+            if not isinstance(outcome, TimeLimitError) or compiling.seconds == compiled:
+                return outcome
+
+
 def tick(stage: str | None = None) -> None:
     """Raise `TimeLimitError` once time is up. Long loops call this at least every second."""
     budget, now = _current.get(), time.monotonic()
@@ -172,7 +207,11 @@ def narrow(lower: float = -math.inf, upper: float = math.inf, decisions: Any = N
     """
     following = _current.get().job
     if following is not None and following.tolerance:
-        policy = None if decisions is None else following.as_policy(decisions)
+        policy = (
+            None
+            if decisions is None or following.as_policy is None
+            else following.as_policy(decisions)
+        )
         following.record(lower - following.offset, upper - following.offset, policy)
 
 

@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,8 +31,11 @@ _EPSILON = float(np.finfo(np.float64).eps)
 _FIRST_LENGTH, _NEGLIGIBLE_TIME = 64, 1e-14
 # A patient pool at exactly full load spends time everywhere. This far out, little is left to gain.
 _LONGEST_QUEUE = 2**17
+# A queue that costs nothing is given this many places, and so many for each root of the servers.
+_FREE_PLACES, _FREE_SPREADS = 512, 16
 # Totals times kinds of step: in one array, and in all.
 _ENTRIES_AT_ONCE, _MOST_ENTRIES = 2**18, 4 * 10**7
+_BYTES_PER_TOTAL = 200
 _MOST_ROUNDS, _CONVERGED, _ACCEPTABLE = 100, 1e-12, 1e-7
 # Convergence is judged against the gain, or this share of the best step if that is more.
 _LEAST_STAKE = 1e-6
@@ -131,13 +134,26 @@ class Pool:
 
 
 def solve_pool(arms: Sequence[Arm]) -> Pool:
-    """List ever more totals, until further ones could not tighten the bound."""
+    """The pooled bound at caps 0, and the pool's own best policy."""
     steps, arrival_rate = Steps.of_stations(arms), arms[0].arrival_rate
-    room = float(steps.counts.sum())
     if arrival_rate == 0 or not (steps.rewards > 0).any():
         return Pool(0.0, np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1))
-    longest = min(room, sum(arm.station.tail_start for arm in arms) + _LONGEST_QUEUE)
-    worths, length = np.zeros(1), _FIRST_LENGTH
+    servers, fluid = sum(arm.station.tail_start for arm in arms), _fluid_bound(steps, arrival_rate)
+    is_free = (steps.rewards == 0) & (steps.departures == 0)
+    places = _FREE_PLACES + _FREE_SPREADS * math.isqrt(servers)
+    if (steps.counts[is_free] <= places).all():
+        pool = _solve_steps(steps, arrival_rate, servers, _ACCEPTABLE)
+        return replace(pool, bound=min(pool.bound, fluid))
+    # Where waiting is free the pool never runs dry, so it earns what a fluid would. Its slopes are
+    # then of no use to a policy, which gets the best found for a long but limited queue.
+    limited = replace(steps, counts=np.where(is_free, places, steps.counts))
+    return replace(_solve_steps(limited, arrival_rate, servers, math.inf), bound=fluid)
+
+
+def _solve_steps(steps: Steps, arrival_rate: float, servers: int, acceptable: float) -> Pool:
+    """List ever more totals, until further ones could not tighten the bound."""
+    room, worths, length = float(steps.counts.sum()), np.zeros(1), _FIRST_LENGTH
+    longest = min(room, servers + _LONGEST_QUEUE)
     while True:
         length = int(min(length, longest))
         if length * len(steps.counts) > _MOST_ENTRIES:
@@ -146,26 +162,43 @@ def solve_pool(arms: Sequence[Arm]) -> Pool:
                 "step, which is too many.",
                 "REL, from relax, is a bound at any size.",
             )
+        budget.require_states(length, _BYTES_PER_TOTAL, "The pooled bound")
         start = worths.take(np.arange(length), mode="clip")
-        pool = _solve_up_to(steps, arrival_rate, start, is_full=length == room)
+        pool = _solve_up_to(steps, arrival_rate, start, acceptable, is_full=length == room)
         if length == longest or pool.times[3 * length // 4 :].sum() < _NEGLIGIBLE_TIME:
             return pool
         worths, length = pool.worths, 2 * length
 
 
-def _solve_up_to(steps: Steps, arrival_rate: float, slopes: Floats, *, is_full: bool) -> Pool:
-    """Policy iteration over the totals 0 to `len(slopes)`, where `slopes[N − 1]` is p_N."""
+def _fluid_bound(steps: Steps, arrival_rate: float) -> float:
+    """The bound from one slope for all totals."""
+    moving = steps.departures > 0
+    ratios = steps.rewards[moving] / steps.departures[moving]
+    order = np.argsort(-ratios)
+    # Serve the most rewarding first. The slope is what the last arrival so served is worth.
+    is_spare = np.cumsum((steps.counts[moving] * steps.departures[moving])[order]) >= arrival_rate
+    slope = max(ratios[order][is_spare].max(initial=0.0), steps.least_slope)
+    return _largest_residual(steps, arrival_rate, np.array([slope]))
+
+
+def _solve_up_to(
+    steps: Steps, arrival_rate: float, slopes: Floats, acceptable: float, *, is_full: bool
+) -> Pool:
+    """Policy iteration over the totals 0 to `len(slopes)`, where `slopes[N − 1]` is p_N.
+
+    Raises unless the residuals come within the share `acceptable` of the gain.
+    """
     totals = np.arange(1.0, len(slopes) + 1)
     moving = steps.departures > 0
     # At a steeper slope the largest steps would serve nobody, and the chain would never drain.
     steepest = float((steps.rewards[moving] / steps.departures[moving]).max())
     steepest -= 1e-9 * abs(steepest)
-    gain, best, width = -math.inf, None, math.inf
+    gain, best, width, goes_on = -math.inf, None, math.inf, not is_full
     for round_number in range(_MOST_ROUNDS):
         rates = steps.largest(totals, np.minimum(slopes, steepest))
         rewards, departures = (np.append(0.0, column) for column in rates)
-        # Past the last total the slope stays as it is, if the pool drains there.
-        goes_on = not is_full and departures[-1] > arrival_rate
+        # Past the last total the slope stays as it is, for as long as the pool drains there.
+        goes_on = goes_on and departures[-1] > arrival_rate
         worths = np.append(slopes, slopes[-1] * goes_on)
         admits = worths > 0 if round_number else np.append(slopes >= 0, goes_on)
         residuals = rewards - np.append(0.0, slopes) * departures + arrival_rate * worths * admits
@@ -177,7 +210,7 @@ def _solve_up_to(steps: Steps, arrival_rate: float, slopes: Floats, *, is_full: 
             if width <= _CONVERGED or earlier_width / 2 < width <= _ACCEPTABLE:
                 break
         gain, slopes, _ = _evaluate(arrival_rate, rewards, departures, admits)
-    if best is None or width > _ACCEPTABLE:
+    if best is None or width > acceptable:
         raise SolverError("The pooled bound did not converge.", "Use REL, from relax, instead.")
     slopes, rewards, departures, admits = best
     beyond = 0.0 if is_full else max(slopes[-1], steps.least_slope)

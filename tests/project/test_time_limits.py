@@ -65,7 +65,8 @@ def test_every_function_with_a_time_limit_is_listed():
         for name, member in public
         if inspect.isfunction(member) and "time_limit" in inspect.signature(member).parameters
     }
-    assert timed == {name.split()[0] for name in CALLS}
+    # For `approximate` the limit is time to spend, and its own tests cover that.
+    assert timed == {name.split()[0] for name in CALLS} | {"approximate"}
 
 
 @pytest.mark.parametrize("call", CALLS)

@@ -84,6 +84,18 @@ def test_counts_and_pooling_agree_with_the_whole_box(seed):
     assert raw_bound(system, [2, 2, 1, 1]) >= optimum - rounding
 
 
+@pytest.mark.parametrize("holding_cost", [0, 1e-4, 0.05])
+def test_a_pool_that_can_wait_for_next_to_nothing(holding_cost):
+    patient = {"service_rate": 1, "reward": 1, "count": 4, "holding_cost": holding_cost}
+    impatient = {"servers": 2, "service_rate": 0.66, "reward": 1.5, "abandonment_penalty": 1}
+    impatient |= {"abandonment_rate": 0.77, "abandons": "any_time", "count": 4}
+    system = lb.System(8.3, [patient, impatient], 0.6)
+    # As a fluid, the patient servers take 4 at 1.6 each, and the others the rest at 1.078 / 1.43.
+    fluid, gain = 4 * 1.6 + 4.3 * 1.078 / 1.43, solve_pool(arms_of(system)).bound
+    assert gain == pytest.approx(fluid, rel=1e-12 + 3 * holding_cost)
+    assert gain <= fluid * (1 + 1e-12)
+
+
 def test_cells_number_every_multiset_once_and_know_their_neighbours():
     cells = Cells(((0, 2, 3), (1,)), (3, 2))
     states = np.array(list(itertools.product(range(4), range(3), range(4), range(4))))

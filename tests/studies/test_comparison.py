@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import pytest
-from cases import REFERENCE, table1_system
+from cases import REFERENCE, ROOT, table1_system
 
 import lpbandit as lb
 from lpbandit.engines.lp import index_program
@@ -51,11 +51,15 @@ def test_system_worth_nothing():
     assert (result.index, result.optimum, result.gap_percent) == (-1, -1, 0)
 
 
-def test_too_large_gives_an_estimate_and_bounds():
-    result = lb.compare(table1_system(40).with_changes({"fast.count": 15, "slow.count": 20}))
+def test_too_large_gives_a_policy_an_estimate_and_bounds(fake_clock):
+    fake_clock.step = 0.002
+    result = lb.compare(lb.read(ROOT / "tests" / "sites" / "six_small.json"))
     assert (result.optimum, result.gap_percent, result.method) == (None, None, "bounds")
-    assert result.index_interval[0] < result.index < result.index_interval[1] < result.pairwise
-    assert result.upper == result.pairwise < result.relaxation
+    assert result.index_interval[0] < result.index < result.index_interval[1] < result.best
+    assert result.best < result.upper <= min(result.pairwise, result.pooled) < result.relaxation
+    assert result.pooled == pytest.approx(143.62970, abs=1e-5)
+    assert result.width_percent < 0.4 < result.max_gap_percent
+    assert isinstance(result.policy, lb.Policy)
     assert result.to_frame().loc["index", "kind"] == "estimate"
 
 

@@ -7,7 +7,7 @@ import pytest
 from cases import REFERENCE, table1_system
 
 import lpbandit as lb
-from lpbandit.studies import ranking
+from lpbandit.studies import candidates, ranking
 
 TABLE_1 = REFERENCE[0]["expected"]
 CHEAP = {"optimum": False, "pairwise": False}
@@ -33,10 +33,12 @@ def test_a_small_system_is_ranked_exactly_against_its_optimum():
     assert rows.loc["optimal", "over_index"] == pytest.approx(gap, abs=4e-6)
 
 
-def test_without_a_solve_the_relaxation_is_the_bound():
+def test_without_a_solve_the_least_relaxation_is_the_bound():
     frame = lb.rank_policies(table1_system(), **CHEAP)
     assert "optimal" not in set(frame["policy"])
-    assert frame["bound"].to_numpy() == pytest.approx(TABLE_1["relaxation"], abs=1e-8)
+    pooled = lb.lp.pooled(table1_system()).solve().value
+    assert TABLE_1["optimum"] < pooled < TABLE_1["relaxation"]
+    assert frame["bound"].to_numpy() == pytest.approx(pooled, abs=1e-8)
 
 
 def test_simulated_rows_hold_the_exact_values(nothing_exact):
@@ -46,7 +48,8 @@ def test_simulated_rows_hold_the_exact_values(nothing_exact):
     exact = {
         n: lb.evaluate(system, make(system)).reward_rate for n, make in lb.policies.NAMED.items()
     }
-    for row in frame.itertuples():
+    assert {"against_the_rest", "capped_optimum"} <= set(frame["policy"])
+    for row in frame[frame["policy"].isin(list(exact))].itertuples():
         assert row.kind == ("exact" if row.policy == "static_split" else "estimate")
         assert row.low <= exact[row.policy] <= row.high
         assert row.over_index_low <= exact[row.policy] - exact["index"] <= row.over_index_high
@@ -103,7 +106,7 @@ def test_a_lucky_winner_loses_the_rematch(monkeypatch):
 
 def test_a_hundred_stations():
     system = table1_system(110.0).with_changes({"count": 50})
-    frame = lb.rank_policies(system, pairwise=False, arrivals=300_000)
+    frame = lb.rank_policies(system, arrivals=300_000, **CHEAP)
     assert np.all(frame["low"] < frame["bound"])
     rows = frame.set_index("policy")
     assert rows.loc["improved_split", "low"] > rows.loc["static_split", "high"]
@@ -140,6 +143,16 @@ def test_a_solve_that_fails_is_left_out_for_its_real_cause(monkeypatch):
     def failing(system):
         raise lb.SolverError("Block pivoting did not settle.")
 
-    monkeypatch.setattr(ranking, "optimize", failing)
+    monkeypatch.setattr(candidates, "optimize", failing)
     notes = lb.rank_policies(table1_system(), pairwise=False).attrs["notes"]
-    assert notes == ["The optimal policy is left out. Block pivoting did not settle."]
+    assert notes[:1] == ["The optimal policy is left out. Block pivoting did not settle."]
+
+
+def test_the_shared_queue_stands_beside_the_ranking_where_it_applies():
+    erlang_a = {"servers": 14, "service_rate": 1 / 3, "abandonment_rate": 0.2, "reward": 1}
+    system = lb.System(10 / 3, [erlang_a | {"abandons": "while_waiting"}])
+    # pyworkforce's tests give 0.013984 for the fraction who abandon.
+    shared = lb.rank_policies(system, **CHEAP).attrs["shared_queue"]
+    assert shared == pytest.approx(10 / 3 * (1 - 0.013984), abs=2e-6)
+    limited = system.with_changes({"capacity": 20})
+    assert lb.rank_policies(limited, **CHEAP).attrs["shared_queue"] is None

@@ -1,0 +1,57 @@
+"""How narrow `approximate` gets in ten seconds, and how long `compare` takes on the same systems.
+
+python benchmarks/approximations.py [NAME ...] [--compare]
+
+The peer is what the paper offers: the index policy against REL, measured in the same run.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from pathlib import Path
+
+import lpbandit as lb
+
+SITES = Path(__file__).parent.parent / "tests" / "sites"
+EXAMPLES = ("ten_stations", "hundred_stations")
+COLUMNS = (
+    *("System", "Servers", "Policy", "Bound", "Width", "Seconds"),
+    *("Index policy to REL", "Times narrower", "`compare`, seconds"),
+)
+
+
+def row(name: str, system: lb.System, with_compare: bool) -> list[str]:
+    started = time.perf_counter()
+    found = lb.approximate(system, progress=False)
+    seconds = time.perf_counter() - started
+    index = lb.simulate(system, lb.index_policy(system), seed=0, progress=False).interval[0]
+    relaxed = lb.relax(system, method="formula").bound
+    peer = system.percent_of_gain(relaxed - index, relaxed)
+    started = time.perf_counter()
+    if with_compare:
+        lb.compare(system, progress=False)
+    return [
+        *(name, str(sum(station.service_places for station in system.stations))),
+        *(found.policy_name, found.bound_name, f"{found.width_percent:.2f}%", f"{seconds:.1f}"),
+        f"{peer:.2f}%",
+        f"{peer / found.width_percent:.0f}" if found.policy_name != "optimal" else "",
+        f"{time.perf_counter() - started:.0f}" if with_compare else "",
+    ]
+
+
+def main() -> None:
+    systems = {path.stem: lb.read(path) for path in sorted(SITES.glob("*.json"))}
+    systems |= {name: lb.example(name) for name in EXAMPLES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(systems)}; default all")
+    parser.add_argument("--compare", action="store_true", help="time compare too")
+    options = parser.parse_args()
+    lb.approximate(systems["ten_stations"], 2, progress=False)  # Loads the compiled kernels.
+    print(f"| {' | '.join(COLUMNS)} |\n|{'---|' * len(COLUMNS)}")
+    for name in options.names or systems:
+        print(f"| {' | '.join(row(name, systems[name], options.compare))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

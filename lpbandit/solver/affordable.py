@@ -1,0 +1,89 @@
+"""The best capped optimum and pooled bound that fit in a given number of states."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from lpbandit.engines.box import CappedSolution
+from lpbandit.solver import pooled
+from lpbandit.solver.boundary import box_for
+from lpbandit.solver.certificate import Certificate
+from lpbandit.solver.choice import EngineChoice
+from lpbandit.support.cells import Cells, kinds_of
+from lpbandit.support.states import MOST_AXES, Caps, count_states
+from lpbandit.whittle.arms import Arm
+from lpbandit.whittle.pool import Pool
+
+# As shares of the gain: caps that lose more than the first are useless, caps need not lose less
+# than the second, and each solve is accurate to the third.
+_MOST_LOSS, _LEAST_LOSS, _ACCURACY = 3e-2, 1e-6, 1e-4
+# A pool this deep, or a place deep for each station, is enough for a bound of that accuracy.
+_SHALLOW_POOL = 8
+# A cell costs as much as this many states of a box.
+_CELL_COST = 4
+
+
+def capped_optimum(arms: Sequence[Arm], pool: Pool, most_states: float) -> Certificate | None:
+    """The best policy within the largest useful caps that fit, or `None` if none do."""
+    members = kinds_of(arms)
+
+    def cost(caps: Caps) -> float:
+        cells = Cells.within(members, caps)
+        if cells.is_worthwhile():
+            return _CELL_COST * cells.size
+        return count_states(caps) if len(caps) <= MOST_AXES else float("inf")
+
+    caps = _largest_caps(arms, pool, cost, most_states)
+    if caps is None:
+        return None
+    engines, accuracy = EngineChoice("iteration"), _ACCURACY * pool.bound
+    cells = engines.by_counts(members, caps)
+    solution: CappedSolution
+    if cells is None:
+        solution = engines.for_box(caps).solve_capped(box_for(arms, caps, 0.0), None, accuracy)
+    else:
+        solution = pooled.solve_by_counts(arms, cells, pool, accuracy)
+    return Certificate(caps, solution, pool.bound, cells)
+
+
+def overflow_bound(
+    arms: Sequence[Arm], pool: Pool, most_states: float, capped: Certificate | None
+) -> float | None:
+    """The pooled bound at the largest useful caps that fit, or `None` if none do."""
+    from lpbandit.engines.iteration.pooled.model import count_states as count_pooled
+
+    members = kinds_of(arms)
+    enough = pooled.likely_total(arms, pool, _ACCURACY)
+
+    def depth(caps: Caps) -> int:
+        return max(_SHALLOW_POOL, enough - sum(caps))
+
+    def cost(caps: Caps) -> float:
+        return _CELL_COST * count_pooled(Cells.within(members, caps), depth(caps))
+
+    caps = _largest_caps(arms, pool, cost, most_states)
+    if caps is None:
+        return None
+    known, lower = None, -float("inf")
+    if capped is not None:
+        cells = capped.cells or Cells(kinds_of(range(len(arms))), capped.caps)
+        known, lower = (cells, capped.solution.values), capped.solution.lower
+    start = partial(pooled.starting_values, pool=pool, known=known)
+    cells, accuracy = Cells.within(members, caps), _ACCURACY * pool.bound
+    return pooled.bound_at_depth(arms, cells, depth(caps), start, accuracy, lower).bound
+
+
+def _largest_caps(
+    arms: Sequence[Arm], pool: Pool, cost: Callable[[Caps], float], most: float
+) -> Caps | None:
+    least_total, most_total = (
+        pooled.likely_total(arms, pool, x) for x in (_MOST_LOSS, _LEAST_LOSS)
+    )
+    servers = sum(arm.station.within_capacity(arm.station.service_places) for arm in arms)
+    # Caps that leave servers out lose more than the pool's total suggests.
+    totals = range(max(least_total, min(servers, most_total)), most_total + 2)
+    fitting = bisect.bisect_right(totals, most, key=lambda n: cost(pooled.filled_to(arms, n, max)))
+    caps = pooled.filled_to(arms, totals[fitting - 1], max) if fitting else ()
+    return caps if any(caps) else None
