@@ -5,19 +5,22 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from lpbandit.errors import ModelError
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS, Station
 from lpbandit.model.targets import Targets, parse_targets
 from lpbandit.support import budget, checks
+from lpbandit.support.wording import Units
 
 FORMAT_VERSION = 1
 _MOST_ENTRIES_SHOWN = 12
 _ENTRIES_BETWEEN_TICKS = 1000
 SETTINGS = ("arrival_rate", "discard_penalty")
-SYSTEM_KEYS = (*SETTINGS, "stations", "targets", "format_version")
+UNIT_KEYS = ("time_unit", "money_unit")
+_LONGEST_UNIT = 30
+SYSTEM_KEYS = (*SETTINGS, *UNIT_KEYS, "stations", "targets", "format_version")
 _SAME_QUANTITY = RATE_OF_MEAN | {rate: mean for mean, rate in RATE_OF_MEAN.items()}
 
 
@@ -28,12 +31,17 @@ class System:
     `stations` has one named entry for each station, so an entry with a `count` of 3 becomes
     `pool_1` to `pool_3`. Policies refer to a station by its position there. `declared` keeps
     the entries as they were given.
+
+    `time_unit` and `money_unit`, such as "second" and "euros", are only for wording results.
+    They convert nothing, and systems that differ only in them are equal.
     """
 
     arrival_rate: float
     stations: tuple[Station, ...]
     discard_penalty: float
     targets: Targets
+    time_unit: str | None = field(default=None, compare=False)
+    money_unit: str | None = field(default=None, compare=False)
 
     def __init__(
         self,
@@ -41,6 +49,9 @@ class System:
         stations: Iterable[Station | Mapping[str, Any]],
         discard_penalty: float = 0.0,
         targets: Mapping[str, Any] | Targets | None = None,
+        *,
+        time_unit: str | None = None,
+        money_unit: str | None = None,
     ) -> None:
         rate = checks.number("arrival_rate", arrival_rate)
         penalty = checks.number("discard_penalty", discard_penalty)
@@ -53,6 +64,8 @@ class System:
             discard_penalty=penalty,
             stations=expanded,
             targets=Targets() if given is None else parse_targets(given, names),
+            time_unit=_unit("time_unit", time_unit),
+            money_unit=_unit("money_unit", money_unit),
             _declared=declared,
             _names=names,
         )
@@ -64,6 +77,11 @@ class System:
     @property
     def names(self) -> tuple[str, ...]:
         return vars(self)["_names"]
+
+    @property
+    def units(self) -> Units:
+        """Words amounts in this system's units."""
+        return Units(self.time_unit, self.money_unit)
 
     @functools.cached_property
     def _positions(self) -> dict[str, int]:
@@ -123,8 +141,8 @@ class System:
     def with_changes(self, changes: Mapping[str, Any]) -> System:
         """A copy with some values changed.
 
-        Keys are `arrival_rate`, `discard_penalty`, `NAME.KEY` for one station entry, a bare
-        station key for every station, and `targets.KEY`.
+        Keys are `arrival_rate`, `discard_penalty`, the two units, `NAME.KEY` for one station
+        entry, a bare station key for every station, and `targets.KEY`.
         """
         if not isinstance(changes, Mapping):
             raise ModelError(
@@ -136,7 +154,7 @@ class System:
         # A value for one station wins over a value for all, in whichever order they come.
         for path in sorted(changes, key=lambda path: "." in str(path)):
             owner, _, key = str(path).rpartition(".")
-            if path in SETTINGS:
+            if path in SETTINGS + UNIT_KEYS:
                 model[path] = changes[path]
             elif str(path).startswith("targets.") and key not in STATION_KEYS:
                 model.setdefault("targets", {})[path.removeprefix("targets.")] = changes[path]
@@ -182,7 +200,8 @@ class System:
                 "Upgrade lpbandit.",
                 key="format_version",
             )
-        system = {key: model[key] for key in ("discard_penalty", "targets") if key in model}
+        optional = ("discard_penalty", "targets", *UNIT_KEYS)
+        system = {key: model[key] for key in optional if key in model}
         if "arrival_rate" not in model:
             raise ModelError(
                 "arrival_rate is missing.",
@@ -191,15 +210,22 @@ class System:
             )
         return cls(model["arrival_rate"], model.get("stations", ()), **system)
 
-    def to_dict(self) -> dict[str, Any]:
-        """The keys of a model file, ready for `json.dump` or `from_dict`."""
+    def to_dict(self, *, units: bool = True) -> dict[str, Any]:
+        """The keys of a model file, ready for `json.dump` or `from_dict`.
+
+        `units=False` leaves out the units' names, on which no number depends.
+        """
         model = {
             "format_version": FORMAT_VERSION,
             "arrival_rate": self.arrival_rate,
             "discard_penalty": self.discard_penalty,
+            **(self._named_units() if units else {}),
             "stations": [station.to_dict() for station in self.declared],
         }
         return model | ({"targets": self.targets.to_dict()} if self.targets.to_dict() else {})
+
+    def _named_units(self) -> dict[str, str]:
+        return {key: getattr(self, key) for key in UNIT_KEYS if getattr(self, key) is not None}
 
     def __repr__(self) -> str:
         lines = [f"    {station!r}," for station in self.declared[:_MOST_ENTRIES_SHOWN]]
@@ -207,7 +233,8 @@ class System:
             lines.append("    ...")
         targets = f", targets={self.targets.to_dict()}" if self.targets.to_dict() else ""
         head = f"System(arrival_rate={self.arrival_rate}, discard_penalty={self.discard_penalty}"
-        return "\n".join([f"{head}{targets}, stations=[", *lines, "])"])
+        units = "".join(f", {key}={name!r}" for key, name in self._named_units().items())
+        return "\n".join([f"{head}{units}{targets}, stations=[", *lines, "])"])
 
 
 def as_system(system: object) -> System:
@@ -218,6 +245,19 @@ def as_system(system: object) -> System:
             "Make one with lpbandit.read, lpbandit.example or lpbandit.System.from_dict.",
         )
     return system
+
+
+def _unit(key: str, name: object) -> str | None:
+    if name is None:
+        return None
+    if isinstance(name, str) and name.isprintable() and 0 < len(name.strip()) <= _LONGEST_UNIT:
+        return name.strip()
+    example = "second" if key == "time_unit" else "euros"
+    raise ModelError(
+        f"{key} = {checks.shown(name)} is not the name of a unit.",
+        f'Give up to {_LONGEST_UNIT} characters in quotes, such as "{example}".',
+        key=key,
+    )
 
 
 def _declare(stations: object) -> tuple[Station, ...]:

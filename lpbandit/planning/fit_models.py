@@ -6,6 +6,7 @@ import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
+from lpbandit.errors import ModelError
 from lpbandit.io import bundled, models
 from lpbandit.model.system import System
 from lpbandit.support import checks
@@ -19,6 +20,17 @@ _PATIENCE_KEYS = ("abandonment_rate", "mean_patience", "abandonment_rates", "ser
 
 def fitted_system(fitted: Fit, teams: Any) -> System:
     """The busiest period's system. A team's own values outrank the log's."""
+    system = _with_teams(fitted, teams)
+    if system.units.time_name not in (None, "second"):
+        raise ModelError(
+            f"the teams have time_unit = {system.time_unit!r}, but a fitted model is in seconds.",
+            "Give the teams' times, costs and targets in seconds.",
+            key="time_unit",
+        )
+    return system.with_changes({"time_unit": "second"})
+
+
+def _with_teams(fitted: Fit, teams: Any) -> System:
     rate = float(fitted.periods["arrival_rate"].max())
     if isinstance(teams, System):
         return teams.with_changes({"arrival_rate": rate})

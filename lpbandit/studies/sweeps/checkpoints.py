@@ -128,7 +128,9 @@ class Checkpoint:
             name: any(isinstance(prints, dict) and prints.get(name) == own for prints in accepted)
             for name, own in self._prints.items()
         }
-        same["system"] = System.from_dict(header["system"]).to_dict() == self._system.to_dict()
+        same["system"] = System.from_dict(header["system"]).to_dict(units=False) == (
+            self._system.to_dict(units=False)
+        )
         differences = [words for name, words in _DIFFERENCES.items() if not same[name]]
         if not differences:
             return

@@ -74,7 +74,7 @@ class _Digests:
         elif isinstance(value, pd.DataFrame | pd.Series):
             yield from (value.to_numpy(), *(axis.tolist() for axis in value.axes))
         elif isinstance(value, System):
-            yield value.to_dict()
+            yield value.to_dict(units=False)
         elif isinstance(value, types.ModuleType | _ClassName):
             yield value.__name__
         elif isinstance(value, types.CodeType):

@@ -1,0 +1,105 @@
+"""Amounts as a sentence gives them, in the units that a model names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+_SECONDS_IN = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
+}
+_LONG_NAMES = {1: "second", 60: "minute", 3600: "hour"}
+_SIGNS_IN_FRONT = ("$", "€", "£", "¥", "₹")
+_LONGEST_ABBREVIATION = 2
+_MOST_LISTED = 6
+
+
+def number(value: float, digits: int = 4) -> str:
+    """`digits` significant figures, with commas, and an exponent only at the extremes."""
+    if not 1e-5 <= abs(value) < 1e15:
+        return f"{value + 0.0:.{digits}g}"
+    decimals = max(0, digits - 1 - math.floor(math.log10(abs(value))))
+    text = f"{value:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
+
+
+def percent(value: float) -> str:
+    """A number that is already a percentage. Rounding never turns it into 0% or 100%."""
+    if 0 < value < 0.001:
+        return "under 0.001%"
+    if 99.9 < value < 100 - 1e-10:
+        return "over 99.9%"
+    return f"{number(value, 2 if abs(value) < 1 else 3)}%"
+
+
+def share(fraction: float) -> str:
+    """A fraction, as a percentage."""
+    return percent(100 * fraction)
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 server" or "1,200 servers"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Iterable[object], most: int = _MOST_LISTED) -> str:
+    """Such as "a, b and c", or "a, b and 7 more"."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words[most - 1 :] = [f"{len(words) - most + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+@dataclass(frozen=True)
+class Units:
+    """A model's units, as `System.units` gives them. Either may be unnamed."""
+
+    time_unit: str | None = None
+    money_unit: str | None = None
+
+    @property
+    def per_time(self) -> str:
+        """Such as "per second"."""
+        return f"per {self.time_name or 'unit of time'}"
+
+    def money(self, amount: float, digits: int = 4) -> str:
+        """Such as "12.5 euros" or "$12.5". The unit is written as the model gives it."""
+        if self.money_unit in _SIGNS_IN_FRONT:
+            return f"{'-' if amount < 0 else ''}{self.money_unit}{number(abs(amount), digits)}"
+        return f"{number(amount, digits)} {self.money_unit or ''}".rstrip()
+
+    def money_rate(self, rate: float, digits: int = 4, hourly: bool = True) -> str:
+        """Such as "0.85 euros per second (3,060 per hour)". `hourly=False` omits the brackets."""
+        text = f"{self.money(rate, digits)} {self.per_time}"
+        return text + self._by_the_hour(rate, digits) if hourly else text
+
+    def rate(self, rate: float, noun: str = "customers") -> str:
+        """Such as "0.21 customers per second (756 per hour)"."""
+        return f"{number(rate)} {noun} {self.per_time}{self._by_the_hour(rate, 4)}"
+
+    def duration(self, time: float) -> str:
+        """Such as "12.5 seconds"."""
+        amount, name = number(time, 3), self.time_name
+        if name is None:
+            return f"{amount} {'unit' if amount == '1' else 'units'} of time"
+        takes_s = name.isascii() and name.isalpha() and len(name) > _LONGEST_ABBREVIATION
+        return f"{amount} {name}{'s' if takes_s and amount != '1' and name[-1] != 's' else ''}"
+
+    @property
+    def _seconds(self) -> int | None:
+        return _SECONDS_IN.get((self.time_unit or "").lower())
+
+    @property
+    def time_name(self) -> str | None:
+        if self._seconds:
+            return _LONG_NAMES[self._seconds]
+        plurals = ("days", "weeks", "months", "years", "shifts", "milliseconds")
+        return self.time_unit[:-1] if self.time_unit in plurals else self.time_unit
+
+    def _by_the_hour(self, rate: float, digits: int) -> str:
+        if self._seconds in (None, 3600) or not rate or not math.isfinite(rate):
+            return ""
+        return f" ({number(rate * 3600 / (self._seconds or 1), digits)} per hour)"
