@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.solver.pooled import capped_guess, depth_for, likely_caps, solve_overflow
+from lpbandit.solver.affordable import overflow_bounds
+from lpbandit.solver.certificate import Certificate
 from lpbandit.support import budget
-from lpbandit.support.cells import Cells, kinds_of
-from lpbandit.support.states import Caps
-from lpbandit.whittle.arms import Arm, arms_of
+from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.pool import Pool, solve_pool
 
 if TYPE_CHECKING:
@@ -25,16 +24,8 @@ if TYPE_CHECKING:
 # Rough times, which only decide what is tried. A linear program of 10,000 variables takes these
 # seconds without pairs and with them, and its time grows by this power of its size.
 _TOTAL_SECONDS, _PAIRS_SECONDS, _PROGRAM_POWER = 0.7, 2.0, 1.4
-# A state of the pooled overflow takes this long, and as long again for each so many of its cap.
-_STATE_SECONDS, _SLOW_AXIS = 5e-6, 6
-# Each overflow costs up to this many times the one before, and the first few up to these seconds.
-_GROWTH, _QUICK_SECONDS = 4, 0.2
-# As shares of the gain: how well an overflow is solved, and what its largest caps may still lose.
-_ACCURACY, _LEAST_LOSS = 2e-4, 1e-4
 # The totals are widened if the solution spends this long past either end.
 _ASTRAY = 0.01
-# Even without a deadline, no overflow is larger than this.
-_MOST_STATES = 10**7
 # A step is planned to take at most this share of the time left, and is stopped at the second.
 _PLANNED_SHARE, _MOST_OF_THE_TIME = 0.8, 0.95
 _T = TypeVar("_T")
@@ -49,7 +40,9 @@ class Tightening:
     policy: Policy | None = None
 
 
-def tightenings(system: System, pool: Pool | None = None) -> Iterator[Tightening]:
+def tightenings(
+    system: System, pool: Pool | None = None, capped: Certificate | None = None
+) -> Iterator[Tightening]:
     """Yield proven bounds that never rise, and the policies found on the way.
 
     Loop over it inside a `budget.job` with a time limit, and stop once the bound is good enough.
@@ -57,12 +50,13 @@ def tightenings(system: System, pool: Pool | None = None) -> Iterator[Tightening
     given up just short of the deadline. So this may yield nothing, and raises `TimeLimitError`
     only if next to no time is left. To keep time in hand, put the whole loop in a `budget.part`.
 
+    A `capped` optimum speeds up the pooled overflow.
     `pool` is `solve_pool(arms_of(system))`, if that is known. Its bound is not yielded, and the
     first few can be above it. The system must meet condition (C1). With targets the bounds are on
     the policies that meet them, there are no policies, and `InfeasibleError` is proof.
     """
     best = Tightening(math.inf, "")
-    for found in _steps(system, pool):
+    for found in _steps(system, pool, capped):
         if found.bound < best.bound:
             best = found
             yield found
@@ -70,7 +64,7 @@ def tightenings(system: System, pool: Pool | None = None) -> Iterator[Tightening
             yield Tightening(best.bound, best.method, found.policy)
 
 
-def _steps(system: System, pool: Pool | None) -> Iterator[Tightening]:
+def _steps(system: System, pool: Pool | None, capped: Certificate | None) -> Iterator[Tightening]:
     from lpbandit.lp.pairs.layout import layout_for, total_layout
     from lpbandit.lp.pairs.windows import open_positions, wanted_windows
 
@@ -78,7 +72,7 @@ def _steps(system: System, pool: Pool | None) -> Iterator[Tightening]:
         return
     found, solved = _program(windows, total_layout)
     yield from found
-    if not system.targets and (first := next(later := _overflows(system, pool), None)):
+    if not system.targets and (first := next(later := _overflows(system, pool, capped), None)):
         # Where any overflow can be afforded, it beats the programs.
         yield first
         yield from later
@@ -128,42 +122,12 @@ def _program_seconds(layout: Layout) -> float:
     ) ** _PROGRAM_POWER
 
 
-def _overflows(system: System, known: Pool | None) -> Iterator[Tightening]:
-    """The pooled overflow at ever larger caps, ending on the largest that there is time for."""
+def _overflows(
+    system: System, known: Pool | None, capped: Certificate | None
+) -> Iterator[Tightening]:
     arms = arms_of(system)
     if (pool := known or _tried(partial(solve_pool, arms))) is None:
         return
-    rungs, allowed = _tried(lambda: list(_ladder(arms, pool))), _QUICK_SECONDS
-    while rungs and rungs[0][1] <= (planned := _seconds_to_plan()):
-        affordable = max(min(allowed, planned), rungs[0][1])
-        caps, seconds = [rung for rung in rungs if rung[1] <= affordable][-1]
-        if (found := _tried(partial(solve_overflow, arms, pool, caps, _ACCURACY))) is None:
-            return
-        yield Tightening(found.bound - system.discard_cost_rate, "pooled overflow")
-        rungs, allowed = [rung for rung in rungs if rung[1] > seconds], _GROWTH * seconds
-
-
-def _ladder(arms: Sequence[Arm], pool: Pool) -> Iterator[tuple[Caps, float]]:
-    """Caps that fit in the time left, and about how long each takes.
-
-    They start at the servers. The next place goes to the kind that most wants it, by its index.
-    """
-    from lpbandit.engines.iteration.pooled.model import count_states
-
-    members = kinds_of(arms)
-    kinds = [arms[own[0]] for own in members]
-    caps = [arm.station.within_capacity(arm.station.service_places) for arm in kinds]
-    last = Cells.within(members, likely_caps(arms, pool, _LEAST_LOSS, max)).caps
-    likely = capped_guess(arms, pool, _ACCURACY)
-    while True:
-        budget.tick()
-        cells = Cells(members, tuple(caps))
-        states = count_states(cells, depth_for(arms, cells, likely))
-        each = _STATE_SECONDS * (1 + max(caps) / _SLOW_AXIS)
-        if states > min(_seconds_to_plan() / each, _MOST_STATES):
-            return
-        yield cells.station_caps, states * each
-        growing = [k for k, cap in enumerate(caps) if cap < last[k]]
-        if not growing:
-            return
-        caps[max(growing, key=lambda k: kinds[k].indices(caps[k])[-1])] += 1
+    bounds = overflow_bounds(arms, pool, capped)
+    while (gain := _tried(partial(next, bounds, None))) is not None:
+        yield Tightening(gain - system.discard_cost_rate, "pooled overflow")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from lpbandit.engines.box import CappedSolution
@@ -11,6 +12,7 @@ from lpbandit.solver import pooled
 from lpbandit.solver.boundary import box_for
 from lpbandit.solver.certificate import Certificate
 from lpbandit.solver.choice import EngineChoice
+from lpbandit.support import budget
 from lpbandit.support.cells import Cells, kinds_of
 from lpbandit.support.states import MOST_AXES, Caps, count_states
 from lpbandit.whittle.arms import Arm
@@ -19,8 +21,13 @@ from lpbandit.whittle.pool import Pool
 # As shares of the gain: caps that lose more than the first are useless, caps need not lose less
 # than the second, and each solve is accurate to the third.
 _MOST_LOSS, _LEAST_LOSS, _ACCURACY = 3e-2, 1e-6, 1e-4
-# A pool this deep, or a place deep for each station, is enough for a bound of that accuracy.
-_SHALLOW_POOL = 8
+# A bound is solved to this share of the gain, for which a pool this deep is mostly enough.
+_BOUND_ACCURACY, _SHALLOW_POOL = 3e-4, 7
+# With more servers a station than this, pooled overflow is slow and adds little.
+_FEW_SERVERS = 5
+# A bound is planned to take this share of the time left. A trial this many times smaller comes
+# first, at a guessed speed, and measures the true one.
+_PLANNED_SHARE, _TRIAL_RATIO, _POOLED_STATES_A_SECOND, _MOST_STATES = 0.6, 5, 180_000, 10**7
 # A cell costs as much as this many states of a box.
 _CELL_COST = 4
 
@@ -33,7 +40,7 @@ def capped_optimum(arms: Sequence[Arm], pool: Pool, most_states: float) -> Certi
         cells = Cells.within(members, caps)
         if cells.is_worthwhile():
             return _CELL_COST * cells.size
-        return count_states(caps) if len(caps) <= MOST_AXES else float("inf")
+        return count_states(caps) if len(caps) <= MOST_AXES else math.inf
 
     caps = _largest_caps(arms, pool, cost, most_states)
     if caps is None:
@@ -48,31 +55,41 @@ def capped_optimum(arms: Sequence[Arm], pool: Pool, most_states: float) -> Certi
     return Certificate(caps, solution, pool.bound, cells)
 
 
-def overflow_bound(
-    arms: Sequence[Arm], pool: Pool, most_states: float, capped: Certificate | None
-) -> float | None:
-    """The pooled bound at the largest useful caps that fit, or `None` if none do."""
+def overflow_bounds(
+    arms: Sequence[Arm], pool: Pool, capped: Certificate | None = None
+) -> Iterator[float]:
+    """The pooled bound at small caps, and then at the largest that the time left allows.
+
+    It yields nothing unless the stations have few servers, and few enough cells.
+    """
     from lpbandit.engines.iteration.pooled.model import count_states as count_pooled
 
-    members = kinds_of(arms)
-    enough = pooled.likely_total(arms, pool, _ACCURACY)
+    if sum(arm.station.service_places for arm in arms) > _FEW_SERVERS * len(arms):
+        return
+    members, enough = kinds_of(arms), pooled.likely_total(arms, pool, _ACCURACY)
 
     def depth(caps: Caps) -> int:
-        return max(_SHALLOW_POOL, enough - sum(caps))
+        return max(_SHALLOW_POOL, (enough - sum(caps)) // 2)
 
-    def cost(caps: Caps) -> float:
-        return _CELL_COST * count_pooled(Cells.within(members, caps), depth(caps))
+    def states(caps: Caps) -> int:
+        return count_pooled(Cells.within(members, caps), depth(caps))
 
-    caps = _largest_caps(arms, pool, cost, most_states)
-    if caps is None:
-        return None
-    known, lower = None, -float("inf")
+    known, lower = None, -math.inf
     if capped is not None:
         cells = capped.cells or Cells(kinds_of(range(len(arms))), capped.caps)
         known, lower = (cells, capped.solution.values), capped.solution.lower
     start = partial(pooled.starting_values, pool=pool, known=known)
-    cells, accuracy = Cells.within(members, caps), _ACCURACY * pool.bound
-    return pooled.bound_at_depth(arms, cells, depth(caps), start, accuracy, lower).bound
+    planned = min(_PLANNED_SHARE * budget.seconds_left() * _POOLED_STATES_A_SECOND, _MOST_STATES)
+    caps = _largest_caps(arms, pool, states, planned / _TRIAL_RATIO)
+    caps = caps or _largest_caps(arms, pool, states, planned)
+    while caps is not None:
+        stopwatch, solved = budget.Allowance(math.inf), states(caps)
+        cells, accuracy = Cells.within(members, caps), _BOUND_ACCURACY * pool.bound
+        yield pooled.bound_at_depth(arms, cells, depth(caps), start, accuracy, lower).bound
+        speed = solved / max(stopwatch.spent, 1e-3)
+        planned = min(_PLANNED_SHARE * budget.seconds_left() * speed, _MOST_STATES)
+        caps = _largest_caps(arms, pool, states, planned)
+        caps = caps if caps is not None and states(caps) > solved else None
 
 
 def _largest_caps(

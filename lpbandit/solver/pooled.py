@@ -194,7 +194,9 @@ def bound_at_depth(
     from lpbandit.engines.iteration.pooled.model import Model
 
     model, tried = Model([arms[own[0]] for own in cells.members], cells, depth), []
-    for slope in _slopes_to_try(arms, cells, depth, lower):
+    slopes = _slopes_to_try(arms, cells, depth, lower)
+    # Only a lower bound can show that a shallow slope has not been held up by the deepest pool.
+    for slope in slopes if lower > -math.inf else list(slopes)[-1:]:
         model.rates = model.rates._replace(slope=slope)
         tried.append(bound_untruncated(model, start(model), accuracy, goal))
         if tried[-1].is_settled:
@@ -268,7 +270,7 @@ def solve_overflow(
         if best is not None and best.is_settled:
             start = partial(_deepened, shallow=best, pool=pool)
         found = bound_at_depth(arms, cells, depth, start, accuracy * pool.bound / 4)
-        has_converged = best is not None and found.bound > best.bound - accuracy * pool.bound
+        has_converged = best is not None and abs(found.bound - best.bound) < accuracy * pool.bound
         if best is None or found.bound < best.bound:
             best = found
         if (found.is_settled and has_converged) or not found.model.layout.goes_deeper.any():

@@ -32,11 +32,9 @@ _HEURISTICS = (INDEX, "improved_split", "shortest_expected_delay")
 _POLICY_SHARE, _QUICK_SHARE = 0.15, 0.03
 # States of a box that a second buys on a modest machine: in one rough solve, and in each round of
 # a certified one.
-_ROUGH_STATES_A_SECOND, _CERTIFIED_STATES_A_SECOND = 1_000_000, 200_000
+_ROUGH_STATES_A_SECOND, _CERTIFIED_STATES_A_SECOND = 800_000, 200_000
 # The pooled bound takes about a second over this many totals.
 _MOST_TOTALS = 200_000
-# With more servers a station than this, pooled overflow is slow and adds little.
-_FEW_SERVERS = 5
 _ROUNDING = 1e-7
 _T = TypeVar("_T")
 
@@ -126,28 +124,10 @@ class Candidates:
         self.policies = {name: self.policies[name] for name in ranked} | self.policies
 
     def _tighten(self, pairwise: bool) -> None:
-        if self._pool is not None and self._has_few_servers() and self._add_overflow(self._pool):
-            return
-        for found in tightenings(self.system, self._pool):
+        for found in tightenings(self.system, self._pool, self._capped):
             self.bounds[found.method] = found.bound
             if found.policy is not None and pairwise:
                 self.policies[found.policy.name] = found.policy
-
-    def _has_few_servers(self) -> bool:
-        stations = self.system.stations
-        return sum(s.service_places for s in stations) <= _FEW_SERVERS * len(stations)
-
-    def _add_overflow(self, pool: Pool) -> bool:
-        """Returns whether any useful caps fit."""
-        most = _ROUGH_STATES_A_SECOND * budget.seconds_left()
-        with budget.job("pooled overflow") as job:
-            # Every round proves a bound, so even a solve that runs out of time leaves one.
-            job.follow(self.system.discard_cost_rate, _ROUNDING)
-            try:
-                return affordable.overflow_bound(self._arms, pool, most, self._capped) is not None
-            finally:
-                if job.upper < math.inf:
-                    self.bounds["pooled overflow"] = job.upper
 
     def _add_policy(self, name: str, make: Callable[[], Policy], seconds: float) -> None:
         policy = self._try(name, make, seconds)

@@ -72,7 +72,8 @@ class Search:
         if self.best is None:
             return
         terms = float(np.abs(self._matrix.cost) @ np.abs(self.best.values))
-        stake = min(terms, _MOST_CANCELLING * max(abs(self.best.objective), 1.0))
+        size: float = max(abs(self.best.objective), 1.0)
+        stake = min(terms, _MOST_CANCELLING * size)
         is_visible = np.abs(solved.cost).max() <= _VISIBLE_RANGE * stake
         is_possible = bound >= self.best.objective - _GAP * self._inspector.tolerance(self.best)
         if is_visible and is_possible:
