@@ -36,6 +36,7 @@ _HOMES = {
     "planning.staffing": ("staff",),
     "solver.shared_queue": ("shared_queue",),
     "studies.sensitivity": ("sensitivity",),
+    "studies.simple_rule": ("simple_rule",),
     "solver.simulation": ("simulate", "simulate_difference"),
     "planning.days": ("simulate_days",),
     "planning.fitting": ("fit",),

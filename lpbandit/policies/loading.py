@@ -25,6 +25,7 @@ from lpbandit.policies.pairwise import PairwisePolicy
 from lpbandit.policies.pooling import PooledPolicy
 from lpbandit.policies.priority import IndexPolicy
 from lpbandit.policies.shortest import ShortestDelayPolicy, ShortestQueuePolicy
+from lpbandit.policies.simple import read_rule
 from lpbandit.policies.split import ImprovedSplitPolicy, SplitPolicy
 from lpbandit.policies.table import TablePolicy
 from lpbandit.support import budget, checks
@@ -238,6 +239,7 @@ _READERS: dict[str, tuple[Callable[..., Policy], tuple[str, ...]]] = {
     "improved_split": (_read_improved_split, ("shares", "ties")),
     "own_indices": (_read_listed, ("indices", "ties")),
     "pooled": (_read_pooled, ("limit", "chance", "indices", "ties")),
+    "simple_rule": (read_rule, ("terms", "loss", "words")),
     "against_the_rest": (_read_against_the_rest, ("totals", "outlooks")),
     "overflow": (_read_overflow, ("members", "caps", "lengths", "actions")),
     "pairwise": (_read_pairwise, ("singles", "pairs")),

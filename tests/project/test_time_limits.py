@@ -33,6 +33,7 @@ CALLS = {
     "relax with targets": lambda s, **limit: lb.relax(s, targets=TARGETS, **limit),
     "relax of order 2": lambda s, **limit: lb.relax(s, 2, **limit),
     "shared_queue": lb.shared_queue,
+    "simple_rule": lb.simple_rule,
     "simulate": lambda s, **limit: lb.simulate(s, lb.policies.shortest_queue(s), **limit),
     "simulate_days": lambda s, **limit: lb.simulate_days(
         s, "index", pd.DataFrame({"length": [1.0], "arrival_rate": [s.arrival_rate]}), **limit

@@ -1,0 +1,228 @@
+"""A policy that can be said in ten lines."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from lpbandit.errors import ModelError
+from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.pooling import PooledPolicy
+from lpbandit.policies.priority import PriorityPolicy
+from lpbandit.policies.simple_terms import (
+    ORDERS,
+    WEIGHTS,
+    WIDTH,
+    NamedTerms,
+    Place,
+    RankedTerms,
+    Terms,
+)
+from lpbandit.support import checks
+from lpbandit.support.results import EXACT, UPPER
+from lpbandit.support.states import Floats
+from lpbandit.whittle.arms import ROUNDING
+
+OPTIMUM = "optimum"
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A rule earns from `low` to `high`, and no policy earns more than `upper`, by `against`.
+
+    The range is a point if `is_exact`, and otherwise a 95% confidence interval.
+    """
+
+    low: float
+    high: float
+    upper: float
+    against: str
+    is_exact: bool
+
+    @property
+    def amount(self) -> float:
+        # An estimate may lie above the bound by chance, and an exact value by rounding.
+        return max(self.upper - self.low, 0.0)
+
+    @property
+    def kind(self) -> str:
+        if not self.is_exact:
+            return f"{UPPER}, at 95% confidence"
+        return EXACT if self.against == OPTIMUM else UPPER
+
+
+class _Router(PriorityPolicy):
+    """Below its level a station scores by its turn, and from there on minus its weighted queue."""
+
+    kind, in_money, needs_positive = "simple_rule", False, False
+
+    def __init__(self, system: System, places: Sequence[Place]) -> None:
+        super().__init__(system, "first")
+        self._places = {system.position(name): place for place in places for name in place.names}
+        unused = [m for m in range(len(system.stations)) if m not in self._places]
+        self.tie_order = np.argsort([*self._places, *unused]).tolist()
+
+    def net_scores(self, position: int, first: int, last: int) -> Floats:
+        counts, place = np.arange(first, last + 1), self._places.get(position)
+        if place is None:
+            return np.full(len(counts), -np.inf)
+        # A station that never serves can have a weight of 0, and then holds no queue.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            queueing = (place.level - counts - 1) / place.weight
+        # Equal scores leave the free stations to the order of ties.
+        scores = np.where(counts < place.level, 1.0, queueing)
+        return scores if place.most is None else np.where(counts < place.most, scores, -np.inf)
+
+    def _rounding(self, position: int, net_scores: Floats) -> Floats:
+        return ROUNDING * np.abs(np.nan_to_num(net_scores, neginf=0.0))
+
+    def _likeness(self, position: int) -> Hashable:
+        place = self._places.get(position)
+        return self._arms[position], place and place[1:]
+
+
+class SimpleRule(PooledPolicy):
+    """`str(rule)` is the whole rule in words, and what it loses.
+
+    `loss_percent` is a percentage of the gain, which is the best reward rate plus λD. It is
+    measured against `loss_against`, either "optimum" or a bound's name, and is of `loss_kind`.
+    """
+
+    kind = "simple_rule"
+    # Its own order settles every tie, so this one is not passed on to the router.
+    tie_order: Sequence[int] = ()
+
+    def __init__(self, system: System, terms: Terms, loss: Loss | None = None) -> None:
+        super().__init__(system, terms.limit, ties="first")
+        self.terms, self.loss = terms, loss
+        self.router = _Router(self.system, terms.places(self.system))
+
+    @property
+    def loss_percent(self) -> float:
+        loss = self._measured()
+        return self.system.percent_of_gain(loss.amount, loss.upper)
+
+    @property
+    def loss_against(self) -> str:
+        return self._measured().against
+
+    @property
+    def loss_kind(self) -> str:
+        return self._measured().kind
+
+    def steps(self) -> list[str]:
+        """The lines of the rule itself."""
+        return self.terms.lines(self.system)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The words, the terms and the loss, as plain values."""
+        loss = self._measured()
+        return {
+            "words": str(self).splitlines(),
+            "limit": self.limit,
+            "places": [place._asdict() for place in self.terms.places(self.system)],
+            "interval": [loss.low, loss.high],
+            "upper": loss.upper,
+            "loss_percent": self.loss_percent,
+            "loss_against": loss.against,
+            "kinds": {"loss_percent": loss.kind, "upper": UPPER},
+        }
+
+    def reordered(self, system: System, order: Sequence[int]) -> Policy:
+        return SimpleRule(system, self.terms, self.loss)
+
+    def _saved(self) -> dict[str, Any]:
+        loss = "unknown" if self.loss is None else asdict(self.loss)
+        return {"terms": asdict(self.terms), "loss": loss, "words": str(self).splitlines()}
+
+    def _measured(self) -> Loss:
+        if self.loss is None:
+            raise ModelError("this rule has not been measured.", "Make it with simple_rule.")
+        return self.loss
+
+    def __str__(self) -> str:
+        if self.loss is None:
+            return "\n".join(self.steps())
+        loss, percent = self.loss, self.loss_percent
+        if loss.kind == EXACT:
+            amount = f"{percent:.2f}%"
+        else:
+            amount = f"at most {np.ceil(100 * percent) / 100:.2f}%"
+        against = "the optimum" if loss.against == OPTIMUM else "a proven bound on all policies"
+        sure = "exact" if loss.is_exact else "at 95% confidence"
+        base = "reward rate" + " plus the cost of turning everyone away" * bool(
+            self.system.discard_cost_rate
+        )
+        text = f"Against {against} it loses {amount} of the best {base} ({sure})."
+        if self.system.targets.limits:
+            text += " It ignores the model's targets."
+        return "\n".join([*self.steps(), *textwrap.wrap(text, WIDTH)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+def read_rule(system: System, terms: Any, loss: Any, words: Any) -> SimpleRule:
+    """From a policy file. Its `words` are for people; the rule's own come from its terms."""
+    return SimpleRule(system, _read_terms(system, terms), _read_loss(loss))
+
+
+def _damaged(field: str, value: Any) -> ModelError:
+    reason = f"{field} = {checks.shown(value)} is not as a simple rule writes it."
+    return ModelError(reason, "The file is damaged; save the policy again.", key=field)
+
+
+def _has_fields(saved: Any, of: Any) -> bool:
+    return isinstance(saved, Mapping) and set(saved) == {field.name for field in fields(of)}
+
+
+def _count(field: str, value: Any) -> int:
+    return checks.whole(field, value, least=0, most=2**53)
+
+
+def _limit(field: str, value: Any) -> int | None:
+    return None if value is None else _count(field, value)
+
+
+def _read_terms(system: System, saved: Any) -> Terms:
+    if _has_fields(saved, RankedTerms):
+        return RankedTerms(
+            _limit("limit", saved["limit"]),
+            checks.choice("order", saved["order"], list(ORDERS)),
+            checks.choice("weight", saved["weight"], list(WEIGHTS)),
+            _count("used", saved["used"]),
+            _limit("most_waiting", saved["most_waiting"]),
+        )
+    if not _has_fields(saved, NamedTerms) or not isinstance(saved["listed"], list):
+        raise _damaged("terms", saved)
+    places, unlisted = [], list(system.names)
+    for entry in saved["listed"]:
+        match entry:
+            case [[_, *_] as names, level, weight, most]:
+                weight = checks.number("weight", weight, positive=True)
+            case _:
+                raise _damaged("listed", entry)
+        for name in names:
+            if name not in unlisted:
+                raise _damaged("listed", entry)
+            unlisted.remove(name)
+        places.append(Place(tuple(names), _count("level", level), weight, _limit("most", most)))
+    return NamedTerms(_limit("limit", saved["limit"]), tuple(places))
+
+
+def _read_loss(saved: Any) -> Loss | None:
+    if saved == "unknown":
+        return None
+    if not _has_fields(saved, Loss):
+        raise _damaged("loss", saved)
+    low, high, upper = (checks.real(key, saved[key]) for key in ("low", "high", "upper"))
+    against, is_exact = saved["against"], saved["is_exact"]
+    if low > high or not isinstance(against, str) or not isinstance(is_exact, bool):
+        raise _damaged("loss", saved)
+    return Loss(low, high, upper, against, is_exact)
