@@ -19,6 +19,7 @@ _COMMANDS = (
     "compare",
     "indices",
     "solve",
+    "rule",
     "sensitivity",
     "evaluate",
     "bounds",

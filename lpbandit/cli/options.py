@@ -95,7 +95,7 @@ policy_option = click.option(
     show_default=True,
     metavar="NAME|FILE",
     help="index, optimal, pairwise, improved_split, individually_optimal, shortest_queue, "
-    "shortest_expected_delay, static_split, or a saved policy.",
+    "shortest_expected_delay, simple_rule, static_split, or a saved policy.",
 )
 save_option = file_option("--save", help="Save the policy as JSON, for --policy and policies.load.")
 table_option = file_option("--table", help="Write the policy as a CSV routing table.")
@@ -167,6 +167,7 @@ def chosen_policy(system: System, name: str, progress: bool) -> Policy:
     makers: dict[str, Callable[[System], Policy]] = {
         **policies.NAMED,
         "optimal": lambda s: lpbandit.optimize(s, progress=progress).policy,
+        "simple_rule": lambda s: lpbandit.simple_rule(s, progress=progress),
         "pairwise": lambda s: lpbandit.relax(s, order=2, progress=progress).policy,
     }
     if name in makers:

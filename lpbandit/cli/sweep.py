@@ -156,7 +156,7 @@ def _call(
     settings.setdefault("policy", "index")
     if "seed" in takes:
         settings.setdefault("seed", 0)
-    if settings["policy"] not in (*lpbandit.policies.NAMED, "optimal", "pairwise"):
+    if settings["policy"] not in (*lpbandit.policies.NAMED, "optimal", "pairwise", "simple_rule"):
         # Read once, so that a checkpoint knows the saved policy itself and not just its path.
         settings["policy"] = options.chosen_policy(system, settings["policy"], False)
     return _with_policy, settings | {"name": name}

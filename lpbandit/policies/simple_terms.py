@@ -1,4 +1,4 @@
-"""The terms of a simple rule. Both its decisions and its words are made from them, and only them."""
+"""The terms of a simple rule, from which both its decisions and its words are made."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ class NamedTerms:
             if self.uneven_levels(system):
                 levels = beside(place.level for place in self.listed)
                 steps.append(f"Use the first of these that holds fewer than its level: {levels}.")
-                queue = "customers beyond its level"
+                queue = "number over its level"
             else:
                 steps.append(f"Use the first of these with a free server: {', '.join(labels)}.")
                 queue = "number waiting"
@@ -106,9 +106,9 @@ class NamedTerms:
         full = _has_capacities(system, self.listed)
         if mosts := beside(place.most for place in self.listed):
             when = f"{'is full or ' * full}holds this many"
-            steps.append(f"Skip a station that {when}: {mosts}. If none is left, turn away.")
+            steps.append(f"Always skip a station that {when}: {mosts}. If none is left, turn away.")
         elif full:
-            steps.append("Skip a station that is full. If none is left, turn away.")
+            steps.append("Always skip a station that is full. If none is left, turn away.")
         return steps
 
     def uneven_levels(self, system: System) -> int:
@@ -158,7 +158,9 @@ class RankedTerms:
         if self.most_waiting is not None:
             skipped.append(f"has no free server and {self.most_waiting} or more waiting")
         if skipped:
-            steps.append(f"Skip a station that {' or '.join(skipped)}. If none is left, turn away.")
+            steps.append(
+                f"Always skip a station that {' or '.join(skipped)}. If none is left, turn away."
+            )
         return _wrapped(steps)
 
 
@@ -180,12 +182,14 @@ def _has_capacities(system: System, places: Iterable[Place]) -> bool:
 def _admission(limit: int | None) -> str:
     if limit is None:
         return "Set no limit on the total number of customers present."
-    return f"Turn an arrival away if the customers present, waiting or in service, total {limit}."
+    return f"Turn an arrival away if those waiting or in service total {limit} or more."
 
 
 def _label(system: System, place: Place, *, by_name: bool) -> str:
     positions = [system.position(name) for name in place.names]
-    labels = [_quoted(name) for name in place.names] if by_name else [f"#{m + 1}" for m in positions]
+    labels = (
+        [_quoted(name) for name in place.names] if by_name else [f"#{m + 1}" for m in positions]
+    )
     if len(labels) > 1 and positions == list(range(positions[0], positions[-1] + 1)):
         return f"{labels[0]}{' to ' if by_name else '-'}{labels[-1]}"
     return "/".join(labels)

@@ -26,6 +26,7 @@ _ATTRIBUTES = {
     "SplitPolicy": "system name shares",
     "PairwisePolicy": "system name singles pairs _links",
     "PooledPolicy": "system name ties limit chance tables",
+    "SimpleRule": "system name terms",
     "ShortestQueuePolicy": _PRIORITY,
     "ShortestDelayPolicy": _PRIORITY,
     "ListedPolicy": f"{_PRIORITY} tables",
