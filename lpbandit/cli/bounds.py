@@ -26,7 +26,7 @@ def bounds(system: Any, terms: bool, plot: str | None, as_json: bool, **settings
     if result.suboptimality is not None:
         if terms and not as_json:
             options.show_table("terms", result.suboptimality.terms, False, "\nTheorem 4's terms")
-        options.save_plot(plot, "terms", result.suboptimality)
+        options.save_plot(plot, "terms", result.suboptimality, system=system)
     elif plot is not None:
         failure = TooLargeError if result.light_traffic is not None else ModelError
         raise failure(f"{plot} was not drawn: there is no Theorem 4 bound, as the notes explain.")

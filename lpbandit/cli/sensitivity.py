@@ -26,4 +26,4 @@ def sensitivity(
     frame = lpbandit.sensitivity(options.with_targets(system, targets), **settings)
     title = f"Slopes of the optimal reward rate, {frame.attrs['reward_rate']:.8g}"
     options.show_table("slopes", frame, as_json, title, **frame.attrs)
-    options.save_plot(plot, "sensitivity", frame)
+    options.save_plot(plot, "sensitivity", frame, system=system)

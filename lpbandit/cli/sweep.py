@@ -112,7 +112,7 @@ def sweep(
         raise Error("Every point failed.", f"The first: {failures.iloc[0]}")
     if len(failures):
         click.echo(f"{len(failures)} of {len(frame)} points failed; see `error`.", err=True)
-    options.save_plot(plot, "sweep", frame)
+    options.save_plot(plot, "sweep", frame, system=system)
 
 
 def _grid(vary: Iterable[str]) -> dict[str, list[Any]]:

@@ -3,7 +3,9 @@
 from lpbandit.plot.bounds import ladder, relaxation, terms
 from lpbandit.plot.days import day
 from lpbandit.plot.fitting import fit
-from lpbandit.plot.routing import distribution, indices, policy
+from lpbandit.plot.index_curves import indices
+from lpbandit.plot.long_run import distribution
+from lpbandit.plot.routing import policy
 from lpbandit.plot.slopes import sensitivity
 from lpbandit.plot.studies import sweep, trade_off
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,92 +11,180 @@ from matplotlib.axes import Axes
 from lpbandit.model.system import System, as_system
 from lpbandit.plot import style
 from lpbandit.studies.comparison import Comparison, compare
+from lpbandit.support import wording
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
 
 _MOST_TERMS = 15
+_ROUNDING = 1e-9
 
 
 def relaxation(system: System, *, ax: Axes | None = None) -> Axes:
-    """R^opt(W) against the multiplier W, with its minimum REL at W*."""
+    """The upper bound that each price W of an admission gives, and the least of them, REL."""
     arms, offset = arms_of(as_system(system)), system.discard_cost_rate
     system.require_c1("The Lagrangian bound")
     best = lagrangian.best_price(arms)
     top = 1.1 * max(float(arm.indices(0)[0]) for arm in set(arms))
     prices = np.union1d(np.linspace(0, top if top > 0 else 1.0, 300), [best])
-    ax = style.axes(ax, "The Lagrangian bound", "multiplier W", "bound on the reward rate")
+    ax = style.axes(
+        ax,
+        "Whittle's relaxation: every price gives an upper bound",
+        style.in_money("price W of admitting a customer", system.units),
+        style.in_money_rate("bound on the reward rate", system.units),
+        "Each station may admit any arrival, whatever the others do, if it pays the price",
+    )
     curve = ax.plot(
         prices, [lagrangian.dual_gain(arms, w) - offset for w in prices], color=style.COLOURS[0]
     )
     bound = lagrangian.dual_gain(arms, best) - offset
     level = ax.axhline(bound, color=style.GREY, linestyle="--", linewidth=1)
     point = ax.plot(best, bound, "o", color=style.COLOURS[5], clip_on=False)
-    labels = ["Rᵒᵖᵗ(W)", f"REL = {bound:.5g}", f"W* = {best:.5g}"]
+    labels = [
+        "bound at each price",
+        f"least bound (REL): {wording.number(bound, 5)}",
+        f"best price (W*): {wording.number(best, 5)}",
+    ]
     style.legend(ax, [*curve, level, *point], labels)
     return ax
 
 
 def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
-    """INDEX, OPT, the bounds and REL on one scale. Given a system, it compares first."""
+    """The policies and the upper bounds on one scale, with the gaps written beside them.
+
+    Gaps are to the optimum or, without one, to the best bound. Given a system, it compares first.
+    """
     result = (
         comparison if isinstance(comparison, Comparison) else compare(comparison, pairwise=True)
     )
-    simulated = result.index_interval is not None
-    rungs = [
-        ("INDEX", result.index, "estimate" if simulated else "exact"),
-        ("OPT", result.optimum, "exact"),
-        ("best found", result.best, result._kinds.get("best")),
-        ("pairwise", result.pairwise, "upper bound"),
-        ("pooled", result.pooled, "upper bound"),
-        ("REL", result.relaxation, "upper bound"),
+    system = None if result.policy is None else result.policy.system
+    rungs, is_solved = _rungs(result), result.optimum is not None
+    mark = result.upper if result.optimum is None else result.optimum
+    note = "Gaps are to the optimum"
+    if not is_solved:
+        sure = " (95% confidence)" if _least_optimum(result, rungs) > result.lower else ""
+        note = f"The optimum lies in the shaded range{sure}. Gaps are to the best bound"
+    if system is not None:
+        note += ", in % of it"
+        note += " plus the cost of turning everyone away" if system.discard_cost_rate else ""
+    label = style.in_money_rate("reward rate", style.units_of(system))
+    ax = style.axes(ax, "What the policies earn, and what none can beat", label, "", note)
+    keys = {}
+    for height, (_, value, interval, is_bound) in enumerate(rungs):
+        kind = (
+            "upper bound" if is_bound else "simulated, with 95% interval" if interval else "exact"
+        )
+        look: dict[str, Any] = {"color": style.COLOURS[is_bound], "markersize": 8}
+        ax.hlines(height, mark, value, color=style.FAINT, linewidth=2)
+        if interval:
+            ax.hlines(height, *interval, color=look["color"], linewidth=4)
+            look["markerfacecolor"] = "white"
+        (keys[kind],) = ax.plot(value, height, "<" if is_bound else "o", **look)
+    ax.vlines(mark, 0, 1, transform=ax.get_xaxis_transform(), color=style.GREY, lw=0.8, zorder=0)
+    if not is_solved:
+        ax.axvspan(_least_optimum(result, rungs), mark, color=style.PALE, zorder=-1)
+    heights = range(len(rungs))
+    ax.set_yticks(heights, [rung.name for rung in rungs])
+    # In a column of their own, the figures cannot overlap however near the rungs are.
+    figures = ax.secondary_yaxis("right")
+    written = [
+        f"{wording.number(r.value, 6)}\n{_gap(system, r.value, mark)}".strip() for r in rungs
     ]
-    known = [(name, value, kind) for name, value, kind in rungs if value is not None]
-    drawn = sorted(known, key=lambda rung: rung[1])
-    ax = style.axes(ax, "From the index policy to the relaxation", "reward rate", "")
-    for height, (_, value, kind) in enumerate(drawn):
-        is_bound = kind == "upper bound"
-        ax.hlines(height, result.index, value, color=style.PALE, linewidth=4)
-        ax.plot(
-            value, height, "<" if is_bound else "o", color=style.COLOURS[is_bound], markersize=10
-        )
-        ax.annotate(
-            f"{value:.6g} ({kind})",
-            (value, height),
-            (0, 10),
-            textcoords="offset points",
-            ha="center",
-        )
-    if result.index_interval is not None:
-        ax.hlines(
-            [rung[0] for rung in drawn].index("INDEX"),
-            *result.index_interval,
-            color=style.COLOURS[0],
-        )
-    ax.set_yticks(range(len(drawn)), [name for name, _, _ in drawn])
-    ax.margins(x=0.22, y=0.2)
+    figures.set_yticks(heights, written, size=9)
+    figures.tick_params(length=0, pad=8)
+    figures.spines["right"].set_visible(False)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.06)
+    ax.set_ylim(-0.6, len(rungs) - 0.4)
     ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=5)
+    below: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": 4.2,
+    }
+    ax.legend(keys.values(), keys, ncols=3, frameon=False, fontsize=9, handletextpad=0, **below)
     return ax
 
 
-def terms(bound: Any, *, ax: Axes | None = None) -> Axes:
-    """The largest terms of a `suboptimality_bound`, in the order of the indices."""
+class _Rung(NamedTuple):
+    name: str
+    value: float
+    interval: tuple[float, float] | None = None
+    is_bound: bool = False
+
+
+def _rungs(result: Comparison) -> list[_Rung]:
+    """From the lowest to the highest."""
+    rungs = [_Rung("index policy", result.index, result.index_interval)]
+    if result.optimum is not None:
+        rungs.append(_Rung("optimal policy", result.optimum))
+    elif result.best is not None:
+        span = result.best_interval
+        rungs.append(
+            _Rung("best policy found", result.best, span if span and np.ptp(span) else None)
+        )
+    bounds = {
+        "pairwise bound": result.pairwise,
+        "pooled bound": result.pooled,
+        "Whittle's relaxation (REL)": result.relaxation,
+    }
+    known = {name: value for name, value in bounds.items() if value is not None}
+    if result.optimum is None and not any(_same(result.upper, value) for value in known.values()):
+        known["best bound found"] = result.upper
+    rungs += [_Rung(name, value, is_bound=True) for name, value in known.items()]
+    # A bound that meets the optimum may fall below it by rounding.
+    return sorted(rungs, key=lambda rung: (rung.is_bound, rung.value))
+
+
+def _least_optimum(result: Comparison, rungs: list[_Rung]) -> float:
+    simulated = [rung.interval[0] for rung in rungs if rung.interval]
+    return min(max([result.lower, *simulated]), result.upper)
+
+
+def _same(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=_ROUNDING)
+
+
+def _gap(system: System | None, value: float, mark: float) -> str:
+    if _same(value, mark):
+        return "no gap"
+    gap, side = abs(value - mark), "above" if value > mark else "below"
+    if system is None or not math.isfinite(percent := system.percent_of_gain(gap, mark)):
+        return f"{wording.number(gap, 3)} {side}"
+    return f"{wording.percent(percent)} {side}"
+
+
+def terms(bound: Any, *, system: System | None = None, ax: Axes | None = None) -> Axes:
+    """The largest terms of a `suboptimality_bound`, in the order of the indices.
+
+    Given the `system`, the labels use its units.
+    """
     import pandas as pd
 
     table = bound.terms[bound.terms["term"] > 1e-9 * bound.bound].reset_index(drop=True)
     largest = table.nlargest(_MOST_TERMS, "term").sort_index()
     labels = [
-        str(station) if pd.isna(count) else f"{station} at {int(count)}"
+        str(station).replace("discard", "turning away")
+        if pd.isna(count)
+        else f"{style.name(station)} with {int(count):,} present"
         for station, count in zip(largest["station"], largest["head_count"], strict=True)
     ]
     sizes = largest["term"].tolist()
     if len(largest) < len(table):
         labels.append("all others")
         sizes.append(table["term"].sum() - sum(sizes))
-    title = f"Theorem 4: the policy loses at most {bound.bound:.4g}"
-    ax = style.axes(ax, title, "part of the bound, in reward rate", "station and head count")
+    units = style.units_of(system)
+    ax = style.axes(
+        ax,
+        f"The policy loses at most {units.money_rate(bound.bound, hourly=False)}",
+        style.in_money_rate("part of that bound", units),
+        "",
+        "The bound (Theorem 4) by station and head count, from the highest index down",
+    )
     bars = ax.barh(range(len(sizes)), sizes, color=style.COLOURS[0])
-    ax.bar_label(bars, fmt="{:.3g}", padding=3)
+    ax.bar_label(bars, fmt=lambda size: wording.number(size, 3), padding=3, size=9)
     ax.set_yticks(range(len(sizes)), map(style.text, labels))
     ax.invert_yaxis()
-    ax.margins(x=0.15)
+    ax.margins(x=0.18)
+    ax.locator_params(axis="x", nbins=5)
     return ax

@@ -8,21 +8,29 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lpbandit.errors import ModelError
+from lpbandit.model.system import System
 from lpbandit.plot import style
-from lpbandit.support import checks
+from lpbandit.support import checks, wording
 
 if TYPE_CHECKING:
     from lpbandit.planning.days import SimulatedDays
 
 _MOST_TIME_LABELS = 9
 # The servers are drawn in this lower part of the picture, under the measure.
-_SERVERS_HEIGHT = 0.4
+_SERVERS_HEIGHT = 0.25
 
 
-def day(result: SimulatedDays, measure: str | None = None, *, ax: Axes | None = None) -> Axes:
+def day(
+    result: SimulatedDays,
+    measure: str | None = None,
+    *,
+    system: System | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """A measure through the day from `lpbandit.simulate_days`, with its target and the servers.
 
-    The default is the service level or, without one, the fraction lost.
+    The default is the service level or, without one, the fraction lost. Given the `system`, the
+    labels use its units.
     """
     if not hasattr(result, "by_day"):
         raise ModelError(
@@ -33,8 +41,12 @@ def day(result: SimulatedDays, measure: str | None = None, *, ax: Axes | None = 
     measure = measure or ("service_level" if "service_level" in table else "lost_fraction")
     checks.known_keys([measure], [name for name in table if f"{name}_low" in table])
     words, edges = measure.replace("_", " "), np.append(0, np.cumsum(table["length"]))
-    title = f"{words.capitalize()} by period, over {result.days:,} simulated days"
-    ax = style.axes(ax, title, "time of day" if "start" in table else "time", words)
+    title = f"{words.capitalize()} by period, over {wording.counted(result.days, 'simulated day')}"
+    units, share = style.units_of(system), style.share_words(measure)
+    clock = "time of day" if "start" in table else style.quantity("elapsed_time", units)
+    ax = style.axes(ax, title, clock, share or style.quantity(measure, units))
+    if share:
+        style.percent_ticks(ax.yaxis)
 
     # An average over customers says nothing of a period that has none.
     is_shown = (table["arrivals"] > 0) | (measure in ("utilisation", "reward_rate"))
@@ -50,6 +62,9 @@ def day(result: SimulatedDays, measure: str | None = None, *, ax: Axes | None = 
     ax.set_xlim(0, edges[-1])
     ax.use_sticky_edges = False
     ax.autoscale(axis="y")
+    bottom, top = ax.get_ylim()
+    ax.set_yticks([tick for tick in ax.get_yticks() if bottom <= tick <= top])
+    ax.set_ylim(top - (top - bottom) / (1 - _SERVERS_HEIGHT), top)
 
     behind = ax.twinx()
     servers = table["total_servers"]

@@ -57,7 +57,7 @@ def _arrivals(fitted: Fit, ax: Axes | None) -> Axes:
     hours = periods["length"].to_numpy() / 3600
     edges = np.append(0, hours.cumsum())
     days = fitted._counts[-_MOST_DAYS_DRAWN:] / hours
-    lines = ax.plot(edges[:-1] + hours / 2, days.T, ".", color="#BBBBBB", markersize=2, zorder=0)
+    lines = ax.plot(edges[:-1] + hours / 2, days.T, ".", color=style.FAINT, markersize=2, zorder=0)
     lines[0].set_label("single days")
     rate, low, high = (3600 * periods[f"arrival_rate{end}"] for end in ("", "_low", "_high"))
     band = f"{fitted.confidence:.0%} interval"
@@ -114,6 +114,6 @@ def _patience(fitted: Fit, ax: Axes | None) -> Axes:
     times, shares = np.append(0, curve.times), np.append(1, curve.still_waiting)
     ax.step(times, shares, where="post", color=_LOG, label="the log (Kaplan–Meier)")
     grid = np.linspace(0, times[-1], _POINTS)
-    ax.plot(grid, np.exp(-grid / fitted.mean_patience), color=_MODEL, label="exponential")
+    ax.plot(grid, np.exp(-grid / fitted.mean_patience), "--", color=_MODEL, label="exponential")
     ax.legend(frameon=False, loc="lower left")
     return ax

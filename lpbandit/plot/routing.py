@@ -1,51 +1,48 @@
-"""Pictures of indices, of policies, and of where a policy spends its time."""
+"""A map of a policy's decisions."""
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from lpbandit.bounds.indices import whittle_indices
-from lpbandit.errors import ModelError
+from lpbandit.errors import Error, ModelError
 from lpbandit.model.system import System, as_system
-from lpbandit.plot import style
+from lpbandit.plot import grid, style
+from lpbandit.plot.occupancy import Occupancy, occupancy
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike, as_policy
-from lpbandit.solver.long_run import joint_long_run
-from lpbandit.support import checks, states
-
-_MOST_LINES = 12
-# The axes end where states become this rare.
-_RARE = 1e-4
-Stations = Sequence[int | str]
+from lpbandit.support import budget, checks, wording
+from lpbandit.support.states import DISCARD
 
 
-def indices(system: System, up_to: int | None = None, *, ax: Axes | None = None) -> Axes:
-    """Each station's Whittle index by head count. Identical stations share a line."""
-    entries = as_system(system).declared
-    if up_to is None:
-        up_to = max(entry.service_places for entry in entries) + 9
-    table = whittle_indices(system, up_to)
-    ax = style.axes(ax, "Whittle indices", "head count", "index: what one more customer is worth")
-    firsts = np.cumsum([0, *(entry.count for entry in entries)])
-    lines = []
-    for number, first in enumerate(firsts[:-1]):
-        look = style.series(number) if number < _MOST_LINES else {"color": style.PALE, "zorder": 1}
-        lines += ax.plot(table.index, table.iloc[:, first], **look)
-    names = [e.name if e.count == 1 else f"{e.name} (×{e.count})" for e in entries[:_MOST_LINES]]
-    zero = ax.axhline(0, color=style.GREY, linestyle="--", linewidth=1)
-    top = float(table.max().max())
-    if top > 0:
-        # A holding cost sends the index to −∞, which would flatten the part that matters.
-        ax.set_ylim(max(ax.get_ylim()[0], -1.5 * top), 1.1 * top)
-    style.legend(ax, [*lines[:_MOST_LINES], zero], [*names, "discard"])
-    style.count_ticks(ax.xaxis)
-    return ax
+class _Look(NamedTuple):
+    fill: str
+    marker: str
+    words: str
+
+
+# The zoom leaves out this share of time at either end. It needs only a rough distribution.
+_TAIL, _MOST_STATES, _LOOKS = 5e-4, 200_000, 6_000
+_MOST_CELLS = 1_000_000
+_USUAL_SHARE = 0.99
+# Fills that also differ in grey: for the two stations on the axes, then for the commonest others.
+_FILLS, _MARKERS = ("#2A7FB8", "#F2B035", "#00543D", "#CC79A7"), "os^D"
+_ELSEWHERE = -2
+_LOOK_OF = {
+    DISCARD: _Look("#EDEDED", "X", "turns the customer away"),
+    _ELSEWHERE: _Look("#1A1A1A", "v", "sends to another station"),
+}
+# In points: about how wide the map is, and the largest marker.
+_MAP_WIDTH, _MARKER_WIDTH = 250, 7.0
+Chances = dict[int | None, float]
 
 
 def policy(
@@ -53,113 +50,191 @@ def policy(
     other: PolicyLike | None = None,
     *,
     system: System | None = None,
-    stations: Stations | None = None,
+    stations: grid.Stations | None = None,
     at: Mapping[int | str, int] | None = None,
     up_to: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Where an arrival goes in each state. Crosses mark the states where `other` differs.
+    """Where an arrival goes in each state. Markers show what `other` does where it differs.
 
-    The axes are two `stations`, by default the first two. The rest stand at the head counts in
-    `at`, by default with every server busy and no queue. A plain function needs `system`.
+    `at` fixes the head counts of some stations. The axes are one or two `stations`, by default
+    the first two that it leaves free, and any others have every server busy and no queue. The
+    axes cover the head counts that the policy uses, or 0 to `up_to`. A function needs `system`.
     """
     if system is None and not isinstance(policy, Policy):
         raise ModelError(
             "a function or table does not know its system.", "Pass system= as well.", key="system"
         )
     system = policy.system if system is None and isinstance(policy, Policy) else as_system(system)
-    rule, shown = as_policy(system, policy), _positions(system, stations)
-    state = [station.within_capacity(station.service_places) for station in system.stations]
-    for name, count in (at or {}).items():
-        state[system.position(name)] = checks.whole(f"at[{name!r}]", count, least=0)
-    reach = [cap + 2 for cap in rule.likely_caps(_RARE)]
-    if up_to is not None:
-        reach = [checks.whole("up_to", up_to)] * len(state)
-    sizes = [system.stations[m].within_capacity(reach[m]) + 1 for m in shown]
+    rule, fixed = as_policy(system, policy), _fixed(system, at)
     rival = None if other is None else as_policy(system, other)
+    shown = grid.positions(system, stations, fixed)
+    with budget.job("plot", None, False):
+        is_whole_map = len(shown) == len(system.stations) == 2
+        visits = _visits(system, rule, shown) if up_to is None or is_whole_map else None
+        window = _window(system, rule, shown, visits, up_to)
+        ours = _decisions(rule, shown, window, fixed)
+        theirs = ours if rival is None else _decisions(rival, shown, window, fixed)
 
-    choices = np.zeros((*sizes, 1)[:2], dtype=int)
-    random, different = [], []
-    for cell in np.ndindex(choices.shape):
-        for m, count in zip(shown, cell, strict=False):
-            state[m] = count
-        chances = rule.probabilities(state)
-        likeliest = max(chances, key=chances.__getitem__)
-        choices[cell] = len(state) if likeliest is None else likeliest
-        if len(chances) > 1:
-            random.append(cell)
-        if rival is not None and rival.probabilities(state) != chances:
-            different.append(cell)
+    cells = np.indices([len(side) for side in (*window, range(1))[:2]]).reshape(2, -1).T
+    cells += [side.start for side in (*window, range(1))[:2]]
+    choices = [_likeliest(chances) for chances in ours]
+    instead = {
+        cell: _instead(own, their)
+        for cell, (own, their) in enumerate(zip(ours, theirs, strict=True))
+        if own != their
+    }
+    looks = _looks(system, shown, [*choices, *instead.values()])
+    choices = [m if m in looks else _ELSEWHERE for m in choices]
+    used = [m for m in looks if m in choices]
+    title = f"Where {grid.policy_words(rule)} sends an arriving customer"
+    ax = grid.axes(ax, title, _slice_words(system, shown, fixed), system, shown)
+    fills = ListedColormap([looks[m].fill for m in used])
+    codes = np.array([used.index(m) for m in choices])
+    grid.paint(ax, window, codes, cmap=fills, vmin=-0.5, vmax=len(used) - 0.5)
+    entries: list[tuple[Any, str]] = [
+        (Patch(facecolor=looks[m].fill, edgecolor=style.FAINT, linewidth=0.5), looks[m].words)
+        for m in used
+    ]
+    if len(shown) == 1:
+        ax.yaxis.set_visible(False)
+        ax.spines["left"].set_visible(False)
+        ax.set_box_aspect(0.2)
+        ax.set_anchor("N")
+    if line := grid.mark_all_busy(ax, system, shown, window):
+        entries.append((line, grid.ALL_BUSY))
+    if is_whole_map and visits and not visits.looks and (line := _outline(ax, visits, window)):
+        entries.append((line, f"the system is in here at least {_USUAL_SHARE:.0%} of the time"))
 
-    rest = [f"{system.names[m]} at {n}" for m, n in enumerate(state) if m not in shown]
-    if len(rest) > 3:
-        rest[3:] = ["..."]
-    slice_text = f" ({', '.join(rest)})" if rest else ""
-    ax = _state_axes(ax, f"Where arrivals go: {rule}{slice_text}", system, shown)
-    used, codes = np.unique(choices, return_inverse=True)
-    order = [*shown, *(m for m in used.tolist() if m not in shown)]
-    colours = [style.PALE if m == len(state) else style.COLOURS[order.index(m) % 7] for m in used]
-    _grid(
-        ax,
-        codes.reshape(choices.shape),
-        cmap=ListedColormap(colours),
-        vmin=-0.5,
-        vmax=len(used) - 0.5,
-    )
-    handles: list[object] = [Patch(color=colour) for colour in colours]
-    labels = [(*system.names, "discard")[m] for m in used]
-    size = min(40.0, 12_000 / max(sizes) ** 2)
-    for cells, marker, label in ((random, "o", "at random"), (different, "x", f"{rival} differs")):
-        if cells:
-            across, up = zip(*cells, strict=True)
-            handles.append(ax.scatter(across, up, s=size, c="black", marker=marker, lw=1))
-            labels.append(label)
-    style.legend(ax, handles, labels)
-    return ax
-
-
-def distribution(
-    system: System, policy: PolicyLike, *, stations: Stations | None = None, ax: Axes | None = None
-) -> Axes:
-    """The joint stationary distribution of two `stations`' head counts, or bars for one."""
-    rule, shown = as_policy(as_system(system), policy), _positions(system, stations)
-    joint = joint_long_run(system, rule).distribution
-    joint = np.moveaxis(joint, shown, range(len(shown)))
-    joint = joint.sum(axis=tuple(range(len(shown), joint.ndim)))
-    seen = [np.flatnonzero(p > _RARE * p.max())[-1] for p in states.marginals(joint)]
-    joint = joint[tuple(slice(last + 2) for last in seen)]
-    ax = _state_axes(ax, f"Time in each state: {rule}", system, shown)
-    if joint.ndim == 1:
-        ax.bar(np.arange(len(joint)), joint, color=style.COLOURS[0])
-        ax.set_ylabel("fraction of time")
-        ax.yaxis.set_visible(True)
-    else:
-        mesh = _grid(ax, np.ma.masked_less(joint, 1e-14), cmap="Blues", vmin=0)
-        ax.set_facecolor(style.PALE)
-        ax.figure.colorbar(mesh, ax=ax, label="fraction of time (grey: never)")
-    return ax
-
-
-def _positions(system: System, stations: Stations | None) -> list[int]:
-    if stations is None:
-        return list(range(min(2, len(system.stations))))
-    shown = [system.position(s) for s in ([stations] if isinstance(stations, str) else stations)]
-    if len(shown) not in (1, 2) or len(set(shown)) < len(shown):
-        raise ModelError(
-            f"stations = {stations!r} cannot be drawn.", "Name one or two.", key="stations"
+    width = min(_MARKER_WIDTH, 0.7 * _MAP_WIDTH / max(map(len, window)))
+    if random := [cell for cell, chances in enumerate(ours) if len(chances) > 1]:
+        ax.scatter(
+            cells[random, 0], cells[random, 1], s=(1.4 * width) ** 2, c="white", marker="*", lw=0
         )
-    return shown
-
-
-def _state_axes(ax: Axes | None, title: str, system: System, shown: Sequence[int]) -> Axes:
-    labels = [f"head count at {system.names[m]}" for m in shown]
-    ax = style.axes(ax, title, labels[0], labels[1] if len(shown) > 1 else "")
-    ax.yaxis.set_visible(len(shown) > 1)
-    style.count_ticks(*(ax.xaxis, ax.yaxis)[: len(shown)])
+        entries.append((_key("*", "white"), "draws lots; the colour is its likeliest choice"))
+    if rival is not None:
+        verb = "instead" if instead else "agrees everywhere here"
+        entries.append((None, f"T{grid.policy_words(rival)[1:]} {verb}"))
+    for choice, (fill, marker, words) in looks.items():
+        if marked := [c for c, m in instead.items() if (m if m in looks else _ELSEWHERE) == choice]:
+            edge: dict[str, Any] = {"edgecolors": "black", "linewidths": 0.08 * width}
+            ax.scatter(
+                cells[marked, 0], cells[marked, 1], s=width**2, c=fill, marker=marker, **edge
+            )
+            entries.append((_key(marker, fill), words))
+    style.legend(ax, *zip(*entries, strict=True))  # type: ignore[arg-type]
     return ax
 
 
-def _grid(ax: Axes, cells: np.ndarray, **colouring: Any) -> Any:
-    edges = [np.arange(size + 1) - 0.5 for size in cells.shape]
-    lines = 0.4 if max(cells.shape) <= 60 else 0.0
-    return ax.pcolormesh(*edges, cells.T, edgecolors="white", linewidth=lines, **colouring)
+def _fixed(system: System, at: Mapping[int | str, int] | None) -> dict[int, int]:
+    if at is not None and not isinstance(at, Mapping):
+        raise ModelError(
+            f"at = {checks.shown(at)} does not name stations.",
+            f"Give head counts by station, such as at={{{system.names[-1]!r}: 1}}.",
+            key="at",
+        )
+    fixed: dict[int, int] = {}
+    for name, given in (at or {}).items():
+        m, count = system.position(name), checks.whole(f"at[{name!r}]", given, least=0)
+        room = system.stations[m].room
+        if room is not None and count > room:
+            reason = f"at[{name!r}] = {count} is more than the station can hold."
+            raise ModelError(reason, f"Give at most {room}.", key="at")
+        if fixed.setdefault(m, count) != count:
+            reason = f"at= gives {system.names[m]!r} two head counts."
+            raise ModelError(reason, "Give one.", key="at")
+    return fixed
+
+
+def _visits(system: System, rule: Policy, shown: Sequence[int]) -> Occupancy | None:
+    try:
+        return occupancy(system, rule, shown, _MOST_STATES, _LOOKS, seed=0)
+    except Error:
+        # An unstable policy, or a table with states missing, has no long run but still has a map.
+        return None
+
+
+def _window(
+    system: System, rule: Policy, shown: Sequence[int], visits: Occupancy | None, up_to: int | None
+) -> list[range]:
+    stations = [system.stations[m] for m in shown]
+    if up_to is not None:
+        window = [range(s.within_capacity(checks.whole("up_to", up_to)) + 1) for s in stations]
+    elif visits is None:
+        caps = rule.likely_caps(_TAIL)
+        window = [grid.side(s, 0, caps[m]) for s, m in zip(stations, shown, strict=True)]
+    else:
+        window = [grid.side(s, *visits.span(axis, _TAIL)) for axis, s in enumerate(stations)]
+    if (size := math.prod(map(len, window))) > _MOST_CELLS:
+        raise ModelError(
+            f"a map of {size:,} states is too large to draw.",
+            "Give a smaller up_to=, or name one station in stations=.",
+            key="up_to",
+        )
+    return window
+
+
+def _decisions(
+    rule: Policy, shown: Sequence[int], window: Sequence[range], fixed: Mapping[int, int]
+) -> list[Chances]:
+    busy = [station.within_capacity(station.service_places) for station in rule.system.stations]
+    state, decisions = [fixed.get(m, count) for m, count in enumerate(busy)], []
+    for cell in np.ndindex(*map(len, window)):
+        budget.tick()
+        for m, side, place in zip(shown, window, cell, strict=True):
+            state[m] = side[place]
+        decisions.append(rule.probabilities(state))
+    return decisions
+
+
+def _likeliest(chances: Chances) -> int:
+    choice = max(chances, key=chances.__getitem__)
+    return DISCARD if choice is None else choice
+
+
+def _instead(ours: Chances, theirs: Chances) -> int:
+    """The decision that the other policy makes more often than this one."""
+    return _likeliest({m: chance - ours.get(m, 0.0) for m, chance in theirs.items()})
+
+
+def _looks(system: System, shown: Sequence[int], choices: Sequence[int]) -> dict[int, _Look]:
+    """How each decision is drawn. Stations past the fills share one."""
+    others = [m for m, _ in Counter(choices).most_common() if m != DISCARD and m not in shown]
+    looks = {
+        m: _Look(fill, marker, f"sends to {style.name(system.names[m])}")
+        for m, fill, marker in zip([*shown, *others], _FILLS, _MARKERS, strict=False)
+    }
+    return looks | {m: _LOOK_OF[m] for m in (_ELSEWHERE, DISCARD)}
+
+
+def _slice_words(system: System, shown: Sequence[int], fixed: Mapping[int, int]) -> str:
+    held = [f"{count:,} at {style.name(system.names[m])}" for m, count in fixed.items()]
+    rest = [style.name(n) for m, n in enumerate(system.names) if m not in shown and m not in fixed]
+    parts = [wording.listed(held)] if held else []
+    if rest:
+        where = wording.listed(rest) if len(rest) <= 3 else f"the {len(rest):,} other stations"
+        parts.append(f"every server busy and no queue at {where}")
+    return f"With {', and '.join(parts)}" if parts else ""
+
+
+def _outline(ax: Axes, visits: Occupancy, window: Sequence[range]) -> Any:
+    """Draw round the fewest states that hold `_USUAL_SHARE` of the time, if the map has them."""
+    shares = np.nan_to_num(visits.over(window))
+    ranked = np.sort(shares, axis=None)[::-1]
+    needed = int(np.searchsorted(np.cumsum(ranked), _USUAL_SHARE))
+    if needed == len(ranked):
+        return None
+    inside = np.pad(shares >= ranked[needed], 1)
+    corner = np.array([side.start for side in window]) - 0.5
+    points = []
+    for axis, along in enumerate(([0, 1], [1, 0])):
+        for edge in np.argwhere(np.diff(inside, axis=axis)):
+            points += [corner + edge - along, corner + edge, [np.nan, np.nan]]
+    line = Line2D(*np.transpose(points), color="black", linewidth=1.6, clip_on=False)
+    return ax.add_artist(line)
+
+
+def _key(marker: str, fill: str) -> Line2D:
+    """A marker for the legend, which stays legible however small those on the map are."""
+    look: dict[str, Any] = {"markerfacecolor": fill, "markeredgecolor": "black", "mew": 0.6}
+    return Line2D([], [], marker=marker, linestyle="none", markersize=_MARKER_WIDTH, **look)

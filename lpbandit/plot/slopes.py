@@ -16,11 +16,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def sensitivity(slopes: pd.DataFrame | System, most: int = 15, *, ax: Axes | None = None) -> Axes:
+def sensitivity(
+    slopes: pd.DataFrame | System,
+    most: int = 15,
+    *,
+    system: System | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """What a rise or fall of 1% in each number does to the optimum, for the `most` that do most.
 
     `slopes` comes from `lpbandit.sensitivity`, or is a system. At a tie, the two bars differ in
-    length. A number that is 0 has no percentage, and is left out.
+    length. A number that is 0 has no percentage, and is left out. Given the `system` as well as
+    its slopes, the labels use its units.
     """
     most = checks.whole("most", most)
     frame = study.sensitivity(slopes) if isinstance(slopes, System) else slopes
@@ -32,13 +39,18 @@ def sensitivity(slopes: pd.DataFrame | System, most: int = 15, *, ax: Axes | Non
     frame = frame[frame["value"] != 0]
     changes = frame[["slope_up", "slope_down"]].mul(frame["value"] / 100, axis=0) * [1, -1]
     order = changes.abs().max(axis=1).dropna().nlargest(most).index[::-1]
-    ax = style.axes(ax, "What moves the optimum", "change in the optimal reward rate", "")
+    units = style.units_of(slopes if isinstance(slopes, System) else system)
+    label = style.in_money_rate("change in the optimal reward rate", units)
+    note = "Each number is changed alone; the bars follow the optimum's slope"
+    ax = style.axes(ax, "What moves the optimum most", label, "", note)
     handles = []
     for side, colour, offset in zip(changes, style.COLOURS, (0.19, -0.19), strict=False):
         places = [place + offset for place in range(len(order))]
         handles.append(ax.barh(places, changes.loc[order, side].fillna(0), 0.38, color=colour))
     sides = frame.loc[order, "sides"]
-    labels = [key if side == "both" else f"{key} ({side})" for key, side in sides.items()]
+    labels = [
+        style.words(key) + ("" if side == "both" else f" ({side})") for key, side in sides.items()
+    ]
     ax.set_yticks(range(len(order)), [style.text(label) for label in labels])
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     ax.grid(axis="x", color=style.PALE)

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 
 from lpbandit.errors import ModelError
+from lpbandit.model.system import System
 from lpbandit.plot import style
-from lpbandit.support import checks
+from lpbandit.support import checks, wording
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _OUTCOMES = ("gap_percent", "max_gap_percent", "reward_rate", "bound", "value")
+_OUTCOME_WORDS = {"gap_percent": "gap to the optimum", "max_gap_percent": "greatest possible gap"}
+_MOST_NAMED = 10
 
 
 def sweep(
@@ -22,13 +29,18 @@ def sweep(
     y: str | None = None,
     by: str | None = None,
     *,
+    system: System | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Column `y` of a sweep against column `x`, with a line for each value of column `by`.
 
     The defaults are the gap, the first thing varied and the second. Where further things vary,
-    each point is a dot and the line follows their median.
+    each point is a dot and the line follows their median. Given the `system`, the labels use its
+    units.
     """
+    import pandas as pd
+    from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
     varied = frame.attrs.get("varied", list(frame.columns[:1]))
     outcomes = [name for name in _OUTCOMES if name in frame and frame[name].notna().any()]
     if y is None and not outcomes:
@@ -36,34 +48,94 @@ def sweep(
     x, y = x or varied[0], y or outcomes[0]
     by = by or next((name for name in varied if name != x), None)
     checks.known_keys([x, y, *([by] if by else [])], list(frame.columns))
-    label = {"gap_percent": "gap to the optimum (%)"}.get(y, _words(y))
-    ax = style.axes(ax, f"{label[0].upper()}{label[1:]} by {_words(x)}", _words(x), label)
-    groups = list(frame.groupby(by)) if by else [("", frame)]
+    units = style.units_of(system)
+    subject = _OUTCOME_WORDS.get(y) or style.words(y)
+    ax = style.axes(
+        ax,
+        f"{subject[0].upper()}{subject[1:]} by {style.words(x)}",
+        style.quantity(x, units),
+        f"{subject} (%)" if y in _OUTCOME_WORDS else style.quantity(y, units),
+        _sweep_note(frame, y, [name for name in varied if name not in (x, by)]),
+    )
+    is_scale = is_numeric_dtype(frame[x]) and not is_bool_dtype(frame[x])
+    places = frame[x]
+    if not is_scale:
+        codes, names = frame[x].astype(str).factorize()
+        places = pd.Series(codes, frame.index)
+        every = math.ceil(len(names) / _MOST_NAMED)
+        labels = [style.text(style.name(name)) for name in names[::every]]
+        ax.set_xticks(range(0, len(names), every), labels, rotation=20, ha="right")
+    elif (places % 1 == 0).all():
+        style.count_ticks(ax.xaxis)
+    points = pd.DataFrame({"x": places, "y": frame[y]})
+    groups = list(points.groupby(frame[by])) if by else [("", points)]
+    scale = None
+    if by and len(groups) > _MOST_NAMED and is_numeric_dtype(frame[by]):
+        scale = ScalarMappable(Normalize(frame[by].min(), frame[by].max()), "viridis")
     lines = []
-    for number, (_, rows) in enumerate(groups):
-        look, middle = style.series(number), rows.groupby(x)[y].median()
+    for number, (value, rows) in enumerate(groups):
+        look = style.series(number) if number < _MOST_NAMED else {"color": style.FAINT, "zorder": 1}
+        if scale is not None:
+            look = {"color": scale.to_rgba(np.array(value))}
+        middle = rows.groupby("x")["y"].median()
         lines += ax.plot(middle.index, middle, **look)
         if len(middle) < len(rows):
-            ax.scatter(rows[x], rows[y], 8, look["color"], alpha=0.4, linewidths=0)
-    if by:
-        style.legend(ax, lines, [value for value, _ in groups], _words(by))
+            ax.scatter(rows["x"], rows["y"], 8, color=look["color"], alpha=0.4, linewidths=0)
+    if by and scale is not None:
+        ax.figure.colorbar(scale, ax=ax, label=style.text(style.quantity(by, units)))
+    elif by:
+        labels = [f"{v:g}" if isinstance(v, float) else style.name(v) for v, _ in groups]
+        if len(labels) > _MOST_NAMED:
+            labels[_MOST_NAMED:] = [f"{len(labels) - _MOST_NAMED:,} more"]
+        style.legend(ax, lines[: len(labels)], labels, style.quantity(by, units))
+    ax.grid(color=style.PALE)
+    ax.set_axisbelow(True)
     return ax
 
 
-def trade_off(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The reward rate against a target's limit, from `lpbandit.trade_off`."""
-    target = curve.columns[0]
-    ax = style.axes(ax, "What the target costs", f"limit: {target}", "optimal reward rate")
+def _sweep_note(frame: pd.DataFrame, y: str, also_varied: list[str]) -> str:
+    notes = []
+    if y in _OUTCOME_WORDS:
+        notes.append("As a percentage of the optimum plus the cost of turning everyone away")
+    if also_varied:
+        notes.append(
+            f"Lines follow the median over {wording.listed(map(style.words, also_varied))}"
+        )
+    if missing := int(frame[y].isna().sum()):
+        notes.append(f"No value for {missing:,} of {wording.counted(len(frame), 'scenario')}")
+    return ". ".join(notes)
+
+
+def trade_off(curve: pd.DataFrame, *, system: System | None = None, ax: Axes | None = None) -> Axes:
+    """The reward rate against a target's limit, from `lpbandit.trade_off`.
+
+    Given the `system`, the labels use its units.
+    """
+    if not {"feasible", "reward_rate"} <= set(getattr(curve, "columns", ())):
+        raise ModelError(
+            f"{checks.shown(curve)} is not a trade-off.", "Give what lpbandit.trade_off returns."
+        )
+    target, units = curve.columns[0], style.units_of(system)
+    owner, _, key = target.rpartition(".")
+    end, _, measure = key.partition("_")
+    share = style.share_words(measure)
+    limit = (
+        f"{'lower' if end == 'min' else 'upper'} limit on {share or style.quantity(measure, units)}"
+    )
+    ax = style.axes(
+        ax,
+        "What the target costs",
+        f"{style.name(owner)}: {limit}" if owner else limit,
+        style.in_money_rate("optimal reward rate", units),
+    )
+    if share:
+        style.percent_ticks(ax.xaxis)
     met = curve[curve["feasible"]].sort_values(target)
     handles = ax.plot(met[target], met["reward_rate"], **style.series(0))
-    for limit in curve.loc[~curve["feasible"], target]:
-        handles[1:] = [ax.axvline(limit, color=style.COLOURS[5], linestyle=":")]
+    for unmet in curve.loc[~curve["feasible"], target]:
+        handles[1:] = [ax.axvline(unmet, color=style.COLOURS[5], linestyle=":")]
     if len(handles) > 1:
         style.legend(ax, handles, ["optimum", "cannot be met"])
+    ax.ticklabel_format(axis="y", useOffset=False)
     ax.grid(color=style.PALE)
     return ax
-
-
-def _words(column: str) -> str:
-    owner, dot, key = column.rpartition(".")
-    return f"{owner}{': ' if dot else ''}{key.replace('_', ' ')}"

@@ -1,35 +1,104 @@
-"""The look that all pictures share."""
+"""The look and the words that all pictures share."""
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from lpbandit.model.system import System, as_system
+from lpbandit.support.wording import Units
+
 SIZE = (7.5, 4.4)
-# Okabe and Ito's colours stay distinct under every common colour blindness.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
+# Okabe and Ito's colours stay distinct under every common colour blindness. Their yellow is too
+# faint for a line, so an olive stands in for it. In grey, markers and dashes tell lines apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999933", "#000000")
 MARKERS = "os^Dv<>P"
-GREY, PALE = "#666666", "#E4E4E4"
+GREY, FAINT, PALE = "#595959", "#BBBBBB", "#E4E4E4"
+SMALL = 8.5
+
+# In characters: what fits beside a legend in a picture of the usual size.
+_LONGEST_NAME, _TITLE_WIDTH, _NOTE_WIDTH, _LEGEND_WIDTH, _AXIS_WIDTH = 24, 58, 84, 28, 44
+_MEASURES = {
+    "abandon_fraction": "arrivals who abandon",
+    "discard_fraction": "arrivals turned away",
+    "lost_fraction": "arrivals lost",
+    "service_level": "arrivals served in time",
+    "share": "share of arrivals",
+    "utilisation": "servers busy",
+}
 
 
-def axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
-    """The user's Axes or new ones, labelled."""
+def axes(ax: Axes | None, title: str, x: str, y: str, note: str = "") -> Axes:
+    """The user's Axes or new ones, labelled. The `note` goes under the title, in small print."""
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
-    ax.set_title(text(title), loc="left")
-    ax.set(xlabel=text(x), ylabel=text(y))
+    note = text(note, _NOTE_WIDTH)
+    lines = len(note.splitlines())
+    ax.set_title(text(title, _TITLE_WIDTH), loc="left", pad=7 + 1.3 * SMALL * lines)
+    if note:
+        place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+        ax.annotate(note, (0, 1), (0, 4), va="bottom", color=GREY, size=SMALL, **place)
+    ax.set(xlabel=text(x), ylabel=text(y, _AXIS_WIDTH))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def text(label: object) -> str:
-    """Dollar signs in a station's name are not the start of a formula."""
-    return str(label).replace("$", r"\$")
+def text(label: object, width: int | None = None) -> str:
+    """In lines of at most `width`. Dollar signs in a name are not the start of a formula."""
+    plain = str(label) if width is None else textwrap.fill(str(label), width)
+    return plain.replace("$", r"\$")
+
+
+def name(given: object) -> str:
+    """A user's name on one line. A long one keeps both ends, since like names differ at either."""
+    line, half = " ".join(str(given).split()), _LONGEST_NAME // 2
+    return line if len(line) <= _LONGEST_NAME else f"{line[:half]}…{line[1 - half :]}"
+
+
+def words(key: str) -> str:
+    """A key such as `fast.service_rate`, as "fast: service rate"."""
+    owner, dot, field = str(key).rpartition(".")
+    return f"{name(owner)}{': ' if dot else ''}{field.replace('_', ' ')}"
+
+
+def units_of(system: System | None) -> Units:
+    return Units() if system is None else as_system(system).units
+
+
+def in_money(label: str, units: Units) -> str:
+    return f"{label} ({name(units.money_unit)})" if units.money_unit else label
+
+
+def in_money_rate(label: str, units: Units) -> str:
+    """Such as "reward rate (euros per second)"."""
+    if not (units.money_unit or units.time_unit):
+        return label
+    return f"{label} ({name(units.money_unit or '')} {units.per_time})".replace("( ", "(")
+
+
+def quantity(key: str, units: Units) -> str:
+    """An axis label for a measure or a model's key, with its unit if the model names one."""
+    field = str(key).rpartition(".")[2]
+    if field in ("reward_rate", "optimum", "index", "relaxation", "pooled", "bound", "upper"):
+        return in_money_rate(words(key), units)
+    if field.endswith(("reward", "_penalty")):
+        return in_money(words(key), units)
+    if units.time_name and field.endswith("_rate"):
+        return f"{words(key)} ({units.per_time})"
+    if units.time_name and field.endswith(("_wait", "_time", "_patience")):
+        return f"{words(key)} ({units.duration(2).removeprefix('2 ')})"
+    return words(key)
+
+
+def share_words(measure: str) -> str | None:
+    """What a measure is the share of, or `None` if it is no share."""
+    return _MEASURES.get(measure)
 
 
 def series(number: int) -> dict[str, Any]:
@@ -40,12 +109,30 @@ def series(number: int) -> dict[str, Any]:
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], title: str = "") -> None:
-    """A legend beside the picture, where it hides nothing."""
-    shown = [text(label) for label in labels]
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0)}
-    ax.legend(handles, shown, title=text(title), frameon=False, alignment="left", **place)
+    """A legend beside the picture, where it hides nothing. A handle of `None` makes a heading."""
+    from matplotlib.patches import Patch
+
+    made = ax.legend(
+        [Patch(visible=False) if handle is None else handle for handle in handles],
+        [text(label, _LEGEND_WIDTH) for label in labels],
+        title=text(title, _LEGEND_WIDTH),
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1.0),
+        borderaxespad=0.2,
+        frameon=False,
+        alignment="left",
+        fontsize=9,
+        title_fontsize=9,
+    )
+    for handle, label in zip(handles, made.get_texts(), strict=True):
+        if handle is None:
+            label.set_fontweight("bold")
 
 
 def count_ticks(*axis: Any) -> None:
     for one in axis:
-        one.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        one.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+
+
+def percent_ticks(axis: Any) -> None:
+    axis.set_major_formatter(lambda fraction, _: f"{round(100 * fraction, 10) + 0.0:g}%")

@@ -166,4 +166,4 @@ def test_command_and_picture(tmp_path):
         label.get_text(): bar
         for label, bar in zip(ax.get_yticklabels(), ax.patches[:3], strict=True)
     }
-    assert bars["arrival_rate"].get_width() == pytest.approx(0.02 * 0.636678, rel=1e-5)
+    assert bars["arrival rate"].get_width() == pytest.approx(0.02 * 0.636678, rel=1e-5)
