@@ -33,6 +33,7 @@ _HOMES = {
     "studies.ranking": ("best_policy", "rank_policies"),
     "bounds.pooled": ("pooled_bound",),
     "bounds.relaxation": ("relax",),
+    "reporting": ("report",),
     "planning.staffing": ("staff",),
     "solver.shared_queue": ("shared_queue",),
     "studies.sensitivity": ("sensitivity",),

@@ -27,6 +27,7 @@ _COMMANDS = (
     "rank",
     "staff",
     "plan",
+    "report",
     "sweep",
     "fit",
     "export",

@@ -9,6 +9,7 @@ import click
 import lpbandit
 from lpbandit.cli import options
 from lpbandit.cli.fit import log_argument, require_distinct
+from lpbandit.cli.report import report_option
 
 
 @click.command()
@@ -33,6 +34,7 @@ from lpbandit.cli.fit import log_argument, require_distinct
 @click.option("--days", type=int, default=500, show_default=True, help="Simulate at least these.")
 @click.option("--seed", type=int, default=1, show_default=True, help="Of the simulation.")
 @options.file_option("--output", help="Write the CSV here, not to standard output.")
+@report_option
 @options.time_limit_option
 @options.json_option
 @options.progress_option
@@ -42,6 +44,7 @@ def plan(
     teams: str,
     targets: tuple[str, ...],
     output: str | None,
+    report: str | None,
     time_limit: float | None,
     as_json: bool,
     **settings: Any,
@@ -71,3 +74,5 @@ def plan(
     else:
         click.echo(f"{result!r}\n", err=True)
         options.echo(csv_text(result.periods).rstrip("\n"))
+    if report is not None:
+        lpbandit.report(result, report)

@@ -8,6 +8,7 @@ import click
 
 import lpbandit
 from lpbandit.cli import options
+from lpbandit.cli.report import report_option
 
 
 @click.command()
@@ -36,11 +37,17 @@ from lpbandit.cli import options
 )
 @click.option("--seed", type=int, default=1, help="For plans that are checked by simulation.")
 @options.file_option("--output", help="Write the servers as CSV, with a row for each period.")
+@report_option
 @options.time_limit_option
 @options.json_option
 @options.progress_option
 def staff(
-    system: Any, targets: tuple[str, ...], output: str | None, as_json: bool, **settings: Any
+    system: Any,
+    targets: tuple[str, ...],
+    output: str | None,
+    report: str | None,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Choose the servers that meet the targets at least cost."""
     import pandas as pd
@@ -55,3 +62,5 @@ def staff(
     if output is not None:
         one_row = {f"{entry.name}.servers": [entry.servers] for entry in result.system.declared}
         write_csv(pd.DataFrame(one_row) if result.periods is None else result.periods, output)
+    if report is not None:
+        lpbandit.report(result, report)

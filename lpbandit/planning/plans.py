@@ -47,6 +47,7 @@ class DayPlan(Result):
     periods: pd.DataFrame
     fit: Fit
     warnings: tuple[str, ...]
+    _system: System
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         names = {name: name.removesuffix(".servers") for name in _server_columns(self.periods)}
@@ -117,6 +118,7 @@ def plan_day(
         intervals=simulated.intervals.filter(_SIMULATED, axis=0).rename_axis("measure"),
         periods=_period_table(staffing, simulated),
         fit=fitted,
+        _system=system,
         warnings=(*_missed_targets(system, simulated), *simulated._notes()),
     )
 

@@ -17,7 +17,7 @@ MOST_LINES = 8
 # Joins the words of one name while a sentence is wrapped.
 _GLUE = "\0"
 _LONGEST_LABEL = 60
-_NUMBERED = "Here #1 is the first station that the model lists, #2 the second, and so on."
+NUMBERED = "Here #1 is the first station that the model lists, #2 the second, and so on."
 
 
 def _speed(station: Station) -> float:
@@ -71,13 +71,14 @@ class NamedTerms:
             return ["Turn every arrival away."]
         labels = [_label(system, place, by_name=True) for place in self.listed]
         if all(len(label) <= _LONGEST_LABEL and label.isprintable() for label in labels):
-            lines = _wrapped(self._steps(system, [x.replace(" ", _GLUE) for x in labels]))
-            if len(lines) <= MOST_LINES:
-                return lines
+            glued = [label.replace(" ", _GLUE) for label in labels]
+            for is_terse in (False, True):
+                if len(lines := _wrapped(self._steps(system, glued, is_terse))) <= MOST_LINES:
+                    return lines
         labels = [_label(system, place, by_name=False) for place in self.listed]
-        return [*_wrapped(self._steps(system, labels)), _NUMBERED]
+        return [*_wrapped(self._steps(system, labels, is_terse=True)), NUMBERED]
 
-    def _steps(self, system: System, labels: list[str]) -> list[str]:
+    def _steps(self, system: System, labels: list[str], is_terse: bool) -> list[str]:
         def beside(values: Iterable[float | None]) -> str:
             pairs = zip(labels, values, strict=True)
             return ", ".join(f"{label}{_GLUE}({x:.15g})" for label, x in pairs if x is not None)
@@ -98,7 +99,7 @@ class NamedTerms:
                 choice = f"the lowest {queue}; the earlier wins a tie."
             else:
                 choice = f"the lowest ({queue} + 1) / weight; the earlier wins a tie. Weights"
-                if len(beside(weights)) <= WIDTH // 2:
+                if not is_terse:
                     choice += f": {beside(weights)}."
                 else:
                     choice += f", in the same order: {', '.join(f'{x:.15g}' for x in weights)}."

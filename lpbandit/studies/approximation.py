@@ -157,7 +157,7 @@ def _with_targets(system: System, seed: int, allowance: budget.Allowance) -> App
     )
 
 
-def _achieved(run: Evaluation | Simulation, target: Target) -> tuple[float, float, float]:
+def achieved(run: Evaluation | Simulation, target: Target) -> tuple[float, float, float]:
     """The measure that a target limits, and the ends of its interval."""
     if target.station is None:
         value = getattr(run, target.measure)
@@ -174,7 +174,7 @@ def _achieved(run: Evaluation | Simulation, target: Target) -> tuple[float, floa
 
 
 def _is_missed(run: Simulation, target: Target) -> bool:
-    value, low, high = _achieved(run, target)
+    value, low, high = achieved(run, target)
     # An interval can reach down to 0 though the run itself has shown that the measure is above it.
     low = value if target.limit == 0 else low
     return low > target.limit if target.is_maximum else high < target.limit
@@ -199,8 +199,8 @@ def _result(
         for key in measures
         if (value := getattr(run, key)) is not None
     }
-    rows = {t.name: (t.limit, *_achieved(run, t)) for t in system.targets.limits}
-    achieved = pd.DataFrame.from_dict(rows, "index", columns=["limit", "achieved", "low", "high"])
+    rows = {t.name: (t.limit, *achieved(run, t)) for t in system.targets.limits}
+    reached = pd.DataFrame.from_dict(rows, "index", columns=["limit", "achieved", "low", "high"])
     # An estimate may lie above the bound by chance, and an exact value by rounding.
     width = system.percent_of_gain(max(upper - interval[0], 0.0), upper)
     confidence = "" if is_exact else ", at 95% confidence"
@@ -215,7 +215,7 @@ def _result(
         seed=seed,
         policy=policy,
         bounds=dict(bounds),
-        targets=achieved.rename_axis("target") if rows else None,
+        targets=reached.rename_axis("target") if rows else None,
         stations=run.stations,
         notes=() if not isinstance(run, Simulation) or run.settled else (_TOO_SHORT,),
     )

@@ -58,18 +58,20 @@ def simple_rule(
 
 
 def measured_rule(
-    system: System, seed: int
+    system: System, seed: int, search_seconds: float = 0.0
 ) -> tuple[SimpleRule, Evaluation | Simulation, Candidates]:
-    """The rule, its measures, and the policies and bounds that were found on the way."""
+    """The rule, its measures, and the policies and bounds that were found on the way.
+
+    With `search_seconds`, those go on better policies and bounds however little the rule loses.
+    """
     found = Candidates(system.with_targets({}), budget.Allowance(math.inf))
     terms = _Search(system, seed, found.least_bound[1]).best()
-    # Fresh random numbers, since the winner of a search is flattered by its luck.
-    run = measures_of(system, SimpleRule(system, terms), seed + _MOST_ROUNDS + 1)
+    run = measures_of(system, SimpleRule(system, terms), seed)
     budget.tick("bounding")
     found.add_optimum(math.inf, _SOLVED_STATES)
     rule = SimpleRule(system, terms, _loss(run, found))
-    if OPTIMAL not in found.policies and rule.loss_percent > _SMALL_LOSS:
-        found.add_for_large_system(min(_BOUND_SECONDS, budget.seconds_left() / 2))
+    if OPTIMAL not in found.policies and (search_seconds or rule.loss_percent > _SMALL_LOSS):
+        found.add_for_large_system(min(search_seconds or _BOUND_SECONDS, budget.seconds_left() / 2))
         rule = SimpleRule(system, terms, _loss(run, found))
     return rule, run, found
 
@@ -80,7 +82,8 @@ def measures_of(system: System, policy: Policy, seed: int) -> Evaluation | Simul
     exact = budget.attempt(lambda: long_run(system, policy), states=_EVALUATED_STATES)
     if not isinstance(exact, Error):
         return evaluation_of(exact)
-    options = RunOptions.checked(_LAST_ARRIVALS, seed)
+    # Not the search's random numbers, since its winner is flattered by its luck.
+    options = RunOptions.checked(_LAST_ARRIVALS, seed + _MOST_ROUNDS + 1)
     experiment = simulate_stable(system, {policy.name: policy}, options)[1]
     return simulation_of(experiment, *experiment.estimators(0))
 

@@ -32,6 +32,7 @@ CALLS = {
     "relax": lb.relax,
     "relax with targets": lambda s, **limit: lb.relax(s, targets=TARGETS, **limit),
     "relax of order 2": lambda s, **limit: lb.relax(s, 2, **limit),
+    "report": lambda s, **limit: lb.report(s, "page.html", **limit),
     "shared_queue": lb.shared_queue,
     "simple_rule": lb.simple_rule,
     "simulate": lambda s, **limit: lb.simulate(s, lb.policies.shortest_queue(s), **limit),
@@ -71,7 +72,8 @@ def test_every_function_with_a_time_limit_is_listed():
 
 
 @pytest.mark.parametrize("call", CALLS)
-def test_each_function_stops_at_its_deadline(call, fake_clock):
+def test_each_function_stops_at_its_deadline(call, fake_clock, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     stopped = 0
     for make in AWKWARD.values():
         system, limit, started = make(), 2.5 * fake_clock.step, fake_clock.now

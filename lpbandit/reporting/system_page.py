@@ -1,0 +1,233 @@
+"""The page of a system: the simple rule, its service, and the alternatives."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+from typing import Any
+
+from lpbandit import plot
+from lpbandit.errors import Error
+from lpbandit.model.system import System
+from lpbandit.policies.simple import SimpleRule
+from lpbandit.policies.simple_terms import NUMBERED
+from lpbandit.reporting import parts, pictures
+from lpbandit.reporting.page import Cell, Page
+from lpbandit.solver.simulation import Simulation
+from lpbandit.studies import alternatives
+from lpbandit.studies.alternatives import Alternatives
+from lpbandit.studies.approximation import achieved
+from lpbandit.studies.candidates import INDEX, OPTIMAL
+from lpbandit.support import budget, wording
+from lpbandit.support.wording import number, percent, share
+
+_POLICIES = {
+    alternatives.RULE: ("The rule", "as above"),
+    OPTIMAL: ("The best policy", "a table of every situation"),
+    alternatives.BEST_FOUND: ("Best other policy found", "needs software to run"),
+    alternatives.WITH_TARGETS: ("Best found for the targets", "needs software to run"),
+    INDEX: ("Index policy", "each station scores its own queue"),
+    alternatives.SHARED_QUEUE: ("One shared queue", "turns nobody away"),
+}
+_STATION_MEASURES = ("share", "utilisation", "wait_probability", "mean_wait")
+_MOST_BARS, _MONEY_DIGITS = 24, 5
+# Where arrivals go is drawn for this many stations; with more, a slice says too little.
+_MOST_MAPPED = 3
+_MAP_INCHES = 4.4
+
+
+def write_system(page: Page, system: System, seed: int) -> None:
+    found = alternatives.alternatives(system, seed)
+    rule, run = found.rule, found.runs[alternatives.RULE]
+    page.lead(
+        [_earnings(system, found), parts.service_sentence(system, run), *_misses(system, run)]
+    )
+    page.heading("The rule")
+    page.steps(_steps(rule))
+    if NUMBERED in rule.steps():
+        page.note(f"{NUMBERED} The table of stations below is in that order.")
+    page.heading("Its service")
+    parts.service_table(page, system, run)
+    _targets(page, system, run)
+    _stations(page, system, run)
+    page.heading("The alternatives")
+    _alternatives(page, system, found)
+    page.heading("The system")
+    _description(page, system)
+    _maps(page, system, found)
+    _method(page, found, seed)
+
+
+def _steps(rule: SimpleRule) -> list[str]:
+    """The rule's numbered steps, without the line breaks of a terminal."""
+    steps: list[str] = []
+    for line in rule.steps():
+        if line.startswith(" "):
+            steps[-1] += f" {line.strip()}"
+        elif line != NUMBERED:
+            steps.append(re.sub(r"^\d\. ", "", line))
+    return steps
+
+
+def _earnings(system: System, found: Alternatives) -> str:
+    units, loss, run = system.units, found.loss, found.runs[alternatives.RULE]
+    earns = f"{'' if loss.is_exact else 'about '}{units.money_rate(run.reward_rate)}"
+    gap = units.money_rate(loss.amount, 3)
+    if loss.upper > 0:
+        gap += (
+            f", which is {percent(100 * loss.amount / loss.upper)} of the most that can be earned"
+        )
+    if OPTIMAL in found.runs and loss.is_exact:
+        verdict = f"The best possible policy earns more by {gap}."
+        verdict = verdict if found.rule.loss_percent > 1e-4 else "No policy does measurably better."
+    else:
+        sure = "It is proven that" if loss.is_exact else "With 95% confidence,"
+        verdict = f"{sure} no policy beats it by more than {gap}."
+    return f"Follow the rule below. After penalties, it earns {earns}. {verdict}"
+
+
+def _verdict(run: Any, target: Any) -> str:
+    _, low, high = achieved(run, target)
+    met = [end <= target.limit if target.is_maximum else end >= target.limit for end in (low, high)]
+    return "met" if all(met) else "too close to tell" if any(met) else "missed"
+
+
+def _misses(system: System, run: Any) -> list[str]:
+    if not (targets := system.targets.limits):
+        return []
+    met = sum(_verdict(run, target) == "met" for target in targets)
+    return [
+        f"The rule is tuned for money and ignores the targets. It meets {met} of {len(targets)}."
+    ]
+
+
+def _targets(page: Page, system: System, run: Any) -> None:
+    rows: list[list[Cell]] = []
+    for target in system.targets.limits:
+        value, *ends = achieved(run, target)
+        cell = parts.measure_cell(
+            target.measure, value, ends if isinstance(run, Simulation) else None
+        )
+        rows.append([parts.target_words(system, target), cell, _verdict(run, target)])
+    if rows:
+        page.table(["Target", "Under the rule", "Verdict"], rows)
+
+
+def _stations(page: Page, system: System, run: Any) -> None:
+    def cell(m: int, measure: str) -> Cell:
+        ends = None
+        if isinstance(run, Simulation):
+            ends = [run.station_intervals[measure + end].iloc[m] for end in ("_low", "_high")]
+        return parts.measure_cell(measure, run.stations[measure].iloc[m], ends)
+
+    names = system.names
+    if 1 < len(names) <= _MOST_BARS:
+        busy = run.stations["utilisation"]
+        words = [share(x) for x in busy]
+        draw = partial(
+            pictures.bars, "How busy each station is", "", names, list(100 * busy), words
+        )
+        caption = (
+            "The percentage of each station's servers that are busy under the rule, on average."
+        )
+        page.picture(draw, caption, pictures.bars_height(len(names)))
+    page.table(
+        ["Station", *(parts.header(system, measure) for measure in _STATION_MEASURES)],
+        [
+            [name, *(cell(m, measure) for measure in _STATION_MEASURES)]
+            for m, name in enumerate(names[: parts.MOST_STATIONS])
+        ],
+    )
+    parts.note_the_rest(page, len(names))
+    kind = (
+        "Estimates, with their 95% intervals." if isinstance(run, Simulation) else "Exact figures."
+    )
+    if getattr(run, "averaged_stations", None):
+        kind += " Identical stations show their average."
+    page.note(f"{kind} The last two columns are over those whom the station admits.")
+
+
+def _alternatives(page: Page, system: System, found: Alternatives) -> None:
+    units, loss = system.units, found.loss
+    money = partial(number, digits=_MONEY_DIGITS)
+    measures = [m for m in parts.SERVICE if getattr(found.runs[alternatives.RULE], m) is not None]
+    rows: list[list[Cell]] = []
+    for name, run in found.runs.items():
+        interval = " to ".join(map(money, run.interval)) if isinstance(run, Simulation) else ""
+        cells = [
+            parts.measure_cell(m, getattr(run, m), parts.interval_of(run, m)) for m in measures
+        ]
+        kind = "estimate" if interval else "exact"
+        rows.append([_POLICIES[name], (money(run.reward_rate), interval), *cells, kind])
+    ceiling = ("The ceiling", "no routing earns more")
+    rows.append([ceiling, money(loss.upper), *["–"] * len(measures), "proven bound"])
+    unit = f"{units.money_unit or ''} {units.per_time}".strip()
+    heads = [parts.header(system, measure) for measure in measures]
+    page.table(["Policy", ("Earns", unit), *heads, "Kind"], rows)
+    notes = list(found.notes)
+    if any(isinstance(run, Simulation) for run in found.runs.values()):
+        notes.insert(0, "Under each estimate is its 95% interval.")
+    if alternatives.SHARED_QUEUE in found.runs:
+        notes.append(
+            "A shared queue lets a customer wait for all stations at once, and the fastest free "
+            "server answers. That changes the system, so it can earn more than the ceiling."
+        )
+    if notes:
+        page.note(" ".join(notes))
+    gaps = [loss.upper - run.reward_rate for run in found.runs.values()]
+    # What is smaller than the table's last digit is only the solver's tolerance.
+    gaps = [0.0 if abs(gap) < 10**-_MONEY_DIGITS * abs(loss.upper) else gap for gap in gaps]
+    if any(gaps):
+        labels, words = [_POLICIES[name][0] for name in found.runs], [number(x, 2) for x in gaps]
+        draw = partial(pictures.bars, "Shortfall from the ceiling", unit, labels, gaps, words)
+        caption = "How much less than the ceiling each policy earns. Shorter is better"
+        caption += ", and a bar to the left is above it." if min(gaps) < 0 else "."
+        page.picture(draw, caption, pictures.bars_height(len(gaps)))
+
+
+def _description(page: Page, system: System) -> None:
+    units = system.units
+    stations = wording.counted(len(system.names), "station")
+    servers = sum(s.within_capacity(s.service_places) for s in system.stations)
+    page.text(
+        f"On average {units.rate(system.arrival_rate)} arrive. Each is turned away, at a cost of "
+        f"{units.money(system.discard_penalty)}, or sent for good to one station: a group of "
+        f"servers with its own queue. The system has {stations}"
+        f" and {wording.counted(servers, 'server')}."
+    )
+    parts.describe_stations(page, system)
+
+
+def _maps(page: Page, system: System, found: Alternatives) -> None:
+    if len(system.stations) > _MOST_MAPPED or not system.arrival_rate or found.rule.limit == 0:
+        return
+    page.heading("The rule in pictures")
+    drawings = []
+    if len(system.stations) > 1:
+        caption = "Where the rule sends an arrival, by the customers present at two stations."
+        drawings.append((partial(plot.policy, found.rule), caption))
+    if found.loss.is_exact:
+        caption = "How much of its time the system spends with each number of customers present."
+        drawings.append((partial(plot.distribution, system, found.rule), caption))
+    for draw, caption in drawings:
+        outcome = budget.attempt(partial(page.picture, draw, caption, _MAP_INCHES))
+        if isinstance(outcome, Error):
+            page.note(f"A picture is left out. {outcome.reason}")
+
+
+def _method(page: Page, found: Alternatives, seed: int) -> None:
+    if OPTIMAL in found.runs:
+        ceiling = "The ceiling comes from solving for the best policy over every situation."
+    else:
+        ceiling = (
+            "The system is too large to solve outright, so the ceiling comes from an easier "
+            f"problem whose answer cannot be lower (the bound named “{found.loss.against}”). The "
+            "best policy lies somewhere between the best one here and that ceiling."
+        )
+    parts.method(
+        page,
+        "The model has random (Poisson) arrivals at a steady rate, and exponential service times "
+        "and patience. Its figures are long-run averages.",
+        "The rule's limit, order and weights were tuned step by step, keeping each change that "
+        f"earned more. {ceiling} Any simulation started from seed {seed}.",
+    )
