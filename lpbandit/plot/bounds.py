@@ -86,9 +86,9 @@ def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(heights, [rung.name for rung in rungs])
     # In a column of their own, the figures cannot overlap however near the rungs are.
     figures = ax.secondary_yaxis("right")
-    written = [
-        f"{wording.number(r.value, 6)}\n{_gap(system, r.value, mark)}".strip() for r in rungs
-    ]
+    level = "the optimum" if is_solved else "the best bound"
+    gaps = [level if _same(r.value, mark) else _gap(system, r.value, mark) for r in rungs]
+    written = [f"{wording.number(r.value, 6)}\n{gap}" for r, gap in zip(rungs, gaps, strict=True)]
     figures.set_yticks(heights, written, size=9)
     figures.tick_params(length=0, pad=8)
     figures.spines["right"].set_visible(False)
@@ -146,8 +146,6 @@ def _same(first: float, second: float) -> bool:
 
 
 def _gap(system: System | None, value: float, mark: float) -> str:
-    if _same(value, mark):
-        return "no gap"
     gap, side = abs(value - mark), "above" if value > mark else "below"
     if system is None or not math.isfinite(percent := system.percent_of_gain(gap, mark)):
         return f"{wording.number(gap, 3)} {side}"

@@ -67,6 +67,8 @@ def side(station: Station, low: int, high: int) -> range:
 
 def policy_words(policy: Policy) -> str:
     """Such as "the index policy"."""
+    if policy.name.startswith("optimal "):
+        return f"the optimal policy {style.name(policy.name.removeprefix('optimal '))}"
     given = _POLICY_WORDS.get(policy.name) or style.name(policy.name.replace("_", " "))
     return f"the {given}" if given.endswith(("policy", "rule")) else f"the {given} policy"
 

@@ -16,7 +16,7 @@ from lpbandit.support.states import Floats, Integers
 
 # Looking at every few arrivals costs little more than looking at each, and sees more.
 _ARRIVALS_PER_LOOK = 10
-_LEAST_WARM_UP, _MOST_WARM_UP = 2**13, 2**22
+_LEAST_WARM_UP, _MOST_WARM_UP, _MOST_WARM_UP_IN_PYTHON = 2**13, 2**22, 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,8 @@ def _simulated(
     from lpbandit.engines.simulation.path import Path
 
     path = Path(system, [policy], seed)
-    has_filled = warm_up(path, _LEAST_WARM_UP, _MOST_WARM_UP)
+    most = _MOST_WARM_UP_IN_PYTHON if path.asks_python else _MOST_WARM_UP
+    has_filled = warm_up(path, _LEAST_WARM_UP, most)
     found = np.empty((looks, len(shown)), dtype=np.int64)
     for look in range(looks):
         path.advance(1 if path.asks_python else _ARRIVALS_PER_LOOK)

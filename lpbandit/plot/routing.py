@@ -40,8 +40,10 @@ _LOOK_OF = {
     DISCARD: _Look("#EDEDED", "X", "turns the customer away"),
     _ELSEWHERE: _Look("#1A1A1A", "v", "sends to another station"),
 }
-# In points: about how wide the map is, and the largest marker.
-_MAP_WIDTH, _MARKER_WIDTH = 250, 7.0
+# In points: about how wide the map is, and the smallest and largest marker.
+_MAP_WIDTH, _LEAST_MARKER, _MARKER_WIDTH = 250, 2.8, 7.0
+# A lottery's star moves this far into its cell's corner, if the other policy has a marker there.
+_ASIDE = 0.3
 Chances = dict[int | None, float]
 
 
@@ -87,7 +89,7 @@ def policy(
     looks = _looks(system, shown, [*choices, *instead.values()])
     choices = [m if m in looks else _ELSEWHERE for m in choices]
     used = [m for m in looks if m in choices]
-    title = f"Where {grid.policy_words(rule)} sends an arriving customer"
+    title = f"Where {grid.policy_words(rule)} sends an arrival"
     ax = grid.axes(ax, title, _slice_words(system, shown, fixed), system, shown)
     fills = ListedColormap([looks[m].fill for m in used])
     codes = np.array([used.index(m) for m in choices])
@@ -106,11 +108,10 @@ def policy(
     if is_whole_map and visits and not visits.looks and (line := _outline(ax, visits, window)):
         entries.append((line, f"the system is in here at least {_USUAL_SHARE:.0%} of the time"))
 
-    width = min(_MARKER_WIDTH, 0.7 * _MAP_WIDTH / max(map(len, window)))
+    width = float(np.clip(0.7 * _MAP_WIDTH / max(map(len, window)), _LEAST_MARKER, _MARKER_WIDTH))
     if random := [cell for cell, chances in enumerate(ours) if len(chances) > 1]:
-        ax.scatter(
-            cells[random, 0], cells[random, 1], s=(1.4 * width) ** 2, c="white", marker="*", lw=0
-        )
+        x, y = (cells[random] + [[_ASIDE * (cell in instead)] for cell in random]).T
+        ax.scatter(x, y, s=(1.2 * width) ** 2, c="white", marker="*", edgecolors="black", lw=0.3)
         entries.append((_key("*", "white"), "draws lots; the colour is its likeliest choice"))
     if rival is not None:
         verb = "instead" if instead else "agrees everywhere here"
