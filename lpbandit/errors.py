@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from lpbandit.console import readable
+
 
 class Error(Exception):
     """The base of every lpbandit failure.
@@ -27,6 +29,9 @@ class Error(Exception):
         super().__init__(f"{reason} {remedy}".strip())
         self.reason, self.remedy = reason, remedy
         self.station, self.key = station, key
+
+    def __str__(self) -> str:
+        return readable(super().__str__())
 
 
 class ModelError(Error, ValueError):

@@ -19,6 +19,7 @@ from lpbandit.solver.evaluation import evaluate
 from lpbandit.solver.optimum import optimize
 from lpbandit.studies.comparison import compare
 from lpbandit.support import budget, checks
+from lpbandit.support.provenance import recorded
 from lpbandit.support.states import Floats
 from lpbandit.whittle import birth_death
 
@@ -40,6 +41,7 @@ _TABLE_4_SERVICE_RATES = (0.5, 1, 2, 3, 5)
 _TABLE_4_ABANDONMENT_RATES = (0.05, 0.1, 0.2, 0.3, 0.5, 1)
 
 
+@recorded
 def table(
     number: int, as_printed: bool = False, *, method: str = "auto", progress: bool | None = None
 ) -> pd.DataFrame:

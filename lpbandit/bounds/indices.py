@@ -11,6 +11,7 @@ from lpbandit.model import measures
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.frames import by_head_count
 from lpbandit.support import budget, checks
+from lpbandit.support.provenance import recorded
 from lpbandit.support.states import Floats
 from lpbandit.whittle.arms import LONGEST, Arm, arms_for, arms_of, paced
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _BYTES_PER_INDEX = 32
 
 
+@recorded
 def whittle_indices(system: System, up_to: int = 10, method: str = "formula") -> pd.DataFrame:
     """W_m(n) at head counts 0 to `up_to`, with a column for each station; NaN where it is full.
 

@@ -13,9 +13,11 @@ from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
 from lpbandit.policies.overflow import OverflowPolicy
 from lpbandit.policies.pooling import pooled
+from lpbandit.solver import summaries
 from lpbandit.solver.pooled import solve_overflow
 from lpbandit.support import budget
-from lpbandit.support.results import UPPER, Result, figure
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import UPPER, Result, Summary, figure
 from lpbandit.support.states import DISCARD, Caps
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.pool import solve_pool
@@ -42,10 +44,16 @@ class PooledBound(Result):
     policy: Policy = figure("lb.evaluate or lb.simulate gives its reward rate")
     notes: tuple[str, ...] = ()
 
+    def _summary(self) -> Summary:
+        how = "by letting customers move between the stations at will"
+        how += ", once past the caps" if any(self.caps) else ""
+        return summaries.ceiling(self._units, self.bound, how)
+
     def _notes(self) -> Sequence[str]:
         return self.notes
 
 
+@recorded
 def pooled_bound(
     system: System,
     caps: int | Sequence[int] = 0,

@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 
 from lpbandit.errors import CrossCheckError, ModelError
 from lpbandit.model.system import System, as_system
+from lpbandit.solver import summaries
 from lpbandit.support import budget, checks
-from lpbandit.support.results import EXACT, UPPER, Figure, Result, figure
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import EXACT, UPPER, Figure, Result, Summary, figure
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
 
@@ -32,7 +34,17 @@ class Relaxation(Result):
 
     _by_route: tuple[float, ...] = ()
 
+    def _summary(self) -> Summary:
+        if self.multiplier < 0 and self.shadow_prices is None:
+            value = self._units.money_rate(self.bound)
+            return [
+                ("Answer", f"The relaxation earns {value}. At a negative price it is no bound.")
+            ]
+        how = "by letting each station pick from all arrivals, at a price for each one it admits"
+        return summaries.ceiling(self._units, self.bound, how, self.shadow_prices is not None)
 
+
+@recorded
 def relax(
     system: System,
     order: int = 1,

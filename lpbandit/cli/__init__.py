@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import sys
 import warnings
 from importlib import import_module
@@ -10,7 +9,7 @@ from typing import Any
 
 import click
 
-from lpbandit import __version__
+from lpbandit import __version__, console
 from lpbandit.cli import options
 from lpbandit.errors import Error, ModelError
 
@@ -49,6 +48,7 @@ class _Commands(click.Group):
         return getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
 
     def main(self, *args: Any, **kwargs: Any) -> Any:
+        console.spell_on_standard_streams()
         try:
             return super().main(*args, **kwargs)
         except OSError as error:  # Such as --help sent to a full disk.
@@ -57,14 +57,10 @@ class _Commands(click.Group):
             sys.exit(1)
 
     def invoke(self, ctx: click.Context) -> Any:
-        for stream in (sys.stdout, sys.stderr):
-            # A console without λ and π should still get the numbers.
-            if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="replace")
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_: click.echo(
-                    f"Warning: {message}", err=True
+                    console.readable(f"Warning: {message}"), err=True
                 )
                 super().invoke(ctx)
         except ModelError as error:

@@ -41,11 +41,14 @@ def export(
     built = getattr(lpbandit.lp, program)(options.with_targets(system, targets), **settings)
     built.write(file)
     from lpbandit.lp.files import NEGATED, is_negated
+    from lpbandit.support.provenance import Origin
 
     negated = is_negated(built.model, file)
     if as_json:
         sizes = {"variables": built.model.nvariables(), "constraints": built.model.nconstraints()}
-        options.show({"file": file, "program": program, **sizes, "negated": negated}, as_json)
+        written = {"file": file, "program": program, **sizes, "negated": negated}
+        origin = Origin(f"lp.{program}", settings, system=built.system)
+        options.show(written | {"provenance": origin.provenance()}, as_json)
     else:
         options.echo(f"Wrote {built!r} to {file}")
         if negated:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from lpbandit.console import readable
 from lpbandit.errors import ModelError
 
 if TYPE_CHECKING:
@@ -64,7 +65,9 @@ def plot_option(picture: str) -> Callable[[Command], Command]:
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 progress_option = click.option(
-    "--progress/--quiet", default=True, help="Show progress of long work on standard error."
+    "--progress/--quiet",
+    default=None,
+    help="Show or hide progress on standard error.  [default: show it at a terminal]",
 )
 time_limit_option = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Give up after this long in all."
@@ -130,7 +133,8 @@ def model_argument(command: Command) -> Command:
 
         own = ("arrival_rate", "discard_penalty", "sheet", "decimal")
         limit = options.get("time_limit")
-        with budget.part(math.inf if limit is None else checks.number("time_limit", limit)):
+        seconds = math.inf if limit is None else checks.number("time_limit", limit)
+        with budget.part(seconds, quiet=options.get("progress") is False):
             system = read_or_example(model, **{key: options.pop(key) for key in own})
             try:
                 command(system=system, **options)
@@ -158,7 +162,7 @@ def with_targets(system: System, given: Iterable[str]) -> System:
     return system.with_targets(targets)
 
 
-def chosen_policy(system: System, name: str, progress: bool) -> Policy:
+def chosen_policy(system: System, name: str, progress: bool | None) -> Policy:
     """The policy that `--policy` names."""
     import lpbandit
     from lpbandit import policies
@@ -189,7 +193,7 @@ def write_policy(policy: Policy, save: str | None, table: str | None) -> None:
 def echo(text: str) -> None:
     """Print to standard output. If that fails, the command still writes its files, then says so."""
     try:
-        click.echo(text)
+        click.echo(readable(text))
     except OSError as error:
         click.get_current_context().meta[OUTPUT_FAILURE] = error
         drop_output()
@@ -213,7 +217,7 @@ def show_table(name: str, frame: Any, as_json: bool, title: str = "", **extra: A
     from lpbandit.support.results import frame_text
 
     if as_json:
-        show({name: frame, **extra}, as_json)
+        show({name: frame, "provenance": frame.attrs.get("provenance"), **extra}, as_json)
     else:
         echo(f"{title}\n{frame_text(frame)}" if title else frame_text(frame))
 
@@ -232,4 +236,16 @@ def save_plot(
     picture = Figure(figsize=size or plot.style.SIZE, layout="constrained")
     getattr(plot, name)(*subjects, ax=picture.add_subplot(), **options)
     with replacing(path) as scratch:
-        picture.savefig(scratch, dpi=_PICTURE_DPI)
+        key = "Subject" if scratch.suffix.lower() == ".pdf" else "Description"
+        picture.savefig(scratch, dpi=_PICTURE_DPI, metadata={key: _provenance_text(subjects[0])})
+
+
+def _provenance_text(subject: Any) -> str:
+    """Of a result, a policy, a DataFrame or a system."""
+    from lpbandit.support.provenance import Origin, Traced
+
+    if isinstance(subject, Traced):
+        return json.dumps(subject.provenance)
+    if hasattr(subject, "attrs"):
+        return json.dumps(subject.attrs["provenance"])
+    return json.dumps(Origin(system=subject).provenance())

@@ -23,7 +23,10 @@ def paper(tables: tuple[int, ...], as_json: bool, **settings: Any) -> None:
     """
     frames = {n: lpbandit.paper.table(n, **settings) for n in tables or range(1, 5)}
     if as_json:
-        options.show({f"table_{n}": frame for n, frame in frames.items()}, as_json)
+        made = next(iter(frames.values())).attrs["provenance"]
+        made["options"]["number"] = list(frames)
+        named = {f"table_{n}": frame for n, frame in frames.items()}
+        options.show(named | {"provenance": made}, as_json)
         return
     for n, frame in frames.items():
         options.echo(f"Table {n}: {lpbandit.paper.TITLES[n]}")

@@ -63,7 +63,7 @@ def plan(
     from lpbandit.support import budget
 
     require_distinct([log, teams], [output])
-    with budget.job("plan", time_limit, progress=False):
+    with budget.job("plan", time_limit, settings.pop("progress")):
         fitted = lpbandit.fit(log, **reading)
         system = options.with_targets(fitted.to_system(teams), targets)
         result = plan_day(fitted, system, **settings)

@@ -2,12 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import click
 
 from lpbandit.cli import options
 from lpbandit.cli.simulate import run_options
+
+
+def _title(system: Any, frame: Any) -> str:
+    from lpbandit.solver import summaries
+    from lpbandit.support.results import EXACT, summary_text
+
+    units, first = system.units, frame.iloc[0]
+    bound = f"no policy earns more than {units.money_rate(first['bound'])}"
+    lines = [("How sure", f"Proven: {bound} (bound: {first['bound_name']}).")]
+    if math.isnan(first["reward_rate"]):
+        action = "None of these policies keeps the queues from growing without limit."
+    else:
+        amount = summaries.earnings(units, first["reward_rate"], (first["low"], first["high"]))
+        action = f"Use {summaries.policy_named(first['policy'])}, which earns {amount}."
+        close = frame["policy"][1:][frame["high"][1:] >= first["low"]]
+        if first["kind"] != EXACT and len(close):
+            action += f" Its interval overlaps that of {', '.join(close)}."
+        most = summaries.loss_to_bound(system, first["low"], first["bound"])
+        lines.append(("Loss", f"It loses at most {most}. The table gives this for each policy."))
+    index = frame[frame["policy"] == "index"]
+    if first["policy"] != "index" and len(index) and math.isfinite(first["over_index"]):
+        ends = first["over_index_low"], first["over_index_high"]
+        lead = summaries.earnings(units, first["over_index"], ends)
+        lines.append(("Index policy", f"The paper's rule earns less by {lead}."))
+    return f"Policies, best first\n{summary_text([('What to do', action), *lines])}\n"
 
 
 @click.command()
@@ -35,13 +61,12 @@ def rank(system: Any, include: tuple[str, ...], as_json: bool, **settings: Any) 
     if as_json:
         options.show_table("policies", frame, as_json, **frame.attrs | {"notes": notes})
         return
-    title = f"No policy earns more than {frame['bound'][0]:.8g} (bound: {frame['bound_name'][0]})"
     shown = frame.set_index("policy").loc[:, :"greatest_loss_percent"]
-    options.show_table("policies", shown, as_json, title)
+    options.show_table("policies", shown, as_json, _title(system, frame))
     if (shared := frame.attrs["shared_queue"]) is not None:
         options.echo(
-            f"shared_queue earns {shared:.6g} (exact). It is one queue before all the stations, "
-            "not a way to route, so the bound does not apply to it."
+            f"shared_queue earns {system.units.money_rate(shared)}, exactly. It is one queue before "
+            "all the stations,\nnot a way to route, so the bound does not apply to it."
         )
     for note in notes:
         options.echo(note)

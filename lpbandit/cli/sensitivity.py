@@ -9,6 +9,31 @@ import click
 import lpbandit
 from lpbandit.cli import options
 
+_MOST_NAMED = 3
+
+
+def _title(units: Any, frame: Any) -> str:
+    from lpbandit.support.results import summary_text
+
+    effects = (frame["slope"] * frame["value"] / 100).dropna()
+    largest = effects[effects != 0].sort_values(key=abs, ascending=False).head(_MOST_NAMED)
+    moves = [
+        f"A rise of 1% in {key} {'adds' if effect > 0 else 'costs'} about "
+        f"{units.money_rate(abs(effect), 2)}."
+        for key, effect in largest.items()
+    ]
+    earned = units.money_rate(frame.attrs["reward_rate"])
+    sure = (
+        "A slope is the change in earnings for each unit that the value rises, with the policy "
+        "kept at its best. It holds for small changes; for large ones, sweep."
+    )
+    lines = [
+        ("Earnings", f"The best policy earns {earned}, net of penalties."),
+        ("Matters most", " ".join(moves)),
+        ("How sure", sure),
+    ]
+    return f"Slopes of the optimal reward rate\n{summary_text(lines)}\n"
+
 
 @click.command()
 @options.model_argument
@@ -24,6 +49,6 @@ def sensitivity(
 ) -> None:
     """Print the optimum's slope in each rate, reward and limit."""
     frame = lpbandit.sensitivity(options.with_targets(system, targets), **settings)
-    title = f"Slopes of the optimal reward rate, {frame.attrs['reward_rate']:.8g}"
+    title = _title(system.units, frame)
     options.show_table("slopes", frame, as_json, title, **frame.attrs)
     options.save_plot(plot, "sensitivity", frame, system=system)

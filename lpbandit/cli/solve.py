@@ -52,6 +52,7 @@ def solve(
 
 def _optimum_or_approximation(system: Any, settings: dict[str, Any]) -> Any:
     from lpbandit.studies.approximation import fallback_seconds, most_solved_states
+    from lpbandit.support.provenance import attach
 
     try:
         with budget.part(states=most_solved_states("auto", bool(system.targets))):
@@ -60,4 +61,4 @@ def _optimum_or_approximation(system: Any, settings: dict[str, Any]) -> Any:
         remark = f"{error.reason} So it is approximated instead; --exact insists on the optimum."
     with budget.job("solve", settings["time_limit"], settings["progress"]):
         found = lpbandit.approximate(system, fallback_seconds())
-    return replace(found, notes=(remark, *found.notes))
+    return attach(replace(found, notes=(remark, *found.notes)), found._origin)

@@ -75,7 +75,7 @@ def sweep(
     output: str | None,
     plot: str | None,
     as_json: bool,
-    progress: bool,
+    progress: bool | None,
     point_time_limit: float | None,
     **settings: Any,
 ) -> None:
@@ -98,7 +98,7 @@ def sweep(
         jobs=jobs,
         client=scheduler,
         checkpoint=checkpoint,
-        progress=None if progress else False,
+        progress=progress,
         **settings,
     )
     if as_json:

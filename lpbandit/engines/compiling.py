@@ -9,14 +9,20 @@ from numba.core import event
 
 from lpbandit.support import budget
 
+NOTICE = "lpbandit is compiling its fast routines. This is slow only the first time each is used."
+
 
 class _Stopwatch(event.Listener):
-    """Adds up the time spent compiling. A kernel loaded from disk raises no event."""
+    """Says once that we are compiling, and adds up the time. Loading from disk raises no event."""
 
     def __init__(self) -> None:
         self._starts: list[float] = []
+        self._has_announced = False
 
-    def on_start(self, _: Any) -> None:
+    def on_start(self, compilation: Any) -> None:
+        home = compilation.data["dispatcher"].py_func.__module__ or ""
+        if not self._has_announced and home.startswith("lpbandit."):
+            self._has_announced = budget.announce(NOTICE)
         self._starts.append(time.monotonic())
 
     def on_end(self, _: Any) -> None:

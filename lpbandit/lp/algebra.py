@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import pyomo.core as pyo
 from pyomo.core import expr
 
+from lpbandit.console import readable
 from lpbandit.lp.formulas import Algebra
 
 _MOST_TERMS, _DEEPEST, _MOST_BLOCKS, _LONGEST_FORMULA = 4, 6, 12, 160
@@ -47,6 +48,9 @@ class Description(str):
         description = super().__new__(cls, text)
         description.latex = latex
         return description
+
+    def __str__(self) -> str:
+        return readable(super().__str__())
 
     def __repr__(self) -> str:
         return str(self)

@@ -19,6 +19,7 @@ from pyomo.opt import ProblemFormat
 from lpbandit.engines.lp.transfer import compile_model
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, replacing
+from lpbandit.support.provenance import as_comments, versions
 
 # Other solvers' tolerances swamp an objective whose coefficients are all below this.
 _SMALL_OBJECTIVE = 1e-3
@@ -59,6 +60,7 @@ def write_model(model: Any, path: PathLike) -> None:
             _, labels = model.write(str(body), kind, io_options={"labeler": labeler, **options})
         model.solutions.delete_symbol_map(labels)
         comments = [NEGATED] if negate else []
+        comments += as_comments({"versions": dict(versions())})
         with scratch.open("wb") as file, body.open("rb") as rest:
             file.writelines(f"{mark} {line}\n".encode() for line in comments + labeler.legend())
             shutil.copyfileobj(rest, file)

@@ -46,7 +46,7 @@ class Claim:
             finding = f"gave {sign * self.answer.objective:.9g}, which failed the check"
         warnings.warn(
             f"{self.solver} {finding}. The optimum, {value:.9g}, is from lpbandit's own solve.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

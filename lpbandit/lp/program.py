@@ -33,6 +33,7 @@ from lpbandit.lp.other_solvers import Claim, solve_with
 from lpbandit.lp.solution import Listing, Solution
 from lpbandit.model.system import System
 from lpbandit.support import budget
+from lpbandit.support.provenance import recorded
 from lpbandit.support.results import EXACT, LOWER, UPPER, Figure
 
 # An integer search gets this share of the time left, and the rest is for reading its best point.
@@ -54,6 +55,7 @@ class Program(ABC, Generic[SolutionType]):
         self._algebra = ALGEBRAS.get(model.local_name, Algebra({}, {}, ()))
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 
+    @recorded
     def solve(
         self, solver: Any = None, *, time_limit: float | None = None, progress: bool | None = None
     ) -> SolutionType:

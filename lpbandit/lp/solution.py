@@ -13,7 +13,7 @@ from pyomo.core.base.component_namer import index_repr
 
 from lpbandit.engines.lp.highs import Answer
 from lpbandit.engines.lp.transfer import Compiled, ticking
-from lpbandit.support.results import EXACT, Result, figure, table
+from lpbandit.support.results import EXACT, Result, Summary, figure, table
 from lpbandit.support.states import Floats
 
 if TYPE_CHECKING:
@@ -112,6 +112,9 @@ class Solution(Result):
     value: float = figure("the objective", EXACT)
     constraints: pd.DataFrame | None = table("Constraints beyond the flow of customers")
     _listing: Listing = field(kw_only=True)
+
+    def _summary(self) -> Summary:
+        return [("Answer", f"The best value of the model's objective is {self.value:.6g}.")]
 
     @cached_property
     def variables(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.support import checks
 from lpbandit.support.states import Floats
@@ -132,7 +133,8 @@ class Station:
         }
 
     def __repr__(self) -> str:
-        return f"Station({', '.join(f'{k}={v!r}' for k, v in self.to_dict().items())})"
+        keys = ", ".join(f"{key}={value!r}" for key, value in self.to_dict().items())
+        return readable(f"Station({keys})")
 
     @property
     def service_places(self) -> int:

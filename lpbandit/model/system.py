@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS, Station
 from lpbandit.model.targets import Targets, parse_targets
@@ -234,7 +235,7 @@ class System:
         targets = f", targets={self.targets.to_dict()}" if self.targets.to_dict() else ""
         head = f"System(arrival_rate={self.arrival_rate}, discard_penalty={self.discard_penalty}"
         units = "".join(f", {key}={name!r}" for key, name in self._named_units().items())
-        return "\n".join([f"{head}{units}{targets}, stations=[", *lines, "])"])
+        return readable("\n".join([f"{head}{units}{targets}, stations=[", *lines, "])"]))
 
 
 def as_system(system: object) -> System:

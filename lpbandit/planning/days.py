@@ -13,9 +13,11 @@ from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
 from lpbandit.planning.days_policies import policies_by_period, require_individual_customers
 from lpbandit.planning.periods import read_periods
+from lpbandit.solver import summaries
 from lpbandit.solver.evaluation import Performance
-from lpbandit.support import budget, checks
-from lpbandit.support.results import ESTIMATE, Figure, figure, table
+from lpbandit.support import budget, checks, wording
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import ESTIMATE, Figure, Summary, figure, table
 from lpbandit.support.states import Floats
 
 if TYPE_CHECKING:
@@ -61,6 +63,14 @@ class SimulatedDays(Performance):
     # By measure, each period's target; NaN where it has none.
     _limits: Mapping[str, Floats]
 
+    def _summary(self) -> Summary:
+        lines = self._performance(self._given_policy, self.interval)
+        if self.share_meeting_targets is not None:
+            met = wording.share(self.share_meeting_targets)
+            lines.append(("Targets", f"{met} of days meet every target."))
+        run = wording.counted(self.days, "simulated day")
+        return [*lines, ("How sure", summaries.simulated(run, self.confidence))]
+
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         shown = self.periods[[name for name in _SHOWN_BY_PERIOD if name in self.periods]]
         return [*super()._tables(), ("Periods (estimates; see periods for intervals)", shown)]
@@ -80,6 +90,7 @@ class SimulatedDays(Performance):
         return notes
 
 
+@recorded
 def simulate_days(
     system: System,
     policy: Any,

@@ -21,8 +21,9 @@ from lpbandit.planning.log_calls import Calls, read_calls
 from lpbandit.planning.log_durations import Durations
 from lpbandit.planning.log_times import read_arrivals
 from lpbandit.planning.log_window import Window, clock_text
-from lpbandit.support import budget, checks
-from lpbandit.support.results import ESTIMATE, EXACT, Result, figure, table
+from lpbandit.support import budget, checks, wording
+from lpbandit.support.provenance import as_comments, recorded
+from lpbandit.support.results import ESTIMATE, EXACT, Result, Summary, figure, table
 from lpbandit.support.states import Floats
 
 # A first or last day with no calls where this many are usual was probably cut short.
@@ -86,17 +87,38 @@ class Fit(Result):
 
     def write_model(self, path: PathLike, teams: Any = None) -> None:
         """Write `to_system(teams)` as a TOML or JSON model file."""
-        models.write(self.to_system(teams), path, _MODEL_COMMENT)
+        comment = "\n".join([_MODEL_COMMENT, *as_comments(self.provenance)])
+        models.write(self.to_system(teams), path, comment)
 
     def write_periods(self, path: PathLike) -> None:
         """Write `periods` as CSV, for `staff` and `simulate_days`."""
         writing.write_csv(self.periods, path)
+
+    def _summary(self) -> Summary:
+        seconds = wording.Units("second")
+        peak = self.periods.loc[self.periods["arrival_rate"].idxmax()]
+        calls = (
+            f"{wording.counted(self.calls, 'call')} on {wording.counted(self.days, 'day')}, of "
+            f"which {wording.share(self.abandoned / self.calls)} abandoned. The busiest period "
+            f"starts at {peak['start']}, with {wording.number(3600 * peak['arrival_rate'], 3)} "
+            "calls per hour."
+        )
+        times = f"Service takes {seconds.duration(self.mean_service_time)} on average."
+        if np.isfinite(self.mean_patience):
+            times += f" A caller will wait {seconds.duration(self.mean_patience)} on average."
+        sure = (
+            f"These are estimates, with {wording.share(self.confidence)} intervals below. The notes "
+            "at the end say where the log departs from the model."
+        )
+        action = "`lpbandit plan` staffs this day, and `lpbandit fit --model` writes a model file."
+        return [("Calls", calls), ("Times", times), ("How sure", sure), ("What next", action)]
 
     def _notes(self) -> Sequence[str]:
         reasons = "; ".join(f"{reason}, {count:,}" for reason, count in self.dropped.items())
         return (f"Rows dropped: {reasons or 'none'}.", *self.findings)
 
 
+@recorded
 def fit(
     log: PathLike | pd.DataFrame,
     period: Any = "30min",
@@ -154,7 +176,7 @@ def fit(
         calls = read_calls(raw, arrivals, durations, window, outcomes, drop_unqueued)
         fitted = _estimate(calls, window.edges(calls.clock), float(confidence))
     for fault in calls.faults:
-        warnings.warn(fault, stacklevel=2)
+        warnings.warn(fault, stacklevel=3)
     return fitted
 
 

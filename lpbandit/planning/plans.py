@@ -12,11 +12,14 @@ import pandas as pd
 
 from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System
+from lpbandit.planning import plan_summaries
 from lpbandit.planning.days import SimulatedDays, simulate_days
 from lpbandit.planning.fitting import Fit
 from lpbandit.planning.staffing import Staffing, staff
-from lpbandit.support import checks
-from lpbandit.support.results import Result, figure, table
+from lpbandit.solver import summaries
+from lpbandit.support import checks, wording
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import Result, Summary, figure, table
 
 _SIMULATED = ("service_level", "abandon_fraction", "discard_fraction", "mean_wait", "utilisation")
 _SHOWN = ("service_level", "abandon_fraction")
@@ -49,6 +52,24 @@ class DayPlan(Result):
     warnings: tuple[str, ...]
     _system: System
 
+    def _summary(self) -> Summary:
+        system = self._origin.system
+        units, action = system.units, plan_summaries.servers_by_period(self.periods, system)
+        served = summaries.service(units, vars(self), system.targets.service_level_time)
+        if self.share_meeting_targets is not None:
+            served += f" {wording.share(self.share_meeting_targets)} of days meet every target."
+        sure = (
+            f"{plan_summaries.proof(self, units, whole_day=True)} The service is estimated from "
+            f"{wording.counted(self.days, 'simulated day')} like the log's."
+        )
+        return [
+            ("What to do", f"{action} Route by {summaries.policy_named(self.policy)}."),
+            *plan_summaries.money(self, units, whole_day=True),
+            ("Service", served),
+            ("Warning", " ".join(self.warnings)),
+            ("How sure", sure),
+        ]
+
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         names = {name: name.removesuffix(".servers") for name in _server_columns(self.periods)}
         names |= {f"simulated_{name}": name for name in _SHOWN}
@@ -62,9 +83,10 @@ class DayPlan(Result):
             f"Fitted to {fit.calls:,} calls on {fit.days:,} days: a mean service time of "
             f"{fit.mean_service_time:.1f} s, and a mean patience of {fit.mean_patience:.1f} s."
         )
-        return (*self.warnings, fitted, *fit._notes())
+        return (fitted, *fit._notes())
 
 
+@recorded
 def plan_day(
     fitted: Fit,
     system: System,

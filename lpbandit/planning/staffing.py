@@ -10,14 +10,27 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from lpbandit.errors import Error, ModelError
 from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System, as_system
+from lpbandit.planning import plan_summaries
 from lpbandit.planning.periods import Period, read_periods
 from lpbandit.planning.staffing_judge import Failures
 from lpbandit.planning.staffing_problem import OPTIMAL, SHARED_QUEUE, StaffingProblem, Volumes
 from lpbandit.planning.staffing_search import Found, Search
 from lpbandit.policies import NAMED, Policy
+from lpbandit.solver import summaries
 from lpbandit.solver.shared_queue import why_not_shared
 from lpbandit.support import budget, checks
-from lpbandit.support.results import ESTIMATE, EXACT, LOWER, UPPER, Figure, Result, figure, table
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import (
+    ESTIMATE,
+    EXACT,
+    LOWER,
+    UPPER,
+    Figure,
+    Result,
+    Summary,
+    figure,
+    table,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,13 +67,30 @@ class Staffing(Result):
 
     _volume_varies: bool = False
 
+    def _summary(self) -> Summary:
+        units, whole_day = self.system.units, self.periods is not None
+        if self.servers is None:
+            action = plan_summaries.servers_by_period(self.periods, self.system)
+            served = "Each period meets the targets; the table gives its figures."
+        else:
+            action = plan_summaries.servers_now(self.servers)
+            served = summaries.service(units, vars(self), self.system.targets.service_level_time)
+        routing = summaries.policy_named(self._origin.options.get("policy"))
+        sure = plan_summaries.proof(self, units, whole_day=whole_day)
+        if self.intervals is not None:
+            sure += " The service is simulated; its intervals are below."
+        return [
+            ("What to do", f"{action} Route by {routing}."),
+            *plan_summaries.money(self, units, whole_day=whole_day),
+            ("Service", served),
+            ("How sure", sure),
+        ]
+
     def _notes(self) -> Sequence[str]:
-        notes = ["The figures are averages over the daily volumes."] * self._volume_varies
-        if not self.proven:
-            notes.append("The plan meets the targets, but one nearer the bound may exist.")
-        return notes
+        return ["The figures are averages over the daily volumes."] if self._volume_varies else []
 
 
+@recorded
 def staff(
     system: System,
     targets: Mapping[str, Any] | None = None,

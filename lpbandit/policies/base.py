@@ -8,19 +8,21 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, write_csv
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import files, frames
 from lpbandit.support import checks
 from lpbandit.support.cells import CellRouting, Cells, Kinds
+from lpbandit.support.provenance import Traced
 from lpbandit.support.states import Caps, Floats, Routing
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Policy(ABC):
+class Policy(Traced, ABC):
     """A stationary rule that sends each arrival to a station, or discards it.
 
     `policy(head_counts)` gives a station's position, or `None` to discard, in any state. Where
@@ -68,7 +70,8 @@ class Policy(ABC):
         }
         if list(self.tie_order) != sorted(self.tie_order):
             values["tie_order"] = self.tie_order
-        files.write(path, values | self._saved())
+        made = {key: value for key, value in self.provenance.items() if key != "system"}
+        files.write(path, values | self._saved() | {"provenance": made})
 
     def to_frame(self, caps: int | Sequence[int] | None = None) -> pd.DataFrame:
         """The routing table: head counts, the `decision` there and its `chance`.
@@ -132,7 +135,7 @@ class Policy(ABC):
         )
 
     def __str__(self) -> str:
-        return self.name
+        return readable(self.name)
 
     def __repr__(self) -> str:
-        return f"<policy {self.name!r} for {len(self.system.stations)} stations>"
+        return readable(f"<policy {self.name!r} for {len(self.system.stations)} stations>")

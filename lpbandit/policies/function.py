@@ -144,7 +144,7 @@ def _matched(system: System, policy: Policy) -> Policy:
         warnings.warn(
             f"The policy {policy.name!r} was made for the stations {checks.shown(own.names)}, and "
             f"the system has {checks.shown(system.names)}. They are matched by position.",
-            stacklevel=4,
+            stacklevel=5,
         )
         return policy
     order = [positions[name] for name in system.names]

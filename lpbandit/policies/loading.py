@@ -30,6 +30,7 @@ from lpbandit.policies.split import ImprovedSplitPolicy, SplitPolicy
 from lpbandit.policies.table import TablePolicy
 from lpbandit.support import budget, checks
 from lpbandit.support.cells import CellRouting, Cells
+from lpbandit.support.provenance import Origin, attach
 from lpbandit.support.states import (
     DISCARD,
     MOST_AXES,
@@ -59,7 +60,7 @@ def load(path: PathLike) -> Policy:
                 key="format_version",
             )
         read, keys = _READERS[checks.choice("kind", saved.get("kind"), list(_READERS))]
-        checks.known_keys(saved, (*_COMMON_KEYS, *keys, "tie_order"))
+        checks.known_keys(saved, (*_COMMON_KEYS, *keys, "tie_order", "provenance"))
         for key in _COMMON_KEYS + keys:
             _require(key in saved, f"{key} is missing")
         _require(isinstance(saved["name"], str), "name is not text")
@@ -70,8 +71,22 @@ def load(path: PathLike) -> Policy:
             order = [system.position(m) for m in _list("tie_order", saved["tie_order"])]
             _require(sorted(order) == list(policy.tie_order), "tie_order is not an order")
             policy.tie_order = order
+        if "provenance" in saved:
+            attach(policy, _origin(saved["provenance"]))
     policy.name = saved["name"]
     return policy
+
+
+def _origin(made: Any) -> Origin:
+    types: dict[str, Any] = {
+        "function": str | None,
+        "options": dict,
+        "seed": int | None,
+        "versions": dict,
+    }
+    is_whole = isinstance(made, dict) and all(isinstance(made.get(k), t) for k, t in types.items())
+    _require(is_whole, "provenance is not a record of versions and options")
+    return Origin(**{key: made.get(key) for key in types})
 
 
 def _require(condition: Any, fault: str) -> None:

@@ -20,12 +20,14 @@ from lpbandit.polyhedral.usage import (
     require_within_rounding,
     usage_of,
 )
+from lpbandit.solver import summaries
 from lpbandit.solver.caps import checked_caps
 from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.choice import METHODS
 from lpbandit.solver.long_run import LongRun, long_run
 from lpbandit.support import budget, checks
-from lpbandit.support.results import EXACT, UPPER, Result, figure, table
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import EXACT, UPPER, Result, Summary, figure, table
 from lpbandit.support.states import Caps
 from lpbandit.whittle.arms import arms_of
 
@@ -54,6 +56,9 @@ class SuboptimalityBound(Result):
     caps: Caps | None = figure("the longest each queue got in any box solved")
     terms: pd.DataFrame = table("Terms")
 
+    def _summary(self) -> Summary:
+        return summaries.loss_at_most(self._units, self.bound, "The policy")
+
     def _notes(self) -> Sequence[str]:
         if self.settled:
             return []
@@ -74,6 +79,9 @@ class CorollaryBound(Result):
     delta: float = figure("δ, how far W̄(n̄) lies below W̄(1), as a fraction", EXACT)
     epsilon: float = figure("ε, which is α(n̄ + 1, index)", EXACT)
 
+    def _summary(self) -> Summary:
+        return summaries.loss_at_most(self._units, self.bound, "The index policy")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LightTrafficBound(Result):
@@ -84,6 +92,9 @@ class LightTrafficBound(Result):
     bound: float = figure("on the optimum less the index policy's reward rate", UPPER)
     load: float = figure("λ over the slowest rate at which a lone customer leaves", EXACT)
 
+    def _summary(self) -> Summary:
+        return summaries.loss_at_most(self._units, self.bound, "The index policy")
+
     def _notes(self) -> Sequence[str]:
         if self.load < 1:
             return []
@@ -93,6 +104,7 @@ class LightTrafficBound(Result):
         ]
 
 
+@recorded
 def suboptimality_bound(
     system: System,
     policy: PolicyLike | None = None,
@@ -158,6 +170,7 @@ def _rounding_allowance(ordering: Ordering) -> float:
     return float(np.abs(ordering.levels - indices) @ throughputs + _SUM_ROUNDING * relaxed_gain)
 
 
+@recorded
 def corollary_bound(
     system: System,
     *,
@@ -185,6 +198,7 @@ def corollary_of(policy: Policy, run: LongRun) -> CorollaryBound:
     return CorollaryBound(bound, best + 1, delta, epsilon)
 
 
+@recorded
 def light_traffic_bound(system: System) -> LightTrafficBound:
     """The bound (43) on what the index policy loses, in closed form at any size."""
     system = as_system(system)

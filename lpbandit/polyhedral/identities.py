@@ -15,7 +15,8 @@ from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import optimize
 from lpbandit.support import budget
-from lpbandit.support.results import EXACT, UPPER, Result, figure, table
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import EXACT, UPPER, Result, Summary, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +35,10 @@ class Activity(Result):
     reward_rate_by_usage: float = figure("by (35)", EXACT)
     terms: pd.DataFrame = table("Terms (exact)")
 
+    def _summary(self) -> Summary:
+        amount = self._units.money_rate(self.reward_rate)
+        return [("Answer", f"The policy earns {amount}. The terms split that by head count.")]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExactGap(Result):
@@ -45,7 +50,12 @@ class ExactGap(Result):
     upper: float = figure("on the gap to any policy, with no truncation", UPPER)
     terms: pd.DataFrame = table("Terms (exact)")
 
+    def _summary(self) -> Summary:
+        amount = self._units.money_rate(self.gap, 3)
+        return [("Answer", f"The policy loses {amount}. The terms show at which head counts.")]
 
+
+@recorded
 def activity(
     system: System,
     policy: PolicyLike | None = None,
@@ -75,6 +85,7 @@ def activity(
     )
 
 
+@recorded
 def exact_gap(
     system: System,
     policy: PolicyLike | None = None,

@@ -21,6 +21,7 @@ from lpbandit.model.system import System, as_system
 from lpbandit.policies.frames import unused_label
 from lpbandit.policies.priority import TIE_RULES, speed_tiers, speeds, tiers_of
 from lpbandit.support import budget, checks
+from lpbandit.support.provenance import recorded
 from lpbandit.support.states import DISCARD, Floats, Integers
 from lpbandit.whittle.arms import NEGLIGIBLE, Arm, arms_of, paced
 
@@ -218,6 +219,7 @@ def _first_positions(system: System, up_to: int, ties: str) -> tuple[Ordering, i
     return ordering, min(up_to, ordering.numbered)
 
 
+@recorded
 def index_ordering(system: System, up_to: int = 20, *, ties: str = "fastest") -> pd.DataFrame:
     """Positions 1 to `up_to` of (32): the `station`, `head_count` and `whittle_index` W̄(n).
 
@@ -229,6 +231,7 @@ def index_ordering(system: System, up_to: int = 20, *, ties: str = "fastest") ->
     return ordering.frame(rows, {})
 
 
+@recorded
 def activity_weights(system: System, up_to: int = 20, *, ties: str = "fastest") -> pd.DataFrame:
     """𝒜(n, n′) of (33), for positions n (rows) and n′ (columns) to `up_to`; 0 where n′ < n."""
     import pandas as pd

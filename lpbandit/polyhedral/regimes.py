@@ -19,7 +19,9 @@ from lpbandit.bounds.indices import checked_length, index_table
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.priority import IndexPolicy
-from lpbandit.support.results import EXACT, UPPER, Result, figure, table
+from lpbandit.solver import summaries
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import EXACT, UPPER, Result, Summary, figure, table
 from lpbandit.support.states import Floats
 from lpbandit.whittle.arms import ROUNDING, Arm, arms_of, paced, ratios
 
@@ -44,6 +46,12 @@ class HeavyTrafficLimit(Result):
     bound: float = figure("on every policy's reward rate at this λ", UPPER)
     stations: pd.DataFrame = table("Stations (exact)")
 
+    def _summary(self) -> Summary:
+        if not np.isfinite(self.bound):
+            return [("Answer", "As arrivals grow, so does the gain, without limit.")]
+        how = "from the most that each station could earn with unlimited arrivals"
+        return summaries.ceiling(self._units, self.bound, how)
+
     def _notes(self) -> Sequence[str]:
         endless = self.stations.index[np.isinf(self.stations["gain"])]
         return [
@@ -53,6 +61,7 @@ class HeavyTrafficLimit(Result):
         ]
 
 
+@recorded
 def individual_indices(system: System, up_to: int = 10) -> pd.DataFrame:
     """The index (29), what an arrival expects to gain for itself, laid out as `whittle_indices`.
 
@@ -67,6 +76,7 @@ def individual_indices(system: System, up_to: int = 10) -> pd.DataFrame:
     return index_table(system, arms_of(system), own_gains)
 
 
+@recorded
 def heavy_traffic_indices(system: System, up_to: int = 10) -> pd.DataFrame:
     """The index (45), the Whittle index's limit as λ grows, laid out as `whittle_indices`."""
     up_to = checked_length(as_system(system), up_to)
@@ -83,6 +93,7 @@ def heavy_traffic_indices(system: System, up_to: int = 10) -> pd.DataFrame:
     return index_table(system, arms, lambda arm: _heavy_indices(arm, up_to + 1))
 
 
+@recorded
 def heavy_traffic_limit(system: System) -> HeavyTrafficLimit:
     """The thresholds (44) and (47), and the limiting reward (49), in closed form at any size."""
     import pandas as pd

@@ -14,11 +14,13 @@ from lpbandit.polyhedral import guarantees
 from lpbandit.polyhedral.guarantees import SuboptimalityBound
 from lpbandit.polyhedral.regimes import heavy_traffic_limit
 from lpbandit.polyhedral.usage import MOST_CHAIN_STATES, gap_below
+from lpbandit.solver import summaries
 from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import optimize
 from lpbandit.support import budget
-from lpbandit.support.results import EXACT, LOWER, UPPER, Result, figure
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import EXACT, LOWER, UPPER, Result, Summary, figure
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.pool import Pool, solve_pool
@@ -46,10 +48,32 @@ class Bounds(Result):
     notes: tuple[str, ...] = ()
     suboptimality: SuboptimalityBound | None = None
 
+    def _summary(self) -> Summary:
+        units, system = self._units, self._origin.system
+        if self.index is None:
+            if self.light_traffic is None:
+                return [("Answer", "None of these bounds is within reach; compare gives one.")]
+            return summaries.loss_at_most(units, self.light_traffic, "The index policy")
+        earned = f"The paper's rule ({summaries.INDEX_RULE}) earns {units.money_rate(self.index)}."
+        tops = {n: x for n, x, kind, _ in self._rows() if kind == UPPER and n != "gap_upper"}
+        tightest = min(tops, key=tops.__getitem__)
+        bound = (
+            "Of the bounds that need no optimum, the tightest is "
+            f"{tightest}: a loss of at most {units.money_rate(tops[tightest], 3)}."
+        )
+        lost = ""
+        if self.gap_upper is not None and system is not None:
+            amount = summaries.loss(system, self.gap_upper, self.index + self.gap_upper)
+            is_known = self.gap is not None and math.isclose(self.gap, self.gap_upper, rel_tol=1e-2)
+            lost = f"It loses {'' if is_known else 'at most '}{amount}."
+        sure = "Every bound is proven. The numbers in brackets below are the paper's equations."
+        return [("Index policy", earned), ("Loss", lost), ("Bounds", bound), ("How sure", sure)]
+
     def _notes(self) -> Sequence[str]:
         return self.notes
 
 
+@recorded
 def all_bounds(
     system: System,
     *,

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from lpbandit.model import measures
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.function import PolicyLike, as_policy
+from lpbandit.solver import summaries
 from lpbandit.solver.long_run import LongRun, detailed_long_run
 from lpbandit.support import budget, checks
-from lpbandit.support.results import EXACT, Result, figure, table
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import EXACT, Result, Summary, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +31,22 @@ class Performance(Result):
     mean_wait: float = figure("until service or abandonment, over those admitted", EXACT)
     service_level: float | None = figure("arrivals who start service in time", EXACT, default=None)
 
+    def _performance(
+        self, who: str, interval: tuple[float, float] | None = None, system: System | None = None
+    ) -> Summary:
+        """What `who` earns, and the service. `system` has the targets, if the origin's lacks them."""
+        units, time = self._units, getattr(self, "service_level_time", None)
+        time = time if system is None else system.targets.service_level_time
+        amount = summaries.earnings(units, self.reward_rate, interval)
+        return [
+            ("Earnings", f"{who[0].upper()}{who[1:]} earns {amount}, net of penalties."),
+            ("Service", summaries.service(units, vars(self), time)),
+        ]
+
+    @property
+    def _given_policy(self) -> str:
+        return summaries.policy_named(self._origin.options.get("policy"))
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Evaluation(Performance):
@@ -40,7 +58,12 @@ class Evaluation(Performance):
     averaged_stations: int | None = figure(AVERAGED, default=None)
     stations: pd.DataFrame = table("Stations (exact)")
 
+    def _summary(self) -> Summary:
+        sure = "Exact long-run averages. To see what a better policy would earn, rank the policies."
+        return [*self._performance(self._given_policy), ("How sure", sure)]
 
+
+@recorded
 def evaluate(
     system: System,
     policy: PolicyLike,

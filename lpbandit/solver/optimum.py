@@ -11,14 +11,16 @@ from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
 from lpbandit.policies.counts import CountsPolicy
 from lpbandit.policies.table import TablePolicy
+from lpbandit.solver import summaries
 from lpbandit.solver.caps import checked_caps, first_caps
 from lpbandit.solver.certificate import Certificate, certify, checked_tolerance
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.evaluation import AVERAGED, Performance
 from lpbandit.solver.long_run import long_run
-from lpbandit.support import budget
+from lpbandit.support import budget, wording
 from lpbandit.support.cells import CellRouting
-from lpbandit.support.results import EXACT, LOWER, UPPER, Figure, Result, figure, table
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import EXACT, LOWER, UPPER, Figure, Result, Summary, figure, table
 from lpbandit.support.states import Caps, Routing, count_states
 from lpbandit.whittle.arms import arms_of
 
@@ -46,6 +48,16 @@ class Optimum(Result):
     method: str = figure("the engine that solved it")
     policy: Policy
 
+    def _summary(self) -> Summary:
+        units = self.policy.system.units
+        earned = f"This policy earns {units.money_rate(self.reward_rate)}, net of penalties."
+        return [
+            ("What to do", f"{summaries.what_to_do(self.policy)} {summaries.WHOLE_POLICY}"),
+            ("Earnings", earned),
+            ("Service", summaries.service_if_quick(self.policy)),
+            ("How sure", summaries.proven_within(units, self.reward_rate, self.upper)),
+        ]
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ConstrainedOptimum(Performance, Optimum):
@@ -66,6 +78,24 @@ class ConstrainedOptimum(Performance, Optimum):
     targets: pd.DataFrame = table("Targets")
     stations: pd.DataFrame = table("Stations (exact)")
 
+    def _summary(self) -> Summary:
+        system, action = self.policy.system, summaries.what_to_do(self.policy)
+        if self.randomised_states:
+            states = wording.counted(self.randomised_states, "state")
+            action += f" In {states} it draws lots; --deterministic finds a policy that does not."
+        rivals = "policy that meets the targets"
+        if self.max_gap is None:
+            sure = summaries.proven_within(system.units, self.reward_rate, self.upper, rivals)
+        else:
+            most = summaries.loss_to_bound(system, self.reward_rate, self.upper)
+            sure = f"Proven: by drawing no lots, it gives up at most {most}."
+        return [
+            ("What to do", f"{action} {summaries.WHOLE_POLICY}"),
+            *self._performance("this policy", system=system),
+            ("Targets", summaries.price_of_targets(system, self.shadow_prices, self.slacks)),
+            ("How sure", sure),
+        ]
+
     def _notes(self) -> Sequence[str]:
         return [
             "A shadow price is the change in reward rate for each unit that the limit rises: "
@@ -74,6 +104,7 @@ class ConstrainedOptimum(Performance, Optimum):
         ]
 
 
+@recorded
 def optimize(
     system: System,
     *,

@@ -22,6 +22,8 @@ from lpbandit.model.system import System, as_system
 from lpbandit.solver.evaluation import Evaluation
 from lpbandit.solver.overflow import log_overflows
 from lpbandit.support import budget, checks
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import Summary
 from lpbandit.support.states import Floats
 
 # Queue lengths are summed until their chance has fallen by e to this power.
@@ -33,6 +35,10 @@ class SharedQueue(Evaluation):
     """The long-run averages of one queue before all the stations."""
 
     title: ClassVar[str] = "Shared queue"
+
+    def _summary(self) -> Summary:
+        who = "one first-come queue, which the fastest free server answers,"
+        return [*self._performance(who), ("How sure", "Exact long-run averages.")]
 
     def _notes(self) -> Sequence[str]:
         return ["Those who wait are counted at each station in proportion to its service rate."]
@@ -50,6 +56,7 @@ class Queue(NamedTuple):
     prompt: float
 
 
+@recorded
 def shared_queue(
     system: System,
     *,

@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from lpbandit.engines.simulation.options import RunOptions
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.function import PolicyLike, as_policy
+from lpbandit.solver import summaries
 from lpbandit.solver.evaluation import Performance
-from lpbandit.support import budget, checks
-from lpbandit.support.results import ESTIMATE, Figure, Result, figure, table
+from lpbandit.support import budget, checks, wording
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import ESTIMATE, Figure, Result, Summary, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +49,13 @@ class Simulation(Performance):
     stations: pd.DataFrame = table("Stations (estimates; see station_intervals)")
     station_intervals: pd.DataFrame
 
+    def _summary(self) -> Summary:
+        run = wording.counted(self.arrivals, "simulated arrival")
+        return [
+            *self._performance(self._given_policy, self.interval),
+            ("How sure", summaries.simulated(run, self.confidence, self.settled)),
+        ]
+
     def _notes(self) -> Sequence[str]:
         return () if self.settled else (TOO_SHORT,)
 
@@ -67,10 +76,33 @@ class Difference(Result):
     first: Simulation
     second: Simulation
 
+    def _summary(self) -> Summary:
+        units, (low, high) = self._units, self.interval
+        first, second = (self._label(which) for which in ("first", "second"))
+        if low > 0 or high < 0:
+            lead = units.money_rate(abs(self.difference), 3)
+            answer = f"Prefer {first if low > 0 else second}: it earns {lead} more"
+        else:
+            lead = units.money_rate(self.difference, 3)
+            answer = f"The run does not tell them apart. The first less the second is {lead}"
+        answer += f", give or take {summaries.margin(units, self.difference, self.interval)}."
+        lines = [("Answer", answer)]
+        for label, name, run in (("First", first, self.first), ("Second", second, self.second)):
+            amount = summaries.earnings(units, run.reward_rate, run.interval)
+            served = summaries.service(units, vars(run), run.service_level_time)
+            lines.append((label, f"Under {name}, the system earns {amount}. {served}"))
+        both = f"{wording.counted(self.arrivals, 'simulated arrival')}, the same for both"
+        return [*lines, ("How sure", summaries.simulated(both, self.confidence, self.settled))]
+
+    def _label(self, which: str) -> str:
+        name = self._origin.options.get(which)
+        return f"the {which} policy" + (f" ({name})" if isinstance(name, str) else "")
+
     def _notes(self) -> Sequence[str]:
         return () if self.settled else (TOO_SHORT,)
 
 
+@recorded
 def simulate(
     system: System,
     policy: PolicyLike,
@@ -98,6 +130,7 @@ def simulate(
             return simulation_of(experiment, *experiment.estimators(0))
 
 
+@recorded
 def simulate_difference(
     system: System,
     first: PolicyLike,
@@ -160,7 +193,7 @@ def _run(
         system = system.with_targets({"service_level_time": time})
     experiment = Experiment(system, [as_policy(system, p) for p in policies], options)
     if not all(experiment.counts):
-        warnings.warn(TOO_SHORT, RuntimeWarning, stacklevel=3)
+        warnings.warn(TOO_SHORT, RuntimeWarning, stacklevel=4)
     return experiment
 
 

@@ -10,6 +10,7 @@ from lpbandit.errors import Error, SolverError
 from lpbandit.model.system import System, as_system
 from lpbandit.model.targets import Target
 from lpbandit.policies import Policy
+from lpbandit.solver import summaries
 from lpbandit.solver.evaluation import Evaluation, Performance, evaluation_of
 from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import optimize
@@ -17,7 +18,8 @@ from lpbandit.solver.simulation import Simulation
 from lpbandit.studies import race
 from lpbandit.studies.candidates import OPTIMAL, Candidates
 from lpbandit.support import budget, checks
-from lpbandit.support.results import ESTIMATE, EXACT, LOWER, UPPER, Figure, figure, table
+from lpbandit.support.provenance import recorded
+from lpbandit.support.results import ESTIMATE, EXACT, LOWER, UPPER, Figure, Summary, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,10 +63,22 @@ class Approximation(Performance):
     stations: pd.DataFrame = table("Stations")
     notes: tuple[str, ...]
 
+    def _summary(self) -> Summary:
+        system = self.policy.system
+        is_exact = self.interval[0] == self.interval[1]
+        met = "All are met." if is_exact else "All are met, to within the simulation's intervals."
+        return [
+            ("What to do", f"{summaries.what_to_do(self.policy)} {summaries.WHOLE_POLICY}"),
+            *self._performance("this policy", self.interval, system),
+            ("Targets", met if system.targets else ""),
+            ("How sure", summaries.unsolved(system, self.interval, self.upper)),
+        ]
+
     def _notes(self) -> Sequence[str]:
         return self.notes
 
 
+@recorded
 def approximate(
     system: System,
     time_limit: float = USUAL_SECONDS,

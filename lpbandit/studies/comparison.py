@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,12 +12,15 @@ import numpy as np
 
 from lpbandit.bounds.relaxation import AGREEMENT, relax
 from lpbandit.errors import CrossCheckError, Error, TooLargeError
+from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import Policy, index_policy
 from lpbandit.solver.certificate import checked_tolerance
-from lpbandit.solver.long_run import long_run
+from lpbandit.solver.long_run import LongRun, long_run
 from lpbandit.solver.optimum import Optimum, money_at_stake, optimize
 from lpbandit.solver.simulation import simulate
+from lpbandit.solver.summaries import measures_of
+from lpbandit.studies import comparison_summary
 from lpbandit.studies.approximation import (
     Approximation,
     best_of,
@@ -26,7 +29,18 @@ from lpbandit.studies.approximation import (
 )
 from lpbandit.studies.candidates import UNFINISHED, Candidates, affordable_pool
 from lpbandit.support import budget
-from lpbandit.support.results import ESTIMATE, EXACT, LOWER, UPPER, Figure, Result, figure, table
+from lpbandit.support.provenance import recorded, unwrapped
+from lpbandit.support.results import (
+    ESTIMATE,
+    EXACT,
+    LOWER,
+    UPPER,
+    Figure,
+    Result,
+    Summary,
+    figure,
+    table,
+)
 from lpbandit.support.states import Caps
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.conditions import check_conditions
@@ -66,8 +80,10 @@ class Comparison(Result):
     pairwise: float | None = figure("the pairwise relaxation", UPPER)
     pooled: float | None = figure("all stations as one pool", UPPER, default=None)
     relaxation: float = figure("REL: the Lagrangian relaxation", UPPER)
-    gap_percent: float | None = figure("what the index policy loses", "within the tolerance")
-    max_gap_percent: float | None = figure("the most the index policy can lose", UPPER)
+    gap_percent: float | None = figure(
+        "what the index policy loses, in % of OPT + λD", "within the tolerance"
+    )
+    max_gap_percent: float | None = figure("the most it can lose, in % of upper + λD", UPPER)
     width_percent: float | None = figure(
         "the most the best policy found can lose", UPPER, default=None
     )
@@ -79,11 +95,20 @@ class Comparison(Result):
     conditions: pd.DataFrame = table("The paper's conditions")
     policy: Policy | None
     _remarks: tuple[str, ...] = ()
+    # The measures of `policy`, which the audit has worked out anyway.
+    _service: Mapping[str, Any]
+
+    def _summary(self) -> Summary:
+        return comparison_summary.summary(self)
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        return []
 
     def _notes(self) -> Sequence[str]:
-        return self._remarks
+        return (*self._remarks, *comparison_summary.audit_notes(self.checks, self.conditions))
 
 
+@recorded
 def compare(
     system: System,
     *,
@@ -113,7 +138,7 @@ def compare(
         relaxed, pool = relax(system), affordable_pool(system)
         pooled = None if pool is None else pool.bound - system.discard_cost_rate
         rough = None if best is not None else _approximation(system, seed, job)
-        index, interval = _index_value(system, heuristic, seed, remarks)
+        index, interval, index_service = _index_value(system, heuristic, seed, remarks)
         wants_pairwise = best is None if pairwise is None else pairwise
         tighter = _pairwise_bound(system, pairwise is None, remarks) if wants_pairwise else None
 
@@ -121,21 +146,23 @@ def compare(
         audit.add("indices: LP and closed form", _index_difference(system), scale=1.0)
         audit.add("REL: LP and closed form", float(np.ptp(relaxed._by_route)))
         optimum, policy = None, job.policy
+        service = {} if rough is None else {key: getattr(rough, key) for key in SYSTEM_MEASURES}
         if best is not None:
-            optimum, policy = _audited_optimum(system, best, audit), best.policy
+            run = _audited_run(system, best, audit)
+            optimum, policy, service = run.reward_rate, best.policy, measures_of(run)
         if interval is None:
             audit.add("INDEX ≤ OPT", index - job.upper)
             job.record(lower=index)
             # The index policy is a policy too, and may beat one that was stopped at the tolerance.
             if optimum is not None and index > optimum:
-                optimum, policy = float(index), heuristic
+                optimum, policy, service = float(index), heuristic, index_service
         ceiling = relaxed.bound if tighter is None else tighter
         audit.add("OPT ≤ REL" if tighter is None else "OPT ≤ pairwise", job.lower - ceiling)
         if pooled is not None:
             audit.require("OPT ≤ pooled", job.lower - pooled)
             job.record(upper=pooled)
         job.record(upper=ceiling)
-        conditions = check_conditions(system)
+        conditions = unwrapped(check_conditions)(system)
 
     # The audit has shown that these ends cross, or miss the optimum, by rounding at most.
     lower, upper = job.lower, max(job.upper, job.lower)
@@ -167,6 +194,7 @@ def compare(
         conditions=conditions,
         policy=policy,
         _remarks=tuple(remarks),
+        _service=service,
     )
 
 
@@ -219,14 +247,15 @@ def _optimum(
 
 def _index_value(
     system: System, policy: Policy, seed: int, remarks: list[str]
-) -> tuple[Figure, tuple[float, float] | None]:
-    """The index policy's reward rate, and its confidence interval if it had to be simulated."""
+) -> tuple[Figure, tuple[float, float] | None, dict[str, Any]]:
+    """The index policy's reward rate, with its interval if simulated, or else its measures."""
     with contextlib.suppress(TooLargeError), budget.part(states=_MOST_EVALUATED_STATES):
-        return Figure(long_run(system, policy).reward_rate, EXACT), None
+        exact = long_run(system, policy)
+        return Figure(exact.reward_rate, EXACT), None, measures_of(exact)
     run = simulate(system, policy, seed=seed)
     if not run.settled:
         remarks.append("The simulation was too short for its interval to be trusted.")
-    return run._figure("reward_rate"), run.interval
+    return run._figure("reward_rate"), run.interval, {}
 
 
 def _approximation(system: System, seed: int, job: budget.Job) -> Approximation:
@@ -261,14 +290,15 @@ def _pairwise_bound(system: System, is_optional: bool, remarks: list[str]) -> fl
     return found.bound
 
 
-def _audited_optimum(system: System, best: Optimum, audit: _Audit) -> float:
+def _audited_run(system: System, best: Optimum, audit: _Audit) -> LongRun:
     """What the optimal policy earns, by a route that shares nothing with the solver's."""
-    earned = long_run(system, best.policy).reward_rate
+    run = long_run(system, best.policy)
+    earned = run.reward_rate
     if best.method == "lp":
         audit.add("LP value and its policy's", abs(earned - best.reward_rate))
     else:
         audit.add("bounds and their policy's value", max(best.lower - earned, earned - best.upper))
-    return earned
+    return run
 
 
 def _index_difference(system: System) -> float:

@@ -22,6 +22,7 @@ from lpbandit.solver.long_run import long_run
 from lpbandit.solver.shared_queue import shared_queue, why_not_shared
 from lpbandit.studies.candidates import OPTIMAL, Candidates, simulate_stable
 from lpbandit.support import budget, checks
+from lpbandit.support.provenance import recorded
 from lpbandit.support.results import ESTIMATE, EXACT
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
@@ -68,7 +69,7 @@ class _Contest:
         self._job = job
         self.notes = [IGNORES_TARGETS] if as_system(system).targets else []
         if system.targets:
-            warnings.warn(IGNORES_TARGETS, UserWarning, stacklevel=3)
+            warnings.warn(IGNORES_TARGETS, UserWarning, stacklevel=4)
         self.system, self.options = system.with_targets({}), options
         self.found = Candidates(self.system, budget.Allowance(math.inf))
         self.found.notes = self.notes
@@ -162,6 +163,7 @@ class _Contest:
         return values
 
 
+@recorded
 def rank_policies(
     system: System,
     policies: Mapping[str, PolicyLike] | None = None,
@@ -212,6 +214,7 @@ def rank_policies(
     return frame
 
 
+@recorded
 def best_policy(
     system: System,
     *,

@@ -26,6 +26,7 @@ from lpbandit.solver.margins import Margins, margins_at
 from lpbandit.solver.optimum import Optimum, money_at_stake, optimize
 from lpbandit.solver.targets.problem import excess_form
 from lpbandit.support import budget
+from lpbandit.support.provenance import recorded
 from lpbandit.support.results import EXACT
 from lpbandit.support.states import Floats
 
@@ -64,6 +65,7 @@ class _Number:
         return system.with_changes({self.key: given})
 
 
+@recorded
 def sensitivity(
     system: System,
     *,

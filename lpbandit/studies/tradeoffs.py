@@ -18,6 +18,7 @@ from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.conflicts import best_attainable, explain
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget, checks
+from lpbandit.support.provenance import recorded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,6 +29,7 @@ _COVERED = 0.98
 _NO_RANGE = 1e-6
 
 
+@recorded
 def trade_off(
     system: System,
     target: str,
@@ -84,7 +86,7 @@ def trade_off(
         warnings.warn(
             f"{target} does not bind: even a limit of {rows[0][target]:.3g}, about the best "
             "attainable, costs nothing. So the table has one row.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return pd.DataFrame(rows, columns=columns)
 

@@ -12,7 +12,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -77,6 +77,7 @@ class _Budget:
     deadline: float = math.inf
     time_limit: float = math.inf
     most_states: float = math.inf
+    is_quiet: bool = False
 
     def tightened(self, seconds: float, states: float = math.inf) -> _Budget:
         tighter = replace(self, most_states=min(states, self.most_states))
@@ -109,8 +110,9 @@ def job(name: str, time_limit: float | None = None, progress: bool | None = None
     shares_bar = outer.job is not None and progress is None
     own_bar = _Bar(name) if not shares_bar and shows_progress(progress) else None
     this = Job(outer.job.bar if outer.job is not None and shares_bar else own_bar)
+    is_quiet = outer.is_quiet if progress is None else not progress
     try:
-        with _in_force(replace(outer.tightened(seconds), job=this)):
+        with _in_force(replace(outer.tightened(seconds), job=this, is_quiet=is_quiet)):
             yield this
     except StoppedEarly as error:
         if this.has_interval():
@@ -125,9 +127,12 @@ def job(name: str, time_limit: float | None = None, progress: bool | None = None
 
 
 @contextmanager
-def part(seconds: float = math.inf, states: float = math.inf) -> Iterator[None]:
-    """Give one step of a job less time, or fewer states, than the job has."""
-    with _in_force(_current.get().tightened(seconds, states)):
+def part(
+    seconds: float = math.inf, states: float = math.inf, *, quiet: bool = False
+) -> Iterator[None]:
+    """Give one step of a job less time, or fewer states, than the job has. Or keep it `quiet`."""
+    tighter = _current.get().tightened(seconds, states)
+    with _in_force(replace(tighter, is_quiet=True) if quiet else tighter):
         yield
 
 
@@ -185,6 +190,18 @@ def tick(stage: str | None = None) -> None:
         raise_time_limit()
     if budget.job is not None and budget.job.bar is not None:
         budget.job.bar.draw(budget.job, stage)
+
+
+def announce(message: str) -> bool:
+    """Write a line to standard error, unless the job is to be quiet. Says whether it did."""
+    budget = _current.get()
+    if budget.is_quiet or sys.stderr is None:
+        return False
+    if budget.job is not None and budget.job.bar is not None:
+        budget.job.bar.clear()
+    with suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
+    return True
 
 
 def raise_time_limit(inner: TimeLimitError | None = None) -> None:
@@ -292,6 +309,10 @@ class _Bar:
             self._tqdm.refresh()
         else:
             self._tqdm.update(0)
+
+    def clear(self) -> None:
+        if self._tqdm is not None:
+            self._tqdm.clear()
 
     def close(self) -> None:
         if self._tqdm is not None:

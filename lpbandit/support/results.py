@@ -1,22 +1,30 @@
-"""What every result shares: it is frozen, says what kind each number is, and prints as a table."""
+"""What every result shares: it is frozen, says what kind each number is, and prints its answer."""
 
 from __future__ import annotations
 
 import html
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+
+from lpbandit.console import readable, without_symbols
+from lpbandit.errors import ModelError
+from lpbandit.support import checks
+from lpbandit.support.provenance import Traced, as_comments
+from lpbandit.support.wording import Units
 
 if TYPE_CHECKING:
     import pandas as pd
 
 EXACT, LOWER, UPPER, ESTIMATE = "exact", "lower bound", "upper bound", "estimate"
 WITHIN_BOUNDS = "within the bounds"
-_MOST_ROWS = 24
+_MOST_ROWS, _WIDTH = 24, 96
+# The answer in plain words: each line is a short label and a sentence or two.
+Summary = list[tuple[str, str]]
 
 
 class Figure(float):
@@ -51,11 +59,11 @@ def table(title: str, **options: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Traced):
     """Subclasses are `@dataclass(frozen=True, eq=False, repr=False)` and set `title`.
 
-    Fields made by `figure` and `table` are printed, unless they are `None`. Other fields are
-    not, and `to_dict` leaves out those whose names start with an underscore.
+    `_summary` is printed first, then the fields made by `figure` and `table` that are not `None`.
+    Other fields are not, and `to_dict` leaves out those whose names start with an underscore.
     """
 
     title: ClassVar[str] = ""
@@ -71,6 +79,15 @@ class Result:
     def _figure(self, name: str) -> Figure:
         """One figure with its kind, to pass on to another result."""
         return next(Figure(value, kind) for key, value, kind, _ in self._rows() if key == name)
+
+    @property
+    def _units(self) -> Units:
+        system = self._origin.system
+        return Units() if system is None else system.units
+
+    def _summary(self) -> Summary:
+        """The answer, for someone who has not read the paper. It is worked out only to print."""
+        return []
 
     def _notes(self) -> Sequence[str]:
         """Sentences to print at the end."""
@@ -92,36 +109,95 @@ class Result:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each figure: its value, its kind and its meaning."""
-        import pandas as pd
+        from lpbandit.support.latex import FigureFrame
 
         columns = ["figure", "value", "kind", "meaning"]
-        return pd.DataFrame(self._rows(), columns=columns).set_index("figure")
+        frame = FigureFrame(self._rows(), columns=columns).set_index("figure")
+        frame.attrs["provenance"] = self.provenance
+        return frame
 
     def to_dict(self) -> dict[str, Any]:
-        """The attributes as plain values that JSON can hold, and `kinds` for the figures."""
+        """The attributes as plain values that JSON can hold, with `kinds` and `provenance`."""
         public = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
-        return plain(public | {"kinds": {name: kind for name, _, kind, _ in self._rows() if kind}})
+        kinds = {name: kind for name, _, kind, _ in self._rows() if kind}
+        return plain(public | {"kinds": kinds, "provenance": self.provenance})
+
+    def to_latex(self, table: str | None = None, *, digits: int = 6) -> str:
+        """The figures as a LaTeX `tabular` that needs no package, with the provenance in comments.
+
+        `table` names one of the result's tables to give instead, such as "stations". Numbers are
+        rounded to the nearest of `digits` significant digits.
+        """
+        from lpbandit.support.latex import tabular
+
+        frames = {name: x for name, x in vars(self).items() if hasattr(x, "columns")}
+        if table is not None and table not in list(frames):
+            raise ModelError(
+                f"this result has no table named {checks.shown(table)}.",
+                f"Leave it out for the figures. Its tables are: {', '.join(frames) or 'none'}.",
+                key="table",
+            )
+        frame = self.to_frame() if table is None else frames[table]
+        flat = frame.reset_index(allow_duplicates=True) if has_labels(frame) else frame
+        return tabular(flat, checks.whole("digits", digits, most=17), as_comments(self.provenance))
+
+    def _own_words(self) -> list[str]:
+        """The user's names, which keep their letters wherever the console has them."""
+        system = self._origin.system
+        words = [self._units.time_unit, self._units.money_unit, *self._origin.options.values()]
+        words += [] if system is None else [station.name for station in system.declared]
+        words.append(getattr(getattr(self, "policy", None), "name", None))
+        return [word for word in words if isinstance(word, str) and not word.isascii()]
 
     def __repr__(self) -> str:
-        rows = [(name, cell(value), kind, meaning) for name, value, kind, meaning in self._rows()]
+        own = self._own_words()
+
+        def spell(text: str) -> str:
+            return without_symbols(text, own)
+
+        rows = [
+            (n, readable(cell(x)), kind, spell(meaning)) for n, x, kind, meaning in self._rows()
+        ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(["", *map(str.ljust, row, widths)]).rstrip() for row in rows]
+        lines = [spell(self.title)]
+        if summary := self._summary():
+            lines += [summary_text(summary, spell), "", "Figures"]
+        lines += ["  ".join(["", *map(str.ljust, row, widths)]).rstrip() for row in rows]
         for title, frame in self._tables():
-            lines += ["", title, frame_text(frame, _MOST_ROWS)]
-        notes = [textwrap.fill(note, 96) for note in self._notes()]
-        return "\n".join([self.title, *lines, *([""] if notes else []), *notes])
+            lines += ["", spell(title), frame_text(frame, _MOST_ROWS)]
+        notes = [textwrap.fill(spell(note), _WIDTH) for note in self._notes()]
+        return "\n".join([*lines, *([""] if notes else []), *notes])
 
     def _repr_html_(self) -> str:
+        left = "style='text-align:left'"
+        parts = [f"<b>{html.escape(self.title)}</b>"]
+        parts += [
+            f"<p><b>{html.escape(label)}.</b> {html.escape(text)}</p>"
+            for label, text in self._summary()
+            if text
+        ]
         rows = "".join(
             f"<tr><th>{name}</th><td>{html.escape(cell(value))}</td><td>{html.escape(kind)}</td>"
-            f"<td style='text-align:left'>{html.escape(meaning)}</td></tr>"
+            f"<td {left}>{html.escape(meaning)}</td></tr>"
             for name, value, kind, meaning in self._rows()
         )
-        parts = [f"<b>{html.escape(self.title)}</b><table>{rows}</table>"]
+        parts.append(f"<table>{rows}</table>")
         for title, frame in self._tables():
             shown = frame.to_html(max_rows=_MOST_ROWS, float_format="{:.6g}".format, na_rep="")
             parts.append(f"<b>{html.escape(title)}</b>{shown}")
-        return "".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._notes()])
+        parts += [f"<p>{html.escape(note)}</p>" for note in self._notes()]
+        # These classes stop Jupyter from reading the text between two dollar signs as algebra.
+        return f"<div class='tex2jax_ignore mathjax_ignore'>{''.join(parts)}</div>"
+
+
+def summary_text(summary: Summary, spell: Callable[[str], str] = readable) -> str:
+    """The sentences beside their labels. An empty one is left out."""
+    lines = [(label, spell(text)) for label, text in summary if text]
+    indent = max(len(label) for label, _ in lines) + 4
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False, break_long_words=False
+    )
+    return "\n".join(wrapper.fill(f"  {label}".ljust(indent) + text) for label, text in lines)
 
 
 def has_labels(frame: pd.DataFrame) -> bool:
@@ -145,9 +221,16 @@ def frame_text(frame: pd.DataFrame, most_rows: int | None = None) -> str:
     if frame.empty:
         return "(none)"
     shown = frame.rename_axis(index=None, columns=frame.index.name) if frame.index.name else frame
-    return shown.to_string(
+    shown = shown.rename(index=_readable_label, columns=_readable_label)
+    text = shown.to_string(
         index=has_labels(frame), max_rows=most_rows, float_format="{:.6g}".format, na_rep="-"
     )
+    return readable(text)
+
+
+def _readable_label(label: Any) -> Any:
+    """Spelt before the table is laid out, so that its columns stay in line."""
+    return readable(label) if isinstance(label, str) else label
 
 
 def plain(value: Any) -> Any:

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lpbandit.model.system import System, as_system
+from lpbandit.support.provenance import recorded
 from lpbandit.whittle.arms import ROUNDING, Arm, arms_of, paced
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@recorded
 def check_conditions(system: System) -> pd.DataFrame:
     """A row for each station: whether (C1) to (C5) and Theorem 2's hypothesis hold.
 

@@ -15,11 +15,12 @@ from lpbandit.lp.pairs.windows import is_exact, open_positions, wanted_windows
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.pairwise import PairwisePolicy
+from lpbandit.solver import summaries
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
-from lpbandit.support.results import ESTIMATE, UPPER, Result, figure
+from lpbandit.support.results import ESTIMATE, UPPER, Result, Summary, figure
 from lpbandit.support.states import Caps
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.pool import Pool, solve_pool
@@ -55,6 +56,10 @@ class PairwiseRelaxation(Result):
     )
 
     _is_coarse: bool = False
+
+    def _summary(self) -> Summary:
+        how = "by following the stations in pairs, and not all together"
+        return summaries.ceiling(self._units, self.bound, how, self.shadow_prices is not None)
 
     def _notes(self) -> list[str]:
         shared = " Identical stations share them." if self.groups else ""

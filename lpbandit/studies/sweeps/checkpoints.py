@@ -20,6 +20,7 @@ from lpbandit.studies.sweeps.fingerprints import fingerprint
 from lpbandit.studies.sweeps.rows import Row
 from lpbandit.studies.sweeps.scenarios import Scenario
 from lpbandit.support import checks
+from lpbandit.support.provenance import versions
 
 FORMAT, FORMAT_VERSION = "lpbandit sweep checkpoint", 1
 _START = json.dumps({"format": FORMAT})[:-1].encode()
@@ -57,6 +58,7 @@ class Checkpoint:
     def __enter__(self) -> Self:
         if not (self._path.is_file() and self._path.stat().st_size):
             header = {"format": FORMAT, "format_version": FORMAT_VERSION, _STABLE_PRINTS: True}
+            header["provenance"] = {"versions": dict(versions())}
             header |= {"system": self._system.to_dict(), "fingerprints": self._prints}
             with replacing(self._path) as scratch:
                 scratch.write_bytes(_line(header))

@@ -25,6 +25,7 @@ import pandas as pd
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System
 from lpbandit.studies.sweeps.stable_forms import StableForm, stable_form
+from lpbandit.support.provenance import Traced, without_origin
 
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
@@ -88,6 +89,8 @@ class _Digests:
             yield from _stable_parts(value)
         elif _is_ours(type(value).__module__) and (form := stable_form(value)):
             yield from _stable_parts(form)
+        elif isinstance(value, Traced):
+            yield from _object_parts(without_origin(value))
         else:
             yield from _object_parts(value)
 

@@ -18,11 +18,13 @@ from lpbandit.studies.sweeps.checkpoints import Checkpoint
 from lpbandit.studies.sweeps.points import Job
 from lpbandit.studies.sweeps.scenarios import list_scenarios
 from lpbandit.support import budget, checks
+from lpbandit.support.provenance import recorded, unwrapped
 
 MOST_JOBS = 1024
 _CRASH = SolverError("the worker process died, perhaps for lack of memory.")
 
 
+@recorded
 def sweep(
     function: Callable[..., Any],
     system: System,
@@ -86,7 +88,7 @@ def _check_call(function: Any, system: System, options: Mapping[str, Any]) -> No
             "Give a function of a system, such as lpbandit.compare.",
         )
     try:
-        inspect.signature(function, follow_wrapped=False).bind(system, **options)
+        inspect.signature(unwrapped(function), follow_wrapped=False).bind(system, **options)
     except ValueError:
         return  # Some built-in functions do not tell their arguments.
     except TypeError as error:

@@ -1,0 +1,172 @@
+"""How a result was made. `recorded` notes it on whatever a public function returns.
+
+It holds no date and no folder, so the same call gives the same record on any machine that has the
+same versions.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+import inspect
+import json
+import math
+import os
+import platform
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from lpbandit import __version__
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "pyomo", "highspy")
+# The system and the seed have their own keys. The rest change no figure.
+_NOT_OPTIONS = ("self", "system", "seed", "progress", "client")
+_FILE_OPTIONS = ("log", "periods", "grid", "checkpoint")
+# A longer list or table is recorded by its size.
+_MOST_ITEMS = 500
+_ORIGIN = "_origin"
+
+
+class Provenance(dict[str, Any]):
+    """`versions`, `function`, `options`, `seed` and `system`, as plain values."""
+
+    def __deepcopy__(self, _: Any) -> Provenance:
+        """pandas copies `attrs` at every step, which is slow for a system of many stations."""
+        return self
+
+
+@dataclass(frozen=True)
+class Origin:
+    """One call. `versions` are given only if they were read from a file."""
+
+    function: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    seed: int | None = None
+    system: Any = None
+    versions: Mapping[str, Any] | None = None
+
+    def provenance(self) -> Provenance:
+        return Provenance(
+            versions=dict(self.versions or versions()),
+            function=self.function,
+            options=copy.deepcopy(dict(self.options)),
+            seed=self.seed,
+            system=None if self.system is None else self.system.to_dict(),
+        )
+
+
+class Traced:
+    """What has a `provenance`: every result and every policy."""
+
+    _origin = Origin()
+
+    @property
+    def provenance(self) -> Provenance:
+        """The `versions`, `function`, `options`, `seed` and `system` that made this."""
+        origin = self._origin
+        if origin.system is None:
+            origin = replace(origin, system=getattr(self, "system", None))
+        return origin.provenance()
+
+
+@functools.cache
+def versions() -> Mapping[str, str | None]:
+    """Of lpbandit, Python and the libraries that compute, without importing them."""
+    from importlib import metadata
+
+    found: dict[str, str | None] = {"lpbandit": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = None
+    return found
+
+
+def as_comments(provenance: Mapping[str, Any]) -> list[str]:
+    """A line of ASCII for each key that has a value, for a file that allows comments."""
+    return [f"{key}: {json.dumps(x)}" for key, x in provenance.items() if x not in (None, {})]
+
+
+def recorded(function: _Function) -> _Function:
+    """Give the function's result a `provenance`, or if it is a DataFrame, put it in `attrs`."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def recording(*args: Any, **kwargs: Any) -> Any:
+        result = function(*args, **kwargs)
+        call = signature.bind(*args, **kwargs)
+        call.apply_defaults()
+        given = call.arguments
+        options = {k: _option(k, value) for k, value in given.items() if k not in _NOT_OPTIONS}
+        system = given.get("system", getattr(given.get("self"), "system", None))
+        # A seed that was drawn afresh is known only to the result.
+        reported = vars(result) if isinstance(result, Traced) else result.attrs
+        seed = _described(reported.get("seed", given.get("seed")))
+        return attach(result, Origin(function.__qualname__, options, seed, system))
+
+    return cast(_Function, recording)
+
+
+def attach(result: Any, origin: Origin) -> Any:
+    """Note the origin on a result and its policy, and on the results inside it that have none."""
+    if not isinstance(result, Traced):
+        result.attrs["provenance"] = origin.provenance()
+        return result
+    vars(result)[_ORIGIN] = origin
+    for name, part in vars(result).items():
+        for item in part if name == "policy" and isinstance(part, list) else [part]:
+            if isinstance(item, Traced) and (name == "policy" or _ORIGIN not in vars(item)):
+                vars(item)[_ORIGIN] = origin
+    return result
+
+
+def without_origin(value: Any) -> Any:
+    """A copy of a result or policy that does not say how it was made."""
+    other = copy.copy(value)
+    vars(other).pop(_ORIGIN, None)
+    return other
+
+
+def unwrapped(function: Any) -> Any:
+    """The function inside `recorded`. Any other is left as it is."""
+    return function.__wrapped__ if getattr(function, "__globals__", None) is globals() else function
+
+
+def _option(name: str, value: Any) -> Any:
+    if name in _FILE_OPTIONS and isinstance(value, str):
+        return os.path.basename(value)
+    if name == "log" and hasattr(value, "columns"):
+        # Its rows are about people, and a result is passed around.
+        return f"a table of {len(value):,} rows"
+    return _described(value)
+
+
+def _described(value: Any) -> Any:
+    """An argument as JSON can hold it. What cannot be written out is named."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else str(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.path.basename(value)
+    if isinstance(value, Traced):
+        return getattr(value, "name", None) or _described(value._origin.options)
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # A frozen SciPy distribution.
+        return _described({"distribution": value.dist.name, "args": value.args, **value.kwds})
+    if isinstance(value, Mapping | list | tuple | range) or getattr(value, "shape", None):
+        size = value.size if isinstance(value, np.ndarray) else len(value)
+        if size > _MOST_ITEMS:
+            return f"{type(value).__name__} of {size:,} entries"
+        if hasattr(value, "columns"):
+            return {str(name): _described(column) for name, column in value.items()}
+        if isinstance(value, Mapping):
+            return {str(key): _described(item) for key, item in value.items()}
+        return [_described(item) for item in value]
+    return getattr(value, "__name__", type(value).__name__)
