@@ -14,10 +14,12 @@ from lpbandit.cli.simulate import run_options
 def _title(system: Any, frame: Any) -> str:
     from lpbandit.solver import summaries
     from lpbandit.support.results import EXACT, summary_text
+    from lpbandit.support.wording import UP
 
     units, first = system.units, frame.iloc[0]
-    bound = f"no policy earns more than {units.money_rate(first['bound'])}"
-    lines = [("How sure", f"Proven: {bound} (bound: {first['bound_name']}).")]
+    bound = units.money_rate(first["bound"], side=UP)
+    sure = f"Proven: no policy earns more than {bound} (bound: {first['bound_name']})."
+    lines = []
     if math.isnan(first["reward_rate"]):
         action = "None of these policies keeps the queues from growing without limit."
     else:
@@ -33,7 +35,8 @@ def _title(system: Any, frame: Any) -> str:
         ends = first["over_index_low"], first["over_index_high"]
         lead = summaries.earnings(units, first["over_index"], ends)
         lines.append(("Index policy", f"The paper's rule earns less by {lead}."))
-    return f"Policies, best first\n{summary_text([('What to do', action), *lines])}\n"
+    lines = [("What to do", action), *lines, ("How sure", sure)]
+    return f"Policies, best first\n{summary_text(lines)}\n"
 
 
 @click.command()
@@ -65,8 +68,9 @@ def rank(system: Any, include: tuple[str, ...], as_json: bool, **settings: Any) 
     options.show_table("policies", shown, as_json, _title(system, frame))
     if (shared := frame.attrs["shared_queue"]) is not None:
         options.echo(
-            f"shared_queue earns {system.units.money_rate(shared)}, exactly. It is one queue before "
-            "all the stations,\nnot a way to route, so the bound does not apply to it."
+            f"shared_queue earns {system.units.money_rate(shared)}, exactly.\n"
+            "It is one queue before all the stations, not a way to route, so the bound does "
+            "not apply."
         )
     for note in notes:
         options.echo(note)

@@ -105,10 +105,10 @@ class Fit(Result):
         )
         times = f"Service takes {seconds.duration(self.mean_service_time)} on average."
         if np.isfinite(self.mean_patience):
-            times += f" A caller will wait {seconds.duration(self.mean_patience)} on average."
+            times += f" Callers' patience averages {seconds.duration(self.mean_patience)}."
         sure = (
-            f"These are estimates, with {wording.share(self.confidence)} intervals below. The notes "
-            "at the end say where the log departs from the model."
+            f"These are estimates, with {wording.share(self.confidence)} intervals below. The "
+            "notes at the end say where the log departs from the model."
         )
         action = "`lpbandit plan` staffs this day, and `lpbandit fit --model` writes a model file."
         return [("Calls", calls), ("Times", times), ("How sure", sure), ("What next", action)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from lpbandit.support.results import ESTIMATE, Summary
-from lpbandit.support.wording import Units, counted, listed
+from lpbandit.support.wording import DOWN, UP, Units, counted, listed
 
 _MOST_NAMED = 8
 
@@ -49,14 +49,16 @@ def proof(plan: Any, units: Units, *, whole_day: bool) -> str:
     """Whether another plan could be better."""
     scope = " Each period is planned as if its arrival rate lasted." if whole_day else ""
     if plan.profit is None:
-        limit = f"costs less than {_amount(units, plan.lower_bound, whole_day)}"
+        limit = f"costs less than {_amount(units, plan.lower_bound, whole_day, DOWN)}"
     else:
-        limit = f"makes more than {_amount(units, plan.upper_bound, whole_day)}"
+        limit = f"makes more than {_amount(units, plan.upper_bound, whole_day, UP)}"
     if plan.proven:
         limit = "costs less" if plan.profit is None else "makes more profit"
         return f"Proven: no plan that meets the targets {limit}.{scope}"
     return f"A better plan may exist, but none that meets the targets {limit}.{scope}"
 
 
-def _amount(units: Units, value: float, whole_day: bool) -> str:
-    return f"{units.money(value)} for the day" if whole_day else units.money_rate(value)
+def _amount(units: Units, value: float, whole_day: bool, side: int = 0) -> str:
+    if whole_day:
+        return f"{units.money(value, side=side)} for the day"
+    return units.money_rate(value, side=side)

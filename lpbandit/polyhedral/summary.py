@@ -21,6 +21,7 @@ from lpbandit.solver.optimum import optimize
 from lpbandit.support import budget
 from lpbandit.support.provenance import recorded
 from lpbandit.support.results import EXACT, LOWER, UPPER, Result, Summary, figure
+from lpbandit.support.wording import UP
 from lpbandit.whittle import lagrangian
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.pool import Pool, solve_pool
@@ -59,12 +60,13 @@ class Bounds(Result):
         tightest = min(tops, key=tops.__getitem__)
         bound = (
             "Of the bounds that need no optimum, the tightest is "
-            f"{tightest}: a loss of at most {units.money_rate(tops[tightest], 3)}."
+            f"{tightest}: a loss of at most {units.money_rate(tops[tightest], 3, side=UP)}."
         )
         lost = ""
         if self.gap_upper is not None and system is not None:
-            amount = summaries.loss(system, self.gap_upper, self.index + self.gap_upper)
             is_known = self.gap is not None and math.isclose(self.gap, self.gap_upper, rel_tol=1e-2)
+            best = self.index + self.gap_upper
+            amount = summaries.loss(system, self.gap_upper, best, side=0 if is_known else UP)
             lost = f"It loses {'' if is_known else 'at most '}{amount}."
         sure = "Every bound is proven. The numbers in brackets below are the paper's equations."
         return [("Index policy", earned), ("Loss", lost), ("Bounds", bound), ("How sure", sure)]

@@ -34,7 +34,7 @@ class Performance(Result):
     def _performance(
         self, who: str, interval: tuple[float, float] | None = None, system: System | None = None
     ) -> Summary:
-        """What `who` earns, and the service. `system` has the targets, if the origin's lacks them."""
+        """What `who` earns, and the service. `system` is the one with the targets, if any."""
         units, time = self._units, getattr(self, "service_level_time", None)
         time = time if system is None else system.targets.service_level_time
         amount = summaries.earnings(units, self.reward_rate, interval)

@@ -12,7 +12,7 @@ from lpbandit.policies.base import Policy
 from lpbandit.solver.long_run import LongRun, long_run
 from lpbandit.support import budget
 from lpbandit.support.results import Summary
-from lpbandit.support.wording import Units, counted, listed, number, percent, share
+from lpbandit.support.wording import UP, Units, counted, listed, number, percent, share
 
 # What printing may spend on the service of a policy that the result has not measured.
 _PRINTING_SECONDS, _PRINTING_STATES = 3.0, 200_000
@@ -52,16 +52,17 @@ def what_to_do(policy: Policy) -> str:
     counts, order, is_refused = _burst(policy)
     if not order:
         return "Turn arrivals away, even when the system is empty."
-    names = [system.names[m] for m in order]
-    text = f"As the system fills from empty, use {names[0]}"
-    if len(names) > 1:
-        text += f" first, then bring in {listed(names[1:], _MOST_NAMED)}"
+    first, *later = order
+    text = f"As the system fills from empty, use {system.names[first]}"
+    if later:
+        steps = (f"{system.names[m]} (from {order[m]:,} present)" for m in later)
+        text += f" first, then also {listed(steps, _MOST_NAMED)}"
     stations = system.stations
     # A cap is where the solve was cut off, so a refusal there is no advice.
     caps = getattr(policy, "caps", None) or [None] * len(stations)
     is_cut_off = any(counts[m] == caps[m] != stations[m].room for m in order)
     if not is_refused or is_cut_off:
-        return f"{text}. Keep admitting, even when the queues are long."
+        return f"{text}. Keep admitting up to at least {counted(sum(counts), 'customer')} present."
     waiting = sum(max(counts[m] - stations[m].service_places, 0) for m in order)
     places = ", ".join(f"{system.names[m]} {counts[m]:,}" for m in order)
     where = f"{places}; " if 1 < len(order) <= _MOST_NAMED else ""
@@ -71,18 +72,18 @@ def what_to_do(policy: Policy) -> str:
     )
 
 
-def _burst(policy: Policy) -> tuple[list[int], list[int], bool]:
-    """The head counts reached, the stations in order of first use, and whether it ended so."""
+def _burst(policy: Policy) -> tuple[list[int], dict[int, int], bool]:
+    """The last head counts, the total at each station's first use, and if a refusal ended it."""
     stations = policy.system.stations
-    counts, used = [0] * len(stations), dict[int, None]()
-    for _ in range(max(_MOST_FOLLOWED // (len(stations) + 3), _MOST_NAMED)):
+    counts, used = [0] * len(stations), dict[int, int]()
+    for total in range(max(_MOST_FOLLOWED // (len(stations) + 3), _MOST_NAMED)):
         chances = policy.probabilities(counts)
         choice = max(chances, key=chances.__getitem__)
         if choice is None or counts[choice] == stations[choice].room:
-            return counts, list(used), True
+            return counts, used, True
         counts[choice] += 1
-        used[choice] = None
-    return counts, list(used), False
+        used.setdefault(choice, total)
+    return counts, used, False
 
 
 def earnings(units: Units, rate: float, interval: tuple[float, float] | None = None) -> str:
@@ -94,7 +95,10 @@ def earnings(units: Units, rate: float, interval: tuple[float, float] | None = N
 
 def margin(units: Units, rate: float, interval: tuple[float, float]) -> str:
     """The further end of the interval."""
-    return units.money_rate(max(rate - interval[0], interval[1] - rate), 2, hourly=False)
+    half = max(rate - interval[0], interval[1] - rate)
+    if units.time_unit is None:
+        return units.money(half, 2, UP)
+    return units.money_rate(half, 2, hourly=False, side=UP)
 
 
 def measures_of(run: LongRun) -> dict[str, Any]:
@@ -124,10 +128,12 @@ def service_if_quick(policy: Policy) -> str:
     return service(system.units, figures, system.targets.service_level_time)
 
 
-def loss(system: System, amount: float, best: float, whose: str = "the best policy") -> str:
+def loss(
+    system: System, amount: float, best: float, whose: str = "the best policy", side: int = 0
+) -> str:
     """An amount of reward rate, also as a percentage of `best` + λD, and what that base is."""
-    units, part = system.units, percent(system.percent_of_gain(amount, best))
-    text = units.money_rate(amount, 3)
+    units, part = system.units, percent(system.percent_of_gain(amount, best), side)
+    text = units.money_rate(amount, 3, side=side)
     if best + system.discard_cost_rate <= 0:
         return text
     if not system.discard_cost_rate:
@@ -138,13 +144,13 @@ def loss(system: System, amount: float, best: float, whose: str = "the best poli
 
 def loss_to_bound(system: System, earned: float, bound: float) -> str:
     """How far a policy may be from the best, where only a bound on the best is known."""
-    return loss(system, max(bound - earned, 0.0), bound, "a policy at the bound")
+    return loss(system, max(bound - earned, 0.0), bound, "a policy at the bound", UP)
 
 
 def proven_within(units: Units, earned: float, upper: float, rivals: str = "policy") -> str:
     if upper <= earned:
         return f"Proven: no {rivals} earns more."
-    room = units.money_rate(upper - earned, 2, hourly=False)
+    room = units.money_rate(upper - earned, 2, hourly=False, side=UP)
     return f"Proven: no {rivals} beats it by more than {room}."
 
 
@@ -157,14 +163,14 @@ def ceiling(units: Units, bound: float, how: str, has_targets: bool = False) -> 
     """The summary of an upper bound on every policy."""
     rivals = "policy that meets the targets" if has_targets else "policy"
     return [
-        ("Answer", f"No {rivals} earns more than {units.money_rate(bound)}."),
+        ("Answer", f"No {rivals} earns more than {units.money_rate(bound, side=UP)}."),
         ("How sure", f"Proven, {how}. The best policy may earn less; optimize finds it."),
     ]
 
 
 def loss_at_most(units: Units, bound: float, who: str) -> Summary:
     """The summary of a bound on what one policy loses."""
-    amount = units.money_rate(bound, 3)
+    amount = units.money_rate(bound, 3, side=UP)
     return [("Answer", f"{who} earns at most {amount} less than the best policy. This is proven.")]
 
 
@@ -194,7 +200,7 @@ def unsolved(system: System, interval: tuple[float, float], upper: float) -> str
     """How good the best policy found is, beside a bound on all of them."""
     rivals = "policy that meets the targets" if system.targets else "policy"
     text = (
-        f"Proven: no {rivals} earns more than {system.units.money_rate(upper)}. So the policy "
+        f"Proven: no {rivals} earns more than {system.units.money_rate(upper, side=UP)}. So the policy "
         f"found loses at most {loss_to_bound(system, interval[0], upper)}."
     )
     if interval[0] == interval[1]:

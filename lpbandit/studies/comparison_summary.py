@@ -52,5 +52,5 @@ def audit_notes(checks: Any, conditions: Any) -> list[str]:
     ]
     held = "The paper's conditions (C1 to C5, and that of Theorem 2) hold at every station"
     if failures:
-        held += f", except {'; '.join(failures)}. The figures above do not depend on those"
+        held += f", except {'; '.join(failures)}. The figures above hold all the same"
     return [passed, f"{held}."]

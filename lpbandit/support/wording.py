@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import decimal
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 
+UP, DOWN = 1, -1
 _SECONDS_IN = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
@@ -17,22 +20,33 @@ _LONGEST_ABBREVIATION = 2
 _MOST_LISTED = 6
 
 
-def number(value: float, digits: int = 4) -> str:
-    """`digits` significant figures, with commas, and an exponent only at the extremes."""
-    if not 1e-5 <= abs(value) < 1e15:
-        return f"{value + 0.0:.{digits}g}"
-    decimals = max(0, digits - 1 - math.floor(math.log10(abs(value))))
+def number(value: float, digits: int = 4, side: int = 0) -> str:
+    """`digits` significant figures, with commas, and an exponent only at the extremes.
+
+    A bound is rounded to its safe `side`, `UP` or `DOWN`, so that it is still a bound.
+    """
+    if not value or not math.isfinite(value):
+        return f"{value + 0.0:g}"
+    is_extreme = not 1e-5 <= abs(value) < 1e15
+    decimals = digits - 1 - math.floor(math.log10(abs(value)))
+    decimals = decimals if is_extreme else max(decimals, 0)
+    if side:
+        mode = decimal.ROUND_CEILING if side == UP else decimal.ROUND_FLOOR
+        # Twelve digits drop what is only the noise of arithmetic.
+        value = float(Decimal(f"{value:.12g}").quantize(Decimal(1).scaleb(-decimals), mode))
+    if is_extreme:
+        return f"{value:.{digits}g}"
     text = f"{value:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
-def percent(value: float) -> str:
+def percent(value: float, side: int = 0) -> str:
     """A number that is already a percentage. Rounding never turns it into 0% or 100%."""
     if 0 < value < 0.001:
         return "under 0.001%"
     if 99.9 < value < 100 - 1e-10:
         return "over 99.9%"
-    return f"{number(value, 2 if abs(value) < 1 else 3)}%"
+    return f"{number(value, 2 if abs(value) < 1 else 3, side)}%"
 
 
 def share(fraction: float) -> str:
@@ -65,16 +79,17 @@ class Units:
         """Such as "per second"."""
         return f"per {self.time_name or 'unit of time'}"
 
-    def money(self, amount: float, digits: int = 4) -> str:
+    def money(self, amount: float, digits: int = 4, side: int = 0) -> str:
         """Such as "12.5 euros" or "$12.5". The unit is written as the model gives it."""
+        text = number(amount, digits, side)
         if self.money_unit in _SIGNS_IN_FRONT:
-            return f"{'-' if amount < 0 else ''}{self.money_unit}{number(abs(amount), digits)}"
-        return f"{number(amount, digits)} {self.money_unit or ''}".rstrip()
+            return f"{'-' if amount < 0 else ''}{self.money_unit}{text.lstrip('-')}"
+        return f"{text} {self.money_unit or ''}".rstrip()
 
-    def money_rate(self, rate: float, digits: int = 4, hourly: bool = True) -> str:
+    def money_rate(self, rate: float, digits: int = 4, hourly: bool = True, side: int = 0) -> str:
         """Such as "0.85 euros per second (3,060 per hour)". `hourly=False` omits the brackets."""
-        text = f"{self.money(rate, digits)} {self.per_time}"
-        return text + self._by_the_hour(rate, digits) if hourly else text
+        text = f"{self.money(rate, digits, side)} {self.per_time}"
+        return text + self._by_the_hour(rate, digits, side) if hourly else text
 
     def rate(self, rate: float, noun: str = "customers") -> str:
         """Such as "0.21 customers per second (756 per hour)"."""
@@ -99,7 +114,7 @@ class Units:
         plurals = ("days", "weeks", "months", "years", "shifts", "milliseconds")
         return self.time_unit[:-1] if self.time_unit in plurals else self.time_unit
 
-    def _by_the_hour(self, rate: float, digits: int) -> str:
+    def _by_the_hour(self, rate: float, digits: int, side: int = 0) -> str:
         if self._seconds in (None, 3600) or not rate or not math.isfinite(rate):
             return ""
-        return f" ({number(rate * 3600 / (self._seconds or 1), digits)} per hour)"
+        return f" ({number(rate * 3600 / (self._seconds or 1), digits, side)} per hour)"
