@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
@@ -124,7 +125,7 @@ class SimpleRule(PooledPolicy):
         """The words, the terms and the loss, as plain values."""
         loss = self._measured()
         return {
-            "words": str(self).splitlines(),
+            "words": self._words().splitlines(),
             "limit": self.limit,
             "places": [place._asdict() for place in self.terms.places(self.system)],
             "interval": [loss.low, loss.high],
@@ -139,7 +140,7 @@ class SimpleRule(PooledPolicy):
 
     def _saved(self) -> dict[str, Any]:
         loss = "unknown" if self.loss is None else asdict(self.loss)
-        return {"terms": asdict(self.terms), "loss": loss, "words": str(self).splitlines()}
+        return {"terms": asdict(self.terms), "loss": loss, "words": self._words().splitlines()}
 
     def _measured(self) -> Loss:
         if self.loss is None:
@@ -147,6 +148,9 @@ class SimpleRule(PooledPolicy):
         return self.loss
 
     def __str__(self) -> str:
+        return readable(self._words())
+
+    def _words(self) -> str:
         if self.loss is None:
             return "\n".join(self.steps())
         loss, percent = self.loss, self.loss_percent
@@ -165,7 +169,7 @@ class SimpleRule(PooledPolicy):
         return "\n".join([*self.steps(), *textwrap.wrap(text, WIDTH)])
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return f"<pre>{html.escape(self._words())}</pre>"
 
 
 def read_rule(system: System, terms: Any, loss: Any, words: Any) -> SimpleRule:

@@ -31,8 +31,8 @@ _RULES = {
     "shared_queue": "one first-come queue, which the fastest free server answers",
 }
 WHOLE_POLICY = (
-    "For the whole policy, use `lpbandit solve` with --table or --plot. For a rule of a few "
-    "lines, use lb.simple_rule."
+    "`lpbandit rule` (lb.simple_rule) gives a full rule in ten lines, and `lpbandit solve` with "
+    "--table or --plot gives this policy."
 )
 TOO_SHORT = "The run was too short, so the intervals may be too narrow."
 
@@ -199,8 +199,9 @@ def price_of_targets(
 def unsolved(system: System, interval: tuple[float, float], upper: float) -> str:
     """How good the best policy found is, beside a bound on all of them."""
     rivals = "policy that meets the targets" if system.targets else "policy"
+    most = system.units.money_rate(upper, side=UP)
     text = (
-        f"Proven: no {rivals} earns more than {system.units.money_rate(upper, side=UP)}. So the policy "
+        f"Proven: no {rivals} earns more than {most}. So the policy "
         f"found loses at most {loss_to_bound(system, interval[0], upper)}."
     )
     if interval[0] == interval[1]:

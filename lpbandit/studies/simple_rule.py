@@ -23,6 +23,7 @@ from lpbandit.solver.simulation import Simulation, simulation_of
 from lpbandit.studies.candidates import OPTIMAL, Candidates, simulate_stable
 from lpbandit.studies.simple_rule_moves import clauses, fits, moves, starts
 from lpbandit.support import budget, checks
+from lpbandit.support.provenance import recorded
 from lpbandit.support.states import count_states
 
 # Rules are tuned exactly if their likely states are this few, and none is tried above the second.
@@ -38,6 +39,7 @@ _LEAST_STEP, _CLAUSE_PRICE = 2e-5, 2e-4
 _SMALL_LOSS, _BOUND_SECONDS = 0.35, 4.0
 
 
+@recorded
 def simple_rule(
     system: System,
     *,

@@ -108,7 +108,7 @@ def test_plot(tmp_path, command):
         ("export two_stations a.lp --station slow", 2, "does not go with"),
         ("solve two_stations --target max_lost_fraction=0.05", 1, "12.718%"),
         ("solve two_stations --time-limit 0", 1, "proven to lie in"),
-        ("solve hundred_stations", 1, "states"),
+        ("solve hundred_stations --exact", 1, "states"),
     ],
 )
 def test_failures_get_one_message_and_their_status(arguments, status, message):
@@ -125,7 +125,7 @@ def test_progress_shows_the_interval_and_ctrl_c_stops_the_solve(tmp_path, method
     model = tmp_path / "slow.json"
     model.write_text(json.dumps({"arrival_rate": count, "stations": [station]}))
     with subprocess.Popen(
-        [sys.executable, "-m", "lpbandit", "solve", model, "--method", method],
+        [sys.executable, "-m", "lpbandit", "solve", model, "--method", method, "--progress"],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
