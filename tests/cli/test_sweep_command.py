@@ -27,7 +27,7 @@ def rows(result):
 def test_a_grid_gives_table_1_as_text_csv_and_a_picture(run, tmp_path):
     result = run("--vary arrival_rate=1,-2 --vary mean_patience=10,5 --output t.csv --plot p.svg")
     assert result.exit_code == 0
-    assert "upper bound: upper, relaxation" in result.stdout
+    assert "upper bound: upper, pooled, relaxation" in result.stdout
     assert "2 of 4 points failed" in result.stderr
     frame, expected = pd.read_csv("t.csv"), PRINTED.loc[[(1, 0.1), (1, 0.2)]]
     for column in ("index", "optimum", "relaxation"):
