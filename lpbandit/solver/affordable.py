@@ -85,7 +85,9 @@ def overflow_bounds(
     while caps is not None:
         stopwatch, solved = budget.Allowance(math.inf), states(caps)
         cells, accuracy = Cells.within(members, caps), _BOUND_ACCURACY * pool.bound
-        yield pooled.bound_at_depth(arms, cells, depth(caps), start, accuracy, lower).bound
+        yield pooled.bound_at_depth(
+            arms, cells, depth(caps), start, accuracy, lower, None, pool.bound
+        ).bound
         speed = solved / max(stopwatch.spent, 1e-3)
         planned = min(_PLANNED_SHARE * budget.seconds_left() * speed, _MOST_STATES)
         caps = _largest_caps(arms, pool, states, planned)

@@ -131,11 +131,15 @@ class _Ends:
         self._pooling = pooling
         self._lower_to(pooling.pool.bound)
         guess = given or pooling.capped_guess
-        self.pools = self._grow and pooling.is_cheaper(guess)
+        if given is not None:
+            pooling.keep_up_with(given)
+        # Caps handed on from a related problem may already suit the boundary model, and with three
+        # stations that is then the cheaper.
+        self.pools = self._grow and (given is None or len(caps) > 3) and pooling.is_cheaper(guess)
         needed = pooling.boundary_caps(guess)
         if self.pools or self._cells(guess) is not None:
             caps = guess
-        elif self._grow and needed == tuple(station.room for station in self.stations):
+        elif given is None and needed == tuple(station.room for station in self.stations):
             caps = needed
         return caps
 

@@ -31,6 +31,8 @@ _CAPPED_LOSS, _OVERFLOW_LOSS = 0.1, 10.0
 _DEPTH_PER_QUEUE, _LEAST_DEPTH = 3, 8
 # A guessed queue is at most this many fair shares, and this many times the index policy's.
 _MOST_FAIR_SHARES, _MOST_BEYOND_INDEX = 4, 2.5
+# The pooled bound needs caps at about this share of the optimal policy's queues.
+_OVERFLOW_QUEUE = 0.5
 # The boundary model needs queues this much longer again than the optimal policy's.
 _BOUNDARY_QUEUE = 1.2
 # With the rounds that lead there it costs this many solves, unless its box holds every capacity.
@@ -65,6 +67,12 @@ class Pooling:
         self._search = CapSearch(self._stations, first, "the pooled bound")
         self._least_depth = self._spent = 0
 
+    def keep_up_with(self, capped: Caps) -> None:
+        """Start from caps in proportion to those of a capped model that was not guessed here."""
+        queues = np.maximum(np.subtract(capped, [s.service_places for s in self._stations]), 0)
+        least = capped - np.ceil((1 - _OVERFLOW_QUEUE) * queues).astype(int)
+        self._search.caps = tuple(np.maximum(self._search.caps, least).tolist())
+
     def boundary_caps(self, capped: Caps) -> Caps:
         """About what the boundary model needs, if the optimal policy needs `capped`."""
         return tuple(
@@ -92,7 +100,9 @@ class Pooling:
         for caps in self._search:
             cells = cheapest_cells(arms, caps if goal else tuple(map(min, caps, station_caps)))
             depth = self._depth(cells, station_caps)
-            found = bound_at_depth(arms, cells, depth, start, accuracy, solution.lower, goal)
+            found = bound_at_depth(
+                arms, cells, depth, start, accuracy, solution.lower, goal, self.pool.bound
+            )
             self._least_depth, can_grow = depth + depth // 2, self._search.lengthen()
             self._spent += _cost(cells, depth)
             yield found.bound
@@ -188,6 +198,7 @@ def bound_at_depth(
     accuracy: float,
     lower: float = -math.inf,
     goal: float | None = None,
+    ceiling: float = math.inf,
 ) -> Overflow:
     """The bound at the first slope that works. `lower` is near the optimal gain, if known."""
     from lpbandit.engines.iteration.pooled.engine import bound_untruncated
@@ -198,7 +209,7 @@ def bound_at_depth(
     # Only a lower bound can show that a shallow slope has not been held up by the deepest pool.
     for slope in slopes if lower > -math.inf else list(slopes)[-1:]:
         model.rates = model.rates._replace(slope=slope)
-        tried.append(bound_untruncated(model, start(model), accuracy, goal))
+        tried.append(bound_untruncated(model, start(model), accuracy, goal, ceiling))
         if tried[-1].is_settled:
             break
     return min(tried, key=lambda found: found.bound)

@@ -100,7 +100,7 @@ def test_overloaded_patient_queues_need_not_fill_their_capacity():
     assert max(best.caps) < 100
 
 
-@pytest.mark.parametrize(("count", "method"), [(15, "auto"), (9, "lp"), (500, "iteration")])
+@pytest.mark.parametrize(("count", "method"), [(3000, "auto"), (9, "lp"), (500, "iteration")])
 def test_too_large_is_refused_with_its_size_and_a_way_on(count, method):
     system = table1_system(1.2 * count).with_changes({"fast.count": count})
     with pytest.raises(lb.TooLargeError, match=r"needs .* states.*simulate"):

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import plain_solver
 import pytest
-from cases import REFERENCE, family, identical, random_station, random_system
+from cases import REFERENCE, family, identical, random_station, random_system, table1_system
 
 import lpbandit as lb
 from lpbandit.solver.pooled import solve_overflow
@@ -94,6 +94,13 @@ def test_a_pool_that_can_wait_for_next_to_nothing(holding_cost):
     fluid, gain = 4 * 1.6 + 4.3 * 1.078 / 1.43, solve_pool(arms_of(system)).bound
     assert gain == pytest.approx(fluid, rel=1e-12 + 3 * holding_cost)
     assert gain <= fluid * (1 + 1e-12)
+
+
+def test_many_lightly_loaded_twins_beside_another_station(fake_clock):
+    system = table1_system(18).with_changes({"fast.count": 15})
+    best = lb.optimize(system, time_limit=5000 * fake_clock.step)
+    assert best.lower - 1e-9 <= lb.evaluate(system, best.policy).reward_rate <= best.upper
+    assert max(best.caps) <= 5
 
 
 def test_cells_number_every_multiset_once_and_know_their_neighbours():

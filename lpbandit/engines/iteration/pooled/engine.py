@@ -65,12 +65,17 @@ def solve_capped(model: Model, start: Floats, accuracy: float) -> CappedSolution
 
 
 def bound_untruncated(
-    model: Model, start: Floats, accuracy: float, goal: float | None = None
+    model: Model,
+    start: Floats,
+    accuracy: float,
+    goal: float | None = None,
+    ceiling: float = math.inf,
 ) -> Overflow:
     """The model's best bound, to within `accuracy` if rounding allows.
 
     Given a `goal`, it stops as soon as that is met or out of reach. It also stops where it pays to
-    keep the pool at its deepest for good, since only a deeper or steeper model can mend that.
+    keep the pool at its deepest for good, since only a deeper or steeper model can mend that. A
+    gain above the `ceiling`, a bound from smaller caps, is a sign of it.
     """
     with Team() as team, np.errstate(all="ignore"):
         iteration = _PooledIteration(model, start, team)
@@ -83,9 +88,10 @@ def bound_untruncated(
                 held_rounds += 1
             bound = min(bound, iteration.bound)
             budget.narrow(upper=bound)
-            is_decided = goal is not None and (bound <= goal or lower > goal)
-            is_settled = is_decided or upper - lower <= max(accuracy, iteration.resolution())
-            if is_settled or held_rounds > _MOST_HELD_ROUNDS:
+            is_decided = goal is not None and (bound <= goal or goal < lower < bound <= ceiling)
+            is_close = upper - lower <= max(accuracy, iteration.resolution())
+            is_settled = is_decided or (is_close and lower <= ceiling)
+            if is_settled or held_rounds > _MOST_HELD_ROUNDS or lower > ceiling:
                 break
             if not safeguard.advance(lower, upper, accuracy):
                 break
