@@ -75,7 +75,11 @@ ALGEBRAS = {
     ),
     "pairwise": Algebra(
         _STATION_VARIABLES
-        | {"marginal": "u(k,n,a)", "joint": "y(k,l,n,j,to)", "total_time|with_total|faster": "w"},
+        | {
+            "marginal": "u(k,n,a)",
+            "joint": "y(k,l,n,j,to)",
+            "total_time|with_total|beyond|unseen": "w",
+        },
         _STATION_ROWS
         | {
             "admissions": _ADMISSIONS,
@@ -83,7 +87,7 @@ ALGEBRAS = {
             "pair_balance": "the flow of y into (n,j) = the flow out",
             "agreement": "Σ_j y(k,l,n,j,first) = u(k,n,admit), and so on",
             "one_place": "Σ_{l,j} y(k,l,n,j,second) ≤ u(k,n,discard)",
-            "total_(agreement|mass|count|admissions|balance)|same_total|faster_(mean|within)": (
+            "total_(agreement|mass|count|admissions|balance)|same_total|all_unseen": (
                 "w is a birth and death chain that agrees with u and y"
             ),
         },

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from lpbandit.errors import ModelError
 from lpbandit.io import bundled, models
@@ -12,10 +12,23 @@ from lpbandit.model.system import System
 from lpbandit.support import checks
 
 if TYPE_CHECKING:
-    from lpbandit.planning.fitting import Fit
+    import pandas as pd
 
 _SERVICE_KEYS = ("service_rate", "mean_service_time", "service_rates")
 _PATIENCE_KEYS = ("abandonment_rate", "mean_patience", "abandonment_rates", "service_rates")
+
+
+class Fit(Protocol):
+    """What a model needs to know of a fitted log."""
+
+    @property
+    def periods(self) -> pd.DataFrame: ...
+    @property
+    def stations(self) -> pd.DataFrame | None: ...
+    @property
+    def mean_service_time(self) -> float: ...
+    @property
+    def mean_patience(self) -> float: ...
 
 
 def fitted_system(fitted: Fit, teams: Any) -> System:

@@ -21,8 +21,9 @@ from lpbandit.whittle.pool import Pool
 # As shares of the gain: caps that lose more than the first are useless, caps need not lose less
 # than the second, and each solve is accurate to the third.
 _MOST_LOSS, _LEAST_LOSS, _ACCURACY = 3e-2, 1e-6, 1e-4
-# A bound is solved to this share of the gain, for which a pool this deep is mostly enough.
-_BOUND_ACCURACY, _SHALLOW_POOL = 3e-4, 7
+# A bound is solved to this share of the gain, for which a pool this deep is mostly enough,
+# or this many times as deep as the longest likely queue.
+_BOUND_ACCURACY, _SHALLOW_POOL, _DEPTH_PER_QUEUE = 3e-4, 7, 2.5
 # With more servers a station than this, pooled overflow is slow and adds little.
 _FEW_SERVERS = 5
 # A bound is planned to take this share of the time left. A trial this many times smaller comes
@@ -67,9 +68,11 @@ def overflow_bounds(
     if sum(arm.station.service_places for arm in arms) > _FEW_SERVERS * len(arms):
         return
     members, enough = kinds_of(arms), pooled.likely_total(arms, pool, _ACCURACY)
+    likely = zip(pooled.filled_to(arms, enough, max), arms, strict=True)
+    longest_queue = max(cap - arm.station.service_places for cap, arm in likely)
 
     def depth(caps: Caps) -> int:
-        return max(_SHALLOW_POOL, (enough - sum(caps)) // 2)
+        return max(_SHALLOW_POOL, int(_DEPTH_PER_QUEUE * longest_queue), (enough - sum(caps)) // 2)
 
     def states(caps: Caps) -> int:
         return count_pooled(Cells.within(members, caps), depth(caps))

@@ -9,6 +9,7 @@ from cases import family, random_system, reference_system
 import lpbandit as lb
 from lpbandit.bounds import tightening
 from lpbandit.bounds.tightening import tightenings
+from lpbandit.solver import affordable
 from lpbandit.support import budget
 from lpbandit.whittle.arms import arms_of
 from lpbandit.whittle.pool import solve_pool
@@ -56,8 +57,9 @@ def test_with_targets_the_bounds_hold_for_them_and_come_without_policies():
 
 
 def test_steps_that_will_not_fit_are_skipped(monkeypatch):
-    for name in ("_TOTAL_SECONDS", "_PAIRS_SECONDS", "_STATE_SECONDS"):
+    for name in ("_TOTAL_SECONDS", "_PAIRS_SECONDS"):
         monkeypatch.setattr(tightening, name, 1e9)
+    monkeypatch.setattr(affordable, "_POOLED_STATES_A_SECOND", 1e-9)
     with budget.job("test", 100):
         assert list(tightenings(family(3))) == []
 

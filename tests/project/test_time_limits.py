@@ -35,6 +35,7 @@ CALLS = {
     "report": lambda s, **limit: lb.report(s, "page.html", **limit),
     "shared_queue": lb.shared_queue,
     "simple_rule": lb.simple_rule,
+    "sensitivity": lb.sensitivity,
     "simulate": lambda s, **limit: lb.simulate(s, lb.policies.shortest_queue(s), **limit),
     "simulate_days": lambda s, **limit: lb.simulate_days(
         s, "index", pd.DataFrame({"length": [1.0], "arrival_rate": [s.arrival_rate]}), **limit

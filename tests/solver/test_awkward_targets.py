@@ -13,6 +13,7 @@ import lpbandit as lb
 from lpbandit.errors import CrossCheckError
 from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.problem import Problem
+from lpbandit.support import budget
 
 both_methods = pytest.mark.parametrize("method", ["lp", "iteration"])
 
@@ -159,3 +160,10 @@ def test_a_small_trade_off_does_not_load_the_compiler():
         "sys.exit('numba' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_conflict_on_three_sites_is_explained_on_small_boxes():
+    both = {"max_abandon_fraction": 0.006, "max_discard_fraction": 0.04}
+    with budget.part(states=150_000), pytest.raises(lb.InfeasibleError) as conflict:
+        lb.optimize(lb.example("call_centre"), targets=both)
+    assert set(conflict.value.attainable) == set(both)

@@ -100,9 +100,11 @@ def test_overloaded_patient_queues_need_not_fill_their_capacity():
     assert max(best.caps) < 100
 
 
-@pytest.mark.parametrize(("count", "method"), [(3000, "auto"), (9, "lp"), (500, "iteration")])
+@pytest.mark.parametrize(("count", "method"), [(15, "auto"), (9, "lp"), (500, "iteration")])
 def test_too_large_is_refused_with_its_size_and_a_way_on(count, method):
-    system = table1_system(1.2 * count).with_changes({"fast.count": count})
+    fast = table1_system().stations[0].to_dict() | {"name": None}
+    unlike = [fast | {"service_rate": 1 + m / count} for m in range(count)]
+    system = lb.System(1.4 * count, unlike, 0.5)
     with pytest.raises(lb.TooLargeError, match=r"needs .* states.*simulate"):
         lb.optimize(system, method=method)
 
