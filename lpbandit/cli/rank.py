@@ -30,6 +30,7 @@ def _title(system: Any, frame: Any) -> str:
             action += f" Its interval overlaps that of {', '.join(close)}."
         most = summaries.loss_to_bound(system, first["low"], first["bound"])
         lines.append(("Loss", f"It loses at most {most}. The table gives this for each policy."))
+        lines.append(("Service", "To see who abandons and the wait, evaluate or simulate it."))
     index = frame[frame["policy"] == "index"]
     if first["policy"] != "index" and len(index) and math.isfinite(first["over_index"]):
         ends = first["over_index_low"], first["over_index_high"]

@@ -52,9 +52,8 @@ class Bounds(Result):
     def _summary(self) -> Summary:
         units, system = self._units, self._origin.system
         if self.index is None:
-            if self.light_traffic is None:
-                return [("Answer", "None of these bounds is within reach; compare gives one.")]
-            return summaries.loss_at_most(units, self.light_traffic, "The index policy")
+            advice = "compare bounds the index policy's loss at any size."
+            return [("Answer", f"The system is too large for the useful bounds here; {advice}")]
         earned = f"The paper's rule ({summaries.INDEX_RULE}) earns {units.money_rate(self.index)}."
         tops = {n: x for n, x, kind, _ in self._rows() if kind == UPPER and n != "gap_upper"}
         tightest = min(tops, key=tops.__getitem__)

@@ -52,10 +52,19 @@ def what_to_do(policy: Policy) -> str:
     counts, order, is_refused = _burst(policy)
     if not order:
         return "Turn arrivals away, even when the system is empty."
-    first, *later = order
-    text = f"As the system fills from empty, use {system.names[first]}"
+    # The copies of one entry are named together.
+    entries = [
+        entry.name if entry.count == 1 else f"the {entry.name} stations"
+        for entry in system.declared
+        for _ in range(entry.count)
+    ]
+    starts: dict[str | None, int] = {}
+    for m, total in order.items():
+        starts.setdefault(entries[m], total)
+    first, *later = starts
+    text = f"As the system fills from empty, use {first}"
     if later:
-        steps = (f"{system.names[m]} (from {order[m]:,} present)" for m in later)
+        steps = (f"{entry} (from {starts[entry]:,} present)" for entry in later)
         text += f" first, then also {listed(steps, _MOST_NAMED)}"
     stations = system.stations
     # A cap is where the solve was cut off, so a refusal there is no advice.

@@ -31,6 +31,7 @@ _COMMANDS = {
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030c\u0327", "`'^~=.\"rvc", strict=True)
 )
+_WRAPPED = r"p{0.33\linewidth}"
 _EXPONENT = re.compile(r"e([+-])0*(\d+)")
 
 
@@ -65,12 +66,15 @@ def _cell(value: Any, digits: int) -> str:
 
 def tabular(frame: pd.DataFrame, digits: int, comments: Sequence[str] = ()) -> str:
     """The frame's columns as a `tabular`, under `comments`."""
-    numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+    layout = "".join(
+        _WRAPPED if name == "meaning" else "r" if pd.api.types.is_numeric_dtype(dtype) else "l"
+        for name, dtype in frame.dtypes.items()
+    )
     heading = " & ".join(escaped(str(name)) for name in frame.columns)
     rows = [" & ".join(_cell(x, digits) for x in row) for row in frame.itertuples(index=False)]
     lines = [
         *(f"% {comment}" for comment in comments),
-        rf"\begin{{tabular}}{{{''.join('r' if right else 'l' for right in numeric)}}}",
+        rf"\begin{{tabular}}{{{layout}}}",
         *(r"\hline", rf"{heading} \\", r"\hline"),
         *(rf"{row} \\" for row in rows),
         *(r"\hline", r"\end{tabular}"),

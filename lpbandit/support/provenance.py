@@ -26,8 +26,8 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "pyomo", "highspy")
 # The system and the seed have their own keys. The rest change no figure.
 _NOT_OPTIONS = ("self", "system", "seed", "progress", "client")
 _FILE_OPTIONS = ("log", "periods", "grid", "checkpoint")
-# A longer list or table is recorded by its size.
-_MOST_ITEMS = 500
+# A list or table that is longer, or nested deeper, is recorded by its size.
+_MOST_ITEMS, _DEEPEST = 500, 3
 _ORIGIN = "_origin"
 
 
@@ -137,36 +137,37 @@ def unwrapped(function: Any) -> Any:
     return function.__wrapped__ if getattr(function, "__globals__", None) is globals() else function
 
 
-def _option(name: str, value: Any) -> Any:
+def _option(name: object, value: Any, depth: int = 0) -> Any:
     if name in _FILE_OPTIONS and isinstance(value, str):
         return os.path.basename(value)
     if name == "log" and hasattr(value, "columns"):
         # Its rows are about people, and a result is passed around.
         return f"a table of {len(value):,} rows"
-    return _described(value)
+    return _described(value, depth)
 
 
-def _described(value: Any) -> Any:
+def _described(value: Any, depth: int = 0) -> Any:
     """An argument as JSON can hold it. What cannot be written out is named."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else str(value)
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.isabs(value)):
+        return os.path.basename(value)
     if value is None or isinstance(value, str | int):
         return value
-    if isinstance(value, os.PathLike):
-        return os.path.basename(value)
     if isinstance(value, Traced):
-        return getattr(value, "name", None) or _described(value._origin.options)
-    if hasattr(value, "dist") and hasattr(value, "kwds"):  # A frozen SciPy distribution.
+        return getattr(value, "name", None) or dict(value._origin.options)
+    library = type(value).__module__.partition(".")[0]
+    if library == "scipy" and hasattr(value, "kwds"):  # A frozen distribution.
         return _described({"distribution": value.dist.name, "args": value.args, **value.kwds})
-    if isinstance(value, Mapping | list | tuple | range) or getattr(value, "shape", None):
-        size = value.size if isinstance(value, np.ndarray) else len(value)
-        if size > _MOST_ITEMS:
-            return f"{type(value).__name__} of {size:,} entries"
-        if hasattr(value, "columns"):
-            return {str(name): _described(column) for name, column in value.items()}
-        if isinstance(value, Mapping):
-            return {str(key): _described(item) for key, item in value.items()}
-        return [_described(item) for item in value]
-    return getattr(value, "__name__", type(value).__name__)
+    is_array = library in ("numpy", "pandas") and getattr(value, "shape", None)
+    if not is_array and not isinstance(value, Mapping | list | tuple | range):
+        return str(getattr(value, "__name__", type(value).__name__))
+    size = value.size if isinstance(value, np.ndarray) else len(value)
+    if size > _MOST_ITEMS or depth > _DEEPEST:
+        return f"{type(value).__name__} of {size:,} entries"
+    if isinstance(value, Mapping) or hasattr(value, "columns"):
+        pairs = value.items()
+        return {_described(str(key)): _option(key, item, depth + 1) for key, item in pairs}
+    return [_described(item, depth + 1) for item in value]

@@ -15,7 +15,7 @@ from lpbandit.console import readable, without_symbols
 from lpbandit.errors import ModelError
 from lpbandit.support import checks
 from lpbandit.support.provenance import Traced, as_comments
-from lpbandit.support.wording import Units
+from lpbandit.support.wording import DOWN, UP, Units, rounded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,8 +125,8 @@ class Result(Traced):
     def to_latex(self, table: str | None = None, *, digits: int = 6) -> str:
         """The figures as a LaTeX `tabular` that needs no package, with the provenance in comments.
 
-        `table` names one of the result's tables to give instead, such as "stations". Numbers are
-        rounded to the nearest of `digits` significant digits.
+        `table` names one of the result's tables to give instead, such as "stations". Numbers have
+        `digits` significant digits, and a figure that is a bound is rounded to its safe side.
         """
         from lpbandit.support.latex import tabular
 
@@ -137,9 +137,12 @@ class Result(Traced):
                 f"Leave it out for the figures. Its tables are: {', '.join(frames) or 'none'}.",
                 key="table",
             )
+        digits = checks.whole("digits", digits, most=17)
         frame = self.to_frame() if table is None else frames[table]
+        if table is None:
+            frame["value"] = [_outward(x, kind, digits) for _, x, kind, _ in self._rows()]
         flat = frame.reset_index(allow_duplicates=True) if has_labels(frame) else frame
-        return tabular(flat, checks.whole("digits", digits, most=17), as_comments(self.provenance))
+        return tabular(flat, digits, as_comments(self.provenance))
 
     def _own_words(self) -> list[str]:
         """The user's names, which keep their letters wherever the console has them."""
@@ -188,6 +191,11 @@ class Result(Traced):
         parts += [f"<p>{html.escape(note)}</p>" for note in self._notes()]
         # These classes stop Jupyter from reading the text between two dollar signs as algebra.
         return f"<div class='tex2jax_ignore mathjax_ignore'>{''.join(parts)}</div>"
+
+
+def _outward(value: Any, kind: str, digits: int) -> Any:
+    side = UP if kind.startswith(UPPER) else DOWN if kind.startswith(LOWER) else 0
+    return rounded(value, digits, side) if isinstance(value, float) else value
 
 
 def summary_text(summary: Summary, spell: Callable[[str], str] = readable) -> str:

@@ -6,7 +6,6 @@ import decimal
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from decimal import Decimal
 
 UP, DOWN = 1, -1
 _SECONDS_IN = {
@@ -20,6 +19,15 @@ _LONGEST_ABBREVIATION = 2
 _MOST_LISTED = 6
 
 
+def rounded(value: float, digits: int, side: int) -> float:
+    """A bound to `digits` significant figures, on its safe `side`. With 0 it is left as it is."""
+    if not side or not math.isfinite(value):
+        return value
+    context = decimal.Context(digits, decimal.ROUND_CEILING if side == UP else decimal.ROUND_FLOOR)
+    # Past the fifteenth digit there is only the noise of binary arithmetic.
+    return float(context.create_decimal(f"{value:.{max(digits, 15)}g}"))
+
+
 def number(value: float, digits: int = 4, side: int = 0) -> str:
     """`digits` significant figures, with commas, and an exponent only at the extremes.
 
@@ -29,11 +37,9 @@ def number(value: float, digits: int = 4, side: int = 0) -> str:
         return f"{value + 0.0:g}"
     is_extreme = not 1e-5 <= abs(value) < 1e15
     decimals = digits - 1 - math.floor(math.log10(abs(value)))
-    decimals = decimals if is_extreme else max(decimals, 0)
-    if side:
-        mode = decimal.ROUND_CEILING if side == UP else decimal.ROUND_FLOOR
-        # Twelve digits drop what is only the noise of arithmetic.
-        value = float(Decimal(f"{value:.12g}").quantize(Decimal(1).scaleb(-decimals), mode))
+    if not is_extreme and decimals < 0:
+        digits, decimals = digits - decimals, 0
+    value = rounded(value, digits, side)
     if is_extreme:
         return f"{value:.{digits}g}"
     text = f"{value:,.{decimals}f}"

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from cases import ROOT
 from click.testing import CliRunner
+from scipy import sparse
 
 import lpbandit as lb
 from lpbandit.cli import main
@@ -65,6 +66,14 @@ def test_no_folder_is_recorded(tmp_path):
     assert lb.read(tmp_path / "a.toml") == fitted.to_system()
 
 
+def test_any_option_of_a_sweep_can_be_recorded(tmp_path):
+    endless = []
+    endless.append(endless)
+    odd = {"a": endless, "b": sparse.eye(2), "c": str(tmp_path / "c.csv"), "d": np.array(1.0)}
+    swept = lb.sweep(lambda system, **_: 1, SYSTEM, {"reward": [1]}, **odd)
+    assert tmp_path.name not in json.dumps(swept.attrs["provenance"], allow_nan=False)
+
+
 def test_a_saved_policy_keeps_it(tmp_path):
     result, path = lb.optimize(SYSTEM, tolerance=1e-7), tmp_path / "a.json"
     result.policy.save(path)
@@ -94,6 +103,7 @@ def test_latex_is_escaped():
     assert r"R\&D\_50\% \#1 \{a\} & $1\times10^{-7}$" in table
     assert r"Z\"{u}rich" in table
     assert r"$\pi$$_2$" in lb.compare(SYSTEM).to_latex()
+    assert "bound & $2.171$ & upper bound" in lb.relax(SYSTEM).to_latex(digits=4)
     with pytest.raises(lb.ModelError, match="stations"):
         awkward_evaluation().to_latex("station")
 
