@@ -18,7 +18,7 @@ def _title(system: Any, frame: Any) -> str:
 
     units, first = system.units, frame.iloc[0]
     bound = units.money_rate(first["bound"], side=UP)
-    sure = f"Proven: no policy earns more than {bound} (bound: {first['bound_name']})."
+    sure = f"Proven: no policy earns more than {bound}."
     lines = []
     if math.isnan(first["reward_rate"]):
         action = "None of these policies keeps the queues from growing without limit."
@@ -37,7 +37,7 @@ def _title(system: Any, frame: Any) -> str:
         lead = summaries.earnings(units, first["over_index"], ends)
         lines.append(("Index policy", f"The paper's rule earns less by {lead}."))
     lines = [("What to do", action), *lines, ("How sure", sure)]
-    return f"Policies, best first\n{summary_text(lines)}\n"
+    return f"Policies, best first (bound: {first['bound_name']})\n{summary_text(lines)}\n"
 
 
 @click.command()
