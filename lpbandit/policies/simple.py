@@ -25,7 +25,7 @@ from lpbandit.policies.simple_terms import (
     RankedTerms,
     Terms,
 )
-from lpbandit.support import checks
+from lpbandit.support import checks, wording
 from lpbandit.support.results import EXACT, UPPER
 from lpbandit.support.states import Floats
 from lpbandit.whittle.arms import ROUNDING
@@ -153,17 +153,19 @@ class SimpleRule(PooledPolicy):
     def _words(self) -> str:
         if self.loss is None:
             return "\n".join(self.steps())
-        loss, percent = self.loss, self.loss_percent
+        loss = self.loss
         if loss.kind == EXACT:
-            amount = f"{percent:.2f}%"
+            amount = wording.percent(self.loss_percent)
         else:
-            amount = f"at most {np.ceil(100 * percent) / 100:.2f}%"
-        against = "the optimum" if loss.against == OPTIMUM else "a proven bound on all policies"
+            amount = f"at most {wording.percent(self.loss_percent, wording.UP)}".replace(
+                "at most under", "under"
+            )
+        against = "the optimum" if loss.against == OPTIMUM else "a proven bound"
         sure = "exact" if loss.is_exact else "at 95% confidence"
-        base = "reward rate" + " plus the cost of turning everyone away" * bool(
-            self.system.discard_cost_rate
-        )
-        text = f"Against {against} it loses {amount} of the best {base} ({sure})."
+        base = "best reward rate"
+        if self.system.discard_cost_rate:
+            base = f"gain, which is the {base} plus the cost of turning everyone away"
+        text = f"Against {against} it loses {amount} ({sure}) of the {base}."
         if self.system.targets.limits:
             text += " It ignores the model's targets."
         return "\n".join([*self.steps(), *textwrap.wrap(text, WIDTH)])

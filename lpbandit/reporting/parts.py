@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from lpbandit import __version__
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.reporting.page import Cell, Page
 from lpbandit.support import wording
+from lpbandit.support.provenance import versions
 from lpbandit.support.wording import number, share
 
 # A table lists this many stations, and says how many more there are.
@@ -161,7 +161,8 @@ def method(page: Page, *own: str) -> None:
         "nothing can beat. An estimate comes from a simulation, and 19 of 20 such 95% intervals "
         "hold the true value. None of them allows for errors in the model's own figures."
     )
+    made_with = ", ".join(f"{name} {version}" for name, version in versions().items() if version)
     page.note(
-        f"Made by lpbandit {__version__}. The model of routing is that of Glazebrook, Kirkbride "
+        f"Made with {made_with}. The model of routing is that of Glazebrook, Kirkbride "
         "and Ouenniche (Operations Research, 2009)."
     )

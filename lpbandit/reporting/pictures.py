@@ -33,6 +33,8 @@ def bars(
     ax.bar_label(drawn, [style.text(text) for text in words], padding=4)
     ax.set_yticks(range(len(labels)), [style.text(style.name(label)) for label in labels])
     ax.invert_yaxis()
+    if all(isinstance(value, int) for value in values):
+        style.count_ticks(ax.xaxis)
     ax.margins(x=0.18)
     ax.use_sticky_edges = min(values) >= 0
 

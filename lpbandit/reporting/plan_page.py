@@ -21,6 +21,7 @@ _ROUTING = {
     "shared_queue": "All wait in one queue, and the fastest free server answers.",
     "optimal": "Each arrival is sent to one station's queue, by the best policy for the plan.",
 }
+_SAFE_SIDES = {"lower_bound": wording.DOWN, "upper_bound": wording.UP}
 _MOST_BARS, _MOST_COLUMNS, _DAY_INCHES = 24, 5, 3.0
 
 
@@ -63,9 +64,11 @@ def _servers(system: System, plan: Any) -> dict[str, Any]:
 def _amount(system: System, plan: Any, name: str) -> str:
     units, value = system.units, getattr(plan, name)
     about = "about " * (plan._figure(name).kind == ESTIMATE)
-    return about + (
-        units.money_rate(value) if plan.periods is None else f"{units.money(value)} a day"
-    )
+    # A bound that the plan attains is written as the plan's own figure is.
+    side = 0 if plan.proven else _SAFE_SIDES.get(name, 0)
+    if plan.periods is None:
+        return about + units.money_rate(value, side=side)
+    return f"{about}{units.money(value, side=side)} a day"
 
 
 def _summary(system: System, plan: Any) -> list[str]:
@@ -100,7 +103,9 @@ def _routing(plan: Any) -> str:
     if name == "shared_queue":
         return _ROUTING[name]
     usual = f"Each arrival is sent to one station's queue, by the policy named “{name}”."
-    return f"{_ROUTING.get(name, usual)} The service above depends on that routing."
+    return (
+        f"{_ROUTING.get(name.partition(' ')[0], usual)} The service above depends on that routing."
+    )
 
 
 def _one_period(page: Page, system: System, plan: Any) -> None:
@@ -203,5 +208,4 @@ def _method(page: Page, plan: Any) -> None:
             "Whole days were then simulated with the log's own service times, patience and daily "
             f"volumes, from seed {plan.seed}."
         )
-    notes = [note for note in plan._notes() if note not in getattr(plan, "warnings", ())]
-    parts.method(page, " ".join(own), *notes)
+    parts.method(page, " ".join(own), *plan._notes())

@@ -19,13 +19,14 @@ from lpbandit.studies.alternatives import Alternatives
 from lpbandit.studies.approximation import achieved
 from lpbandit.studies.candidates import INDEX, OPTIMAL
 from lpbandit.support import budget, wording
+from lpbandit.support.results import EXACT
 from lpbandit.support.wording import number, percent, share
 
 _POLICIES = {
     alternatives.RULE: ("The rule", "as above"),
     OPTIMAL: ("The best policy", "a table of every situation"),
     alternatives.BEST_FOUND: ("Best other policy found", "needs software to run"),
-    alternatives.WITH_TARGETS: ("Best found for the targets", "needs software to run"),
+    alternatives.WITH_TARGETS: ("Best within the targets", "of those found"),
     INDEX: ("Index policy", "each station scores its own queue"),
     alternatives.SHARED_QUEUE: ("One shared queue", "turns nobody away"),
 }
@@ -72,12 +73,12 @@ def _steps(rule: SimpleRule) -> list[str]:
 def _earnings(system: System, found: Alternatives) -> str:
     units, loss, run = system.units, found.loss, found.runs[alternatives.RULE]
     earns = f"{'' if loss.is_exact else 'about '}{units.money_rate(run.reward_rate)}"
-    gap = units.money_rate(loss.amount, 3)
+    side = 0 if loss.kind == EXACT else wording.UP
+    gap = units.money_rate(loss.amount, 2, side=side)
     if loss.upper > 0:
-        gap += (
-            f", which is {percent(100 * loss.amount / loss.upper)} of the most that can be earned"
-        )
-    if OPTIMAL in found.runs and loss.is_exact:
+        part = percent(100 * loss.amount / loss.upper, side)
+        gap += f", which is {part} of the most that can be earned"
+    if loss.kind == EXACT:
         verdict = f"The best possible policy earns more by {gap}."
         verdict = verdict if found.rule.loss_percent > 1e-4 else "No policy does measurably better."
     else:
@@ -160,7 +161,9 @@ def _alternatives(page: Page, system: System, found: Alternatives) -> None:
         kind = "estimate" if interval else "exact"
         rows.append([_POLICIES[name], (money(run.reward_rate), interval), *cells, kind])
     ceiling = ("The ceiling", "no routing earns more")
-    rows.append([ceiling, money(loss.upper), *["–"] * len(measures), "proven bound"])
+    rows.append(
+        [ceiling, money(loss.upper, side=wording.UP), *["–"] * len(measures), "proven bound"]
+    )
     unit = f"{units.money_unit or ''} {units.per_time}".strip()
     heads = [parts.header(system, measure) for measure in measures]
     page.table(["Policy", ("Earns", unit), *heads, "Kind"], rows)

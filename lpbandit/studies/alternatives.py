@@ -10,7 +10,7 @@ from lpbandit.policies import Policy, index_policy
 from lpbandit.policies.simple import Loss, SimpleRule
 from lpbandit.solver.evaluation import Evaluation
 from lpbandit.solver.shared_queue import shared_queue, why_not_shared
-from lpbandit.solver.simulation import TOO_SHORT, Simulation
+from lpbandit.solver.simulation import Simulation
 from lpbandit.studies import race
 from lpbandit.studies.approximation import approximate
 from lpbandit.studies.candidates import INDEX, OPTIMAL, Candidates
@@ -60,7 +60,7 @@ def alternatives(system: System, seed: int) -> Alternatives:
         except UnstableError:
             notes.append("One shared queue would grow without limit.")
     if any(isinstance(run, Simulation) and not run.settled for run in runs.values()):
-        notes.append(TOO_SHORT.partition(" Simulate")[0])
+        notes.append("This system changes so slowly that the intervals may be too narrow.")
     return Alternatives(rule, rule.loss, runs, notes)
 
 

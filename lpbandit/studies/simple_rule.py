@@ -21,7 +21,7 @@ from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import money_at_stake
 from lpbandit.solver.simulation import Simulation, simulation_of
 from lpbandit.studies.candidates import OPTIMAL, Candidates, simulate_stable
-from lpbandit.studies.simple_rule_moves import clauses, fits, moves, starts
+from lpbandit.studies.simple_rule_moves import clauses, fits, moves, starts, tidied
 from lpbandit.support import budget, checks
 from lpbandit.support.provenance import recorded
 from lpbandit.support.states import count_states
@@ -30,6 +30,8 @@ from lpbandit.support.states import count_states
 _FEW_STATES, _MOST_TUNED_STATES, _RARE = 1_000, 20_000, 1e-12
 # The last rule is evaluated exactly, and the optimum found, up to these numbers of states.
 _EVALUATED_STATES, _SOLVED_STATES = 300_000, 300_000
+# Only a solve that converges unusually slowly takes this long. It still leaves a bound.
+_SOLVE_SECONDS = 20.0
 # Arrivals: for each rule in the search, for all of them together, and for measuring the last.
 _TRIAL_ARRIVALS, _SEARCH_ARRIVALS, _LAST_ARRIVALS = 2**16, 3 * 10**7, 2**22
 _MOST_ROUNDS, _RULES_AT_ONCE = 12, 32
@@ -67,10 +69,10 @@ def measured_rule(
     With `search_seconds`, those go on better policies and bounds however little the rule loses.
     """
     found = Candidates(system.with_targets({}), budget.Allowance(math.inf))
-    terms = _Search(system, seed, found.least_bound[1]).best()
+    terms = tidied(system, _Search(system, seed, found.least_bound[1]).best())
     run = measures_of(system, SimpleRule(system, terms), seed)
     budget.tick("bounding")
-    found.add_optimum(math.inf, _SOLVED_STATES)
+    found.add_optimum(_SOLVE_SECONDS, _SOLVED_STATES)
     rule = SimpleRule(system, terms, _loss(run, found))
     if OPTIMAL not in found.policies and (search_seconds or rule.loss_percent > _SMALL_LOSS):
         found.add_for_large_system(min(search_seconds or _BOUND_SECONDS, budget.seconds_left() / 2))
@@ -166,10 +168,11 @@ class _Search:
 
     def _simulated(self, rules: Sequence[Terms]) -> dict[Terms, float]:
         policies = {str(k): self._rule(terms) for k, terms in enumerate(rules)}
-        self._played += len(rules) * self._arrivals
         options = RunOptions.checked(self._arrivals, self._seed)
         try:
             names, experiment = simulate_stable(self._system, policies, options)
         except UnstableError:
             return {}
+        # A rule with long queues is played on, to tell whether it is stable.
+        self._played += len(rules) * experiment.path.arrivals
         return {rules[int(k)]: experiment.rewards(copy)[0].value for copy, k in enumerate(names)}

@@ -34,6 +34,8 @@ _ROUND_WEIGHTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 40, 50, 70, 100)
 _FEW_SERVERS = 8
 # A start looks this far into a station's queue for the place where its index stops paying.
 _LONGEST_QUEUE = 200
+# A queue that could grow for ever at no cost is stopped, at first at this length.
+_FREE_QUEUE = 20
 
 
 def starts(system: System) -> list[Terms]:
@@ -78,10 +80,21 @@ def _lists(system: System, entries: Sequence[tuple[str, ...]]) -> Iterator[tuple
     weighings = [_rounded([weight(station) for station in stations]) for weight in WEIGHTS.values()]
     unpaid = [None if own[-1] > 0 else int((own > 0).sum()) for own in indices]
     mosts = [None if n == s.room else n for n, s in zip(unpaid, stations, strict=True)]
+    usual = [
+        level + _FREE_QUEUE if _is_bottomless(system, station) else None
+        for level, station in zip(levels, stations, strict=True)
+    ]
+    mosts = [stop or most for stop, most in zip(usual, mosts, strict=True)]
     for order in orders:
         for weights in weighings:
-            yield tuple(Place(entries[k], levels[k], weights[k]) for k in order)
+            yield tuple(Place(entries[k], levels[k], weights[k], usual[k]) for k in order)
         yield tuple(Place(entries[k], levels[k], weighings[0][k], mosts[k]) for k in order)
+
+
+def _is_bottomless(system: System, station: Station) -> bool:
+    """Whether its queue costs nothing, and would grow without limit if it took every arrival."""
+    is_free = station.room is None and station.holding_cost == 0
+    return is_free and station.top_departure <= system.arrival_rate
 
 
 def _rounded(weights: Sequence[float]) -> list[int]:
@@ -100,6 +113,15 @@ def clauses(system: System, terms: Terms) -> int:
     return weighs + terms.uneven_levels(system) + sum(p.most is not None for p in terms.listed)
 
 
+def tidied(system: System, terms: Terms) -> Terms:
+    """Without a limit on the total that the stations' own limits never let it reach."""
+    most = 0.0
+    for place in terms.places(system):
+        own = [n for n in (place.most, station_of(system, place).room) if n is not None]
+        most += len(place.names) * min(own, default=math.inf)
+    return replace(terms, limit=None) if terms.limit and terms.limit >= most else terms
+
+
 def moves(system: System, terms: Terms) -> Iterator[Move]:
     servers = sum(place.level * len(place.names) for place in terms.places(system))
     spread = max(math.isqrt(servers), 4)
@@ -114,7 +136,7 @@ def moves(system: System, terms: Terms) -> Iterator[Move]:
         yield from _ranked_moves(system, terms)
         return
     for turn, place in enumerate(terms.listed):
-        for field, value in _changes(station_of(system, place), place, len(terms.listed)):
+        for field, value in _changes(system, place, len(terms.listed)):
             yield (place.names, field), partial(_changed, place.names, {field: value})
         for new in sorted({0, turn + 1, len(terms.listed) - 1} - {turn, len(terms.listed)}):
             yield (place.names, "turn"), partial(_moved, place.names, new)
@@ -132,7 +154,8 @@ def _ranked_moves(system: System, terms: RankedTerms) -> Iterator[Move]:
         yield "used", partial(replace, used=used)
 
 
-def _changes(station: Station, place: Place, places: int) -> Iterator[tuple[str, int | None]]:
+def _changes(system: System, place: Place, places: int) -> Iterator[tuple[str, int | None]]:
+    station = station_of(system, place)
     if places > 1:
         rung = _ROUND_WEIGHTS.index(min(_ROUND_WEIGHTS, key=lambda w: abs(w - place.weight)))
         for step in (-3, -1, 1, 3):
@@ -148,7 +171,7 @@ def _changes(station: Station, place: Place, places: int) -> Iterator[tuple[str,
         mosts = [place.level + queue for queue in queues]
     else:
         mosts = [place.most + step for step in (-2, -1, 1, 2)]
-        yield "most", None
+        yield "most", (place.most + _FREE_QUEUE if _is_bottomless(system, station) else None)
     yield from (("most", n) for n in mosts if 0 < n < (station.room or math.inf))
 
 

@@ -97,7 +97,7 @@ def test_a_missed_target_is_said_first(page):
     read = written(TWO.with_targets({"max_abandon_fraction": 0.08}), page)
     assert "ignores the targets. It meets 0 of 1." in read.text
     assert read.rows["Give up: at most 8%"][-1] == "missed"
-    assert read.rows["Best found for the targets"][2] == "8%"
+    assert read.rows["Best within the targets"][2] == "8%"
 
 
 def test_users_text_stays_text(page):

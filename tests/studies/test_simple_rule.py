@@ -139,6 +139,7 @@ AWKWARD = {
     "one is never worth using": TWO.with_changes({"slow.holding_cost": 50}),
     "none is worth using": TWO.with_changes({"holding_cost": 50}),
     "patient": TWO.with_changes({"abandonment_rate": 0, "holding_cost": 0.1}),
+    "patient at no cost": TWO.with_changes({"fast.abandonment_rate": 0}),
     "two stations": TWO,
 }
 
@@ -170,10 +171,13 @@ def test_a_seed_gives_the_same_rule_again(monkeypatch):
     monkeypatch.setattr(tuning, "_SEARCH_ARRIVALS", 10**6)
     monkeypatch.setattr(tuning, "_LAST_ARRIVALS", 10**5)
     monkeypatch.setattr(tuning, "_BOUND_SECONDS", 0.01)
-    first, second = (lb.simple_rule(unlike(20), seed=3) for _ in range(2))
+    system = unlike(20).with_targets({"max_lost_fraction": 0.5})
+    first, second = (lb.simple_rule(system, seed=3) for _ in range(2))
     assert isinstance(first.terms, RankedTerms)
     assert (first.terms, first.loss.low) == (second.terms, second.loss.low)
     assert "at most" in str(first)
+    assert len(str(first).splitlines()) <= len(first.steps()) + 2
+    assert first.provenance["seed"] == 3
 
 
 def test_it_says_that_it_ignores_targets():
