@@ -209,6 +209,8 @@ def show(result: Any, as_json: bool) -> None:
     """Print a result: as a table for people, or as one JSON object."""
     from lpbandit.support.results import plain
 
+    if as_json and hasattr(result, "provenance"):
+        result = result.to_dict() | {"provenance": result.provenance}
     echo(json.dumps(plain(result), indent=2, allow_nan=False) if as_json else repr(result))
 
 

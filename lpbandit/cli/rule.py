@@ -22,7 +22,7 @@ def rule(system: Any, save: str | None, table: str | None, as_json: bool, **sett
     """Print a routing rule of at most ten lines, and what it loses."""
     found = lpbandit.simple_rule(system, **settings)
     if as_json:
-        options.show(found.to_dict() | {"provenance": found.provenance}, as_json)
+        options.show(found, as_json)
     else:
         options.echo(str(found))
     options.write_policy(found, save, table)

@@ -117,10 +117,9 @@ class Result(Traced):
         return frame
 
     def to_dict(self) -> dict[str, Any]:
-        """The attributes as plain values that JSON can hold, with `kinds` and `provenance`."""
+        """The attributes as plain values that JSON can hold, and `kinds` for the figures."""
         public = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
-        kinds = {name: kind for name, _, kind, _ in self._rows() if kind}
-        return plain(public | {"kinds": kinds, "provenance": self.provenance})
+        return plain(public | {"kinds": {name: kind for name, _, kind, _ in self._rows() if kind}})
 
     def to_latex(self, table: str | None = None, *, digits: int = 6) -> str:
         """The figures as a LaTeX `tabular` that needs no package, with the provenance in comments.

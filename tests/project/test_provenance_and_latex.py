@@ -27,7 +27,7 @@ def test_the_provenance_repeats_the_call():
         np.__version__,
     )
     again = getattr(lb, made["function"])(lb.System.from_dict(made["system"]), **made["options"])
-    assert again.to_dict() == result.to_dict()
+    assert (again.to_dict(), again.provenance) == (result.to_dict(), made)
     assert pickle.loads(pickle.dumps(result)).provenance == made
 
 
@@ -48,7 +48,16 @@ def test_tables_and_programs_have_it_too():
 
 @pytest.mark.parametrize(
     "command",
-    ["compare", "solve", "indices", "sensitivity", "evaluate", "rank", "sweep --vary reward=1"],
+    [
+        "compare",
+        "solve",
+        "indices",
+        "sensitivity",
+        "evaluate",
+        "rank",
+        "rule",
+        "sweep --vary reward=1",
+    ],
 )
 def test_json_has_it(command):
     printed = CliRunner().invoke(main, [*command.split(), "two_stations", "--json"]).stdout
