@@ -56,5 +56,7 @@ def test_rank_with_a_saved_policy(tmp_path):
 
 def test_rank_says_what_is_unstable_and_what_it_ignores(slow_queue):
     text = run("rank --no-optimum --arrival-rate 2", slow_queue).stdout
-    for words in ["bound: relaxation", "unstable", "ignores the system's targets"]:
+    # With one station the two bounds are equal, so rounding picks the name.
+    assert "bound: relaxation" in text or "bound: pooled" in text
+    for words in ["unstable", "ignores the system's targets"]:
         assert words in text
