@@ -32,8 +32,6 @@ _OPTIMUM_SHARE, _RACE_SHARE, _MEASURE_SHARE = 0.5, 0.1, 0.15
 _BOUNDS_SHARE = 0.3
 # States that a second buys: of exact evaluation, and of a solve under targets.
 _EVALUATED_STATES_A_SECOND, _TARGET_STATES_A_SECOND = 200_000, 10_000
-# A simulation stops once its interval is this share of the distance to the bound.
-_NEGLIGIBLE_WIDTH = 0.04
 _TOO_SHORT = (
     "The simulation was too short for how slowly this system forgets its past, so the interval "
     "may be too narrow. Allow more time."
@@ -135,9 +133,7 @@ def best_of(found: Candidates, seed: int, allowance: budget.Allowance) -> Approx
     run: Evaluation | Simulation
     if isinstance(exact, Error):
         # Fresh random numbers, since the winner of a race is flattered by its luck.
-        rough = race.measured(system, policy, seed + 1, budget.Allowance(0.0))
-        enough = _NEGLIGIBLE_WIDTH * (upper - rough.reward_rate)
-        run = race.measured(system, policy, seed + 1, allowance, enough)
+        run = race.measured(system, policy, seed + 1, allowance, upper)
     else:
         found.require_below_bounds(name, exact.reward_rate)
         run = exact

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 from lpbandit.bounds.tightening import tightenings
 from lpbandit.errors import CrossCheckError, Error, StoppedEarly
 from lpbandit.model.system import System
-from lpbandit.policies import NAMED, Policy
+from lpbandit.policies import NAMED, Policy, from_indices
 from lpbandit.solver import affordable
 from lpbandit.solver.against_the_rest import against_the_rest
 from lpbandit.solver.certificate import Certificate
@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 OPTIMAL, CAPPED, AGAINST_THE_REST = "optimal", "capped_optimum", "against_the_rest"
 INDEX, POOLED, UNFINISHED = "index", "pooled", "unfinished_optimum"
-_USUAL_ORDER = (UNFINISHED, CAPPED, AGAINST_THE_REST, POOLED)
+SHORT_QUEUES = "index_with_short_queues"
+_USUAL_ORDER = (SHORT_QUEUES, UNFINISHED, CAPPED, AGAINST_THE_REST, POOLED)
 _HEURISTICS = (INDEX, "improved_split", "shortest_expected_delay")
 # Shares of the time for a policy that takes a solve, and for a heuristic.
 _POLICY_SHARE, _QUICK_SHARE = 0.15, 0.03
@@ -35,6 +36,7 @@ _POLICY_SHARE, _QUICK_SHARE = 0.15, 0.03
 _ROUGH_STATES_A_SECOND, _CERTIFIED_STATES_A_SECOND = 800_000, 200_000
 # The pooled bound takes about a second over this many totals.
 _MOST_TOTALS = 200_000
+_SHORT_QUEUE = 30
 _ROUNDING = 1e-7
 _T = TypeVar("_T")
 
@@ -100,6 +102,8 @@ class Candidates:
         # One policy is needed whatever the time, and this one takes next to none.
         first = POOLED if pool else INDEX
         self.policies.setdefault(first, NAMED[first](system))
+        if not system.meets_c1:
+            self.policies[SHORT_QUEUES] = index_with_short_queues(system)
         if pool is not None:
             self._add_policy(
                 AGAINST_THE_REST,
@@ -143,6 +147,21 @@ class Candidates:
             self.notes.append(f"{name} is left out. {found.reason}")
             return None
         return found
+
+
+def index_with_short_queues(system: System) -> Policy:
+    """The index policy, but with few places to wait in.
+
+    Where waiting is free, an index never falls, so it sends everyone to the same station for ever.
+    """
+    arms = arms_of(system)
+    tables = {
+        arm: [*arm.indices(arm.station.tail_start + _SHORT_QUEUE), -math.inf]
+        for arm in dict.fromkeys(arms)
+    }
+    policy = from_indices(system, [tables[arm] for arm in arms])
+    policy.name = SHORT_QUEUES
+    return policy
 
 
 def affordable_pool(system: System) -> Pool | None:

@@ -18,6 +18,8 @@ _FIRST_ARRIVALS, _GROWTH = 2**15, 8
 # A run is planned to take this share of the time left for it, since speed varies.
 _SAFE_SHARE = 0.6
 _CONFIDENCE = 0.95
+# A measurement stops once its interval is this share of the distance to the bound.
+_NEGLIGIBLE_WIDTH = 0.04
 
 
 def leader(
@@ -46,14 +48,19 @@ def leader(
 
 
 def measured(
-    system: System, policy: Policy, seed: int, allowance: budget.Allowance, enough: float = 0.0
+    system: System,
+    policy: Policy,
+    seed: int,
+    allowance: budget.Allowance,
+    bound: float | None = None,
 ) -> Simulation:
-    """The longest run that fits, or the first whose interval is as narrow as `enough`.
+    """The longest run that fits, or the first whose interval is slight beside the gap to `bound`.
 
     The first, short run is made even if no time is left.
     """
     arrivals, before = _FIRST_ARRIVALS, allowance.spent
     run = _simulated(system, policy, arrivals, seed)
+    enough = 0.0 if bound is None else _NEGLIGIBLE_WIDTH * (bound - run.reward_rate)
     while run.interval[1] - run.interval[0] > enough or not run.settled:
         growth = _SAFE_SHARE * allowance.left / max(allowance.spent - before, 1e-6)
         if growth < 1.5:

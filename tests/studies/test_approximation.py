@@ -137,3 +137,12 @@ def test_a_time_out_carries_the_best_policy_so_far(fake_clock):
         lb.best_policy(site("six_small"), pairwise=False, time_limit=6, arrivals=10**12)
     assert stopped.value.policy.name in ("against_the_rest", "pooled")
     assert stopped.value.lower < stopped.value.upper <= 143.62971
+
+
+def test_sites_where_waiting_is_free_are_filled_in_order_of_reward():
+    sites = [{"service_rate": 1, "reward": reward, "servers": 40} for reward in (1, 2, 3, 4)]
+    found = lb.approximate(lb.System(150, sites), time_limit=1)
+    # At best the three better sites never idle, and the fourth takes the other 30 arrivals.
+    best = 40 * (4 + 3 + 2) + 30
+    assert found.upper == pytest.approx(best)
+    assert 0.98 * best < found.interval[0] <= best
