@@ -80,11 +80,13 @@ def bound_untruncated(
     with Team() as team, np.errstate(all="ignore"):
         iteration = _PooledIteration(model, start, team)
         safeguard, bound, held_rounds = Safeguard(iteration, most_rescues=1), math.inf, 0
+        lower, upper = -math.inf, math.inf
         while True:
-            lower, upper = iteration.bracket()
+            last_width, (lower, upper) = upper - lower, iteration.bracket()
             if iteration.bound < bound - _PROGRESS * (iteration.bound - lower):
                 held_rounds = int(iteration.is_worst_at_depth())
-            elif held_rounds:
+            # Rounds that are quickly mending an overshoot elsewhere are not held.
+            elif held_rounds and (upper - lower > last_width / 2 or iteration.is_worst_at_depth()):
                 held_rounds += 1
             bound = min(bound, iteration.bound)
             budget.narrow(upper=bound)
