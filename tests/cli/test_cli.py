@@ -121,11 +121,15 @@ def test_failures_get_one_message_and_their_status(arguments, status, message):
 @pytest.mark.parametrize("method", ["lp", "iteration"])
 def test_progress_shows_the_interval_and_ctrl_c_stops_the_solve(tmp_path, method):
     count, capacity = (3, 45) if method == "lp" else (5, 25)
-    station = {"service_rate": 1, "reward": 2, "count": count, "capacity": capacity}
+    # Identical stations would be solved by their counts, before any progress is shown.
+    stations = [
+        {"service_rate": 1 + m / 100, "reward": 2, "capacity": capacity} for m in range(count)
+    ]
     model = tmp_path / "slow.json"
-    model.write_text(json.dumps({"arrival_rate": count, "stations": [station]}))
+    model.write_text(json.dumps({"arrival_rate": count, "stations": stations}))
+    options = ["--method", method, "--exact", "--progress"]
     with subprocess.Popen(
-        [sys.executable, "-m", "lpbandit", "solve", model, "--method", method, "--progress"],
+        [sys.executable, "-m", "lpbandit", "solve", model, *options],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
