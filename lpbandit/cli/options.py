@@ -105,6 +105,13 @@ table_option = file_option("--table", help="Write the policy as a CSV routing ta
 service_level_option = click.option(
     "--service-level-time", type=float, help="Report who starts service within this time."
 )
+objective_option = click.option(
+    "--objective",
+    type=click.Choice(["cost", "profit"]),
+    default="cost",
+    show_default=True,
+    help="The least cost that meets the targets, or the most profit.",
+)
 target_option = click.option(
     "--target",
     "targets",

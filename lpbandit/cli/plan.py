@@ -23,13 +23,7 @@ from lpbandit.cli.report import report_option
     metavar="NAME",
     help="shared_queue, optimal, or a named policy such as index.",
 )
-@click.option(
-    "--objective",
-    type=click.Choice(["cost", "profit"]),
-    default="cost",
-    show_default=True,
-    help="The least cost that meets the targets, or the most profit.",
-)
+@options.objective_option
 @click.option("--average-day", is_flag=True, help="Staff as if the daily volume never varied.")
 @click.option("--days", type=int, default=500, show_default=True, help="Simulate at least these.")
 @click.option("--seed", type=int, default=1, show_default=True, help="Of the simulation.")

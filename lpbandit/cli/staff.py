@@ -21,13 +21,7 @@ from lpbandit.cli.report import report_option
     metavar="NAME",
     help="optimal, shared_queue, or a named policy such as index.",
 )
-@click.option(
-    "--objective",
-    type=click.Choice(["cost", "profit"]),
-    default="cost",
-    show_default=True,
-    help="The least cost that meets the targets, or the most profit.",
-)
+@options.objective_option
 @click.option("--periods", metavar="FILE", help="A table with a row for each period of a day.")
 @click.option(
     "--volume-cv",
