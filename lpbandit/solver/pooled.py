@@ -12,7 +12,7 @@ import numpy as np
 
 from lpbandit.engines.box import CappedSolution
 from lpbandit.solver.boundary import tuned_tails
-from lpbandit.solver.caps import CapSearch, best_index
+from lpbandit.solver.caps import CapSearch, best_index, capacities_if_near
 from lpbandit.support.cells import Cells, kinds_of
 from lpbandit.support.states import Caps, Floats, count_states
 from lpbandit.whittle import lagrangian
@@ -75,10 +75,11 @@ class Pooling:
 
     def boundary_caps(self, capped: Caps) -> Caps:
         """About what the boundary model needs, if the optimal policy needs `capped`."""
-        return tuple(
+        needed = tuple(
             s.within_capacity(cap + math.ceil(_BOUNDARY_QUEUE * max(cap - s.service_places, 0)))
             for s, cap in zip(self._stations, capped, strict=True)
         )
+        return capacities_if_near(self._stations, needed)
 
     def is_cheaper(self, capped: Caps) -> bool:
         """Whether the pooled bounds so far and the next cost less than the boundary model."""
