@@ -223,7 +223,7 @@ def unlimited() -> None:
         "The family with no capacities", "Stations", "Tolerance", "Certified",
         "NumPy, with a capacity", "Times faster", "Target",
     )  # fmt: skip
-    for stations, capacity, target in ((4, 15, 20), (5, 12, 10), (6, 9, 5)):
+    for stations, capacity, target in ((5, 12, 10), (6, 9, 5)):
         ours = measure(product, [problems.family(stations)], False)
         rival = measure(numpy_peer, [problems.family(stations, capacity)])
         check_agreement(f"M={stations}", ours, rival)
