@@ -11,6 +11,7 @@ import numpy as np
 
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
+from lpbandit.planning.daily_volume import checked_variation
 from lpbandit.planning.days_policies import policies_by_period, require_individual_customers
 from lpbandit.planning.periods import read_periods
 from lpbandit.solver import summaries
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
     from lpbandit.planning.days_totals import Totals
 
 MOST_DAYS = 10_000_000
-# Past this, most days would be empty and a few would hold nearly every customer.
-MOST_VOLUME_CV = 3.0
 _SHOWN_BY_PERIOD = (
     *("start", "arrivals", "total_servers", "service_level", "abandon_fraction"),
     *("discard_fraction", "mean_wait", "utilisation", "share_meeting_targets"),
@@ -156,13 +155,7 @@ def simulate_days(
 
 
 def _checked_volume_cv(volume_cv: object, volumes: object) -> float:
-    variation = 0.0 if volume_cv is None else checks.number("volume_cv", volume_cv)
-    if variation > MOST_VOLUME_CV:
-        raise ModelError(
-            f"volume_cv = {variation:g} is above {MOST_VOLUME_CV:g}.",
-            "Give the daily volume's standard deviation over its mean: 18% is 0.18.",
-            key="volume_cv",
-        )
+    variation = checked_variation(volume_cv)
     if variation and volumes is not None:
         raise ModelError(
             "volume_cv and volumes both say how days differ.", "Keep one of them.", key="volumes"

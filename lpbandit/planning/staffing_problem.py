@@ -14,6 +14,7 @@ from lpbandit.model.measures import Form
 from lpbandit.model.station import MOST_SERVERS, Station
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
+from lpbandit.planning.daily_volume import checked_variation
 from lpbandit.support import checks
 from lpbandit.support.states import Floats
 
@@ -26,7 +27,7 @@ _SPARE_DEVIATIONS = 10
 # A larger centre is more sensitive to its volume, so its average takes more points.
 _LEAST_VOLUMES, _VOLUMES_PER_VARIANCE, _NEGLIGIBLE_WEIGHT = 9, 8, 1e-10
 _MOST_VOLUMES_SHARED, _MOST_VOLUMES_ROUTED = 64, 16
-_LEAST_VARIATION, _MOST_VARIATION = 1e-6, 3.0
+_LEAST_VARIATION = 1e-6
 # How far rounding may carry an exact measure past its limit.
 _ROUNDING = 1e-12
 
@@ -56,13 +57,7 @@ class Volumes:
     @classmethod
     def varying(cls, volume_cv: object, load: float, most: int) -> Volumes:
         """At most `most` points that stand for a gamma distribution."""
-        variation = 0.0 if volume_cv is None else checks.number("volume_cv", volume_cv)
-        if variation > _MOST_VARIATION:
-            raise ModelError(
-                f"volume_cv = {variation:g} is above {_MOST_VARIATION:g}.",
-                "Give the daily volume's standard deviation over its mean: 18% is 0.18.",
-                key="volume_cv",
-            )
+        variation = checked_variation(volume_cv)
         if variation < _LEAST_VARIATION:
             return cls(np.ones(1), np.ones(1))
         points = _LEAST_VOLUMES + math.ceil(_VOLUMES_PER_VARIANCE * variation**2 * load)
