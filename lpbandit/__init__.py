@@ -41,6 +41,7 @@ _HOMES = {
     "solver.simulation": ("simulate", "simulate_difference"),
     "planning.days.simulation": ("simulate_days",),
     "planning.fitting.fit": ("fit",),
+    "model.customers": ("CustomerClass",),
     "model.station": ("Station",),
     "sweeps.running": ("sweep",),
     "model.system": ("System",),

@@ -62,6 +62,20 @@ class UnstableError(Error):
     """Under this policy a queue grows without limit, so no long-run averages exist."""
 
 
+class DiscardsError(UnstableError, ModelError):
+    """This policy turns away customers whose `discard_penalty` is infinite."""
+
+    @classmethod
+    def of(cls, policy: str, customer: str | None, fraction: float) -> DiscardsError:
+        who = "the arrivals" if customer is None else f"class {customer!r}"
+        return cls(
+            f"The policy {policy!r} turns away {fraction:.3g} of {who}, whose discard_penalty is "
+            "inf, so it has no reward rate.",
+            "Send every one to a station that has room, or give a finite discard_penalty.",
+            key="discard_penalty",
+        )
+
+
 class StoppedEarly(Error):
     """The budget ran out.
 

@@ -4,6 +4,9 @@ For relative values h, the residual in state n is
 
     Σ_m [r_m(n_m) − d_m(n_m)·(h(n) − h(n − e_m))] + λ·max(0, max_m h(n + e_m) − h(n)).
 
+With classes the last term is a sum over them, of λ_k·max(0, max_m x_km(n_m) + h(n + e_m) − h(n)).
+The *excess* x_km is what class k adds to the reward beyond r_m, or −∞ where it may not join.
+
 In the *capped model* no customer joins a station at its cap. For any h, its optimal gain lies
 between the smallest and largest residual, and the greedy policy earns at least the smallest.
 
@@ -14,7 +17,7 @@ in the user's units.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -55,6 +58,9 @@ class Box:
 
     `indices[m][n]`, for n below the cap, are the Whittle indices, which suggest a start.
     `tails[m]` is `None` where the cap is the station's capacity.
+
+    `shares` splits the arrivals into streams, and `excesses[m][k, n]` is stream k's excess. At the
+    cap it answers for all longer queues too. Without `excesses` there is one stream, with none.
     """
 
     arrival_rate: float
@@ -62,6 +68,20 @@ class Box:
     rewards: tuple[Floats, ...]
     indices: tuple[Floats, ...]
     tails: tuple[Tail | None, ...]
+    shares: Floats = field(default_factory=lambda: np.ones(1))
+    excesses: tuple[Floats, ...] = ()
+
+    @property
+    def by_class(self) -> bool:
+        return bool(self.excesses)
+
+    @property
+    def stream_rates(self) -> Floats:
+        return self.arrival_rate * self.shares
+
+    def excess(self, position: int) -> Floats:
+        """One station's excesses, by stream and head count."""
+        return self.excesses[position] if self.by_class else np.zeros((1, self.shape[position]))
 
     @property
     def caps(self) -> Caps:
@@ -70,6 +90,10 @@ class Box:
     @property
     def shape(self) -> tuple[int, ...]:
         return shape_of(self.caps)
+
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        return (len(self.shares), *self.shape) if self.by_class else self.shape
 
     def index_values(self) -> Floats:
         """Relative values whose greedy policy is an index policy."""
@@ -81,29 +105,44 @@ class Box:
         return [np.cumsum(np.append(0.0, np.maximum(index, floor))) for index in self.indices]
 
     def greedy(self, values: Floats) -> NDArray[np.int8]:
-        """The capped model's best action in every state."""
-        best = np.zeros(self.shape)
-        actions = np.full(self.shape, DISCARD, dtype=np.int8)
-        for m in range(values.ndim):
-            step = np.diff(values, axis=m)
-            better = step > best[below_cap(m)]
-            np.copyto(actions[below_cap(m)], m, where=better)
-            np.copyto(best[below_cap(m)], step, where=better)
-        return actions
+        """The capped model's best action in every state, by class if there are any."""
+        actions = np.full((len(self.shares), *self.shape), DISCARD, dtype=np.int8)
+        for stream, own in enumerate(actions):
+            best = np.zeros(self.shape)
+            for m in range(values.ndim):
+                worth = self.worths(values, m, stream)
+                better = worth > best[below_cap(m)]
+                np.copyto(own[below_cap(m)], m, where=better)
+                np.copyto(best[below_cap(m)], worth, where=better)
+        return actions.reshape(self.action_shape)
+
+    def worths(self, values: Floats, position: int, stream: int) -> Floats:
+        """What a customer adds by joining this station, in the states below its cap."""
+        step = np.diff(values, axis=position)
+        if self.by_class:
+            step += along(self.excesses[position][stream, :-1], position, values.ndim)
+        return step
 
     def residuals(self, values: Floats, *, boundary: bool = False) -> Floats:
         """The residual in every state, of the capped model or the boundary model."""
-        total, best = np.zeros(self.shape), np.zeros(self.shape)
-        for m, tail in enumerate(self.tails):
-            step = np.diff(values, axis=m)
-            np.maximum(best[below_cap(m)], step, out=best[below_cap(m)])
+        total = np.zeros(self.shape)
+        tails = [tail if boundary else None for tail in self.tails]
+        for m, tail in enumerate(tails):
             own = np.zeros(self.shape) + along(self.rewards[m], m, total.ndim)
-            own[above_empty(m)] -= along(self.departures[m][1:], m, total.ndim) * step
-            if boundary and tail is not None:
-                np.maximum(best[at_cap(m)], tail.slope, out=best[at_cap(m)])
+            leaving = along(self.departures[m][1:], m, total.ndim)
+            own[above_empty(m)] -= leaving * np.diff(values, axis=m)
+            if tail is not None:
                 np.maximum(own[at_cap(m)], tail.reward, out=own[at_cap(m)])
             total += own
-        return total + self.arrival_rate * best
+        for stream, rate in enumerate(self.stream_rates):
+            best = np.zeros(self.shape)
+            for m, tail in enumerate(tails):
+                below, at = best[below_cap(m)], best[at_cap(m)]
+                np.maximum(below, self.worths(values, m, stream), out=below)
+                if tail is not None:
+                    np.maximum(at, tail.slope + self.excess(m)[stream, -1], out=at)
+            total += rate * best
+        return total
 
     def rounding(self, largest_step: float, *, boundary: bool = False) -> float:
         """A bound on a residual's rounding error, given the largest |h(n + e_m) − h(n)|.
@@ -115,7 +154,9 @@ class Box:
         rewards = sum(float(np.abs(r).max()) for r in self.rewards)
         for tail in filter(None, self.tails if boundary else ()):
             rewards += abs(tail.reward) + self.arrival_rate * abs(tail.slope)
-        return (len(self.departures) + 6) * EPSILON * (rewards + rates * largest_step)
+        # An excess counts only where a step outweighs it, so it adds no more than a step does.
+        terms = len(self.departures) + 6 + 2 * len(self.shares) * self.by_class
+        return terms * EPSILON * (rewards + rates * largest_step)
 
     def bracket(self, values: Floats, *, boundary: bool = False) -> tuple[float, float]:
         """The smallest and largest residual, widened to cover rounding."""

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from lpbandit.errors import SolverError
-from lpbandit.spaces.boxes import Routing, above_empty, along, below_cap
+from lpbandit.spaces.boxes import Routing, above_empty, along, below_cap, shape_of
 from lpbandit.spaces.cells import CellRouting
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
@@ -41,15 +41,19 @@ def departure_moves(departures: Sequence[Floats]) -> sparse.csr_array:
 
 
 def rate_matrix(
-    arrival_rate: float, departures: Sequence[Floats], routing: Routing
+    arrival_rates: Floats | float, departures: Sequence[Floats], routing: Routing
 ) -> sparse.csr_array:
-    """A policy's transition rates between different states."""
-    numbers = _numbers(routing.actions.shape)
+    """A policy's transition rates between different states. See `Routing.flow` for the rates."""
+    numbers = _numbers(shape_of(routing.caps))
     moves = [
-        (numbers[below_cap(m)], numbers[above_empty(m)], routing.chance(m)[below_cap(m)])
+        (
+            numbers[below_cap(m)],
+            numbers[above_empty(m)],
+            routing.flow(arrival_rates, m)[below_cap(m)],
+        )
         for m in range(numbers.ndim)
     ]
-    return departure_moves(departures) + arrival_rate * _matrix(moves, numbers.size)
+    return departure_moves(departures) + _matrix(moves, numbers.size)
 
 
 def rates_by_counts(

@@ -15,8 +15,9 @@ import tomli_w
 from lpbandit.errors import ModelError
 from lpbandit.io import bundled, finding, places, sheets, tables, text, workbooks
 from lpbandit.io.writing import PathLike, replacing
+from lpbandit.model.changes import SETTINGS
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
-from lpbandit.model.system import SETTINGS, System
+from lpbandit.model.system import System
 from lpbandit.support import checks
 from lpbandit.support.lazy import pd
 

@@ -22,8 +22,8 @@ from lpbandit.io.finding import MOST_TITLE_ROWS, find_header
 from lpbandit.io.numerals import DECIMAL_MARKS, Numerals, list_items
 from lpbandit.io.sheets import Sheet, Unreadable
 from lpbandit.io.writing import as_text, without_apostrophes
+from lpbandit.model.changes import SETTINGS
 from lpbandit.model.station import ABANDONMENT_RULES, MAY_BE_INFINITE
-from lpbandit.model.system import SETTINGS
 from lpbandit.support import budget, checks
 
 _LABEL_KEYS = ("name", "scenario")

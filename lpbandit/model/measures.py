@@ -6,9 +6,14 @@ A *tally* is a function of one station's head count, averaged over time:
     present    n                         waiting    (n − s)⁺
     busy       min(n, s)                 delayed    d_n for n > s
     prompt     d_n · P(one who joins as the n-th starts service within the set time)
+    held       `holding_costs` at n      past_table 1 for n past the end of `holding_costs`
 
-with d_n = μ_n + θ_n. The last two count admissions: as many customers a unit of time raise the
-head count to n as leave it, so a rate of admissions is a tally too.
+with d_n = μ_n + θ_n. `delayed` and `prompt` count admissions: as many customers a unit of time
+raise the head count to n as leave it, so a rate of admissions is a tally too.
+
+Nobody's fate depends on those behind, so one who raises the head count to n can expect to add
+tally(n) / d_n. A class therefore owns the same share of each tally at n as of the admissions that
+lead there. With classes, each array of tallies has a row for each class.
 
 The reward is the sum of `prices` times tallies, and every other measure is one of `_RATIOS`. Both
 need the rate of those `discarded`. Whatever runs a policy counts them directly and gives that with
@@ -18,7 +23,7 @@ they are λ less the admissions, which makes each measure a ratio of two linear 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,6 +36,8 @@ from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 
 TALLIES = ("served", "abandoned", "present", "waiting", "busy", "delayed", "prompt")
+# Only a system that has `holding_costs` needs these.
+TABLE_TALLIES = ("held", "past_table")
 SYSTEM_MEASURES = (
     "abandon_fraction",
     "discard_fraction",
@@ -86,7 +93,18 @@ def tally(station: Station, name: str, up_to: int, time: float | None = None) ->
             return np.minimum(counts, places)
         case "delayed":
             return station.departure(up_to) * (counts > places)
+        case "held":
+            return station.table_costs(up_to)
+        case "past_table":
+            return 1.0 * (counts > (len(station.holding_costs or ()) or np.inf))
     return _prompt(station, up_to, time or 0.0)
+
+
+def tally_names(system: System) -> list[str]:
+    """The tallies that this system's measures need. `prompt` needs a `service_level_time`."""
+    is_timed = system.targets.service_level_time is not None
+    names = [name for name in TALLIES if is_timed or name != "prompt"]
+    return [*names, *TABLE_TALLIES] if system.has_cost_tables else names
 
 
 def _prompt(station: Station, up_to: int, time: float) -> Floats:
@@ -140,22 +158,36 @@ def chance_in_time(stages: Floats, rate: float, step: float, time: float) -> Flo
 class Form:
     """`constant` + Σ over tallies and stations of weight × tally.
 
-    A weight is one number for all stations, or an array with one for each.
+    A weight is one number for all stations, an array with one for each, or an array with such a
+    row for each class.
     """
 
     constant: float = 0.0
     weights: Mapping[str, Floats | float] = field(default_factory=dict)
 
     def __add__(self, other: Form) -> Form:
-        names = [name for name in TALLIES if name in self.weights or name in other.weights]
+        names = [
+            name
+            for name in TALLIES + TABLE_TALLIES
+            if name in self.weights or name in other.weights
+        ]
         summed = {n: self.weights.get(n, 0.0) + other.weights.get(n, 0.0) for n in names}
         return Form(self.constant + other.constant, summed)
 
     def __mul__(self, factor: float) -> Form:
         return Form(self.constant * factor, {n: w * factor for n, w in self.weights.items()})
 
+    @property
+    def tells_classes_apart(self) -> bool:
+        return any(np.ndim(w) == 2 and np.ptp(w, axis=0).any() for w in self.weights.values())
+
+    def of_class(self, row: int) -> Form:
+        """The form if every customer were of this class."""
+        rows = {n: np.asarray(w)[row] for n, w in self.weights.items() if np.ndim(w) == 2}
+        return Form(self.constant, {**self.weights, **rows})
+
     def of_station(self, position: int) -> dict[str, float]:
-        """The nonzero weights of one station."""
+        """The nonzero weights of one station, in a form that has no rows for classes."""
         own = {n: w[position] if isinstance(w, np.ndarray) else w for n, w in self.weights.items()}
         return {name: float(weight) for name, weight in own.items() if weight != 0}
 
@@ -169,20 +201,24 @@ ADMITTED = Form(0.0, dict.fromkeys(_ADMITTED, 1.0))
 
 def prices(system: System) -> dict[str, Floats]:
     """What one unit of each amount adds to the reward, by station; discards have none."""
-    stations = system.stations
-    return {
-        "served": np.array([s.reward for s in stations]),
-        "abandoned": np.array([-s.abandonment_penalty for s in stations]),
-        "present": np.array([-s.holding_cost for s in stations]),
-        "discarded": np.array([-system.discard_penalty]),
+    money = system.streams.money
+    by_stream = {
+        "served": money["reward"],
+        "abandoned": -money["abandonment_penalty"],
+        "present": -money["holding_cost"],
+        "discarded": -system.working_penalties[:, None],
     }
+    if system.has_cost_tables:
+        by_stream["held"] = np.full(system.streams.allowed.shape, -1.0)
+    return by_stream if system.classes else {name: rows[0] for name, rows in by_stream.items()}
 
 
 def gain_form(system: System, discard_penalty: float | None = None) -> Form:
     """The reward rate plus λD, as in (3), for the system's own D or another."""
-    saved = system.discard_penalty if discard_penalty is None else discard_penalty
-    at_stations = {name: price for name, price in prices(system).items() if name in TALLIES}
-    return Form(0.0, at_stations) + ADMITTED * saved
+    at_stations = prices(system)
+    own_penalty = -at_stations.pop("discarded")
+    saved = own_penalty if discard_penalty is None else discard_penalty
+    return Form(0.0, at_stations | {name: at_stations[name] + saved for name in _ADMITTED})
 
 
 def ratio_terms(measure: str, amounts: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -195,15 +231,15 @@ def ratio_terms(measure: str, amounts: Mapping[str, Any]) -> tuple[Any, Any]:
     return total(*above), total(*below)
 
 
-def system_ratio(system: System, measure: str) -> tuple[Form, Form]:
-    """The numerator and denominator of a measure of the whole system, as forms."""
-    forms = {name: Form(0.0, {name: 1.0}) for name in TALLIES}
-    forms |= {"arrivals": Form(system.arrival_rate), "discarded": _discards(system)}
-    return ratio_terms(measure, forms)
-
-
-def _discards(system: System) -> Form:
-    return Form(system.arrival_rate) + ADMITTED * -1
+def system_ratio(system: System, measure: str, row: int | None = None) -> tuple[Form, Form]:
+    """The numerator and denominator of a measure, as forms: of everyone, or of one class."""
+    only: Floats | float = 1.0
+    arrivals = Form(system.arrival_rate if row is None else system.classes[row].arrival_rate)
+    if row is not None:
+        only = np.outer(np.arange(len(system.classes)) == row, np.ones(len(system.stations)))
+    forms = {name: Form(0.0, {name: only}) for name in TALLIES}
+    discarded = arrivals + Form(0.0, dict.fromkeys(_ADMITTED, -only))
+    return ratio_terms(measure, forms | {"arrivals": arrivals, "discarded": discarded})
 
 
 def _servers(station: Station) -> int:
@@ -214,7 +250,7 @@ def _servers(station: Station) -> int:
 def target_ratio(system: System, target: Target) -> tuple[Form, Form]:
     """The numerator and denominator of the measure that the target limits, as forms."""
     if target.station is None:
-        return system_ratio(system, target.measure)
+        return system_ratio(system, target.measure, target.customer)
     only = np.zeros(len(system.stations))
     only[target.station] = 1.0
     forms = {name: Form(0.0, {name: only}) for name in TALLIES}
@@ -232,18 +268,29 @@ def excess_form(system: System, target: Target) -> Form:
 
 
 def average_tallies(
-    system: System, marginals: list[Floats], time: float | None = None
+    system: System, marginals: Sequence[Floats], mixes: Sequence[Floats] | None = None
 ) -> dict[str, Floats]:
-    """Every tally at every station, from the head-count distributions.
+    """Each of `tally_names` at every station, from the head-count distributions.
 
-    `prompt` is left out when no `time` is given.
+    `mixes[m][k, n]` is class k's share of those who raise station m's head count to n. By default
+    it is the class's share of the arrivals.
     """
+    time = system.targets.service_level_time
+    if mixes is not None:
+        marginals = [mix * chances for mix, chances in zip(mixes, marginals, strict=True)]
     pairs = list(zip(system.stations, marginals, strict=True))
-    return {
-        name: np.array([tally(s, name, len(p) - 1, time) @ p for s, p in pairs])
-        for name in TALLIES
-        if name != "prompt" or time is not None
+    tallies = {
+        name: np.array([p @ tally(s, name, p.shape[-1] - 1, time) for s, p in pairs]).T
+        for name in tally_names(system)
     }
+    return tallies if mixes is not None else shared_out(system, tallies)
+
+
+def shared_out(system: System, tallies: dict[str, Floats]) -> dict[str, Floats]:
+    """The tallies of a policy that treats all alike, with each class's share if there are any."""
+    if not system.classes:
+        return tallies
+    return {name: np.outer(system.streams.shares, values) for name, values in tallies.items()}
 
 
 def reward_rate(system: System, tallies: Mapping[str, Floats]) -> float:
@@ -252,8 +299,7 @@ def reward_rate(system: System, tallies: Mapping[str, Floats]) -> float:
 
 def system_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, Any]:
     """The reward rate and `SYSTEM_MEASURES`; `service_level` is `None` without `prompt`."""
-    if "discarded" not in tallies:
-        tallies = {**tallies, "discarded": np.array([_discards(system).value(tallies)])}
+    tallies = _with_discards(system, tallies)
     totals = {name: values.sum() for name, values in tallies.items()}
     totals["arrivals"] = system.arrival_rate
     result: dict[str, Any] = {"reward_rate": reward_rate(system, tallies)}
@@ -263,18 +309,52 @@ def system_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, 
     return result
 
 
+def class_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The known `system_measures`, each an array over the classes.
+
+    A class's fractions are of its own arrivals. Of `holding_costs`, it pays the step of each place
+    that its customers hold.
+    """
+    tallies = _with_discards(system, tallies)
+    totals = {name: values.sum(axis=1) for name, values in tallies.items()}
+    totals["arrivals"] = system.streams.rates
+    earned = [(price * tallies[name]).sum(axis=1) for name, price in prices(system).items()]
+    known = [name for name in SYSTEM_MEASURES if name != "service_level" or "prompt" in tallies]
+    return {"reward_rate": np.sum(earned, axis=0)} | {name: _ratio(name, totals) for name in known}
+
+
 def station_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, Floats]:
     """`STATION_MEASURES`, each an array over the stations."""
     servers = np.array([_servers(station) for station in system.stations])
-    amounts = {**tallies, "arrivals": system.arrival_rate, "servers": servers, "time": 1.0}
-    return {name: _ratio(name, amounts) for name in STATION_MEASURES}
+    amounts = {**_of_everyone(tallies), "arrivals": system.arrival_rate, "servers": servers}
+    return {name: _ratio(name, amounts | {"time": 1.0}) for name in STATION_MEASURES}
+
+
+def time_past_table(tallies: Mapping[str, Floats]) -> float | None:
+    """The largest share of its time that a station spends past the end of its `holding_costs`."""
+    return float(_of_everyone(tallies)["past_table"].max()) if "past_table" in tallies else None
 
 
 def target_value(system: System, target: Target, tallies: Mapping[str, Floats]) -> float:
     """The measure that the target limits."""
-    if target.station is None:
-        return system_measures(system, tallies)[target.measure]
-    return float(station_measures(system, tallies)[target.measure][target.station])
+    if target.customer is not None:
+        return float(class_measures(system, tallies)[target.measure][target.customer])
+    if target.station is not None:
+        return float(station_measures(system, tallies)[target.measure][target.station])
+    return system_measures(system, tallies)[target.measure]
+
+
+def _of_everyone(tallies: Mapping[str, Floats]) -> dict[str, Floats]:
+    return {name: x.sum(axis=0) if x.ndim == 2 else x for name, x in tallies.items()}
+
+
+def _with_discards(system: System, tallies: Mapping[str, Floats]) -> Mapping[str, Floats]:
+    """Where the discards were not counted, they are the arrivals less the admissions."""
+    if "discarded" in tallies:
+        return tallies
+    arrivals = system.streams.rates[:, None] if system.classes else system.arrival_rate
+    admitted = sum(tallies[name].sum(axis=-1, keepdims=True) for name in _ADMITTED)
+    return {**tallies, "discarded": np.asarray(arrivals - admitted)}
 
 
 def _ratio(measure: str, amounts: Mapping[str, Any]) -> Floats:

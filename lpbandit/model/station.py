@@ -20,6 +20,8 @@ ABANDONMENT_RULES = ("any_time", "while_waiting")
 MOST_SERVERS = 1_000_000
 MOST_STATIONS = 100_000
 MOST_CAPACITY = 10**15
+# A table of costs that falls at its end is followed up to the capacity, one head count at a time.
+_MOST_FALLING_CAPACITY = 10**6
 MAY_BE_INFINITE = ("capacity", "mean_patience", "max_servers")
 RATE_OF_MEAN = {"mean_service_time": "service_rate", "mean_patience": "abandonment_rate"}
 # Only `staff` reads these. They are `None` unless given, and change no rate or reward.
@@ -33,8 +35,10 @@ class Station:
     Give either `service_rate` (μ, per server) with `servers` (s), `abandonment_rate` (θ, per
     customer) and `abandons`, or the station totals `service_rates` and `abandonment_rates` at
     head counts 1, 2, .... `mean_service_time` and `mean_patience` may stand for 1/μ and 1/θ.
-    `reward` is R and `abandonment_penalty` is C. A station with `servers=0` or `capacity=0` is
-    closed. `server_cost`, `call_cost`, `min_servers` and `max_servers` matter only to `staff`.
+    `reward` is R and `abandonment_penalty` is C. `holding_costs` replaces `holding_cost` by the
+    station's total at head counts 1, 2, ..., and goes on by its last step. A station with
+    `servers=0` or `capacity=0` is closed. `server_cost`, `call_cost`, `min_servers` and
+    `max_servers` matter only to `staff`.
     """
 
     name: str | None
@@ -47,6 +51,7 @@ class Station:
     reward: float
     abandonment_penalty: float
     holding_cost: float
+    holding_costs: Sequence[float] | None
     capacity: int | None
     count: int
     server_cost: float | None
@@ -69,6 +74,7 @@ class Station:
         reward: float | None = None,
         abandonment_penalty: float = 0.0,
         holding_cost: float = 0.0,
+        holding_costs: Sequence[float] | None = None,
         capacity: float | None = None,
         count: int = 1,
         server_cost: float | None = None,
@@ -94,19 +100,21 @@ class Station:
             _refuse_beside_totals(per_server)
             service_rates, abandonment_rates = _checked_totals(service_rates, abandonment_rates)
         vars(self).update(
-            name=_checked_name(name),
+            name=checked_name(name),
             **per_server,
             service_rates=service_rates,
             abandonment_rates=abandonment_rates,
             reward=checks.number("reward", reward),
             abandonment_penalty=checks.number("abandonment_penalty", abandonment_penalty),
             holding_cost=checks.number("holding_cost", holding_cost),
+            holding_costs=None if holding_costs is None else _table("holding_costs", holding_costs),
             capacity=_checked_capacity(capacity),
             count=checks.whole("count", count, most=MOST_STATIONS),
             server_cost=None if server_cost is None else checks.number("server_cost", server_cost),
             call_cost=None if call_cost is None else checks.number("call_cost", call_cost),
             **_checked_range(min_servers=min_servers, max_servers=max_servers),
         )
+        _require_sound_costs(self)
 
     @classmethod
     def from_dict(cls, entry: Mapping[str, Any]) -> Station:
@@ -145,8 +153,14 @@ class Station:
 
     @property
     def tail_start(self) -> int:
-        """From this head count on, service is constant and abandonment grows evenly."""
-        return max(1, self.service_places, len(self.abandonment_rates or ()))
+        """From this head count on, service is constant, and abandonment and costs grow evenly."""
+        costs = self.capacity if self.table_step < 0 else len(self.holding_costs or ())
+        return max(1, self.service_places, len(self.abandonment_rates or ()), costs or 0)
+
+    @property
+    def table_step(self) -> float:
+        """What each further customer past the end of `holding_costs` adds to them; 0 if none."""
+        return _last_step(self.holding_costs or (0.0,))
 
     @property
     def top_service(self) -> float:
@@ -160,8 +174,7 @@ class Station:
         """What each further customer in the tail adds to the abandonment rate."""
         if self.abandonment_rates is None:
             return self.abandonment_rate or 0.0
-        before, last = (0.0, *self.abandonment_rates)[-2:]
-        return last - before
+        return _last_step(self.abandonment_rates)
 
     @property
     def top_departure(self) -> float:
@@ -193,13 +206,14 @@ class Station:
 
     def abandonment(self, up_to: int) -> Floats:
         """θ_n for n = 0 to `up_to`."""
-        counts = np.arange(up_to + 1)
         if self.abandonment_rates is None:
             safe = self.service_places if self.abandons == "while_waiting" else 0
-            return np.maximum(counts - safe, 0) * self.tail_abandonment_step
-        listed = np.minimum(counts, len(self.abandonment_rates))
-        table = np.array([0.0, *self.abandonment_rates])
-        return table[listed] + (counts - listed) * self.tail_abandonment_step
+            return np.maximum(np.arange(up_to + 1) - safe, 0) * self.tail_abandonment_step
+        return _continued(self.abandonment_rates, up_to)
+
+    def table_costs(self, up_to: int) -> Floats:
+        """`holding_costs` for n = 0 to `up_to`; 0 if it has none."""
+        return _continued(self.holding_costs or (0.0,), up_to)
 
     def departure(self, up_to: int) -> Floats:
         """μ_n + θ_n for n = 0 to `up_to`."""
@@ -207,7 +221,7 @@ class Station:
 
     def steps(self, up_to: int) -> tuple[Floats, Floats]:
         """μ_{n+1} − μ_n and θ_{n+1} − θ_n for n below `up_to`, free of cancellation."""
-        listed = min(up_to, self.tail_start)
+        listed = min(up_to, max(self.service_places, 1))
         service, abandonment = np.zeros(up_to), np.full(up_to, self.tail_abandonment_step)
         if self.service_rates is None:
             service[:listed] = self.service_rate
@@ -226,9 +240,41 @@ _kind_of = operator.attrgetter(
 )
 
 
+def _last_step(table: Sequence[float]) -> float:
+    return table[-1] - (table[-2] if len(table) > 1 else 0.0)
+
+
+def _continued(table: Sequence[float], up_to: int) -> Floats:
+    """A table that starts at head count 1, for n = 0 to `up_to`. It goes on by its last step."""
+    counts = np.arange(up_to + 1)
+    listed = np.minimum(counts, len(table))
+    return np.array([0.0, *table[:up_to]])[listed] + (counts - listed) * _last_step(table)
+
+
+def _require_sound_costs(station: Station) -> None:
+    if station.holding_costs is None:
+        return
+    if station.holding_cost:
+        raise ModelError(
+            f"holding_cost = {station.holding_cost:g} cannot go with holding_costs, which are the "
+            "station's totals.",
+            "Keep one of them.",
+            key="holding_costs",
+        )
+    is_limited = station.capacity is not None and station.capacity <= _MOST_FALLING_CAPACITY
+    if station.table_step < 0 and not is_limited:
+        before, last = station.holding_costs[-2:]
+        raise ModelError(
+            f"holding_costs falls at its end, from {before:g} to {last:g}. It goes on by its last "
+            "step, so long queues would earn without limit.",
+            f"End it level or rising, or give a capacity of at most {_MOST_FALLING_CAPACITY:,}.",
+            key="holding_costs",
+        )
+
+
 def _refuse_unknown(keys: Mapping[str, object]) -> None:
     for key in keys:
-        if key in ("arrival_rate", "discard_penalty"):
+        if key in ("arrival_rate", "discard_penalty", "classes"):
             raise ModelError(
                 f"{key} belongs to the whole system.",
                 "Move it above the first [[stations]].",
@@ -237,7 +283,7 @@ def _refuse_unknown(keys: Mapping[str, object]) -> None:
     checks.known_keys(keys, STATION_KEYS)
 
 
-def _checked_name(name: object) -> str | None:
+def checked_name(name: object) -> str | None:
     if name is None:
         return None
     # JSON can spell half of a character, which cannot be printed or saved.
@@ -342,20 +388,24 @@ def _checked_totals(service_rates: object, abandonment_rates: object) -> tuple[A
     return service, abandonment
 
 
-def _rate_table(key: str, given: object) -> tuple[float, ...]:
+def _table(key: str, given: object) -> tuple[float, ...]:
     # Not `tolist`, which would turn an array of durations into whole nanoseconds.
     listed = list(np.asarray(given)) if getattr(given, "ndim", 0) == 1 else given
     if not isinstance(listed, list | tuple | range | array.array) or not listed:
         raise ModelError(
-            f"{key} = {checks.shown(given)} is not a list of rates.",
+            f"{key} = {checks.shown(given)} is not a list of {key.rpartition('_')[2]}.",
             "Give the station's total at head counts 1, 2, ..., such as [1.0, 1.8].",
             key=key,
         )
     try:
-        rates = tuple(checks.number(f"{key} at head count {n}", v) for n, v in enumerate(listed, 1))
+        return tuple(checks.number(f"{key} at head count {n}", v) for n, v in enumerate(listed, 1))
     except ModelError as error:
         error.key = key
         raise
+
+
+def _rate_table(key: str, given: object) -> tuple[float, ...]:
+    rates = _table(key, given)
     for n in range(1, len(rates)):
         if rates[n] < rates[n - 1]:
             raise ModelError(

@@ -1,4 +1,4 @@
-"""The whole model: an arrival stream and the stations that share it."""
+"""The whole model: the arrivals, and the stations that share them."""
 
 from __future__ import annotations
 
@@ -9,21 +9,25 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
-from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS, Station
+from lpbandit.model import customers, stand_ins
+from lpbandit.model.changes import SETTINGS, UNIT_KEYS, changed
+from lpbandit.model.customers import MONEY_KEYS, CustomerClass
+from lpbandit.model.station import MOST_STATIONS, STATION_KEYS, Station
+from lpbandit.model.streams import Streams
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, Targets, parse_targets
 from lpbandit.results.wording import Units
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support import budget, checks
+from lpbandit.support.arrays import Floats
 
 FORMAT_VERSION = 1
 _MOST_ENTRIES_SHOWN = 12
-SETTINGS = ("arrival_rate", "discard_penalty")
-UNIT_KEYS = ("time_unit", "money_unit")
 _LONGEST_UNIT = 30
-SYSTEM_KEYS = (*SETTINGS, *UNIT_KEYS, "stations", "targets", "format_version")
-_SAME_QUANTITY = RATE_OF_MEAN | {rate: mean for mean, rate in RATE_OF_MEAN.items()}
+SYSTEM_KEYS = (*SETTINGS, *UNIT_KEYS, "stations", "classes", "targets", "format_version")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -34,6 +38,9 @@ class System:
     `pool_1` to `pool_3`. Policies refer to a station by its position there. `declared` keeps
     the entries as they were given.
 
+    With `classes`, `arrival_rate` is the sum of theirs and may be left out. A `discard_penalty` of
+    `inf` means that nobody is turned away.
+
     `time_unit` and `money_unit`, such as "second" and "euros", are only for wording results.
     They convert nothing, and systems that differ only in them are equal.
     """
@@ -42,35 +49,46 @@ class System:
     stations: tuple[Station, ...]
     discard_penalty: float
     targets: Targets
+    classes: tuple[CustomerClass, ...]
     time_unit: str | None = field(default=None, compare=False)
     money_unit: str | None = field(default=None, compare=False)
 
     def __init__(
         self,
-        arrival_rate: float,
-        stations: Iterable[Station | Mapping[str, Any]],
+        arrival_rate: float | None = None,
+        stations: Iterable[Station | Mapping[str, Any]] = (),
         discard_penalty: float = 0.0,
         targets: Mapping[str, Any] | Targets | None = None,
         *,
+        classes: Iterable[CustomerClass | Mapping[str, Any]] | None = None,
         time_unit: str | None = None,
         money_unit: str | None = None,
     ) -> None:
-        rate = checks.number("arrival_rate", arrival_rate)
-        penalty = checks.number("discard_penalty", discard_penalty)
-        declared = _declare(stations)
+        kinds = () if classes is None else customers.declared_classes(classes)
+        rate = customers.total_rate(kinds, arrival_rate)
+        penalty = customers.checked_penalty(discard_penalty)
+        declared = _declare(stations, kinds)
         expanded = _expand(declared)
-        names = tuple(str(station.name) for station in expanded)
-        given = targets.to_dict() if isinstance(targets, Targets) else targets
         vars(self).update(
             arrival_rate=rate,
             discard_penalty=penalty,
             stations=expanded,
-            targets=Targets() if given is None else parse_targets(given, names),
+            classes=kinds,
             time_unit=_unit("time_unit", time_unit),
             money_unit=_unit("money_unit", money_unit),
             _declared=declared,
-            _names=names,
+            _names=tuple(str(station.name) for station in expanded),
         )
+        for own in kinds:
+            own.require_stations_among(self._members)
+        given = targets.to_dict() if isinstance(targets, Targets) else targets
+        self._set_targets({} if given is None else given, None)
+
+    def _set_targets(self, given: Mapping[str, Any], time: float | None) -> None:
+        vars(self)["targets"] = parse_targets(given, self.names, time, self.class_names)
+        if self.classes:
+            measured = [t.customer for t in self.targets.limits if t.customer is not None]
+            self.streams.require_known_fates(self.stations, measured)
 
     @property
     def declared(self) -> tuple[Station, ...]:
@@ -79,6 +97,10 @@ class System:
     @property
     def names(self) -> tuple[str, ...]:
         return vars(self)["_names"]
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(own.name for own in self.classes)
 
     def entries(self) -> Iterator[tuple[Station, range]]:
         """Each declared entry, with the positions of its stations."""
@@ -94,30 +116,122 @@ class System:
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.names)}
 
+    @functools.cached_property
+    def _members(self) -> dict[str, range]:
+        """The positions that the name of a station, or of an entry, stands for."""
+        alone = {name: range(m, m + 1) for name, m in self._positions.items()}
+        return {str(entry.name): positions for entry, positions in self.entries()} | alone
+
+    @functools.cached_property
+    def streams(self) -> Streams:
+        """The arrivals as arrays, with a row for each class, or one row if there are none."""
+        if self.classes:
+            return Streams.of(self.classes, self.stations, self._members, self.discard_penalty)
+        everyone = CustomerClass("everyone", self.arrival_rate)
+        return Streams.of([everyone], self.stations, {}, self.discard_penalty)
+
+    @functools.cached_property
+    def working_penalties(self) -> Floats:
+        """Each stream's discard penalty as solvers use it; see `model.stand_ins`."""
+        return stand_ins.working_penalties(self.streams, self.stations)
+
+    def with_stand_ins_times(self, factor: float) -> System:
+        """The same system, to be solved with larger stand-ins for its infinite penalties."""
+        other = copy.copy(self)
+        scales = np.where(self.streams.must_admit, factor, 1.0)
+        vars(other)["working_penalties"] = self.working_penalties * scales
+        return other
+
+    @functools.cached_property
+    def has_cost_tables(self) -> bool:
+        return any(entry.holding_costs is not None for entry in self.declared)
+
+    @functools.cached_property
+    def forbids_discards(self) -> bool:
+        """Whether some customers may not be turned away."""
+        return bool(self.streams.must_admit.any())
+
     @property
     def discard_cost_rate(self) -> float:
-        """λD. A reward rate plus this is its *gain*, the scale of tolerances and gaps."""
-        return self.arrival_rate * self.discard_penalty
+        """λD, at the `working_penalties`. A reward rate plus this is its *gain*."""
+        return float(self.streams.rates @ self.working_penalties)
+
+    def scale_of(self, reward_rate: float) -> float:
+        """The scale of tolerances and gaps: the gain, or where λD is infinite, |reward_rate|."""
+        return abs(reward_rate) if self.forbids_discards else reward_rate + self.discard_cost_rate
 
     def percent_of_gain(self, loss: float, reward_rate: float) -> float:
-        """`loss` as a percentage of `reward_rate` + λD, as in the paper's tables."""
-        gain = reward_rate + self.discard_cost_rate
-        if gain <= 0:
-            return 0.0 if loss <= 0 else float("inf")
-        return 100 * loss / gain
+        """`loss` as a percentage of `scale_of(reward_rate)`, as in the paper's tables."""
+        return percent_of(loss, self.scale_of(reward_rate))
+
+    def seen_by(self, row: int) -> System:
+        """A system without classes or targets, in which every arrival is of this class.
+
+        The stations that the class may not join are closed.
+        """
+        if not self.classes:
+            return self.with_targets({})
+        streams, entries = self.streams, []
+        table = np.vstack([streams.allowed[row], *(streams.money[k][row] for k in MONEY_KEYS)])
+        for entry, positions in self.entries():
+            is_even = (table[:, positions[0]] == table[:, positions].T).all()
+            for m in positions[:1] if is_even else positions:
+                allowed, *money = table[:, m].tolist()
+                values: dict[str, Any] = dict(zip(MONEY_KEYS, money, strict=True))
+                if entry.holding_costs is not None:
+                    each, costs = values["holding_cost"], enumerate(entry.holding_costs, 1)
+                    summed = tuple(cost + each * n for n, cost in costs)
+                    values |= {"holding_cost": 0.0, "holding_costs": summed}
+                values |= {} if allowed else {"capacity": 0}
+                entries.append(_altered(entry if is_even else self.stations[m], **values))
+        timed = Targets((), self.targets.service_level_time)
+        other = System(
+            self.arrival_rate, entries, streams.penalties[row], timed, **self._named_units()
+        )
+        vars(other)["working_penalties"] = self.working_penalties[row : row + 1]
+        return other
+
+    def as_one_stream(self) -> System:
+        """Without its classes, which must be alike and have no targets of their own."""
+        return self.seen_by(0).with_targets(self.targets.to_dict()) if self.classes else self
+
+    def reordered(self, order: Sequence[int]) -> System:
+        """Without targets, and with station `order[m]` at position m."""
+        streams, classes = self.streams, []
+        for row, own in enumerate(self.classes):
+            money = {
+                k: dict(zip(self.names, streams.money[k][row], strict=True)) for k in MONEY_KEYS
+            }
+            allowed = list(itertools.compress(self.names, streams.allowed[row]))
+            classes.append(own.to_dict() | money | {"stations": allowed})
+        stations = [self.stations[m] for m in order]
+        return System(self.arrival_rate, stations, self.discard_penalty, classes=classes)
+
+    @functools.cached_property
+    def bottomless(self) -> tuple[int, ...]:
+        """The stations whose queue costs nothing, and would grow for ever if all came who may."""
+        streams = self.streams
+        rates = streams.rates @ (streams.allowed & (streams.money["holding_cost"] == 0))
+        return tuple(
+            m
+            for entry, positions in self.entries()
+            if entry.room is None and entry.table_step == 0
+            for m in np.array(positions)[entry.top_departure <= rates[positions]].tolist()
+        )
 
     @property
     def meets_c1(self) -> bool:
-        return not any(map(self.is_bottomless, self.declared))
+        return not self.bottomless
 
-    def is_bottomless(self, station: Station) -> bool:
-        """Whether its queue costs nothing, and would grow for ever if it took every arrival."""
-        is_free = station.room is None and station.holding_cost == 0
-        return is_free and station.top_departure <= self.arrival_rate
+    def require_stable(self) -> None:
+        """Raise `UnstableError` if no policy can admit all who may not be turned away."""
+        if self.forbids_discards:
+            stand_ins.require_stable(self.streams, self.stations)
 
     def require_c1(self, purpose: str) -> None:
         """Refuse the system unless it `meets_c1`."""
-        if station := next(filter(self.is_bottomless, self.declared), None):
+        if self.bottomless:
+            station = next(e for e, positions in self.entries() if self.bottomless[0] in positions)
             raise ModelError(
                 f"station {station.name!r} is unstable on its own: its service and abandonment "
                 f"rates add up to at most {station.top_departure:g}, not above arrival_rate = "
@@ -141,49 +255,17 @@ class System:
         if targets is None:
             return self
         other = copy.copy(self)
-        vars(other)["targets"] = parse_targets(targets, self.names, self.targets.service_level_time)
+        other._set_targets(targets, self.targets.service_level_time)
         return other
 
     def with_changes(self, changes: Mapping[str, Any]) -> System:
         """A copy with some values changed.
 
         Keys are `arrival_rate`, `discard_penalty`, the two units, `NAME.KEY` for one station
-        entry, a bare station key for every station, and `targets.KEY`.
+        entry or class, a bare station key for every station, and `targets.KEY`. With classes,
+        `arrival_rate` scales the rates of all.
         """
-        if not isinstance(changes, Mapping):
-            raise ModelError(
-                f"{checks.shown(changes)} is not a dict of changes.",
-                "Write, for example, {'arrival_rate': 2}.",
-            )
-        model = self.to_dict()
-        entries = {entry["name"]: entry for entry in model["stations"]}
-        # A value for one station wins over a value for all, in whichever order they come.
-        for path in sorted(changes, key=lambda path: "." in str(path)):
-            owner, _, key = str(path).rpartition(".")
-            if path in SETTINGS + UNIT_KEYS:
-                model[path] = changes[path]
-            elif str(path).startswith("targets.") and key not in STATION_KEYS:
-                model.setdefault("targets", {})[path.removeprefix("targets.")] = changes[path]
-            elif owner and owner not in entries:
-                hint = checks.suggestion(owner, entries)
-                raise ModelError(
-                    f"{path}: no station entry is named {owner!r}.", hint, station=owner, key=key
-                )
-            else:
-                known = STATION_KEYS if owner else SETTINGS + STATION_KEYS
-                checks.known_keys([key if owner else path], known)
-                twin = path.removesuffix(key) + _SAME_QUANTITY.get(key, "")
-                if key in _SAME_QUANTITY and twin in changes:
-                    raise ModelError(
-                        f"{path} and {twin} say the same thing.",
-                        "Keep one of them.",
-                        station=owner or None,
-                        key=key,
-                    )
-                for entry in [entries[owner]] if owner else entries.values():
-                    entry.pop(_SAME_QUANTITY.get(key, key), None)
-                    entry[key] = changes[path]
-        return System.from_dict(model)
+        return System.from_dict(changed(self.to_dict(), changes))
 
     @classmethod
     def from_dict(cls, model: Mapping[str, Any]) -> System:
@@ -200,15 +282,9 @@ class System:
                 )
         checks.known_keys(model, SYSTEM_KEYS)
         checks.format_version(model.get("format_version", 1), FORMAT_VERSION)
-        optional = ("discard_penalty", "targets", *UNIT_KEYS)
-        system = {key: model[key] for key in optional if key in model}
-        if "arrival_rate" not in model:
-            raise ModelError(
-                "arrival_rate is missing.",
-                "Give it above the first [[stations]].",
-                key="arrival_rate",
-            )
-        return cls(model["arrival_rate"], model.get("stations", ()), **system)
+        if "arrival_rate" in model:
+            checks.number("arrival_rate", model["arrival_rate"])
+        return cls(**{key: value for key, value in model.items() if key != "format_version"})
 
     def to_dict(self, *, units: bool = True) -> dict[str, Any]:
         """The keys of a model file, ready for `json.dump` or `from_dict`.
@@ -217,10 +293,11 @@ class System:
         """
         model = {
             "format_version": FORMAT_VERSION,
-            "arrival_rate": self.arrival_rate,
-            "discard_penalty": self.discard_penalty,
+            **({} if self.classes else {"arrival_rate": self.arrival_rate}),
+            "discard_penalty": customers.written_penalty(self.discard_penalty),
             **(self._named_units() if units else {}),
             "stations": [station.to_dict() for station in self.declared],
+            **({"classes": [own.to_dict() for own in self.classes]} if self.classes else {}),
         }
         return model | ({"targets": self.targets.to_dict()} if self.targets.to_dict() else {})
 
@@ -231,10 +308,19 @@ class System:
         lines = [f"    {station!r}," for station in self.declared[:_MOST_ENTRIES_SHOWN]]
         if len(self.declared) > _MOST_ENTRIES_SHOWN:
             lines.append("    ...")
+        if self.classes:
+            lines += ["], classes=[", *(f"    {own!r}," for own in self.classes)]
         targets = f", targets={self.targets.to_dict()}" if self.targets.to_dict() else ""
         head = f"System(arrival_rate={self.arrival_rate}, discard_penalty={self.discard_penalty}"
         units = "".join(f", {key}={name!r}" for key, name in self._named_units().items())
         return readable("\n".join([f"{head}{units}{targets}, stations=[", *lines, "])"]))
+
+
+def percent_of(loss: float, size: float) -> float:
+    """Of a size of 0, any loss is infinitely many percent."""
+    if size <= 0:
+        return 0.0 if loss <= 0 else float("inf")
+    return 100 * loss / size
 
 
 def as_system(system: object) -> System:
@@ -284,7 +370,7 @@ def _unit(key: str, name: object) -> str | None:
     )
 
 
-def _declare(stations: object) -> tuple[Station, ...]:
+def _declare(stations: object, classes: Sequence[CustomerClass]) -> tuple[Station, ...]:
     if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
         raise ModelError(
             "stations must be a list.",
@@ -293,6 +379,9 @@ def _declare(stations: object) -> tuple[Station, ...]:
         )
     declared = []
     for number, entry in enumerate(budget.paced(stations), 1):
+        if classes and isinstance(entry, Mapping):
+            is_needed = any(own.needs_reward_of(entry.get("name")) for own in classes)
+            entry = entry if is_needed else {"reward": 0.0, **entry}
         try:
             station = entry if isinstance(entry, Station) else Station.from_dict(entry)
         except ModelError as error:
@@ -301,7 +390,7 @@ def _declare(stations: object) -> tuple[Station, ...]:
             error.entry, error.station = number - 1, name if named else f"station_{number}"
             place = f"station {number} ({name!r})" if named else f"station {number}"
             raise checks.placed(place, error) from None
-        declared.append(_renamed(station, station.name or f"station_{number}", station.count))
+        declared.append(_altered(station, name=station.name or f"station_{number}"))
     if not declared:
         raise ModelError(
             "there are no stations.", "Add at least one under [[stations]].", key="stations"
@@ -309,10 +398,10 @@ def _declare(stations: object) -> tuple[Station, ...]:
     return tuple(declared)
 
 
-def _renamed(station: Station, name: str, count: int) -> Station:
+def _altered(station: Station, **values: Any) -> Station:
     """A copy that skips the checks, which would take seconds over 100,000 stations."""
     other = object.__new__(Station)
-    vars(other).update(vars(station), name=name, count=count)
+    vars(other).update(vars(station), **values)
     return other
 
 
@@ -326,7 +415,7 @@ def _expand(declared: tuple[Station, ...]) -> tuple[Station, ...]:
     owners: dict[str | None, int] = {}
     for number, station in enumerate(declared, 1):
         copies = range(1, station.count + 1) if station.count > 1 else ()
-        group = [_renamed(station, f"{station.name}_{k}", 1) for k in copies]
+        group = [_altered(station, name=f"{station.name}_{k}", count=1) for k in copies]
         for member in (station, *group):
             if owners.setdefault(member.name, number) != number:
                 error = ModelError(

@@ -22,13 +22,14 @@ SERVICE_LEVEL_TIME = "service_level_time"
 
 @dataclass(frozen=True)
 class Target:
-    """A limit on one measure, of the system or of the station at position `station`."""
+    """A limit on one measure: of the system, or of a `station` or `customer` class by position."""
 
     name: str
     measure: str
     limit: float
     is_maximum: bool
     station: int | None = None
+    customer: int | None = None
 
     @property
     def is_at_edge(self) -> bool:
@@ -53,8 +54,13 @@ class Targets:
         return result
 
 
-def parse_targets(given: object, names: Sequence[str], time: float | None = None) -> Targets:
-    """Check a `[targets]` table. `time` stands in for a `service_level_time` it lacks."""
+def parse_targets(
+    given: object, names: Sequence[str], time: float | None = None, classes: Sequence[str] = ()
+) -> Targets:
+    """Check a `[targets]` table, for stations and `classes` with these names.
+
+    `time` stands in for a `service_level_time` that it lacks.
+    """
     with checks.located("targets"):
         if not isinstance(given, Mapping):
             raise ModelError(
@@ -66,10 +72,11 @@ def parse_targets(given: object, names: Sequence[str], time: float | None = None
         if SERVICE_LEVEL_TIME in flat:
             time = checks.number(SERVICE_LEVEL_TIME, flat.pop(SERVICE_LEVEL_TIME))
         positions = {name: position for position, name in enumerate(names)}
-        limits = tuple(_target(name, value, positions) for name, value in flat.items())
-        if "min_service_level" in flat and time is None:
+        limits = tuple(_target(name, value, positions, classes) for name, value in flat.items())
+        timed = [target.name for target in limits if target.measure == "service_level"]
+        if timed and time is None:
             raise ModelError(
-                f"min_service_level needs {SERVICE_LEVEL_TIME}.",
+                f"{timed[0]} needs {SERVICE_LEVEL_TIME}.",
                 "Add the time within which service must start.",
                 key="min_service_level",
             )
@@ -90,22 +97,32 @@ def _flatten(given: Mapping[Any, Any]) -> dict[str, Any]:
     return flat
 
 
-def _target(name: str, value: object, positions: Mapping[str, int]) -> Target:
+def _target(
+    name: str, value: object, positions: Mapping[str, int], classes: Sequence[str]
+) -> Target:
     owner, _, key = name.rpartition(".")
     try:
         if not owner and key in STATION_TARGETS:
             example = f"{next(iter(positions))}.{key}"
             raise ModelError(f"{key} limits one station.", f"Write '{example}', for example.")
-        known = STATION_TARGETS if owner else (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME)
-        checks.known_keys([key], known)
-        if owner and owner not in positions:
-            hint = checks.suggestion(owner, positions)
-            raise ModelError(f"{name}: no station is named {owner!r}.", hint)
+        if owner in classes:
+            with checks.located(f"class {owner!r}"):
+                checks.known_keys([key], SYSTEM_TARGETS)
+        elif owner and owner not in positions and classes:
+            hint = checks.suggestion(owner, classes if key in SYSTEM_TARGETS else positions)
+            raise ModelError(f"{name}: no class or station is named {owner!r}.", hint)
+        else:
+            known = STATION_TARGETS if owner else (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME)
+            checks.known_keys([key], known)
+            if owner and owner not in positions:
+                hint = checks.suggestion(owner, positions)
+                raise ModelError(f"{name}: no station is named {owner!r}.", hint)
         limit = checks.number(name, value)
         if limit > 1 and key != "max_mean_wait":
             raise ModelError(f"{name} = {value} is above 1.", "Write a fraction: 8% is 0.08.")
     except ModelError as error:
-        error.station, error.key = owner or None, key
+        error.station, error.key = None if owner in classes else owner or None, key
         raise
     side, _, measure = key.partition("_")
-    return Target(name, measure, limit, side == "max", positions.get(owner))
+    customer = classes.index(owner) if owner in classes else None
+    return Target(name, measure, limit, side == "max", positions.get(owner), customer)

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, write_csv
 from lpbandit.model.system import System, as_system, caps_for
 from lpbandit.policies import files, frames
+from lpbandit.policies.lanes import Lane, laid_out
 from lpbandit.policies.rules import Asked, Decision, Rule, drawn
 from lpbandit.results.provenance import Traced
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, count_states
@@ -27,12 +30,17 @@ class Policy(Traced, ABC):
 
     `policy(head_counts)` gives a station's position, or `None` to discard, in any state. Where
     a rule leaves stations tied, the one with the lowest entry of `tie_order` gets the arrival.
+    With classes, `customer="gold"` says who arrives; see `policies.lanes`.
     """
 
     # The name of this class in policy files. A subclass decides otherwise, so does not inherit it.
     kind: ClassVar[str]
     # What a file of this kind must have: attributes, unless `_saved` works them out.
     saved_keys: ClassVar[tuple[str, ...]] = ()
+    # Whether a user wrote its decisions, which then stand even where nobody may be turned away.
+    is_users_own = False
+    # Whether it has to be asked state by state, and so only about those that can be reached.
+    is_asked = False
 
     def __init__(self, system: System, name: str) -> None:
         self.system = as_system(system)
@@ -40,30 +48,39 @@ class Policy(Traced, ABC):
         self.tie_order: Sequence[int] = range(len(system.stations))
 
     def __call__(
-        self, head_counts: Iterable[int], rng: np.random.Generator | None = None
+        self,
+        head_counts: Iterable[int],
+        rng: np.random.Generator | None = None,
+        *,
+        customer: str | None = None,
     ) -> int | None:
         """The decision. Where the policy randomises, it is drawn with `rng`."""
-        decision = self._decision(self._state(head_counts))
+        decision = self._lane_of(customer).decision(self._state(head_counts))
         is_certain = isinstance(decision, int) or not np.any((decision > 0) & (decision < 1))
         choice = drawn(decision, 0.5 if is_certain else (rng or np.random.default_rng()).random())
         return None if choice == DISCARD else choice
 
-    def probabilities(self, head_counts: Iterable[int]) -> dict[int | None, float]:
+    def probabilities(
+        self, head_counts: Iterable[int], *, customer: str | None = None
+    ) -> dict[int | None, float]:
         """The chance of each decision that is possible in this state."""
-        decision = self._decision(self._state(head_counts))
-        if isinstance(decision, int):
-            return {None if decision == DISCARD else decision: 1.0}
-        options: dict[int | None, float] = {m: p for m, p in enumerate(decision.tolist()) if p > 0}
-        rest = 1 - float(decision.sum())
-        return options | ({None: rest} if rest > frames.NO_CHANCE else {})
+        return self._lane_of(customer).probabilities(self._state(head_counts))
+
+    def lanes(self, system: System) -> list[Lane]:
+        """How each of the `system.streams` meets this policy. Those who fare alike share a lane."""
+        made: dict[tuple[Policy, bytes, bool], Lane] = {}
+        lanes = []
+        for name, allowed in zip(system.class_names or [None], system.streams.allowed, strict=True):
+            lane = self._lane(system, name, allowed)
+            lanes.append(made.setdefault((lane.policy, allowed.tobytes(), lane.insists), lane))
+        return lanes
+
+    def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> Policy:
+        """The policy for this class. Where it can, it chooses among the `allowed` stations."""
+        return self
 
     def save(self, path: PathLike) -> None:
         """Write the policy and its system as JSON, for `lpbandit.policies.load`."""
-        if "kind" not in vars(type(self)):
-            raise ModelError(
-                f"the policy {self.name!r} is Python code, which a policy file cannot hold.",
-                "Write its decisions with to_csv, or make it with lpbandit.policies.from_indices.",
-            )
         made = {key: value for key, value in self.provenance.items() if key != "system"}
         files.write(path, self._contents() | {"provenance": made})
 
@@ -80,7 +97,7 @@ class Policy(Traced, ABC):
                 return short
         listed = caps_for(self.system.stations, caps, least=0)
         frames.require_fit(count_states(listed), len(listed), axes=len(listed))
-        return frames.routing_table(self.system, self.routing(listed))
+        return frames.routing_table(self.system, laid_out(self.lanes(self.system), listed))
 
     def to_csv(self, path: PathLike, caps: int | Sequence[int] | None = None) -> None:
         """Write `to_frame(caps)` as CSV."""
@@ -121,6 +138,11 @@ class Policy(Traced, ABC):
 
     def _contents(self) -> dict[str, Any]:
         """What its file holds, apart from how it was made."""
+        if "kind" not in vars(type(self)):
+            raise ModelError(
+                f"the policy {self.name!r} is Python code, which a policy file cannot hold.",
+                "Write its decisions with to_csv, or make it with lpbandit.policies.from_indices.",
+            )
         values = {"kind": self.kind, "name": self.name, "system": self.system.to_dict()}
         is_reordered = list(self.tie_order) != sorted(self.tie_order)
         return values | ({"tie_order": self.tie_order} if is_reordered else {}) | self._saved()
@@ -137,6 +159,30 @@ class Policy(Traced, ABC):
     @abstractmethod
     def _decision(self, state: Caps) -> Decision:
         """What happens to an arrival who finds these head counts."""
+
+    def _lane(self, system: System, customer: str | None, allowed: NDArray[np.bool_]) -> Lane:
+        """A policy insists on admitting those who may not be turned away in its own system."""
+        part = self.part(customer, allowed)
+        names, musts = part.system.class_names, part.system.streams.must_admit
+        must = musts[names.index(customer)] if customer in names else musts.all()
+        return Lane(part, system.stations, allowed, bool(must) and not part.is_users_own)
+
+    def _lane_of(self, customer: str | None) -> Lane:
+        """In the policy's own system. Without classes there, every customer is alike."""
+        system, names = self.system, self.system.class_names
+        if customer not in self._own_lanes:
+            if names and customer is not None and customer not in names:
+                reason = f"no class is named {checks.shown(customer)}."
+                raise ModelError(reason, checks.suggestion(customer, names), key="customer")
+            allowed = np.ones(len(system.stations), dtype=bool)
+            if customer in names:
+                allowed = system.streams.allowed[names.index(customer)]
+            self._own_lanes[customer] = self._lane(system, customer, allowed)
+        return self._own_lanes[customer]
+
+    @cached_property
+    def _own_lanes(self) -> dict[str | None, Lane]:
+        return {}
 
     def _state(self, head_counts: Iterable[int]) -> Caps:
         counts = list(head_counts) if isinstance(head_counts, Iterable) else []

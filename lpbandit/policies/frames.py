@@ -38,12 +38,15 @@ def require_fit(rows: int, stations: int, axes: int = 0) -> None:
 
 
 def routing_table(system: System, routing: Routing) -> pd.DataFrame:
-    """A row for each state and each decision that is possible there."""
+    """A row for each state and each decision that is possible there, by class if need be."""
     numbers, actions, chances = listed_decisions(routing)
     require_fit(len(numbers), len(routing.caps))
-    counts = np.unravel_index(numbers, routing.actions.shape)
+    counts, names = list(np.unravel_index(numbers, routing.actions.shape)), list(system.names)
+    if routing.by_class:
+        counts[0] = np.array(system.class_names, dtype=object)[counts[0]]
+        names.insert(0, unused_label(system, "class"))
     frame = decision_table(system, system.names, actions, chances)
-    return frame.set_axis(pd.MultiIndex.from_arrays(counts, names=system.names))
+    return frame.set_axis(pd.MultiIndex.from_arrays(counts, names=names))
 
 
 def listed_decisions(routing: Decisions) -> tuple[Integers, Integers, Floats]:

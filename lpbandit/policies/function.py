@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -15,16 +16,14 @@ from lpbandit.errors import ModelError
 from lpbandit.model.system import System
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
+from lpbandit.policies.by_class import ClassPolicy
+from lpbandit.policies.lanes import explored
 from lpbandit.policies.rules import UNLISTED, Asked, Decision
 from lpbandit.policies.table import TablePolicy
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, shape_of
-from lpbandit.support import budget, checks
-from lpbandit.support.arrays import Floats
+from lpbandit.support import checks
 
-PolicyLike = Policy | Callable[[Caps], Any] | Mapping[Caps, Any] | np.ndarray
-# The first answers are asked for twice, to catch a function that draws random numbers itself.
-_REPEATED_CALLS = 2000
-_CALLS_BETWEEN_TICKS = 1024
+PolicyLike = Policy | Callable[..., Any] | Mapping[Any, Any] | np.ndarray
 
 
 class FunctionPolicy(Policy):
@@ -33,6 +32,7 @@ class FunctionPolicy(Policy):
     It returns a station's position or name, `None` to discard, or a dict of the chance of each.
     """
 
+    is_users_own = is_asked = True
     # The plain dict that the function looks its answers up in, if it is no more than that.
     _entries: dict[Caps, Any] | None = None
 
@@ -80,43 +80,7 @@ class FunctionPolicy(Policy):
 
     def routing(self, caps: Caps) -> Routing:
         """Asks only about the states that can be reached; the others discard."""
-        actions = np.full(shape_of(caps), DISCARD, dtype=np.int8)
-        mixed: dict[int, Floats] = {}
-        waiting = [(0,) * len(caps)]
-        seen, asked = set(waiting), 0
-        while waiting:
-            state = waiting.pop()
-            decision = self._decision(state)
-            asked += 1
-            if asked <= _REPEATED_CALLS:
-                self._require_repeatable(state, decision)
-            if asked % _CALLS_BETWEEN_TICKS == 0:
-                budget.tick()
-            if isinstance(decision, int):
-                actions[state] = decision
-                joins = [decision] if decision != DISCARD else []
-            else:
-                actions[state] = np.argmax([1 - decision.sum(), *decision]) - 1
-                mixed[int(np.ravel_multi_index(state, actions.shape))] = decision
-                joins = np.flatnonzero(decision).tolist()
-            moves = [(m, -1) for m, n in enumerate(state) if n]
-            for m, step in moves + [(m, 1) for m in joins if state[m] < caps[m]]:
-                after = (*state[:m], state[m] + step, *state[m + 1 :])
-                if after not in seen:
-                    seen.add(after)
-                    waiting.append(after)
-        numbers = sorted(mixed)
-        chances = np.reshape([mixed[i] for i in numbers], (-1, len(caps)))
-        return Routing(actions, np.array(numbers, dtype=int), chances)
-
-    def _require_repeatable(self, state: Caps, decision: Decision) -> None:
-        again = self._decision(state)
-        if again is not decision and not np.array_equal(again, decision):
-            raise ModelError(
-                f"the policy gave two different answers at head counts {state}, so it has no "
-                "exact value.",
-                "Return a dict of chances, such as {0: 0.3, 1: 0.7}, or simulate it.",
-            )
+        return explored([self._decision], caps)[0]
 
     def _action(self, answer: object, state: Caps) -> int:
         if answer is None:
@@ -133,6 +97,60 @@ class FunctionPolicy(Policy):
             f"the policy returned {checks.shown(answer)} at head counts {state}.",
             f"Return a station's position (0 to {len(state) - 1}) or name, or None to discard.",
         )
+
+
+class _ForClass(FunctionPolicy):
+    """Asks a function about one class, whose stations it must keep to."""
+
+    def __init__(
+        self, system: System, function: Callable[..., Any], row: int, by_name: bool
+    ) -> None:
+        self._customer, self._allowed = system.class_names[row], system.streams.allowed[row]
+        asked = partial(_ask_about, function, self._customer, by_name)
+        super().__init__(system.seen_by(row), asked, getattr(function, "__name__", "function"))
+
+    def _decision(self, state: Caps) -> Decision:
+        decision = super()._decision(state)
+        for m in [decision] if isinstance(decision, int) else np.flatnonzero(decision):
+            if m != DISCARD and not self._allowed[m]:
+                raise ModelError(
+                    f"at head counts {state} the policy sent class {self._customer!r} to "
+                    f"{self.system.names[m]!r}, which is not among its stations.",
+                    "Choose one that is, or return None to discard.",
+                    station=self.system.names[m],
+                )
+        return decision
+
+
+def _ask_about(function: Callable[..., Any], customer: str, by_name: bool, state: Caps) -> Any:
+    return function(state, customer=customer) if by_name else function(state, customer)
+
+
+def _from_function(system: System, function: Callable[..., Any]) -> Policy:
+    """It is told the class if it has a parameter `customer`, or needs a second argument."""
+    try:
+        parameters = inspect.signature(function).parameters if system.classes else {}
+    except ValueError:  # Some built-in functions do not say what they take.
+        parameters = {}
+    needed = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    if "customer" not in parameters and len(needed) < 2:
+        return FunctionPolicy(system, function)
+    rows = range(len(system.classes))
+    parts = [_ForClass(system, function, row, by_name=len(needed) < 2) for row in rows]
+    return ClassPolicy(system, parts, parts[0].name)
+
+
+def _from_parts(system: System, parts: Mapping[str, PolicyLike]) -> ClassPolicy:
+    """From a dict of policies by class name."""
+    with checks.located("the policy's classes"):
+        checks.known_keys(parts, system.class_names)
+    if missing := [name for name in system.class_names if name not in parts]:
+        raise ModelError(
+            f"the policy has no entry for class {missing[0]!r}.", "Add one.", key="policy"
+        )
+    rows = enumerate(zip(system.class_names, system.streams.allowed, strict=True))
+    made = [as_policy(system.seen_by(k), parts[name]).part(name, own) for k, (name, own) in rows]
+    return ClassPolicy(system, made)
 
 
 def _look_up(decisions: Mapping[Caps, Any], state: Caps) -> Any:
@@ -171,7 +189,9 @@ def _matched(system: System, policy: Policy) -> Policy:
         return policy
     order = [positions[name] for name in system.names]
     # The policy keeps the rates and rewards that it was made for.
-    moved = System(own.arrival_rate, [own.stations[m] for m in order], own.discard_penalty)
+    moved = own.reordered(order)
+    if isinstance(policy, ClassPolicy):
+        return ClassPolicy(moved, [_matched(system, part) for part in policy.parts], policy.name)
     same = policy.reordered(moved, order) or FunctionPolicy(
         moved, partial(_ask_reordered, policy, order)
     )
@@ -184,6 +204,8 @@ def as_policy(system: System, policy: PolicyLike) -> Policy:
     stations = len(system.stations)
     if isinstance(policy, Policy):
         return _matched(system, policy)
+    if isinstance(policy, Mapping) and system.classes and any(isinstance(k, str) for k in policy):
+        return _from_parts(system, policy)
     if isinstance(policy, Mapping):
         looked_up = FunctionPolicy(system, partial(_look_up, policy), "table")
         looked_up._entries = policy if type(policy) is dict else None
@@ -198,11 +220,13 @@ def as_policy(system: System, policy: PolicyLike) -> Policy:
                 f"Give it those, and entries from 0 to {stations - 1}, or -1 to discard.",
                 key="policy",
             )
-        return TablePolicy(system, Routing(actions.astype(np.int8)))
+        table = TablePolicy(system, Routing(actions.astype(np.int8)))
+        table.is_users_own = True
+        return table
     if not callable(policy):
         raise ModelError(
             f"{checks.shown(policy)} is not a policy.",
             "Give one from lpbandit.policies, a table, or a function of the head counts.",
             key="policy",
         )
-    return FunctionPolicy(system, policy)
+    return _from_function(system, policy)

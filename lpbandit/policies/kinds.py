@@ -19,6 +19,7 @@ _LISTED = (
     ("shortest", "ShortestQueuePolicy", "shortest_queue"),
     ("split", "SplitPolicy", "static_split"),
     ("against_the_rest", "AgainstTheRestPolicy", None),
+    ("by_class", "ClassPolicy", None),
     ("listed", "ListedPolicy", None),
     ("overflow", "OverflowPolicy", None),
     ("pairwise", "PairwisePolicy", None),

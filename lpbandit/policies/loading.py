@@ -10,12 +10,13 @@ from lpbandit.io.text import read_json
 from lpbandit.io.writing import PathLike
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
+from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.files import FORMAT, FORMAT_VERSION, read_list, require
 from lpbandit.policies.kinds import KINDS
 from lpbandit.results.provenance import Origin, attach
 from lpbandit.support import checks
 
-_COMMON_KEYS = ("format", "format_version", "kind", "name", "system")
+_FILE_KEYS = ("format", "format_version", "system", "provenance")
 
 
 def load(path: PathLike) -> Policy:
@@ -25,21 +26,34 @@ def load(path: PathLike) -> Policy:
         if not isinstance(saved, Mapping) or saved.get("format") != FORMAT:
             raise ModelError("this is not a policy file.", "Name one that a policy's save wrote.")
         checks.format_version(saved.get("format_version"), FORMAT_VERSION)
-        kind = KINDS[checks.choice("kind", saved.get("kind"), list(KINDS))]
-        keys = _COMMON_KEYS + kind.saved_keys
-        checks.known_keys(saved, (*keys, "tie_order", "provenance"))
-        for key in keys:
-            require(key in saved, f"{key} is missing")
-        require(isinstance(saved["name"], str), "name is not text")
+        require("system" in saved, "system is missing")
         with checks.located("system"):
             system = System.from_dict(saved["system"])
-        policy = kind._loaded(system, saved)
-        if "tie_order" in saved:
-            order = [system.position(m) for m in read_list("tie_order", saved["tie_order"])]
-            require(sorted(order) == list(policy.tie_order), "tie_order is not an order")
-            policy.tie_order = order
+        policy = _policy(system, {key: saved[key] for key in saved if key not in _FILE_KEYS})
         if "provenance" in saved:
             attach(policy, _origin(saved["provenance"]))
+    return policy
+
+
+def _policy(system: System, saved: Any) -> Policy:
+    """A whole policy, or one class's part."""
+    require(isinstance(saved, Mapping), "a part is not a policy")
+    kind = KINDS[checks.choice("kind", saved.get("kind"), list(KINDS))]
+    checks.known_keys(saved, ("kind", "name", *kind.saved_keys, "tie_order"))
+    for key in ("name", *kind.saved_keys):
+        require(key in saved, f"{key} is missing")
+    require(isinstance(saved["name"], str), "name is not text")
+    policy: Policy
+    if kind is ClassPolicy:
+        require(system.classes, "the policy decides by class, and its system has none")
+        parts = read_list("parts", saved["parts"], len(system.classes))
+        policy = ClassPolicy(system, [_policy(system.seen_by(k), x) for k, x in enumerate(parts)])
+    else:
+        policy = kind._loaded(system, saved)
+    if "tie_order" in saved:
+        order = [system.position(m) for m in read_list("tie_order", saved["tie_order"])]
+        require(sorted(order) == list(policy.tie_order), "tie_order is not an order")
+        policy.tie_order = order
     policy.name = saved["name"]
     return policy
 

@@ -6,6 +6,7 @@ well and discards too soon. Here the total head count decides who is admitted.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
@@ -89,6 +91,13 @@ class PooledPolicy(Policy):
     @tie_order.setter
     def tie_order(self, order: Sequence[int]) -> None:
         self.router.tie_order = order
+
+    def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> PooledPolicy:
+        if allowed.all():
+            return self
+        other = copy.copy(self)
+        vars(other).update(router=self.router.part(customer, allowed), _own_lanes={})
+        return other
 
     def score_table(self, up_to: int) -> pd.DataFrame:
         """The scores at head counts 0 to `up_to`, a column a station; −∞ where it is full."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
@@ -9,7 +10,9 @@ from functools import cache, cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
+from lpbandit.model.scope import taken_by
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies import frames
@@ -48,8 +51,18 @@ class PriorityPolicy(Policy):
     def __init__(self, system: System, ties: str = "fastest") -> None:
         super().__init__(system, self.kind)
         self.ties = checks.choice("ties", ties, TIE_RULES)
-        self.offset = system.discard_penalty if self.in_money else 0.0
         self._arms = arms_of(system)
+        self.offset = self._arms[0].discard_penalty if self.in_money else 0.0
+        self._barred: frozenset[int] = frozenset()
+
+    def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> PriorityPolicy:
+        if allowed.all():
+            return self
+        other = copy.copy(self)
+        for cached in ("_models", "_listed", "_own_lanes"):
+            vars(other).pop(cached, None)
+        other._barred = frozenset(np.flatnonzero(~allowed).tolist())
+        return other
 
     @abstractmethod
     def net_scores(self, position: int, first: int, last: int) -> Floats:
@@ -136,7 +149,8 @@ class PriorityPolicy(Policy):
     def _models(self) -> list[int]:
         """For each station, the first that is like it. Only those have scores worked out."""
         firsts: dict[Hashable, int] = {}
-        return [firsts.setdefault(self._likeness(m), m) for m in range(len(self._arms))]
+        likes = ((self._likeness(m), m in self._barred) for m in range(len(self._arms)))
+        return [firsts.setdefault(like, m) for m, like in enumerate(likes)]
 
     @cached_property
     def _listed(self) -> list[list[_Key]]:
@@ -187,10 +201,10 @@ class PriorityPolicy(Policy):
         return listed[head_count]
 
     def _with_room(self, position: int, first: int, last: int) -> Floats:
-        """Net scores, and −∞ where the station is full."""
+        """Net scores, and −∞ where the station is full or barred."""
         scores = np.full(last - first + 1, -np.inf)
         last = self.system.stations[position].within_capacity(last + 1) - 1
-        if first <= last:
+        if first <= last and position not in self._barred:
             scores[: last - first + 1] = self.net_scores(position, first, last)
         return scores
 
@@ -261,4 +275,4 @@ def index_policy(system: System, ties: str = "fastest") -> IndexPolicy:
     `ties` is `"fastest"` (the most service per head once the customer has joined, then the
     first listed) or `"first"`.
     """
-    return IndexPolicy(system, ties)
+    return IndexPolicy(taken_by("index_policy", system), ties)

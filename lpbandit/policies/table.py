@@ -12,6 +12,7 @@ import numpy as np
 from lpbandit.model.system import System
 from lpbandit.policies import files, frames
 from lpbandit.policies.base import Policy
+from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.rules import Counted, Decision, Table
 from lpbandit.spaces.boxes import (
     DISCARD,
@@ -212,4 +213,14 @@ def table_policy(system: System, decisions: Decisions, name: str = "table") -> P
     """The policy that looks up these decisions, over a box or over cells."""
     if isinstance(decisions, CellRouting):
         return CountsPolicy(system, decisions, name)
+    if decisions.by_class:
+        parts = [TablePolicy(system.seen_by(k), own, name) for k, own in enumerate(decisions.parts)]
+        return ClassPolicy(system, parts, name)
     return TablePolicy(system, decisions, name)
+
+
+def decisions_of(policy: Policy) -> Decisions:
+    """The decisions that a policy from `table_policy` was made of."""
+    if isinstance(policy, _LookUp):
+        return policy.decisions
+    return policy.routing(policy.likely_caps(0.0))

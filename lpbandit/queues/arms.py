@@ -13,7 +13,7 @@ the concave envelope of reward against throughput, which is pooling of adjacent 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -21,6 +21,7 @@ import numpy as np
 
 from lpbandit.errors import TooLargeError
 from lpbandit.model import measures
+from lpbandit.model.customers import CustomerClass
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.queues import birth_death
@@ -60,7 +61,12 @@ class Arm:
 
     Each admission also saves `discard_penalty`, which adds just that to every index. So the
     indices come from `net`, the arm without it, and a huge penalty costs them no digits.
+
+    Its customers are one stream. `shares`, `by_class` and `excesses` say so in the terms of
+    `ClassArm`, so that a solver treats the two alike.
     """
+
+    shares: Floats = np.ones(1)
 
     def __init__(
         self,
@@ -80,6 +86,19 @@ class Arm:
         # Both are kept by size, so that no answer depends on what was asked before.
         self._curves: dict[int, Curve] = {}
         self._rates: dict[int, tuple[Floats, Floats]] = {}
+
+    @property
+    def by_class(self) -> tuple[Arm | None, ...]:
+        """For each class, the arm if all customers were of it; `None` if it may not join."""
+        return (self,)
+
+    def excesses(self, up_to: int) -> Floats:
+        """[k, n]: what one of class k who joins n others adds to the reward, beyond `rates`."""
+        return np.zeros((1, up_to + 1))
+
+    def top_excesses(self, first: int) -> Floats:
+        """For each class, at least its `excesses` at every head count from `first` on."""
+        return np.zeros(1)
 
     def rates(self, up_to: int) -> tuple[Floats, Floats]:
         """Departure rates d_n and reward rates r_n, for n = 0 to `up_to`."""
@@ -138,6 +157,7 @@ class Arm:
         """r_{n+1} − r_n far out. Past `tail_start` no step is larger."""
         weight = self._weights.get
         growth = weight("abandoned", 0.0) * self.station.tail_abandonment_step
+        growth += weight("held", 0.0) * self.station.table_step
         return growth + weight("present", 0.0) + weight("waiting", 0.0)
 
     @property
@@ -237,6 +257,92 @@ class Arm:
         return slopes, gains, spare, log_blocking[1:]
 
 
+class ClassArm(Arm):
+    """A station that unlike classes share.
+
+    With r_k the reward rate if all customers were of class k, one of that class who joins n others
+    can expect r_k(n + 1) / d(n + 1), whoever they are. So the state is still the head count. The
+    arm's `rates` are the largest r_k, and what a class falls short of that is booked on joining, as
+    its `excesses`. Its indices are those of customers who all earned the most: they bound what any
+    class is worth, and route none.
+    """
+
+    def __init__(
+        self, station: Station, arrival_rate: float, shares: Floats, by_class: Sequence[Arm | None]
+    ) -> None:
+        super().__init__(station, arrival_rate, {})
+        self.shares, self._by_class = shares, tuple(by_class)
+        # No customer ever joins a station that no class may use, so any rewards will do for it.
+        self._allowed = [arm for arm in by_class if arm] or [Arm(station, arrival_rate, {})]
+        self._weights = {
+            name: max(arm._weights[name] for arm in self._allowed) for name in self._weights
+        }
+
+    @property
+    def by_class(self) -> tuple[Arm | None, ...]:
+        return self._by_class
+
+    def excesses(self, up_to: int) -> Floats:
+        departures, most = (rates[1:] for rates in self.rates(up_to + 1))
+        result = np.full((len(self.shares), up_to + 1), -np.inf)
+        for row, arm in zip(result, self.by_class, strict=True):
+            if arm is not None:
+                # A station without servers has no departures, and no room either.
+                row[:] = (arm.rates(up_to + 1)[1][1:] - most) / np.where(departures, departures, 1)
+        return result
+
+    def top_excesses(self, first: int) -> Floats:
+        last = max(first + 1, self.station.tail_start)
+        return np.array(
+            [
+                min(_top_lead(arm, other, first + 1, last) for other in self._allowed)
+                if arm is not None
+                else -np.inf
+                for arm in self.by_class
+            ]
+        )
+
+    def rates(self, up_to: int) -> tuple[Floats, Floats]:
+        departures, rewards = zip(*(arm.rates(up_to) for arm in self._allowed), strict=True)
+        return departures[0], np.max(rewards, axis=0)
+
+    def rates_between(self, first: int, last: int) -> tuple[Floats, Floats]:
+        pairs = (arm.rates_between(first, last) for arm in self._allowed)
+        departures, rewards = zip(*pairs, strict=True)
+        return departures[0], np.max(rewards, axis=0)
+
+    def steps(self, up_to: int) -> tuple[Floats, Floats]:
+        departures, steps = zip(*(arm.steps(up_to) for arm in self._allowed), strict=True)
+        rewards = np.array([arm.rates(up_to)[1] for arm in self._allowed])
+        # While one class stays the best, its own steps are free of cancellation.
+        best = rewards.argmax(axis=0)
+        own = np.take_along_axis(np.array(steps), best[None, 1:], axis=0)[0]
+        return departures[0], np.where(best[1:] == best[:-1], own, np.diff(rewards.max(axis=0)))
+
+    @property
+    def money_scale(self) -> float:
+        return max(arm.money_scale for arm in self._allowed)
+
+    @property
+    def tail_reward_step(self) -> float:
+        return max(arm.tail_reward_step for arm in self._allowed)
+
+
+def _top_lead(arm: Arm, other: Arm, first: int, last: int) -> float:
+    """At least (r_n − the other's r_n) / d_n for all n from `first`. `last` is in the tail."""
+    if arm is other:
+        return 0.0
+    departures, rewards = (rates[first:] for rates in arm.rates(last))
+    leads = rewards - other.rates(last)[1][first:]
+    # Further out the lead is a line, but that the other may yet lose all its prompt service.
+    prompt = other._weights.get("prompt", 0.0) - arm._weights.get("prompt", 0.0)
+    if prompt > 0:
+        leads[-1] += prompt * measures.tally(arm.station, "prompt", last, arm._time)[-1]
+    step, growth = arm.tail_reward_step - other.tail_reward_step, arm.station.tail_abandonment_step
+    limit = step / growth if growth else math.inf if step > 0 else -math.inf
+    return max(float((leads / departures).max()), limit)
+
+
 def ratios(gains: Floats, flows: Floats, moving: np.ndarray) -> Floats:
     """gains / flows. Where no rate is `moving` the last ratio stands, even if both underflow."""
     with np.errstate(all="ignore"):
@@ -277,7 +383,34 @@ def _pooled(slopes: Floats, gains: Floats, flows: Floats, log_scales: Floats, fl
 def arms_for(
     system: System, objective: measures.Form, kind: type[Arm] = Arm, discard_penalty: float = 0.0
 ) -> tuple[Arm, ...]:
-    """An arm for each station that earns `objective`, less its constant. Like ones share one."""
+    """An arm for each station that earns `objective`, less its constant. Like ones share one.
+
+    They are `ClassArm`s if the objective, or the stations allowed, tell some classes apart.
+    """
+    if not system.classes:
+        return _like_arms(system, objective, kind, discard_penalty)
+    streams = system.streams
+    if streams.allowed.all() and not objective.tells_classes_apart:
+        return _like_arms(system, objective.of_class(0), kind, discard_penalty)
+    rows = [
+        _like_arms(system, objective.of_class(k), kind, discard_penalty)
+        for k in range(len(system.classes))
+    ]
+    columns = [
+        tuple(arm if may else None for arm, may in zip(own, allowed, strict=True))
+        for own, allowed in zip(zip(*rows, strict=True), streams.allowed.T, strict=True)
+    ]
+    keys = list(zip(rows[0], columns, strict=True))
+    rate = system.arrival_rate
+    made = {
+        key: ClassArm(key[0].station, rate, streams.shares, key[1]) for key in dict.fromkeys(keys)
+    }
+    return tuple(made[key] for key in keys)
+
+
+def _like_arms(
+    system: System, objective: measures.Form, kind: type[Arm], discard_penalty: float
+) -> tuple[Arm, ...]:
     arms: list[Arm] = []
     shared: dict[tuple, Arm] = {}
     rate, time = system.arrival_rate, system.targets.service_level_time
@@ -299,16 +432,26 @@ class _Key:
     """What the arms of a system depend on. It is quick to hash, even with a large `count`."""
 
     declared: tuple[Station, ...]
+    classes: tuple[CustomerClass, ...]
     arrival_rate: float
-    discard_penalty: float
+    penalties: tuple[float, ...]
     system: System = field(compare=False)
 
 
 def arms_of(system: System) -> tuple[Arm, ...]:
     """The arms that earn the system's own rewards."""
-    return _own_arms(_Key(system.declared, system.arrival_rate, system.discard_penalty, system))
+    penalties = tuple(system.working_penalties.tolist())
+    return _own_arms(_Key(system.declared, system.classes, system.arrival_rate, penalties, system))
 
 
 @lru_cache(maxsize=16)
 def _own_arms(key: _Key) -> tuple[Arm, ...]:
-    return arms_for(key.system, measures.gain_form(key.system, 0.0), Arm, key.discard_penalty)
+    system = key.system
+    if not system.streams.are_alike:
+        return arms_for(system, measures.gain_form(system))
+    return arms_for(system, measures.gain_form(system, 0.0), Arm, key.penalties[0])
+
+
+def has_classes(arms: Sequence[Arm]) -> bool:
+    """Whether these arms tell classes apart."""
+    return isinstance(arms[0], ClassArm)

@@ -53,3 +53,30 @@ def admission_chances(arrival_rate: float, departures: Floats) -> tuple[Floats, 
         admitted, shrinkage = departures / totals, arrival_rate / totals
         admitted[0], shrinkage[0] = 0.0, 1.0
         return admitted, np.log(shrinkage).cumsum()
+
+
+def evaluate(joining: Floats, departures: Floats, rewards: Floats) -> tuple[float, Floats, Floats]:
+    """The gain, slopes and stationary distribution of a chain with these rates by head count.
+
+    The slopes obey  r_n − d_n·p_n + joining_n·p_{n+1} = gain.  Errors grow in either recursion once
+    it passes the likeliest head count, so the two start at the ends and meet there.
+    """
+    from scipy.linalg.lapack import dtbtrs
+
+    leaving = np.maximum(departures, 1e-200 * (joining.max() or 1.0))
+    # An admission at the last head count is worth its own slope, which offsets a departure.
+    leaving[-1] -= joining[-1]
+    with np.errstate(divide="ignore"):
+        logs = np.append(0.0, np.cumsum(np.log(joining[:-1] / leaving[1:])))
+    mode = int(logs.argmax())
+    times = np.exp(logs - logs[mode])
+    times /= times.sum()
+    gain = float(times @ rewards)
+    parts = [np.zeros(0)]
+    if mode > 0:
+        band = np.array([joining[:mode], -leaving[1 : mode + 1]])
+        parts.append(dtbtrs(band, gain - rewards[:mode], uplo="L")[0])
+    if mode < len(rewards) - 1:
+        band = np.array([joining[mode:-1], -leaving[mode + 1 :]])
+        parts.append(dtbtrs(band, gain - rewards[mode + 1 :], uplo="U")[0])
+    return gain, np.clip(np.nan_to_num(np.concatenate(parts)), -1e150, 1e150), times

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpbandit.queues.arms import ROUNDING, Arm
+from lpbandit.queues.arms import ROUNDING, Arm, has_classes
 from lpbandit.support.arrays import EPSILON
 from lpbandit.support.budget import paced
 
@@ -55,6 +55,7 @@ def relaxed_gain(arms: Sequence[Arm]) -> float:
 
 def best_price(arms: Sequence[Arm]) -> float:
     """W*, the smallest minimiser of (30)."""
+    assert not has_classes(arms), "classes have a price each; see solver.relaxed"
     counts = Counter(arms)
     curves = {arm: arm.curve(1) for arm in paced(counts)}
     while True:

@@ -18,10 +18,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg.lapack import dtbtrs
 
 from lpbandit.errors import SolverError, TooLargeError
+from lpbandit.queues import birth_death
 from lpbandit.queues.arms import Arm
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats
@@ -216,41 +215,14 @@ def _solve_up_to(
                 best = slopes, rewards, departures, admits
             if width <= _CONVERGED or earlier_width / 2 < width <= _ACCEPTABLE:
                 break
-        gain, slopes, _ = _evaluate(arrival_rate, rewards, departures, admits)
+        gain, slopes, _ = birth_death.evaluate(arrival_rate * admits, departures, rewards)
     if best is None or width > acceptable:
         raise SolverError("The pooled bound did not converge.", "Use REL, from relax, instead.")
     slopes, rewards, departures, admits = best
     beyond = 0.0 if is_full else max(slopes[-1], steps.least_slope)
     worths = np.append(slopes, beyond)
-    times = _evaluate(arrival_rate, rewards, departures, admits)[2]
+    times = birth_death.evaluate(arrival_rate * admits, departures, rewards)[2]
     return Pool(_largest_residual(steps, arrival_rate, worths), worths, rewards, departures, times)
-
-
-def _evaluate(
-    arrival_rate: float, rewards: Floats, departures: Floats, admits: NDArray[np.bool_]
-) -> tuple[float, Floats, Floats]:
-    """A policy's gain, slopes and stationary distribution.
-
-    The slopes obey  r_N − d_N·p_N + λ·a_N·p_{N+1} = gain.  Errors grow in either recursion once it
-    passes the likeliest total, so the two start at the ends and meet there.
-    """
-    joining, leaving = arrival_rate * admits, np.maximum(departures, 1e-200 * arrival_rate)
-    # An admission at the last total is worth its own slope, which offsets a departure.
-    leaving[-1] -= joining[-1]
-    with np.errstate(divide="ignore"):
-        logs = np.append(0.0, np.cumsum(np.log(joining[:-1] / leaving[1:])))
-    mode = int(logs.argmax())
-    times = np.exp(logs - logs[mode])
-    times /= times.sum()
-    gain = float(times @ rewards)
-    parts = [np.zeros(0)]
-    if mode > 0:
-        band = np.array([joining[:mode], -leaving[1 : mode + 1]])
-        parts.append(dtbtrs(band, gain - rewards[:mode], uplo="L")[0])
-    if mode < len(rewards) - 1:
-        band = np.array([joining[mode:-1], -leaving[mode + 1 :]])
-        parts.append(dtbtrs(band, gain - rewards[mode + 1 :], uplo="U")[0])
-    return gain, np.clip(np.nan_to_num(np.concatenate(parts)), -1e150, 1e150), times
 
 
 def _largest_residual(steps: Steps, arrival_rate: float, worths: Floats) -> float:

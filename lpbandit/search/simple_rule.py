@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from lpbandit.engines.simulation.options import MOST_ARRIVALS, RunOptions
+from lpbandit.model.station import Station
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import Policy
 from lpbandit.policies.pooling import pooled
@@ -231,7 +232,7 @@ def _lists(system: System, entries: Sequence[tuple[str, ...]]) -> Iterator[tuple
     # The most that each station may hold: always if its queue is free, or where its index ends.
     needed, paying = [], []
     for station, level, own in zip(stations, levels, indices, strict=True):
-        needed.append(level + _FREE_QUEUE if system.is_bottomless(station) else None)
+        needed.append(level + _FREE_QUEUE if _is_bottomless(system, station) else None)
         places = None if own[-1] > 0 else int((own > 0).sum())
         paying.append(needed[-1] or (None if places == station.room else places))
     for order in orders:
@@ -314,7 +315,7 @@ def _changes(system: System, place: Place, places: int) -> Iterator[tuple[str, i
         mosts = [place.level + queue for queue in queues]
     else:
         mosts = [place.most + step for step in (-2, -1, 1, 2)]
-        yield "most", (place.most + _FREE_QUEUE if system.is_bottomless(station) else None)
+        yield "most", (place.most + _FREE_QUEUE if _is_bottomless(system, station) else None)
     yield from (("most", n) for n in mosts if 0 < n < (station.room or math.inf))
 
 
@@ -329,3 +330,7 @@ def _moved(names: tuple[str, ...], turn: int | None, terms: NamedTerms) -> Named
     if turn is not None:
         listed[turn:turn] = [place for place in terms.listed if place.names == names]
     return replace(terms, listed=tuple(listed))
+
+
+def _is_bottomless(system: System, station: Station) -> bool:
+    return any(system.stations[m].kind == station.kind for m in system.bottomless)

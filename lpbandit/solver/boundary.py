@@ -10,9 +10,10 @@ import numpy as np
 
 from lpbandit.engines.box import Box, Tail
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.alone import alone
+from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.solver.caps import RUINOUS, best_index
-from lpbandit.spaces.boxes import Caps, along, layers, shape_of
+from lpbandit.spaces.boxes import Caps, along, below_cap, layers, shape_of
 from lpbandit.support.arrays import Floats
 
 # A tail's leak, as a share of the station's departure rate at its cap.
@@ -20,6 +21,7 @@ _LEAK = 1e-4
 # Staying at a cap should earn this share of REL − OPT less than the optimum; more costs states.
 _CLEARANCE = 0.2
 _SLOPE_GRID = np.linspace(0, 1, 64)
+_CLASS_SLOPES = 9
 
 
 def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
@@ -28,7 +30,15 @@ def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
     departures, rewards = zip(*(arm.rates(cap) for arm, cap in pairs), strict=True)
     indices = tuple(arm.indices(cap)[:-1] for arm, cap in pairs)
     tails = tuple(None if cap == arm.station.room else _tails(arm, cap)(0.0) for arm, cap in pairs)
-    return Box(arms[0].arrival_rate, departures, rewards, indices, tails)
+    excesses = tuple(_excesses(arm, cap) for arm, cap in pairs) if has_classes(arms) else ()
+    return Box(arms[0].arrival_rate, departures, rewards, indices, tails, arms[0].shares, excesses)
+
+
+def _excesses(arm: Arm, cap: int) -> Floats:
+    excesses = arm.excesses(cap)
+    if cap != arm.station.room:
+        excesses[:, -1] = arm.top_excesses(cap)
+    return excesses
 
 
 def _tails(arm: Arm, cap: int) -> Callable[[float], Tail]:
@@ -64,6 +74,9 @@ def tuned_tails(
     level, copies = lower - _CLEARANCE * (relaxed - lower), Counter(arms)
     pairs = dict.fromkeys(zip(arms, caps, strict=True))
     tail_at = {(arm, cap): _tails(arm, cap) for arm, cap in pairs if cap != arm.station.room}
+    if has_classes(arms):
+        chosen = {key: _class_tail(*key, at, copies, level) for key, at in tail_at.items()}
+        return tuple(map(chosen.get, zip(arms, caps, strict=True)))
     options = {
         (arm, cap): _slopes_worth_trying(at(0.0), at(math.inf), arm, copies, level)
         for (arm, cap), at in tail_at.items()
@@ -77,6 +90,24 @@ def tuned_tails(
         slope = float(slopes[np.maximum(rewards, beaten).argmin()])
         tails[arm, cap] = tail_at[arm, cap](min(slope, price))
     return tuple(map(tails.get, zip(arms, caps, strict=True)))
+
+
+def _class_tail(
+    arm: Arm, cap: int, at: Callable[[float], Tail], copies: Counter[Arm], level: float
+) -> Tail:
+    """The same choice with classes, where each slope tried takes a solve of each other station."""
+    excesses, others = arm.top_excesses(cap), copies - Counter([arm])
+    best, least = at(0.0), math.inf
+    for slope in np.unique(np.linspace(best.slope, at(math.inf).slope, _CLASS_SLOPES)):
+        tail, prices = at(slope), np.maximum(slope + excesses, 0)
+        staying = tail.reward + arm.arrival_rate * float(arm.shares @ prices)
+        staying += sum(count * alone(other, prices).surplus for other, count in others.items())
+        if staying >= least:
+            break
+        best, least = tail, staying
+        if staying <= level:
+            break
+    return best
 
 
 def _slopes_worth_trying(
@@ -115,14 +146,18 @@ def extended(values: Floats, caps: Caps) -> Floats:
 def pressed_stations(box: Box, values: Floats) -> list[int]:
     """The stations with room to grow whose cap the greedy policy for `values` runs into."""
     unfinished = [m for m, tail in enumerate(box.tails) if tail is not None]
-    pressed = []
+    pressed, streams = [], np.flatnonzero(box.shares)
     for m in unfinished:
-        edge = values[layers(m, slice(-2, None))]
-        step = np.diff(edge, axis=m)
-        wins, before = step > 0, edge[layers(m, slice(None, 1))]
-        for other in set(range(values.ndim)) - {m}:
-            room = layers(other, slice(None, -1))
-            wins[room] &= step[room] >= np.diff(before, axis=other)
-        if wins.any() or box.caps[m] == 0:
+        if box.caps[m] == 0 or any(_takes_last_place(box, values, m, k) for k in streams):
             pressed.append(m)
     return pressed or unfinished
+
+
+def _takes_last_place(box: Box, values: Floats, position: int, stream: int) -> bool:
+    edge = values[layers(position, slice(-2, None))]
+    worth = np.diff(edge, axis=position) + box.excess(position)[stream, -2]
+    wins, before = worth > 0, edge[layers(position, slice(None, 1))]
+    for other in set(range(values.ndim)) - {position}:
+        room = below_cap(other)
+        wins[room] &= worth[room] >= box.worths(before, other, stream)
+    return bool(wins.any())

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from lpbandit.engines.box import Earning, Engine
 from lpbandit.errors import ModelError, require_at_most
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.solver.caps import (
     CapSearch,
     capacities_if_near,
@@ -90,7 +90,8 @@ class _CappedModels:
         """Where to start. With the compiled engine, three stations or more may be pooled."""
         arms, bounds = self._arms, self._bounds
         caps = given or first_caps(arms, self._ends.tolerance)
-        if len(arms) > 2 and not self._engines.stays_linear(self._later(caps)):
+        may_pool = len(arms) > 2 and not has_classes(arms)
+        if may_pool and not self._engines.stays_linear(self._later(caps)):
             busy = tuple(map(min, caps, (s.service_places for s in self._stations)))
             fewest_states = Cells.within(kinds_of(arms), busy).size
             budget.require_states(fewest_states, budget.BYTES_PER_STATE, "The optimum")

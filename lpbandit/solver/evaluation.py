@@ -30,6 +30,10 @@ class Performance(Result):
     lost_fraction: float = figure("both together", EXACT)
     mean_wait: float = figure("until service or abandonment, over those admitted", EXACT)
     service_level: float | None = figure("arrivals who start service in time", EXACT, default=None)
+    past_table: float | None = figure(
+        "time past the end of holding_costs, at the station with most", EXACT, default=None
+    )
+    classes: pd.DataFrame | None = table("Classes (fractions are of each one's own)", default=None)
 
     def _performance(
         self, who: str, interval: sentences.Interval | None = None, system: System | None = None
@@ -98,6 +102,16 @@ def figures_of(system: System, tallies: Mapping[str, Floats], averaged: Kinds) -
     names = pd.Index(system.names, name="station")
     return {
         **measures.system_measures(system, tallies),
+        "past_table": measures.time_past_table(tallies),
+        "classes": classes_table(system, tallies),
         "averaged_stations": sum(map(len, averaged)) or None,
         "stations": pd.DataFrame(measures.station_measures(system, tallies), index=names),
     }
+
+
+def classes_table(system: System, tallies: Mapping[str, Floats]) -> pd.DataFrame | None:
+    """A row for each class, if there are any."""
+    if not system.classes:
+        return None
+    names = pd.Index(system.class_names, name="class")
+    return pd.DataFrame(measures.class_measures(system, tallies), index=names)

@@ -8,12 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from lpbandit.errors import TooLargeError, UnstableError
+from lpbandit.errors import DiscardsError, TooLargeError, UnstableError
 from lpbandit.model import measures
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.policies.function import FunctionPolicy
 from lpbandit.solver.caps import CapSearch
 from lpbandit.solver.spaces import BoxSpace, CellSpace, Space, space_of
 from lpbandit.spaces import boxes
@@ -26,7 +25,7 @@ from lpbandit.support.arrays import Floats
 _DIRECT_SPILL, _ITERATIVE_SPILL = 1e-15, 1e-10
 # The first box leaves out states this rare, for up to three stations and for more.
 _RARE, _RARE_AMONG_MANY = 1e-16, 1e-12
-_FUNCTION_BYTES_PER_STATE = 300
+_FUNCTION_BYTES_PER_STATE, _BYTES_PER_CLASS = 300, 30
 _BY_STATION = "Exact evaluation, station by station,"
 # A box of this many states takes a few seconds.
 _QUICK_STATES = 2_000_000
@@ -38,19 +37,23 @@ _DEEP_QUEUE, _FAR_OUT = 128, 1000
 class LongRun:
     """Each station's head-count distribution, and the fraction of arrivals turned away.
 
-    The stations of each kind in `averaged` all have the average of their distributions.
+    The stations of each kind in `averaged` all have the average of their distributions. If the
+    policy tells classes apart, `discarded` has each one's part, and `mixes` are as in
+    `measures.average_tallies`.
     """
 
     system: System
     marginals: list[Floats]
-    discarded: float
+    discarded: Floats | float
     averaged: Kinds = field(default=(), kw_only=True)
+    mixes: list[Floats] | None = field(default=None, kw_only=True)
 
     @cached_property
     def tallies(self) -> dict[str, Floats]:
-        time = self.system.targets.service_level_time
-        discards = np.array([self.system.arrival_rate * self.discarded])
-        return measures.average_tallies(self.system, self.marginals, time) | {"discarded": discards}
+        discards = {"discarded": self.system.arrival_rate * np.array(self.discarded)[..., None]}
+        if self.mixes is None:
+            discards = measures.shared_out(self.system, discards)
+        return measures.average_tallies(self.system, self.marginals, self.mixes) | discards
 
     @property
     def reward_rate(self) -> float:
@@ -65,21 +68,51 @@ class JointLongRun(LongRun):
     routing: Decisions
     distribution: Floats
 
+    @property
+    def met(self) -> Floats:
+        """The fraction of arrivals that meet each of the routing's decisions."""
+        return self.routing.met(self.distribution, self.system.streams.shares)
+
     @classmethod
     def of(
-        cls, system: System, routing: Decisions, visits: Floats | None = None, refused: float = 0.0
+        cls,
+        system: System,
+        routing: Decisions,
+        visits: Floats | None = None,
+        refused: Floats | float = 0.0,
     ) -> JointLongRun:
         """The long run of these decisions, whose distribution is `visits` if that is known.
 
-        `refused` is the fraction of arrivals that the policy sends to a full station.
+        `refused` is the fraction of arrivals that the policy sends to a full station, by class if
+        the decisions are.
         """
         space = space_of(routing)
         visits = space.stationary(system, routing) if visits is None else visits
-        discarded = float(np.vdot(routing.chance(DISCARD), visits)) + refused
-        discarded = discarded if system.arrival_rate else 0.0
+        met = routing.met(visits, system.streams.shares)
+        discarded = _total(routing, routing.chance(DISCARD) * met) + refused
+        discarded = discarded * bool(system.arrival_rate)
+        mixes = _mixes(routing, met) if routing.by_class else None
         twins = tuple(own for own in space.cells.members if len(own) > 1)
         marginals = space.cells.marginals(visits)
-        return cls(system, marginals, discarded, space, routing, visits, averaged=twins)
+        return cls(
+            system, marginals, discarded, space, routing, visits, averaged=twins, mixes=mixes
+        )
+
+
+def _total(routing: Decisions, amounts: Floats) -> Floats | float:
+    """The sum over the states, for each class if the decisions are by class."""
+    return amounts.reshape(len(amounts), -1).sum(1) if routing.by_class else float(amounts.sum())
+
+
+def _mixes(routing: Decisions, met: Floats) -> list[Floats]:
+    mixes = []
+    for m in range(met.ndim - 1):
+        others = tuple(axis for axis in range(1, met.ndim) if axis != m + 1)
+        # Those who join n others raise the head count to n + 1.
+        joining = np.roll((routing.chance(m) * met).sum(axis=others), 1, axis=1)
+        totals = joining.sum(axis=0)
+        mixes.append(np.divide(joining, totals, out=np.zeros(joining.shape), where=totals > 0))
+    return mixes
 
 
 def long_run(system: System, policy: Policy, *, by_station: bool = False) -> LongRun:
@@ -88,14 +121,31 @@ def long_run(system: System, policy: Policy, *, by_station: bool = False) -> Lon
     Where it is much cheaper, identical stations are counted, and so averaged. `by_station`
     forbids that.
     """
-    marginals = policy.known_marginals(system)
+    marginals = policy.known_marginals(system) if _is_plain(system, policy) else None
     if marginals is None:
         return joint_long_run(system, policy, may_count=not by_station)
     # Such a policy has the same chances in every state. A full station turns its share away.
     chances = policy.probabilities([0] * len(marginals))
     full = {m: p[-1] for m, p in enumerate(marginals) if len(p) - 1 == system.stations[m].room}
     discarded = chances.get(None, 0.0) + sum(chances.get(m, 0.0) * p for m, p in full.items())
-    return LongRun(system, marginals, float(discarded) if system.arrival_rate else 0.0)
+    run = LongRun(system, marginals, float(discarded) if system.arrival_rate else 0.0)
+    _require_nobody_discarded(policy, run)
+    return run
+
+
+def _is_plain(system: System, policy: Policy) -> bool:
+    """Whether every customer meets the policy's own decisions, whatever their class."""
+    return all(lane.policy is policy and lane.is_plain for lane in policy.lanes(system))
+
+
+def _require_nobody_discarded(policy: Policy, run: LongRun) -> None:
+    """Of those with an infinite penalty, no more than an evaluation can tell from none."""
+    system = run.system
+    for row in np.flatnonzero(system.streams.must_admit & (system.streams.rates > 0)):
+        fraction = run.tallies["discarded"].flat[row] / system.streams.rates[row]
+        if fraction > _ITERATIVE_SPILL:
+            name = system.class_names[row] if system.classes else None
+            raise DiscardsError.of(policy.name, name, fraction)
 
 
 def detailed_long_run(system: System, policy: Policy) -> LongRun:
@@ -122,7 +172,7 @@ def joint_long_run(system: System, policy: Policy, *, may_count: bool = False) -
     The distribution runs over a box, unless it `may_count` identical stations.
     """
     stations, kinds = system.stations, identical_stations(system)
-    may_count = may_count and len(kinds) < len(stations)
+    may_count = may_count and len(kinds) < len(stations) and _is_plain(system, policy)
     if not may_count or len(kinds) > boxes.MOST_AXES:
         boxes.require_box((0,) * len(stations), _BY_STATION)
     guess = policy.likely_caps(_RARE if len(stations) <= 3 else _RARE_AMONG_MANY)
@@ -131,19 +181,20 @@ def joint_long_run(system: System, policy: Policy, *, may_count: bool = False) -
     run = None
     for caps in search:
         space = space_for(system, policy, kinds if may_count else None, caps)
-        routing, start = space.laid_out(policy), None
+        routing, start = space.laid_out(policy, system), None
         if run is not None and space.is_like(run.space):
             start = space.visits_from(run.space, run.distribution)
         visits = space.stationary(system, routing, start)
         budget.spend(work.LAYOUT * visits.size * len(kinds))
         is_direct = not space.is_counted and space.can_factorise
         allowed = _DIRECT_SPILL if is_direct else _ITERATIVE_SPILL
-        refused, growing = 0.0, list[int]()
+        refused: Floats | float = 0.0
+        met, growing = routing.met(visits, system.streams.shares), list[int]()
         for kind, own in enumerate(space.cells.members):
-            spill = float(space.spilling(routing, visits, kind).sum())
+            spill = _total(routing, space.spilling(routing, met, kind))
             if space.caps[own[0]] == stations[own[0]].room:
-                refused += spill
-            elif spill > allowed:
+                refused = refused + spill
+            elif np.sum(spill) > allowed:
                 growing += own
         run = JointLongRun.of(system, routing, visits, refused)
         if not growing or not system.arrival_rate:
@@ -154,6 +205,7 @@ def joint_long_run(system: System, policy: Policy, *, may_count: bool = False) -
         search.caps = space.caps
         search.lengthen(growing)
     assert run is not None
+    _require_nobody_discarded(policy, run)
     return run
 
 
@@ -166,15 +218,20 @@ def space_for(system: System, policy: Policy, kinds: Kinds | None, caps: Caps) -
             _require_stable_together(system, policy, [*twins, range(len(caps))])
             counted.require_room("Exact evaluation")
             return counted
-    extra_bytes = _FUNCTION_BYTES_PER_STATE if isinstance(policy, FunctionPolicy) else 0
-    boxes.require_box(caps, _BY_STATION, extra_bytes)
+    lanes = set(policy.lanes(system))
+    extra_bytes = _FUNCTION_BYTES_PER_STATE if any(lane.policy.is_asked for lane in lanes) else 0
+    boxes.require_box(
+        caps, _BY_STATION, extra_bytes + _BYTES_PER_CLASS * (len(lanes) > 1) * len(system.classes)
+    )
     return BoxSpace(caps)
 
 
 def _likeliest_spill(run: JointLongRun, position: int) -> Caps:
     """The state in which most arrivals are sent to this station, or its kind, at its cap."""
     space, kind = run.space, station_kinds(run.space.cells.members)[position]
-    return space.cells.state(int(space.spilling(run.routing, run.distribution, kind).argmax()))
+    return space.cells.state(
+        int(space.spilling(run.routing, run.met, kind).argmax()) % space.cells.size
+    )
 
 
 def _require_stable(policy: Policy, run: JointLongRun, growing: Sequence[int]) -> None:
@@ -235,7 +292,8 @@ def _admits_far_out(system: System, policy: Policy, state: Caps) -> bool:
     pairs = zip(state, system.stations, strict=True)
     deep = [n > station.tail_start + _DEEP_QUEUE // 2 for n, station in pairs]
     far = [n * _FAR_OUT if is_deep else n for n, is_deep in zip(state, deep, strict=True)]
-    return any(m is not None and deep[m] for m in policy.probabilities(far))
+    options = {m for lane in policy.lanes(system) for m in lane.probabilities(tuple(far))}
+    return any(m is not None and deep[m] for m in options)
 
 
 def _unstable(station: Station, where: str, top: float) -> UnstableError:

@@ -186,7 +186,8 @@ def _without_targets(system: System, method: str, tolerance: float, caps: Caps |
 
 def money_at_stake(system: System, reward_rate: float) -> float:
     """About how much is earned and paid a unit of time. Unlike the gain, it leaves out λD."""
-    return abs(reward_rate) + system.arrival_rate * max(s.reward for s in system.declared)
+    streams = system.streams
+    return abs(reward_rate) + float(streams.rates @ streams.money["reward"].max(axis=1))
 
 
 def _sharpened(

@@ -17,6 +17,7 @@ from scipy import sparse
 from lpbandit.engines import direct
 from lpbandit.engines.box import CappedSolution, Engine
 from lpbandit.model.system import System
+from lpbandit.policies import lanes
 from lpbandit.policies.base import Policy
 from lpbandit.queues.arms import Arm
 from lpbandit.queues.pool import solve_pool
@@ -81,7 +82,8 @@ class Space(ABC):
         return True
 
     @abstractmethod
-    def laid_out(self, policy: Policy) -> Decisions: ...
+    def laid_out(self, policy: Policy, system: System | None = None) -> Decisions:
+        """The policy's own decisions or, given a `system`, those that its customers meet."""
 
     @abstractmethod
     def joining(self, kind: int, head_counts: Any) -> Any:
@@ -115,7 +117,10 @@ class Space(ABC):
 
     @abstractmethod
     def spilling(self, routing: Decisions, visits: Floats, kind: int) -> Floats:
-        """In each state, the fraction of all arrivals sent to a station of this kind at its cap."""
+        """In each state, the fraction of all arrivals sent to a station of this kind at its cap.
+
+        `visits` is the fraction of arrivals that meet each decision.
+        """
 
     @abstractmethod
     def visits_from(self, smaller: Any, visits: Floats) -> Floats:
@@ -163,21 +168,24 @@ class BoxSpace(Space):
         return len(self.caps)
 
     def routing(self, actions: Integers) -> Routing:
-        return Routing(actions)
+        return Routing(actions, by_class=actions.ndim > len(self.caps))
 
     def discarding(self) -> Routing:
         return Routing(np.full(self.cells.shape, DISCARD, np.int8))
 
-    def laid_out(self, policy: Policy) -> Routing:
-        return policy.routing(self.caps)
+    def laid_out(self, policy: Policy, system: System | None = None) -> Routing:
+        if system is None:
+            return policy.routing(self.caps)
+        return lanes.laid_out(policy.lanes(system), self.caps)
 
     def joining(self, kind: int, head_counts: Any) -> int:
         return kind
 
     def following(self, actions: Integers) -> Integers:
-        numbers = np.arange(actions.size).reshape(actions.shape)
+        numbers = np.arange(actions.size).reshape(actions.shape) % self.cells.size
         for m, stride in enumerate(self.cells.strides):
-            numbers[below_cap(m)] += stride * (actions[below_cap(m)] == m)
+            has_room = below_cap(m + actions.ndim - len(self.caps))
+            numbers[has_room] += stride * (actions[has_room] == m)
         return numbers
 
     @property
@@ -185,7 +193,9 @@ class BoxSpace(Space):
         return boxes.factor_work(self.caps)
 
     def rates(self, system: System, routing: Routing) -> sparse.csr_array:
-        return direct.rate_matrix(system.arrival_rate, self._departures(system), routing)
+        return direct.rate_matrix(
+            _arrival_rates(system, routing), self._departures(system), routing
+        )
 
     def stationary(
         self, system: System, routing: Any, start: Floats | None = None, *, compiled: bool = False
@@ -195,10 +205,10 @@ class BoxSpace(Space):
             return direct.stationary_of(self.rates(system, routing)).reshape(self.cells.shape)
         from lpbandit.engines.iteration.stationary import stationary
 
-        return stationary(system.arrival_rate, self._departures(system), routing, start)
+        return stationary(_arrival_rates(system, routing), self._departures(system), routing, start)
 
     def spilling(self, routing: Decisions, visits: Floats, kind: int) -> Floats:
-        face, spilled = at_cap(kind), np.zeros(visits.shape)
+        face, spilled = at_cap(kind + routing.by_class), np.zeros(visits.shape)
         if routing.mixed_states.size:
             spilled[face] = visits[face] * routing.chance(kind)[face]
         else:
@@ -249,7 +259,7 @@ class CellSpace(Space):
     def can_hold(self, policy: Policy) -> bool:
         return policy.twins(self.cells.members, self.caps) == self.cells.members
 
-    def laid_out(self, policy: Policy) -> CellRouting:
+    def laid_out(self, policy: Policy, system: System | None = None) -> CellRouting:
         return policy.routing_by_counts(self.cells)
 
     def joining(self, kind: int, head_counts: Any) -> Any:
@@ -297,6 +307,10 @@ class CellSpace(Space):
 
         require_room(self.cells, depth=0)
         return values[self.cells.nearest_in(smaller.cells)]
+
+
+def _arrival_rates(system: System, routing: Routing) -> Floats | float:
+    return system.streams.rates if routing.by_class else system.arrival_rate
 
 
 def discarding_solution(space: Space) -> CappedSolution:

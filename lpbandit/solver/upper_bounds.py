@@ -15,17 +15,19 @@ from functools import partial
 import numpy as np
 
 from lpbandit.engines.box import CappedSolution, Engine
-from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import Arm
 from lpbandit.queues.pool import solve_pool
 from lpbandit.solver import pooled
 from lpbandit.solver.boundary import box_for, pressed_stations, tuned_tails
 from lpbandit.solver.caps import CapSearch, capacities_if_near
+from lpbandit.solver.relaxed import best_station_gain, relaxed_gain
 from lpbandit.solver.spaces import Space
 from lpbandit.spaces.boxes import Caps, count_states
 from lpbandit.spaces.cells import Cells, Decisions
 from lpbandit.support import budget
 
+# REL only starts the upper end off, so with classes its prices need not be found closely.
+_ROUGH_REL = 3e-3
 # These were set on the benchmark's family, and on identical stations.
 # The pooled bound's first caps hold a total at which stopping would lose this many tolerances.
 _OVERFLOW_LOSS = 10.0
@@ -65,9 +67,8 @@ class Ends:
 
     def __init__(self, arms: Sequence[Arm], tolerance: float, may_grow: bool) -> None:
         self.tolerance, self.may_grow = tolerance, may_grow
-        self.upper = self.relaxed = lagrangian.relaxed_gain(arms)
-        # Using the best station alone is a policy, so the gain is at least this.
-        self.lower = self.alone = max(lagrangian.surplus(arm, 0.0) for arm in set(arms))
+        self.upper = self.relaxed = relaxed_gain(arms, _ROUGH_REL)
+        self.lower = self.alone = best_station_gain(arms)
         # Whether the last round raised the lower end by more than the tolerance.
         self.is_rising = True
 

@@ -109,6 +109,12 @@ class Choices:
     actions: NDArray[Any]
     mixed_states: Integers
     mixed_chances: Floats
+    # Whether `actions` has a first axis for the classes. A "state" then names the class too.
+    by_class: bool = False
+
+    def met(self, visits: Floats, shares: Floats) -> Floats:
+        """The fraction of arrivals that meet each decision, given the classes' `shares`."""
+        return np.multiply.outer(shares, visits) if self.by_class else visits
 
     @property
     def lotteries(self) -> Floats:
@@ -143,21 +149,50 @@ class Routing(Choices):
     `mixed_states` (ascending) randomise instead: row i of `mixed_chances` gives each station's
     chance, the remainder is discarded, and `actions` holds the likeliest choice. A customer
     sent to a station at its cap leaves the state as it is.
+
+    With `by_class` there is one such box for each class, along a first axis.
     """
 
     actions: NDArray[Any]
     mixed_states: Integers = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     mixed_chances: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    by_class: bool = False
 
     @classmethod
-    def from_chances(cls, chances: Floats) -> Routing:
+    def stacked(cls, parts: Sequence[Routing]) -> Routing:
+        """From the decisions for each class."""
+        size, stations = parts[0].actions.size, parts[0].actions.ndim
+        mixed = np.concatenate([own.mixed_states + k * size for k, own in enumerate(parts)])
+        chances = np.vstack([own.mixed_chances.reshape(-1, stations) for own in parts])
+        return cls(np.array([own.actions for own in parts]), mixed, chances, by_class=True)
+
+    @property
+    def parts(self) -> list[Routing]:
+        """The decisions for each class, or the one set for all."""
+        if not self.by_class:
+            return [self]
+        owners, states = np.divmod(self.mixed_states, self.actions[0].size)
+        return [
+            Routing(actions, states[owners == k], self.mixed_chances[owners == k])
+            for k, actions in enumerate(self.actions)
+        ]
+
+    def flow(self, rates: Floats | float, action: int) -> Floats:
+        """In every state, the rate of the arrivals that get `action`.
+
+        `rates` has each class's rate if the decisions are by class, and is otherwise their total.
+        """
+        return np.tensordot(rates, self.chance(action), axes=int(self.by_class))
+
+    @classmethod
+    def from_chances(cls, chances: Floats, *, by_class: bool = False) -> Routing:
         """From an array over the box with one more axis, of each station's chance."""
         rows = chances.reshape(-1, chances.shape[-1])
         options = np.column_stack([1 - rows.sum(axis=1), rows])
         actions = (options.argmax(axis=1) - 1).astype(np.int8).reshape(chances.shape[:-1])
         mixed = np.flatnonzero(options.max(axis=1) < 1)
-        return cls(actions, mixed, rows[mixed])
+        return cls(actions, mixed, rows[mixed], by_class)
 
     @property
     def caps(self) -> Caps:
-        return tuple(size - 1 for size in self.actions.shape)
+        return tuple(size - 1 for size in self.actions.shape[self.by_class :])

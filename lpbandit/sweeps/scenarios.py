@@ -13,8 +13,9 @@ import numpy as np
 from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
 from lpbandit.io.writing import PathLike
+from lpbandit.model.changes import SETTINGS
 from lpbandit.model.station import STATION_KEYS
-from lpbandit.model.system import SETTINGS, System
+from lpbandit.model.system import System
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, STATION_TARGETS, SYSTEM_TARGETS
 from lpbandit.results.result import has_labels
 from lpbandit.support import checks

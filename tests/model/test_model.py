@@ -14,6 +14,7 @@ import pytest
 
 import lpbandit as lb
 from lpbandit.model import measures
+from lpbandit.model.system import with_service_level_time
 from lpbandit.support import budget
 
 STATION = {"name": "north", "service_rate": 3.0, "reward": 1.0}
@@ -65,6 +66,8 @@ def test_every_number_is_checked_and_named(value, fault):
         with pytest.raises(lb.ModelError, match=rf"^station 1 \('north'\): {key} = .*({fault})"):
             lb.System.from_dict(model({key: value, "abandons": "any_time"}))
     for key in ("arrival_rate", "discard_penalty"):
+        if value is math.inf and key == "discard_penalty":
+            continue
         with pytest.raises(lb.ModelError, match=rf"^{key} = .*({fault})"):
             lb.System.from_dict(model(**{key: value}))
     with pytest.raises(lb.ModelError, match=rf"^targets: max_mean_wait = .*({fault})"):
@@ -231,7 +234,7 @@ def test_a_site_closes_and_reopens(key, reopened):
 def test_fractions_of_no_arrivals_and_of_no_servers_are_zero():
     system = lb.System.from_dict(model({"servers": 0}, arrival_rate=0))
     assert system.stations[0].service(2).tolist() == [0, 0, 0]
-    tallies = measures.average_tallies(system, [np.array([1.0, 0.0])], time=1.0)
+    tallies = measures.average_tallies(with_service_level_time(system, 1.0), [np.array([1.0, 0.0])])
     assert set(measures.system_measures(system, tallies).values()) == {0}
     assert {value[0] for value in measures.station_measures(system, tallies).values()} == {0}
 

@@ -22,37 +22,59 @@ from lpbandit.support.arrays import Floats, Integers
 class Rewards(NamedTuple):
     """What each axis earns by head count, and at its cap.
 
-    `slopes`, `swap_rewards` and `swap_rates` hold each station's `Tail`, with or without its leak;
-    the first two are −∞ where there is none. `inner` and `inner_walls` run over a block, with a
-    row for each inner axis: its rewards, and −∞ at its cap but 0 elsewhere.
+    `swap_rewards` and `swap_rates` hold each station's `Tail`, with or without its leak; the first
+    is −∞ where there is none. By stream and axis, `excesses` are −∞ at the cap, and `slopes` is
+    what joining is worth there. The fields named `inner` run over a block: with a row for each
+    inner axis, or for the slopes, the best of the two and of discarding.
     """
 
     by_count: Floats
     inner: Floats
-    inner_walls: Floats
+    excesses: Floats
+    inner_excesses: Floats
     slopes: Floats
+    inner_slopes: Floats
     swap_rewards: Floats
     swap_rates: Floats
 
     @classmethod
-    def on(cls, grid: Grid, rewards: Sequence[Floats], tails: Sequence[Tail | None]) -> Rewards:
+    def on(
+        cls,
+        grid: Grid,
+        rewards: Sequence[Floats],
+        excesses: Sequence[Floats],
+        tails: Sequence[Tail | None],
+    ) -> Rewards:
         """For the stations along the axes of `grid`."""
-        walls = [np.array([0.0] * (size - 1) + [-np.inf]) for size in grid.shape[-2:]]
+        streams = range(len(excesses[0]))
+        own_slopes = np.array([-np.inf if tail is None else tail.slope for tail in tails], float)
+        slopes = own_slopes + np.array([[own[k, -1] for own in excesses] for k in streams])
+        walled = [[np.append(own[k, :-1], -np.inf) for own in excesses] for k in streams]
+        at_caps = [
+            [np.append(np.zeros(size - 1), s) for size, s in zip(grid.shape, own, strict=True)]
+            for own in slopes
+        ]
         return cls(
             stack(rewards),
             grid.spread(rewards),
-            grid.spread(walls, missing=-np.inf),
-            np.array([-np.inf if tail is None else tail.slope for tail in tails], float),
+            np.array([stack(own) for own in walled]),
+            np.array([grid.spread(own, missing=-np.inf) for own in walled]),
+            slopes,
+            np.array([grid.spread(own).max(axis=0, initial=0.0) for own in at_caps]),
             np.array([-np.inf if tail is None else tail.reward for tail in tails], float),
             np.zeros(len(tails)),
         )
 
 
-# The scratch rows: the stations' terms, their departure rate, the best step up and its axis,
-# the best slope, the swaps as a sum of powers of two, and each inner axis' rate.
-_TERMS, _LEAVING, _BEST, _CHOICE, _SLOPE, _SWAPS, _INNER_RATES = range(7)
-# Then a copy of the block's values between margins, and room for passing results.
-_LOCAL, _SPARE = 8, 9
+# The scratch rows: the stations' terms, their departure rate, the swaps as a sum of powers of two,
+# each inner axis' rate, a copy of the block's values between margins, and room for passing results.
+_TERMS, _LEAVING, _SWAPS, _INNER_RATES, _LOCAL, _SPARE = 0, 1, 2, 3, 5, 6
+# Then three for each stream: its best step up, that step's axis, and its best slope.
+_BEST, _CHOICE, _SLOPE, _STREAM_ROWS = 7, 8, 9, 3
+
+
+def scratch_rows(streams: int) -> int:
+    return _BEST + _STREAM_ROWS * streams
 
 
 @strict_helper
@@ -62,20 +84,19 @@ def _station_terms(
     """Fill in a block's scratch rows, except those of the steps up."""
     size, start, axes = chain.block, block * chain.block, len(chain.sizes)
     terms, leaving = scratch[_TERMS], scratch[_LEAVING]
-    slopes, swaps = scratch[_SLOPE], scratch[_SWAPS]
+    swaps = scratch[_SWAPS]
     own, margin = values[start:], chain.sizes[-1]
     local = scratch[_LOCAL, margin:]
-    slope = common = 0.0
+    common = 0.0
     for axis in range(chain.outer_axes):
         count = chain.counts[axis, block]
         capped = count == chain.sizes[axis] - 1
-        slope = max(slope, rewards.slopes[axis]) if capped else slope
         if not capped or rewards.swap_rewards[axis] == -np.inf:
             common += chain.departures[axis, count]
     for i in range(size):
         local[i], terms[i], leaving[i] = own[i], 0.0, common
     for i in range(size):
-        slopes[i], swaps[i] = slope, 0.0
+        swaps[i] = 0.0
     for axis in range(chain.outer_axes):
         count = chain.counts[axis, block]
         rate, reward = chain.departures[axis, count], rewards.by_count[axis, count]
@@ -106,7 +127,6 @@ def _station_terms(
             span = stride * chain.sizes[axis]
             for first in range(span - stride, size, span):
                 for i in range(first, first + stride):
-                    slopes[i] = max(slopes[i], rewards.slopes[axis])
                     swapped = swap_reward - swap_rate * (own[i] - below[i])
                     if swapped > kept_terms[i]:
                         kept_terms[i], rates[i] = swapped, swap_rate
@@ -118,27 +138,39 @@ def _station_terms(
 
 @strict_helper
 def _best_steps(
-    chain: Chain, rewards: Rewards, values: Floats, block: int, axes: int, scratch: Floats
+    chain: Chain,
+    rewards: Rewards,
+    values: Floats,
+    block: int,
+    stream: int,
+    axes: int,
+    scratch: Floats,
 ) -> None:
-    """Find the best step up among the first `axes` axes, after `_station_terms`."""
-    size, start = chain.block, block * chain.block
-    best, choice, own = scratch[_BEST], scratch[_CHOICE], values[start:]
+    """A stream's best slope, and its best step up the first `axes` axes, after `_station_terms`."""
+    size, start, first = chain.block, block * chain.block, _STREAM_ROWS * stream
+    best, choice, slopes = scratch[first + _BEST], scratch[first + _CHOICE], scratch[first + _SLOPE]
+    own, inner_slopes, slope = values[start:], rewards.inner_slopes[stream], 0.0
     for i in range(size):
         best[i] = -np.inf
     for axis in range(axes):
         if axis >= chain.outer_axes:
             above = scratch[_LOCAL, chain.sizes[-1] + chain.strides[axis] :]
-            walls = rewards.inner_walls[axis + 2 - len(chain.sizes)]
+            excesses = rewards.inner_excesses[stream, axis + 2 - len(chain.sizes)]
             for i in range(size):
-                step, so_far, chosen = above[i] - own[i] + walls[i], best[i], choice[i]
+                step, so_far, chosen = above[i] - own[i] + excesses[i], best[i], choice[i]
                 choice[i] = chosen + (axis - chosen) * (step > so_far)
                 best[i] = step if step > so_far else so_far
         elif chain.counts[axis, block] < chain.sizes[axis] - 1:
             above = values[start + chain.strides[axis] :]
+            excess = rewards.excesses[stream, axis, chain.counts[axis, block]]
             for i in range(size):
-                step, so_far, chosen = above[i] - own[i], best[i], choice[i]
+                step, so_far, chosen = above[i] - own[i] + excess, best[i], choice[i]
                 choice[i] = chosen + (axis - chosen) * (step > so_far)
                 best[i] = step if step > so_far else so_far
+        else:
+            slope = max(slope, rewards.slopes[stream, axis])
+    for i in range(size):
+        slopes[i] = max(slope, inner_slopes[i])
 
 
 @strict_kernel
@@ -159,8 +191,7 @@ def visit(
     this is a Gauss–Seidel sweep instead: each value moves to where its residual is `gain`, as
     if customers left at `least_rate` or more.
     """
-    size, arrival_rate = chain.block, chain.arrival_rate
-    terms, best, choice, slopes = scratch[_TERMS], scratch[_BEST], scratch[_CHOICE], scratch[_SLOPE]
+    size, streams = chain.block, len(chain.stream_rates)
     for row in scratch:
         for i in range(len(row)):
             row[i] = 0.0
@@ -170,17 +201,73 @@ def visit(
         _station_terms(chain, rewards, values, block, scratch)
         # Going backward, the steps up the inner axes change as the sweep goes.
         axes = chain.outer_axes if backward else len(chain.sizes)
-        _best_steps(chain, rewards, values, block, axes, scratch)
+        for stream in range(streams):
+            _best_steps(chain, rewards, values, block, stream, axes, scratch)
         if residuals.size:
-            result, actions, swaps = residuals[start:], chain.actions[start:], chain.swaps[start:]
-            for i in range(size):
-                result[i] = terms[i] + arrival_rate * max(best[i], slopes[i])
-            for i in range(size):
-                actions[i] = DISCARD + np.int32((choice[i] - DISCARD) * (best[i] > slopes[i]))
-            for i in range(size if chain.swaps.size else 0):
-                swaps[i] = np.int64(scratch[_SWAPS, i])
-        else:
+            _record(chain, residuals, start, scratch)
+        elif streams == 1:
             _move(chain, rewards, values[start:], gain, least_rate, backward, scratch)
+        else:
+            _move_for_streams(chain, rewards, values[start:], gain, least_rate, backward, scratch)
+
+
+@strict_helper
+def _record(chain: Chain, residuals: Floats, start: int, scratch: Floats) -> None:
+    """Write out a block's residuals and greedy policy."""
+    size, result, swaps = chain.block, residuals[start:], chain.swaps[start:]
+    for stream in range(len(chain.stream_rates)):
+        first, rate = _STREAM_ROWS * stream, chain.stream_rates[stream]
+        best, choice = scratch[first + _BEST], scratch[first + _CHOICE]
+        slopes, actions = scratch[first + _SLOPE], chain.actions[stream, start:]
+        terms = scratch[_TERMS]
+        for i in range(size):
+            result[i] = terms[i] = terms[i] + rate * max(best[i], slopes[i])
+        for i in range(size):
+            actions[i] = DISCARD + np.int32((choice[i] - DISCARD) * (best[i] > slopes[i]))
+    for i in range(size if chain.swaps.size else 0):
+        swaps[i] = np.int64(scratch[_SWAPS, i])
+
+
+@strict_helper
+def _move_for_streams(
+    chain: Chain,
+    rewards: Rewards,
+    own: Floats,
+    gain: float,
+    least_rate: float,
+    backward: bool,
+    scratch: Floats,
+) -> None:
+    """`_move` for several streams, where those that now gain by joining go on doing so."""
+    size, columns = chain.block, chain.sizes[-1]
+    changes, changes_below = scratch[_SPARE, columns:], scratch[_SPARE]
+    local, above = scratch[_LOCAL, columns:], scratch[_LOCAL, 2 * columns :]
+    latest = 0.0
+    for j in range(size):
+        at = np.uint64(size - 1 - j if backward else j)
+        value, excess = own[at], scratch[_TERMS, at] - gain
+        if not backward:
+            excess += scratch[_INNER_RATES, at] * changes_below[at]
+            excess += scratch[_INNER_RATES + 1, at] * latest
+        leaving, joining, gained = max(scratch[_LEAVING, at], least_rate), 0.0, 0.0
+        for stream in range(len(chain.stream_rates)):
+            first, rate = _STREAM_ROWS * stream, chain.stream_rates[stream]
+            step, slope = scratch[first + _BEST, at], scratch[first + _SLOPE, at]
+            if backward:
+                step = max(step, above[at] - value + rewards.inner_excesses[stream, 0, at])
+                step = max(step, latest - value + rewards.inner_excesses[stream, 1, at])
+            excess += rate * slope
+            gained += rate * max(step - slope, 0.0)
+            joining += rate if step > slope else 0.0
+        # A fall in the value may bring every stream in, which limits how far it should fall.
+        total = excess + gained
+        change = total / (leaving + (joining if total > 0 else chain.arrival_rate))
+        change = max(change, excess / leaving)
+        own[at] = value + change
+        if backward:
+            local[at] = latest = value + change
+        else:
+            changes[at] = latest = change
 
 
 @strict_helper
@@ -202,7 +289,7 @@ def _move(
         staying[i], moving[i] = 1.0 / rate, 1.0 / (rate + arrival_rate)
     if backward:
         local, above = scratch[_LOCAL, columns:], scratch[_LOCAL, 2 * columns :]
-        row_walls, column_walls = rewards.inner_walls[0], rewards.inner_walls[1]
+        row_walls, column_walls = rewards.inner_excesses[0, 0], rewards.inner_excesses[0, 1]
         latest = 0.0
         for j in range(size):
             at = np.uint64(size - 1 - j)

@@ -28,6 +28,9 @@ class Chain(NamedTuple):
     `jumps[action + 1]` states. The states in `mixed_states` use `mixed_chances` instead; those of
     block i start at `mixed_starts[i]`. Where bit m of `swaps` is set, station m swaps (see
     `box.Tail`), and so loses customers at `leak_rates[m]`.
+
+    `actions` has a row for each stream, whose rates add up to `arrival_rate`. `mixed_chances` are
+    fractions of all arrivals.
     """
 
     sizes: Integers
@@ -37,9 +40,10 @@ class Chain(NamedTuple):
     counts: Integers
     stored: Floats
     arrival_rate: float = 0.0
+    stream_rates: Floats = NOTHING
     departures: Floats = np.zeros((0, 0))
     inner_departures: Floats = np.zeros((0, 0))
-    actions: NDArray[np.int8] = np.zeros(0, np.int8)
+    actions: NDArray[np.int8] = np.zeros((0, 0), np.int8)
     jumps: NDArray[np.uint64] = np.zeros(0, np.uint64)
     swaps: NDArray[np.uint32] = np.zeros(0, np.uint32)
     leak_rates: Floats = NOTHING
@@ -61,12 +65,13 @@ def stored_chain(grid: Grid) -> Chain:
 
 
 def policy_chain(
-    grid: Grid, arrival_rate: float, departures: Sequence[Floats], actions: NDArray[np.int8]
+    grid: Grid, stream_rates: Floats, departures: Sequence[Floats], actions: NDArray[np.int8]
 ) -> Chain:
+    arrivals = float(stream_rates.sum()), stream_rates
     layout = grid.sizes, grid.strides, grid.outer_axes, grid.block, grid.counts
     jumps = np.array([0, *grid.strides.tolist()], dtype=np.uint64)
     tables = stack(departures), grid.spread(departures)
-    return Chain(*layout, np.zeros((0, 0, 0)), float(arrival_rate), *tables, actions, jumps)
+    return Chain(*layout, np.zeros((0, 0, 0)), *arrivals, *tables, actions, jumps)
 
 
 @helper
@@ -101,10 +106,15 @@ def _up_rates(chain: Chain, axis: int, block: int, out: Floats) -> None:
         for i in range(size):
             out[i] = source[i]
         return
-    actions, rate = chain.actions[start:], chain.arrival_rate
+    actions, rate = chain.actions[0, start:], chain.stream_rates[0]
     for i in range(size):
         out[i] = rate if actions[i] == axis else 0.0
+    for stream in range(1, len(chain.stream_rates)):
+        actions, rate = chain.actions[stream, start:], chain.stream_rates[stream]
+        for i in range(size):
+            out[i] += rate if actions[i] == axis else 0.0
     if chain.mixed_states.size:
+        rate = chain.arrival_rate
         for row in range(chain.mixed_starts[block], chain.mixed_starts[block + 1]):
             out[chain.mixed_states[row] - start] = rate * chain.mixed_chances[row, axis]
 
@@ -361,9 +371,9 @@ def mark_reachable(chain: Chain, reached: NDArray[np.bool_], pending: Integers, 
         for axis in range(len(chain.sizes) - 1, -1, -1):
             rest, head_count = divmod(rest, chain.sizes[axis])
             stride = chain.strides[axis]
-            admits = (
-                chain.mixed_chances[row, axis] > 0 if row >= 0 else chain.actions[state] == axis
-            )
+            admits = row >= 0 and chain.mixed_chances[row, axis] > 0
+            for stream in range(len(chain.stream_rates) if row < 0 else 0):
+                admits |= chain.actions[stream, state] == axis and chain.stream_rates[stream] > 0
             for moves, target in ((head_count > 0, state - stride), (admits, state + stride)):
                 if moves and not reached[target]:
                     reached[target] = True

@@ -88,20 +88,21 @@ class PolicyIteration(Rounds):
         self._box, shape = box, box.shape
         self.thin, self.longest = is_thin(shape, _WIDEST_BAND), max(shape)
         self._order = order = narrow_order(shape) if self.thin else wide_order(shape)
-        self._grid = grid = Grid([shape[m] for m in order], team)
+        streams = len(box.shares)
+        self._grid = grid = Grid([shape[m] for m in order], team, bellman.scratch_rows(streams))
         start = box.index_values() if start is None else np.asarray(start, dtype=float)
         self.values = start.transpose(order).flatten()
         self.values -= self.values[0]
         self._residuals = np.empty(grid.states)
         departures = [box.departures[m] for m in order]
-        self.actions = np.empty(grid.states, np.int8)
-        self._chain = policy_chain(grid, box.arrival_rate, departures, self.actions)
+        self.actions = np.empty((streams, grid.states), np.int8)
+        self._chain = policy_chain(grid, box.stream_rates, departures, self.actions)
         self._tails = [box.tails[m] if boundary else None for m in order]
         if any(self._tails):
             swaps, leak_rates = np.empty(grid.states, np.uint32), np.zeros(len(shape))
             self._chain = self._chain._replace(swaps=swaps, leak_rates=leak_rates)
-        rewards = [box.rewards[m] for m in order]
-        self._true = self._leaking = Rewards.on(grid, rewards, self._tails)
+        rewards, excesses = [box.rewards[m] for m in order], [box.excess(m) for m in order]
+        self._true = self._leaking = Rewards.on(grid, rewards, excesses, self._tails)
         moving = [rates[1:].tolist() for rates in departures if len(rates) > 1] or [[1.0]]
         self._total_rate = box.arrival_rate + sum(rates[-1] for rates in moving)
         self._least_rate = min(rates[0] for rates in moving)
@@ -157,6 +158,8 @@ class PolicyIteration(Rounds):
                 departures[m], rewards[m] = np.zeros(1), np.array([tail.reward])
         face = tuple(slice(-len(rates), None) for rates in departures)
         smaller = replace(self._box, departures=tuple(departures), rewards=tuple(rewards))
+        excesses = tuple(own[:, part] for own, part in zip(self._box.excesses, face, strict=False))
+        smaller = replace(smaller, excesses=excesses)
         return smaller.bracket(self._in_box_order(self.values)[face], boundary=True)[0]
 
     def finish(self) -> Figure:
@@ -180,7 +183,8 @@ class PolicyIteration(Rounds):
 
     def routing(self, actions: Integers) -> Routing:
         stations = np.array([*self._order, DISCARD], dtype=np.int8)
-        return Routing(np.ascontiguousarray(self._in_box_order(stations[actions])))
+        parts = np.array([self._in_box_order(stations[own]) for own in actions], order="C")
+        return Routing(parts.reshape(self._box.action_shape), by_class=self._box.by_class)
 
     def _rounding(self, largest_step: float) -> float:
         return self._box.rounding(largest_step, boundary=any(self._tails))

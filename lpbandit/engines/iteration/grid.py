@@ -37,7 +37,7 @@ class Share(NamedTuple):
 class Grid:
     """A box cut into blocks, and the blocks dealt out to threads."""
 
-    def __init__(self, shape: Sequence[int], team: Team) -> None:
+    def __init__(self, shape: Sequence[int], team: Team, scratch_rows: int = SCRATCH_ROWS) -> None:
         self.shape = tuple(shape)
         self.team = team
         self.states = math.prod(shape)
@@ -47,7 +47,7 @@ class Grid:
         self.outer_axes = len(shape) - inner_axes
         self.block = math.prod(shape[self.outer_axes :])
         self._scratch = [
-            np.zeros((SCRATCH_ROWS, self.block + 2 * shape[-1]))
+            np.zeros((scratch_rows, self.block + 2 * shape[-1]))
             for _ in range(min(team.threads_for(self.states), self.states // self.block))
         ]
         self.blocks = np.arange(self.states // self.block)

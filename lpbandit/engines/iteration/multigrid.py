@@ -148,7 +148,7 @@ class Level:
         # A state that is hardly ever left would magnify an error in the gain without limit.
         terms = self.chain, values, rewards, -gain, self._discount, 2 * self._restarts
         for _ in range(_SMOOTHING_SWEEPS):
-            if self.chain.stored.size:
+            if len(self.chain.actions) != 1:
                 self.grid.sweep_both_ways(any_chain.relax, *terms, False)
             else:
                 self.grid.sweep_both_ways(pure_policy.relax, *terms)
@@ -156,7 +156,7 @@ class Level:
 
     def residual(self, values: Floats, rewards: Floats) -> tuple[Floats, float]:
         """The average of b + Qx − δx in each aggregate, and its span over all states."""
-        kernels = any_chain if self.chain.stored.size else pure_policy
+        kernels = pure_policy if len(self.chain.actions) == 1 else any_chain
         sums = np.zeros(self.coarse.grid.states)
         terms = self.chain, self._aggregation, values, rewards, self._discount, self.weights, sums
         smallest, largest = zip(*self._by_aggregate(kernels.restrict_residual, *terms), strict=True)

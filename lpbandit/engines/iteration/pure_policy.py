@@ -1,4 +1,4 @@
-"""Faster forms of `chain.relax` and `chain.restrict_residual` for a policy that never mixes.
+"""Faster forms of `chain.relax` and `chain.restrict_residual` for one stream and no lotteries.
 
 Such a policy moves up along one axis at most, so a state has one upper neighbour to look up,
 and a block has one departure rate along each outer axis. Most of a solve is spent here.
@@ -88,7 +88,7 @@ def relax(
         block = blocks[len(blocks) - 1 - k if backward else k]
         start = block * size
         common = discount + _gather(chain, x, source, shift, block, scratch)
-        actions, own = chain.actions[start:], x[start:]
+        actions, own = chain.actions[0, start:], x[start:]
         for i in range(size):
             up_rates[i] = arrival_rate if actions[i] >= 0 else 0.0
         for i in range(size):
@@ -129,7 +129,7 @@ def restrict_residual(
     for block in blocks:
         start = block * size
         common = discount + _gather(chain, x, source, 0.0, block, scratch)
-        actions, own, weight = chain.actions[start:], x[start:], weights[start:]
+        actions, own, weight = chain.actions[0, start:], x[start:], weights[start:]
         for i in range(size):
             total[i] -= (common + leaving[i] + row_rates[i] + column_rates[i]) * own[i]
         _add_inner_departures(chain, own, scratch)

@@ -22,7 +22,7 @@ from lpbandit.engines.iteration.compiled import Team
 from lpbandit.engines.iteration.grid import Grid, narrow_order, wide_order
 from lpbandit.engines.iteration.multigrid import Level
 from lpbandit.errors import SolverError
-from lpbandit.spaces.boxes import DISCARD, Routing, along, at_cap, marginals, strides_of
+from lpbandit.spaces.boxes import DISCARD, Routing, along, at_cap, marginals, shape_of, strides_of
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 
@@ -45,14 +45,18 @@ _PATIENCE, _PROGRESS = 30, 0.7
 
 
 def stationary(
-    arrival_rate: float, departures: Sequence[Floats], routing: Routing, start: Floats | None = None
+    arrival_rates: Floats | float,
+    departures: Sequence[Floats],
+    routing: Routing,
+    start: Floats | None = None,
 ) -> Floats:
     """Each state's long-run probability, to about `ACCURACY`, or else `SolverError`.
 
-    `start` is a guess.
+    `arrival_rates` are as in `Routing.flow`, and `start` is a guess.
     """
+    rates = np.array(arrival_rates, dtype=float, ndmin=1)
     with Team() as team, np.errstate(all="ignore"):
-        reached = _reachable(arrival_rate, departures, routing, team)
+        reached = _reachable(rates, departures, routing, team)
         # Departures can empty all other stations, so each station's reach shows on its own axis.
         along_axes = zip(reached.shape, strides_of(routing.caps), strict=True)
         sizes = [int(reached.flat[: size * stride : stride].sum()) for size, stride in along_axes]
@@ -60,8 +64,8 @@ def stationary(
         thin = is_thin(sizes, _WIDEST_BAND)
         order = narrow_order(sizes) if thin else wide_order(sizes)
         grid = Grid([sizes[m] for m in order], team)
-        chain = _chain(grid, order, arrival_rate, departures, routing)
-        restarts = RESTARTS * min([arrival_rate, *(d[1] for d in departures if len(d) > 1)])
+        chain = _chain(grid, order, rates, departures, routing)
+        restarts = RESTARTS * min([chain.arrival_rate, *(d[1] for d in departures if len(d) > 1)])
         if thin:
             found = Factors(chain, restarts).chances
         else:
@@ -81,10 +85,10 @@ def stationary(
 
 
 def _reachable(
-    arrival_rate: float, departures: Sequence[Floats], routing: Routing, team: Team
+    rates: Floats, departures: Sequence[Floats], routing: Routing, team: Team
 ) -> NDArray[np.bool_]:
-    grid = Grid(routing.actions.shape, team)
-    chain = _chain(grid, list(range(len(grid.shape))), arrival_rate, departures, routing)
+    grid = Grid(shape_of(routing.caps), team)
+    chain = _chain(grid, list(range(len(grid.shape))), rates, departures, routing)
     reached, pending = np.zeros(grid.states, dtype=bool), np.zeros(grid.states, dtype=np.int64)
     reached[0], waiting = True, 1
     while waiting:
@@ -96,26 +100,33 @@ def _reachable(
 def _chain(
     grid: Grid,
     order: list[int],
-    arrival_rate: float,
+    rates: Floats,
     departures: Sequence[Floats],
     routing: Routing,
 ) -> Chain:
     """The chain on `grid`: a corner of the routing's box, with the stations in `order`."""
     axes = np.array([*np.argsort(order), DISCARD], dtype=np.int8)
     corner = tuple(slice(size) for size in grid.shape)
-    actions = np.ascontiguousarray(axes[routing.actions.transpose(order)[corner]])
-    for axis in range(actions.ndim):
-        full = actions[at_cap(axis)]
+    parts, shape = routing.parts, shape_of(routing.caps)
+    actions = np.array([axes[own.actions.transpose(order)[corner]] for own in parts], order="C")
+    for axis in range(len(order)):
+        full = actions[at_cap(axis + 1)]
         full[full == axis] = DISCARD
     tables = [departures[m][:size] for m, size in zip(order, grid.shape, strict=True)]
-    chain = policy_chain(grid, arrival_rate, tables, actions.reshape(-1))
+    chain = policy_chain(grid, rates, tables, actions.reshape(len(parts), -1))
     if not routing.mixed_states.size:
         return chain
 
     def head_counts(numbers: NDArray[np.int64], station: int) -> NDArray[np.int64]:
-        return numbers // strides_of(routing.caps)[station] % routing.actions.shape[station]
+        return numbers // strides_of(routing.caps)[station] % shape[station]
 
-    given = routing.mixed_states.astype(np.int64)
+    given, lotteries = routing.mixed_states.astype(np.int64), routing.mixed_chances
+    if routing.by_class:
+        # Where any class draws lots, the chain takes the chances of all classes together.
+        given, stations = np.unique(given % math.prod(shape)), np.arange(len(order))
+        everywhere = np.repeat(given[:, None], len(order), axis=1)
+        each = [own.chances_at(everywhere, stations) for own in parts]
+        lotteries = np.tensordot(rates / (rates.sum() or 1.0), each, axes=1)
     states = np.zeros(len(given), np.int64)
     for m, size, stride in zip(order, grid.shape, grid.strides, strict=True):
         counts = head_counts(given, m)
@@ -125,7 +136,7 @@ def _chain(
     chances = np.empty((len(rows), len(order)))
     for axis, m in enumerate(order):
         has_room = head_counts(given, m) < grid.shape[axis] - 1
-        chances[:, axis] = routing.mixed_chances[rows, m] * has_room
+        chances[:, axis] = lotteries[rows, m] * has_room
     starts = np.searchsorted(states, np.arange(0, grid.states + 1, grid.block))
     return chain._replace(mixed_states=states, mixed_starts=starts, mixed_chances=chances)
 

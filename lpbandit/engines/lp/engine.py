@@ -37,7 +37,7 @@ class LinearEngine:
             pivoter.adopt(pivoter.best_columns(polytope.merits(values)))
         for _ in range(MOST_ROUNDS):
             budget.tick()
-            actions = polytope.actions[pivoter.choice].astype(np.int8).reshape(box.shape)
+            actions = polytope.actions[pivoter.choice].astype(np.int8).reshape(box.action_shape)
             duals, moved = pivoter.step(polytope.rewards)
             values = polytope.relative_values(duals)
             # The residuals check the solver's answer without trusting any of its arithmetic.
@@ -98,7 +98,8 @@ class LinearEngine:
 def _flows(box: Box, boundary: bool) -> tuple[object, ...]:
     """All that a program's rows depend on."""
     leaks = [None if t is None else t.leak_rate for t in box.tails] if boundary else None
-    return box.arrival_rate, [rates.tobytes() for rates in box.departures], leaks
+    allowed = [np.isfinite(excess[:, 0]).tolist() for excess in box.excesses]
+    return box.stream_rates.tolist(), allowed, [rates.tobytes() for rates in box.departures], leaks
 
 
 def _primal_value(polytope: Polytope, pivoter: Pivoter) -> float:

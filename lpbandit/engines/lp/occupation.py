@@ -7,6 +7,12 @@ would get that action. The constraints are
     total:       Σ occupation = 1.
 
 One balance row follows from the rest and is left out. The duals of the others are λ·h(n).
+
+With classes, `occupation[n_1, ..., n_M, class, action]` is that time for an arrival of this class.
+The first class's columns carry the state's own rewards and departures, and make up the total. Each
+other class adds only its admissions, and must share the first's time in every state:
+
+    same_time[n, class]:  Σ over its actions of occupation − Σ over the first class's = 0.
 """
 
 from __future__ import annotations
@@ -37,7 +43,7 @@ _MOST_WORK = 2 * 10**12
 _BYTES_PER_TERM = 300
 
 
-def require_room(caps: Caps) -> None:
+def require_room(caps: Caps, classes: int = 1) -> None:
     """Raise `TooLargeError` unless the linear program over this box is practical."""
     count = boxes.count_states(caps)
     if len(caps) > boxes.MOST_AXES or count > MOST_STATES or boxes.factor_work(caps) > _MOST_WORK:
@@ -47,7 +53,7 @@ def require_room(caps: Caps) -> None:
             "stations.",
             f"Without targets, method='iteration' goes much further. {budget.STILL_WORKS}",
         )
-    actions, terms_per_action = len(caps) + 1, len(caps) + 8
+    actions, terms_per_action = classes * (len(caps) + 1), len(caps) + 8
     budget.require_memory(count, _BYTES_PER_TERM * actions * terms_per_action, "The linear program")
 
 
@@ -56,19 +62,25 @@ class Polytope:
 
     With `boundary`, it is the boundary model's: a column may admit at a cap, and the last index
     of `occupation` has a bit set for each station that swaps its own terms for its tail's.
+
+    A column is for one of `owners`, which are states, and one of `streams`. Its entry in `choices`
+    numbers the two together, as the flat position in `Box.action_shape`.
     """
 
-    def __init__(self, box: Box, names: Sequence[str], *, boundary: bool = False) -> None:
+    def __init__(
+        self, box: Box, names: Sequence[str], classes: Sequence[str] = (), *, boundary: bool = False
+    ) -> None:
         self.box = box
         # The balance rows are divided by this. Without arrivals, any unit will do.
         self._unit = box.arrival_rate or 1.0
         self.size = boxes.count_states(box.caps)
         self._counts = np.indices(box.shape).reshape(len(box.shape), -1)
-        self.owners, self.actions, self._swaps = self._choices(boundary)
+        self.choices, self.actions, self._swaps = self._options(boundary)
+        self.streams, self.owners = np.divmod(self.choices, self.size)
         self.rewards, self.flows = self._columns()
         self._dropped = _busy_state(box)
         with PauseGC():
-            self.model = self._build(names, boundary)
+            self.model = self._build(names, classes, boundary)
 
     def reprice(self, box: Box) -> None:
         """Take the rewards of a box with the same flows. `model` keeps its old objective."""
@@ -85,7 +97,10 @@ class Polytope:
 
     def relative_values(self, duals: Floats) -> Floats:
         """h, from the duals of `rows`."""
-        return np.insert(duals[:-1], self._dropped, 0.0).reshape(self.box.shape) / self._unit
+        return (
+            np.insert(duals[: self.size - 1], self._dropped, 0.0).reshape(self.box.shape)
+            / self._unit
+        )
 
     def reached(self, columns: Integers) -> Integers:
         """The states that the empty one leads to, if just these columns are used."""
@@ -103,9 +118,9 @@ class Polytope:
         present = columns >= 0
         usable = np.flatnonzero(present & (compiled.matrix.column_bounds[1][columns] > 0))
         lower, upper = (bound[rows] for bound in compiled.matrix.row_bounds)
-        right = np.append(np.zeros(self.size - 1), 1.0)
+        right = np.append(np.zeros(len(rows) - 1), 1.0)
         intact = rows.min() >= 0 and np.array_equal(lower, right) and np.array_equal(upper, right)
-        if not intact or len(np.unique(self.owners[usable])) < self.size:
+        if not intact or len(np.unique(self.choices[usable])) < len(rows):
             return None
         columns = columns[usable]
         matrix = Matrix(
@@ -116,45 +131,54 @@ class Polytope:
         )
         owners = self.owners[usable]
         own_rows = np.where(owners == self._dropped, -1, owners - (owners > self._dropped))
-        return Pivoter(matrix, owners, own_rows), usable
+        own_rows[self.streams[usable] > 0] = -1
+        return Pivoter(matrix, self.choices[usable], own_rows), usable
 
-    def _choices(self, boundary: bool) -> tuple[Integers, Integers, Integers]:
-        """Every column's state, action and swaps."""
-        full = self._counts == np.array(self.box.caps)[:, None]
-        has_tail = np.array([boundary and tail is not None for tail in self.box.tails])
-        allowed = np.vstack([np.ones(self.size, dtype=bool), ~full | has_tail[:, None]])
-        owners, actions = np.nonzero(allowed.T)
-        columns = np.vstack([owners, actions - 1, np.zeros_like(owners)])
+    def _options(self, boundary: bool) -> tuple[Integers, Integers, Integers]:
+        """Every column's choice, action and swaps."""
+        box = self.box
+        full = self._counts == np.array(box.caps)[:, None]
+        has_tail = np.array([boundary and tail is not None for tail in box.tails])
+        may_join = np.array([box.excess(m)[:, 0] > -np.inf for m in range(len(full))]).T
+        allowed = np.ones((len(may_join), self.size, len(full) + 1), dtype=bool)
+        allowed[..., 1:] = may_join[:, None] & (~full | has_tail[:, None]).T
+        choices, actions = np.nonzero(allowed.reshape(-1, len(full) + 1))
+        columns = np.vstack([choices, actions - 1, np.zeros_like(choices)])
         for m in np.flatnonzero(has_tail):
-            swapped = columns[:, full[m][columns[0]]] + [[0], [0], [1 << int(m)]]
-            columns = np.hstack([columns, swapped])
-        owners, actions, swaps = columns[:, np.argsort(columns[0], kind="stable")]
-        return owners, actions, swaps
+            may_swap = (columns[0] < self.size) & full[m][columns[0] % self.size]
+            columns = np.hstack([columns, columns[:, may_swap] + [[0], [0], [1 << int(m)]]])
+        choices, actions, swaps = columns[:, np.argsort(columns[0], kind="stable")]
+        return choices, actions, swaps
 
     def _columns(self) -> tuple[Floats, sparse.csc_array]:
         """Every column's reward rate, and its coefficients in all the balance rows."""
         box, rewards, moves = self.box, np.zeros(len(self.owners)), []
+        is_first, arriving = self.streams == 0, box.stream_rates[self.streams]
         for m, stride in enumerate(boxes.strides_of(box.caps)):
-            counts, tail = self.head_counts(m), box.tails[m]
-            own, leaving = box.rewards[m][counts], box.departures[m][counts]
-            joining = (self.actions == m) & (counts < box.caps[m])
+            counts, tail, sent = self.head_counts(m), box.tails[m], self.actions == m
+            own, leaving = box.rewards[m][counts] * is_first, box.departures[m][counts] * is_first
+            joining = sent & (counts < box.caps[m])
             if tail is not None:
                 swapped = (self._swaps >> m & 1).astype(bool)
                 own[swapped], leaving[swapped] = tail.leak_reward, tail.leak_rate
-                own[(self.actions == m) & ~joining] += box.arrival_rate * tail.slope
+                own += arriving * tail.slope * (sent & ~joining)
+            own[sent] += arriving[sent] * box.excess(m)[self.streams[sent], counts[sent]]
             rewards += own
-            for rates, shift in ((leaving, -stride), (box.arrival_rate * joining, stride)):
+            for rates, shift in ((leaving, -stride), (arriving * joining, stride)):
                 moving = np.flatnonzero(rates)
                 moves.append((rates[moving] / self._unit, self.owners[moving], moving))
                 moves.append((-rates[moving] / self._unit, self.owners[moving] + shift, moving))
         rates, rows, columns = (np.concatenate(part) for part in zip(*moves, strict=True))
         return rewards, sparse.csc_array((rates, (rows, columns)), (self.size, len(rewards)))
 
-    def _build(self, names: Sequence[str], boundary: bool) -> Any:
+    def _build(self, names: Sequence[str], classes: Sequence[str], boundary: bool) -> Any:
         labels = {DISCARD: "discard", **dict(enumerate(names))}
         while labels[DISCARD] in names:
             labels[DISCARD] += "_"
-        keys = [*self._counts[:, self.owners].tolist(), map(labels.get, self.actions.tolist())]
+        classes = classes or [str(k) for k in range(len(self.box.shares))]
+        keys: list[Any] = self._counts[:, self.owners].tolist()
+        keys += [map(classes.__getitem__, self.streams.tolist())] if self.box.by_class else []
+        keys.append(map(labels.get, self.actions.tolist()))
         keys += [self._swaps.tolist()] if boundary else []
         model = pyo.ConcreteModel("full linear program")
         model.choices = pyo.Set(initialize=budget.paced(zip(*keys, strict=True)), dimen=len(keys))
@@ -167,9 +191,26 @@ class Polytope:
         for number, (state, net) in enumerate(budget.paced(flows)):
             if number != self._dropped:
                 model.balance[state] = (net, 0.0)
-        model.total = pyo.Constraint(expr=pyo.expr.LinearExpression(self.variables) == 1.0)
-        self.rows = [*model.balance.values(), model.total]
+        self.rows = [*model.balance.values(), *self._same_times(model, classes[1:])]
+        first = self.variables[: np.count_nonzero(self.streams == 0)]
+        model.total = pyo.Constraint(expr=pyo.expr.LinearExpression(first) == 1.0)
+        self.rows.append(model.total)
         return model
+
+    def _same_times(self, model: Any, later_classes: Sequence[str]) -> list[Any]:
+        if not later_classes:
+            return []
+        ones, columns = np.ones(len(self.choices)), np.arange(len(self.choices))
+        times = sparse.csr_array((ones, (self.choices, columns)))
+        differences = times[self.size :] - sparse.vstack([times[: self.size]] * len(later_classes))
+        model.same_time = pyo.Constraint(model.states, later_classes)
+        keys = ((*state, name) for name in later_classes for state in model.states)
+        return [
+            model.same_time.add(key, (difference, 0.0))
+            for key, difference in budget.paced(
+                zip(keys, row_sums(differences, self.variables), strict=True)
+            )
+        ]
 
 
 def _busy_state(box: Box) -> int:

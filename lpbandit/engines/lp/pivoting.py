@@ -30,7 +30,8 @@ class Pivoter:
     """Works on a matrix with one equality row a state, and columns grouped by state.
 
     `owners` gives each column's state, and `own_rows` that state's balance row (−1 for the one
-    left out). `choice` holds the current policy's columns.
+    left out). `choice` holds the current policy's columns. With classes, each has a row and a
+    group of columns in every state, and only the first class's own a balance row.
     """
 
     def __init__(self, matrix: Matrix, owners: Integers, own_rows: Integers) -> None:

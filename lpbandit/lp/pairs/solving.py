@@ -80,7 +80,7 @@ class Solved:
 
     def shadow_prices(self) -> dict[str, float]:
         system, rows = self.program.system, _target_rows(self.program, self.compiled)
-        tallies = average_tallies(system, self.head_counts, system.targets.service_level_time)
+        tallies = average_tallies(system, self.head_counts)
         problem = Problem.of_rewards(system, system.targets.limits)
         multipliers = multipliers_from(problem, np.where(rows >= 0, self.duals[rows], 0))
         return problem.shadow_prices(multipliers, tallies)

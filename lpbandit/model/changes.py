@@ -1,0 +1,61 @@
+"""Change some values of a model, by paths such as `north.servers` and `gold.arrival_rate`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from lpbandit.errors import ModelError
+from lpbandit.model.customers import CLASS_KEYS, scaled_rates
+from lpbandit.model.station import RATE_OF_MEAN, STATION_KEYS
+from lpbandit.support import checks
+
+SETTINGS = ("arrival_rate", "discard_penalty")
+UNIT_KEYS = ("time_unit", "money_unit")
+# Keys that say the same thing, so that setting one removes the other.
+_PAIRS = RATE_OF_MEAN | {"holding_costs": "holding_cost"}
+_SAME_QUANTITY = _PAIRS | {second: first for first, second in _PAIRS.items()}
+
+
+def changed(model: dict[str, Any], changes: object) -> dict[str, Any]:
+    """The keys of a model file, with the changes made in place and not yet checked."""
+    if not isinstance(changes, Mapping):
+        raise ModelError(
+            f"{checks.shown(changes)} is not a dict of changes.",
+            "Write, for example, {'arrival_rate': 2}.",
+        )
+    entries = {entry["name"]: entry for entry in model["stations"]}
+    classes = {entry["name"]: entry for entry in model.get("classes", ())}
+    # A value for one wins over a value for all, in whichever order they come.
+    for path in sorted(changes, key=lambda path: "." in str(path)):
+        (owner, _, key), value = str(path).rpartition("."), changes[path]
+        if path == "arrival_rate" and classes:
+            rates = {name: entry[path] for name, entry in classes.items()}
+            for name, rate in scaled_rates(rates, checks.number(path, value)).items():
+                classes[name][path] = rate
+        elif path in SETTINGS + UNIT_KEYS:
+            model[path] = value
+        elif str(path).startswith("targets.") and key not in STATION_KEYS + CLASS_KEYS:
+            model.setdefault("targets", {})[path.removeprefix("targets.")] = value
+        elif owner in classes:
+            classes[owner][key] = value
+        elif owner and owner not in entries:
+            what = "class or station entry" if classes else "station entry"
+            hint = checks.suggestion(owner, entries | classes)
+            raise ModelError(f"{path}: no {what} is named {owner!r}.", hint, station=owner, key=key)
+        else:
+            checks.known_keys(
+                [key if owner else path], STATION_KEYS if owner else SETTINGS + STATION_KEYS
+            )
+            twin = path.removesuffix(key) + _SAME_QUANTITY.get(key, "")
+            if key in _SAME_QUANTITY and twin in changes:
+                raise ModelError(
+                    f"{path} and {twin} say the same thing.",
+                    "Keep one of them.",
+                    station=owner or None,
+                    key=key,
+                )
+            for entry in [entries[owner]] if owner else entries.values():
+                entry.pop(_SAME_QUANTITY.get(key, key), None)
+                entry[key] = value
+    return model

@@ -1,0 +1,238 @@
+"""Classes of customer: each has its own arrival rate, money and stations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from lpbandit.console import readable
+from lpbandit.errors import ModelError
+from lpbandit.model.station import STATION_KEYS, checked_name
+from lpbandit.support import checks
+
+MOST_CLASSES = 100
+# The station keys that a class may set for its own customers.
+MONEY_KEYS = ("reward", "abandonment_penalty", "holding_cost")
+# One amount for all stations, or amounts by station name.
+Money = float | Mapping[str, float]
+# The classes' rates may differ from the system's `arrival_rate` by this share of it.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class CustomerClass:
+    """Customers who arrive at `arrival_rate`. The arguments are the model file's class keys.
+
+    `reward`, `abandonment_penalty` and `holding_cost` are each one number, or a dict by station
+    name, and default to each station's own. `discard_penalty` defaults to the system's, and
+    `stations`, those that the class may join, to all. The station sets the pace of service and of
+    abandonment.
+    """
+
+    name: str
+    arrival_rate: float
+    discard_penalty: float | None
+    reward: Money | None = field(hash=False)
+    abandonment_penalty: Money | None = field(hash=False)
+    holding_cost: Money | None = field(hash=False)
+    stations: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        name: str | None = None,
+        arrival_rate: float | None = None,
+        *,
+        discard_penalty: float | None = None,
+        reward: Money | None = None,
+        abandonment_penalty: Money | None = None,
+        holding_cost: Money | None = None,
+        stations: Iterable[str] | None = None,
+        **unknown: object,
+    ) -> None:
+        _refuse_unknown(unknown)
+        for key, value, example in (("name", name, '"gold"'), ("arrival_rate", arrival_rate, 0.6)):
+            if value is None:
+                raise ModelError(f"{key} is missing.", f"Give one, such as {example}.", key=key)
+        vars(self).update(
+            name=checked_name(name),
+            arrival_rate=checks.number("arrival_rate", arrival_rate),
+            discard_penalty=None if discard_penalty is None else checked_penalty(discard_penalty),
+            reward=_checked_money("reward", reward),
+            abandonment_penalty=_checked_money("abandonment_penalty", abandonment_penalty),
+            holding_cost=_checked_money("holding_cost", holding_cost),
+            stations=None if stations is None else _checked_stations(stations),
+        )
+
+    @classmethod
+    def from_dict(cls, entry: Mapping[str, Any]) -> CustomerClass:
+        """From a model file's keys."""
+        if not isinstance(entry, Mapping):
+            raise ModelError(
+                f"{checks.shown(entry)} is not a class.",
+                "Give a table of keys, such as name and arrival_rate.",
+            )
+        _refuse_unknown(entry)
+        for key in entry:
+            if entry[key] is None:
+                raise ModelError(f"{key} has no value.", "Give one, or leave the key out.", key=key)
+        return cls(**entry)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model file's keys."""
+        entry = {key: value for key, value in vars(self).items() if value is not None}
+        entry |= {key: dict(entry[key]) for key in MONEY_KEYS if isinstance(entry.get(key), dict)}
+        if self.stations is not None:
+            entry["stations"] = list(self.stations)
+        if self.discard_penalty is not None:
+            entry["discard_penalty"] = written_penalty(self.discard_penalty)
+        return entry
+
+    def __repr__(self) -> str:
+        keys = ", ".join(f"{key}={value!r}" for key, value in self.to_dict().items())
+        return readable(f"CustomerClass({keys})")
+
+    def needs_reward_of(self, station: object) -> bool:
+        """Whether it may join the entry with this name, and brings no reward of its own there."""
+        has_own = self.reward is not None and (
+            not isinstance(self.reward, Mapping) or station in self.reward
+        )
+        if has_own or self.stations is None:
+            return not has_own
+        # The stations of an entry with a count have its name and a number.
+        return any(station in (name, name.rpartition("_")[0]) for name in self.stations)
+
+    def require_stations_among(self, known: Mapping[str, object]) -> None:
+        """Refuse a station's name that is not among those `known`."""
+        for key in ("stations", *MONEY_KEYS):
+            given = getattr(self, key)
+            for name in given if isinstance(given, tuple | Mapping) else ():
+                if name not in known:
+                    raise ModelError(
+                        f"class {self.name!r}: {key}: no station is named {name!r}.",
+                        checks.suggestion(name, known),
+                        key=key,
+                    )
+        if self.name in known:
+            raise ModelError(
+                f"class {self.name!r}: a station has the same name.",
+                "Rename one, so that a target or a change can tell them apart.",
+                key="name",
+            )
+
+
+CLASS_KEYS = tuple(key.name for key in fields(CustomerClass))
+
+
+def checked_penalty(value: object) -> float:
+    """A discard penalty, which is infinite if nobody may be turned away."""
+    return math.inf if checks.is_infinite(value) else checks.number("discard_penalty", value)
+
+
+def written_penalty(penalty: float) -> float | str:
+    """JSON has no infinite number."""
+    return "inf" if penalty == math.inf else penalty
+
+
+def declared_classes(classes: object) -> tuple[CustomerClass, ...]:
+    """Check a list of classes, apart from the stations that they name."""
+    if isinstance(classes, str | Mapping) or not isinstance(classes, Iterable):
+        raise ModelError(
+            "classes must be a list.",
+            "In TOML, start each with [[classes]], in double brackets.",
+            key="classes",
+        )
+    declared: dict[str, CustomerClass] = {}
+    for number, entry in enumerate(classes, 1):
+        if number > MOST_CLASSES:
+            raise ModelError(
+                f"there are over {MOST_CLASSES} classes.", "Merge similar ones.", key="classes"
+            )
+        name = entry.get("name") if isinstance(entry, Mapping) else None
+        with checks.located(f"class {name!r}" if isinstance(name, str) else f"class {number}"):
+            own = entry if isinstance(entry, CustomerClass) else CustomerClass.from_dict(entry)
+        if own.name in declared:
+            raise ModelError(
+                f"class {number}: name = {own.name!r} is already taken by class "
+                f"{list(declared).index(own.name) + 1}.",
+                "Give each class a name of its own.",
+                key="name",
+            )
+        declared[own.name] = own
+    return tuple(declared.values())
+
+
+def total_rate(classes: Sequence[CustomerClass], given: object) -> float:
+    """The system's arrival rate: the sum over its classes if it has any, or else the one given."""
+    if not classes:
+        if given is None:
+            raise ModelError(
+                "arrival_rate is missing.",
+                "Give it above the first [[stations]].",
+                key="arrival_rate",
+            )
+        return checks.number("arrival_rate", given)
+    total = math.fsum(own.arrival_rate for own in classes)
+    if given is not None and abs(checks.number("arrival_rate", given) - total) > _ROUNDING * total:
+        each = " + ".join(f"{own.arrival_rate:g} ({own.name})" for own in classes)
+        raise ModelError(
+            f"arrival_rate = {given} is not the sum of the classes' rates: {each} = {total:.10g}.",
+            "Leave it out, or correct the rate of a class.",
+            key="arrival_rate",
+        )
+    return total
+
+
+def scaled_rates(rates: Mapping[str, float], total: float) -> dict[str, float]:
+    """The classes' rates by name, in the same proportions, with this `total`."""
+    largest, before = max(rates, key=rates.__getitem__), math.fsum(rates.values())
+    if total and not before:
+        raise ModelError(
+            f"arrival_rate = {total:g} cannot be shared among classes whose rates are all 0.",
+            f"Change the rate of each, as in '{largest}.arrival_rate'.",
+            key="arrival_rate",
+        )
+    scaled = {name: rate * (total / (before or 1.0)) for name, rate in rates.items()}
+    # The largest takes up the rounding, so that the sum is the number that was asked for.
+    scaled[largest] += math.fsum([total, *(-rate for rate in scaled.values())])
+    return scaled
+
+
+def _refuse_unknown(keys: Mapping[str, object]) -> None:
+    for key in keys:
+        if key in STATION_KEYS and key not in CLASS_KEYS:
+            raise ModelError(
+                f"{key} belongs to a station, and is the same for all classes there.",
+                "Move it under [[stations]].",
+                key=key,
+            )
+    checks.known_keys(keys, CLASS_KEYS)
+
+
+def _checked_money(key: str, given: object) -> Money | None:
+    if isinstance(given, Mapping):
+        return {str(name): checks.number(f"{key} at {name}", x) for name, x in given.items()}
+    return None if given is None else checks.number(key, given)
+
+
+def _checked_stations(given: object) -> tuple[str, ...]:
+    listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if isinstance(given, Mapping) or not all(isinstance(name, str) for name in listed):
+        raise ModelError(
+            f"stations = {checks.shown(given)} is not a list of names.",
+            'Write, for example, ["north", "south"].',
+            key="stations",
+        )
+    names = [name.strip() for name in listed]
+    if not names:
+        raise ModelError(
+            "stations is empty, so the class has no station to join.",
+            "Name at least one, or leave stations out to allow all.",
+            key="stations",
+        )
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ModelError(f"stations lists {repeated!r} twice.", "Keep one.", key="stations")
+    # A set has no order of its own, and the same model must always be written alike.
+    return tuple(sorted(names) if isinstance(given, set | frozenset) else names)

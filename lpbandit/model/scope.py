@@ -1,0 +1,71 @@
+"""Which function takes which kind of model. docs/limits.md shows this table."""
+
+from __future__ import annotations
+
+from lpbandit.errors import ModelError
+from lpbandit.model.system import System, as_system
+
+CLASSES, TABLES, NO_DISCARDS = "unlike classes", "holding_costs", "discard_penalty = inf"
+_PRICES = {CLASSES: "relax(system).policy"}
+_THEOREM_4 = {CLASSES: "compare", NO_DISCARDS: "compare"}
+_TAKE_ALL = (
+    *("optimize", "evaluate", "compare", "relax", "pooled_bound", "approximate", "simple_rule"),
+    *("simulate", "simulate_difference", "simulate_days", "rank_policies", "best_policy"),
+    *("sensitivity", "trade_off", "sweep", "report", "lp.full", "lp.relaxation", "lp.station"),
+    *("policies.from_indices", "policies.individually_optimal", "policies.pooled"),
+    *("policies.shortest_expected_delay", "policies.shortest_queue"),
+    *("plot.distribution", "plot.indices", "plot.policy", "plot.relaxation"),
+)
+_POLYHEDRAL = (
+    *("activity", "activity_weights", "all_bounds", "corollary_bound", "exact_gap"),
+    *("heavy_traffic_indices", "heavy_traffic_limit", "index_ordering", "individual_indices"),
+    "light_traffic_bound",
+)
+
+# Every public function of a system: the kinds that it refuses, each with what to use instead.
+SCOPE: dict[str, dict[str, str]] = {
+    **{name: {} for name in _TAKE_ALL},
+    "whittle_indices": _PRICES,
+    "index_policy": _PRICES,
+    "check_conditions": _PRICES,
+    "policies.static_split": _PRICES,
+    "policies.improved_split": _PRICES,
+    "relax(order=2)": {CLASSES: "approximate"},
+    "pooled_bound(caps > 0)": {CLASSES: "approximate"},
+    "lp.pairwise": {CLASSES: "lp.relaxation"},
+    "lp.pooled": {CLASSES: "lp.relaxation"},
+    "suboptimality_bound": _THEOREM_4,
+    "transition_graph": {CLASSES: "evaluate", NO_DISCARDS: "evaluate"},
+    "visited_states": {CLASSES: "evaluate", NO_DISCARDS: "evaluate"},
+    **{f"polyhedral.{name}": _THEOREM_4 for name in _POLYHEDRAL},
+    "shared_queue": {CLASSES: "simulate", TABLES: "evaluate"},
+    "staff": {CLASSES: "sweep over servers", NO_DISCARDS: "the target max_discard_fraction = 0"},
+}
+
+
+def kinds_in(system: System) -> list[str]:
+    """What the system has beyond the paper's model. Classes with a target count as unlike."""
+    has_class_targets = any(target.customer is not None for target in system.targets.limits)
+    found = {
+        CLASSES: has_class_targets or not system.streams.are_alike,
+        TABLES: system.has_cost_tables,
+        NO_DISCARDS: system.streams.must_admit.any(),
+    }
+    return [kind for kind, is_there in found.items() if is_there]
+
+
+def taken_by(function: str, system: object) -> System:
+    """The system, unless `function` cannot take it.
+
+    A function that refuses unlike classes gets like ones as the one stream that they are.
+    """
+    checked, refused = as_system(system), SCOPE[function]
+    for kind in kinds_in(checked):
+        if kind in refused:
+            raise ModelError(
+                f"{function} cannot take a system with {kind}.",
+                f"Use {refused[kind]} instead.",
+                key="classes" if kind == CLASSES else kind.split()[0],
+            )
+    checked.require_stable()
+    return checked.as_one_stream() if CLASSES in refused else checked

@@ -1,0 +1,101 @@
+"""The arrivals as arrays, with a row for each class. A system without classes has one row."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpbandit.errors import ModelError
+from lpbandit.model.customers import MONEY_KEYS, CustomerClass
+from lpbandit.model.station import Station
+from lpbandit.support.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Streams:
+    """`allowed` and each array of `money` have a column for each station.
+
+    A penalty is infinite where nobody may be turned away.
+    """
+
+    names: tuple[str, ...]
+    rates: Floats
+    penalties: Floats
+    allowed: NDArray[np.bool_]
+    money: Mapping[str, Floats]
+
+    @classmethod
+    def of(
+        cls,
+        classes: Sequence[CustomerClass],
+        stations: Sequence[Station],
+        members: Mapping[str, range],
+        penalty: float,
+    ) -> Streams:
+        """`members` has the positions that each name stands for, and `penalty` is the default."""
+        shape = len(classes), len(stations)
+        allowed = np.ones(shape, dtype=bool)
+        money = {k: np.tile([getattr(s, k) for s in stations], (shape[0], 1)) for k in MONEY_KEYS}
+        for row, own in enumerate(classes):
+            if own.stations is not None:
+                allowed[row] = False
+                allowed[row, [m for name in own.stations for m in members[name]]] = True
+            for key in MONEY_KEYS:
+                given = getattr(own, key)
+                if isinstance(given, Mapping):
+                    # An amount for one station wins over that for its whole entry.
+                    for name in sorted(given, key=lambda name: -len(members[name])):
+                        money[key][row, members[name]] = given[name]
+                elif given is not None:
+                    money[key][row] = given
+        penalties = [penalty if c.discard_penalty is None else c.discard_penalty for c in classes]
+        rates = np.array([own.arrival_rate for own in classes])
+        return cls(tuple(own.name for own in classes), rates, np.array(penalties), allowed, money)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each row's fraction of the arrivals, or equal ones if there are none."""
+        weights = self.rates if self.rates.any() else np.ones(len(self.rates))
+        return weights / weights.sum()
+
+    @cached_property
+    def must_admit(self) -> NDArray[np.bool_]:
+        """For each row, whether none of its customers may be turned away."""
+        return self.penalties == math.inf
+
+    @cached_property
+    def are_alike(self) -> bool:
+        """Whether all may join every station for the same money, and so are one stream."""
+        tables = self.penalties, *self.money.values()
+        return bool(self.allowed.all()) and all((table == table[0]).all() for table in tables)
+
+    def sharing_tables(self, stations: Sequence[Station]) -> NDArray[np.bool_]:
+        """Where a row shares a station with rate tables, which do not say whose customer leaves."""
+        has_tables = np.array([s.service_rates is not None and s.room != 0 for s in stations])
+        return self.allowed & has_tables & (self.allowed.sum(axis=0) > 1)
+
+    def require_known_fates(self, stations: Sequence[Station], measured: Sequence[int]) -> None:
+        """Refuse rate tables where it matters who leaves: to the money, or to `measured` rows."""
+        shared = self.sharing_tables(stations)
+        for m in np.flatnonzero(shared.any(axis=0)):
+            rows = np.flatnonzero(shared[:, m])
+            faults = [f"class {self.names[k]!r} has a target" for k in measured if shared[k, m]]
+            faults += [
+                f"classes {self.names[rows[0]]!r} and {self.names[k]!r} differ in {key}"
+                for key, table in self.money.items()
+                for k in rows
+                if table[k, m] != table[rows[0], m]
+            ]
+            if faults:
+                raise ModelError(
+                    f"station {stations[m].name!r} has service_rates, which do not say whose "
+                    f"customer leaves, but {faults[0]}.",
+                    "Give it servers and a service_rate instead, or let only one class join it.",
+                    station=stations[m].name,
+                    key="service_rates",
+                )

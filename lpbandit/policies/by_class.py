@@ -1,0 +1,56 @@
+"""A policy that is another policy for each class of customer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpbandit.errors import ModelError
+from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.rules import Decision
+from lpbandit.spaces.boxes import Caps, Routing
+from lpbandit.support import checks
+
+
+class ClassPolicy(Policy):
+    """`parts[k]` decides for the system's class k, and knows nothing of classes itself.
+
+    A part that is to be saved must have been made for `system.seen_by(k)`.
+    """
+
+    kind = "by_class"
+    saved_keys = ("parts",)
+
+    def __init__(self, system: System, parts: Sequence[Policy], name: str = "by class") -> None:
+        super().__init__(system, name)
+        self.parts = tuple(parts)
+
+    def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> Policy:
+        names = self.system.class_names
+        if customer is None:
+            raise ModelError(
+                f"the policy {self.name!r} decides by the customer's class, and none is given.",
+                f"Pass customer={names[0]!r}, say, or use it on a system with these classes.",
+                key="customer",
+            )
+        if customer not in names:
+            reason = f"the policy {self.name!r} has no class named {checks.shown(customer)}."
+            raise ModelError(reason, checks.suggestion(customer, names), key="customer")
+        return self.parts[names.index(customer)].part(None, allowed)
+
+    def routing(self, caps: Caps) -> Routing:
+        return Routing.stacked([part.routing(caps) for part in self.parts])
+
+    def likely_caps(self, chance: float) -> Caps:
+        return tuple(np.max([part.likely_caps(chance) for part in self.parts], axis=0).tolist())
+
+    def _saved(self) -> dict[str, Any]:
+        contents = (part._contents() for part in self.parts)
+        return {"parts": [{k: v for k, v in own.items() if k != "system"} for own in contents]}
+
+    def _decision(self, state: Caps) -> Decision:
+        return self.part(None, self.system.streams.allowed[0])._decision(state)
