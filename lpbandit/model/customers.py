@@ -224,7 +224,7 @@ def _checked_stations(given: object) -> tuple[str, ...]:
             'Write, for example, ["north", "south"].',
             key="stations",
         )
-    names = [name.strip() for name in listed]
+    names = [str(name).strip() for name in listed]
     if not names:
         raise ModelError(
             "stations is empty, so the class has no station to join.",

@@ -96,7 +96,7 @@ def tally(station: Station, name: str, up_to: int, time: float | None = None) ->
         case "held":
             return station.table_costs(up_to)
         case "past_table":
-            return 1.0 * (counts > (len(station.holding_costs or ()) or np.inf))
+            return (counts > (len(station.holding_costs or ()) or np.inf)).astype(np.float64)
     return _prompt(station, up_to, time or 0.0)
 
 

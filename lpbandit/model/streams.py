@@ -82,7 +82,7 @@ class Streams:
     def require_known_fates(self, stations: Sequence[Station], measured: Sequence[int]) -> None:
         """Refuse rate tables where it matters who leaves: to the money, or to `measured` rows."""
         shared = self.sharing_tables(stations)
-        for m in np.flatnonzero(shared.any(axis=0)):
+        for m in np.flatnonzero(shared.any(axis=0)).tolist():
             rows = np.flatnonzero(shared[:, m])
             faults = [f"class {self.names[k]!r} has a target" for k in measured if shared[k, m]]
             faults += [

@@ -185,9 +185,8 @@ class System:
                 values |= {} if allowed else {"capacity": 0}
                 entries.append(_altered(entry if is_even else self.stations[m], **values))
         timed = Targets((), self.targets.service_level_time)
-        other = System(
-            self.arrival_rate, entries, streams.penalties[row], timed, **self._named_units()
-        )
+        other = System(self.arrival_rate, entries, streams.penalties[row], timed)
+        vars(other).update(self._named_units())
         vars(other)["working_penalties"] = self.working_penalties[row : row + 1]
         return other
 

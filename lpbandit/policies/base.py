@@ -68,7 +68,7 @@ class Policy(Traced, ABC):
 
     def lanes(self, system: System) -> list[Lane]:
         """How each of the `system.streams` meets this policy. Those who fare alike share a lane."""
-        made: dict[tuple[Policy, bytes, bool], Lane] = {}
+        made: dict[tuple[object, bytes, bool], Lane] = {}
         lanes = []
         for name, allowed in zip(system.class_names or [None], system.streams.allowed, strict=True):
             lane = self._lane(system, name, allowed)

@@ -7,7 +7,7 @@ admitted at n if its *score* x_k(n) + p_n exceeds its price.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,7 +82,7 @@ def _as_fluid(arm: Arm, prices: Floats, length: int) -> Alone:
     slopes = np.append([0.0, rewards[-1] / departures[-1]], -net[net > -np.inf])[:, None]
     admitting = np.maximum(slopes + net, 0) @ (arm.arrival_rate * arm.shares)
     bound = float(((rewards - slopes * departures).max(axis=1) + admitting).min())
-    return Alone(**vars(_within(arm, prices, length)) | {"bound": bound})
+    return replace(_within(arm, prices, length), bound=bound)
 
 
 def _within(arm: Arm, prices: Floats, length: int) -> Alone:

@@ -215,13 +215,15 @@ def _solve_up_to(
                 best = slopes, rewards, departures, admits
             if width <= _CONVERGED or earlier_width / 2 < width <= _ACCEPTABLE:
                 break
-        gain, slopes, _ = birth_death.evaluate(arrival_rate * admits, departures, rewards)
+        gain, slopes, _ = birth_death.evaluate(
+            np.where(admits, arrival_rate, 0.0), departures, rewards
+        )
     if best is None or width > acceptable:
         raise SolverError("The pooled bound did not converge.", "Use REL, from relax, instead.")
     slopes, rewards, departures, admits = best
     beyond = 0.0 if is_full else max(slopes[-1], steps.least_slope)
     worths = np.append(slopes, beyond)
-    times = birth_death.evaluate(arrival_rate * admits, departures, rewards)[2]
+    times = birth_death.evaluate(np.where(admits, arrival_rate, 0.0), departures, rewards)[2]
     return Pool(_largest_residual(steps, arrival_rate, worths), worths, rewards, departures, times)
 
 

@@ -146,7 +146,7 @@ def extended(values: Floats, caps: Caps) -> Floats:
 def pressed_stations(box: Box, values: Floats) -> list[int]:
     """The stations with room to grow whose cap the greedy policy for `values` runs into."""
     unfinished = [m for m, tail in enumerate(box.tails) if tail is not None]
-    pressed, streams = [], np.flatnonzero(box.shares)
+    pressed, streams = [], np.flatnonzero(box.shares).tolist()
     for m in unfinished:
         if box.caps[m] == 0 or any(_takes_last_place(box, values, m, k) for k in streams):
             pressed.append(m)

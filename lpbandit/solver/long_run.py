@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,22 +38,24 @@ class LongRun:
     """Each station's head-count distribution, and the fraction of arrivals turned away.
 
     The stations of each kind in `averaged` all have the average of their distributions. If the
-    policy tells classes apart, `discarded` has each one's part, and `mixes` are as in
+    policy tells classes apart, `discarded_by_class` has each one's part, and `mixes` are as in
     `measures.average_tallies`.
     """
 
     system: System
     marginals: list[Floats]
-    discarded: Floats | float
+    discarded: float
     averaged: Kinds = field(default=(), kw_only=True)
     mixes: list[Floats] | None = field(default=None, kw_only=True)
+    discarded_by_class: Floats | None = field(default=None, kw_only=True)
 
     @cached_property
     def tallies(self) -> dict[str, Floats]:
-        discards = {"discarded": self.system.arrival_rate * np.array(self.discarded)[..., None]}
-        if self.mixes is None:
-            discards = measures.shared_out(self.system, discards)
-        return measures.average_tallies(self.system, self.marginals, self.mixes) | discards
+        system, rate = self.system, self.system.arrival_rate
+        discards = measures.shared_out(system, {"discarded": np.array([rate * self.discarded])})
+        if self.discarded_by_class is not None:
+            discards["discarded"] = rate * self.discarded_by_class[:, None]
+        return measures.average_tallies(system, self.marginals, self.mixes) | discards
 
     @property
     def reward_rate(self) -> float:
@@ -91,12 +93,14 @@ class JointLongRun(LongRun):
         met = routing.met(visits, system.streams.shares)
         discarded = _total(routing, routing.chance(DISCARD) * met) + refused
         discarded = discarded * bool(system.arrival_rate)
-        mixes = _mixes(routing, met) if routing.by_class else None
         twins = tuple(own for own in space.cells.members if len(own) > 1)
         marginals = space.cells.marginals(visits)
-        return cls(
-            system, marginals, discarded, space, routing, visits, averaged=twins, mixes=mixes
+        run = cls(
+            system, marginals, float(np.sum(discarded)), space, routing, visits, averaged=twins
         )
+        if not routing.by_class:
+            return run
+        return replace(run, mixes=_mixes(routing, met), discarded_by_class=np.asarray(discarded))
 
 
 def _total(routing: Decisions, amounts: Floats) -> Floats | float:

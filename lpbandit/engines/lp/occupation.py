@@ -204,7 +204,7 @@ class Polytope:
         times = sparse.csr_array((ones, (self.choices, columns)))
         differences = times[self.size :] - sparse.vstack([times[: self.size]] * len(later_classes))
         model.same_time = pyo.Constraint(model.states, later_classes)
-        keys = ((*state, name) for name in later_classes for state in model.states)
+        keys = ((*state, name) for name in later_classes for state in self._counts.T.tolist())
         return [
             model.same_time.add(key, (difference, 0.0))
             for key, difference in budget.paced(
