@@ -28,6 +28,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
@@ -313,7 +314,7 @@ def class_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, F
     """The known `system_measures`, each an array over the classes.
 
     A class's fractions are of its own arrivals. Of `holding_costs`, it pays the step of each place
-    that its customers hold.
+    that its customers hold. See `unknown_measures` for what rate tables leave open.
     """
     tallies = _with_discards(system, tallies)
     totals = {name: values.sum(axis=1) for name, values in tallies.items()}
@@ -321,6 +322,12 @@ def class_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, F
     earned = [(price * tallies[name]).sum(axis=1) for name, price in prices(system).items()]
     known = [name for name in SYSTEM_MEASURES if name != "service_level" or "prompt" in tallies]
     return {"reward_rate": np.sum(earned, axis=0)} | {name: _ratio(name, totals) for name in known}
+
+
+def unknown_measures(system: System, names: Sequence[str]) -> NDArray[np.bool_]:
+    """[class, measure]: what rate tables leave open if a policy tells classes apart."""
+    is_sharing = system.streams.sharing_tables(system.stations).any(axis=1)
+    return np.outer(is_sharing, [not name.startswith("discard_fraction") for name in names])
 
 
 def station_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, Floats]:

@@ -1,36 +1,159 @@
-"""Finite penalties that stand in for infinite ones while solving.
+"""Where nobody may be turned away: whether that can be done, and what stands in for infinity.
 
 A policy that turns nobody away earns the same at any penalty. So every upper bound at a finite
-penalty holds at an infinite one, and it is as tight once the penalty exceeds what one more customer
-can cost in any state that matters.
+*stand-in* holds at an infinite penalty, and it is as tight once the stand-in exceeds what one more
+customer can cost in the states that matter. No result rests on the estimate of that cost made here.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
 from lpbandit.errors import UnstableError
 from lpbandit.model.station import Station
-from lpbandit.model.streams import Streams
+from lpbandit.model.streams import EVERYONE, Streams
+from lpbandit.results.wording import listed
 from lpbandit.support.arrays import Floats
+from lpbandit.support.lazy import nx
+
+# A queue matters up to the length that it reaches with this chance.
+_RARE = 1e-9
+# A capacity this far into the tail lets through as many as an endless queue would.
+_ENDLESS_QUEUE = 10**6
+# A load this close to 1 may be 1 but for rounding, and could not be solved in any case.
+_FULL_LOAD = 1 - 1e-12
 
 
-def working_penalties(streams: Streams, stations: Sequence[Station]) -> Floats:
-    """Each row's penalty, with a stand-in for an infinite one."""
-    if not streams.must_admit.any():
-        return streams.penalties
-    stake = sum(float(table.max()) for table in streams.money.values())
-    stake += max(station.table_step for station in stations)
-    return np.where(streams.must_admit, 200 * stake or 1.0, streams.penalties)
+@dataclass(frozen=True)
+class _Bottleneck:
+    """Streams, by row, that arrive at `rate` in all, at stations that let through at most `top`."""
+
+    rows: tuple[int, ...]
+    rate: float
+    top: float
+
+    @property
+    def load(self) -> float:
+        return self.rate / self.top if self.top else math.inf
+
+    @property
+    def draining(self) -> float:
+        """The time to drain a rare queue, whose chance falls geometrically with its length."""
+        if self.load >= _FULL_LOAD:
+            return math.inf
+        return -math.log(_RARE) / (1 - self.load) / (self.top - self.rate)
 
 
 def require_stable(streams: Streams, stations: Sequence[Station]) -> None:
-    """Raise `UnstableError` if those who must be admitted outnumber what can leave."""
-    usable = streams.allowed[streams.must_admit].any(axis=0)
-    top = sum(
-        s.top_departure for s, may in zip(stations, usable, strict=True) if may and s.room != 0
-    )
-    if streams.rates[streams.must_admit].sum() >= top:
-        raise UnstableError("No policy is stable.", "Add servers.", key="discard_penalty")
+    """Raise `UnstableError` if those who must be admitted cannot be, even with no others there."""
+    rows = np.flatnonzero(streams.must_admit & (streams.rates > 0)).tolist()
+    is_endless = np.array([station.room is None for station in stations])
+    for row in rows:
+        if not (streams.allowed[row] & is_endless).any():
+            raise UnstableError(
+                f"No policy can admit {_who(streams, [row])}, as discard_penalty = inf demands: "
+                "every station open to them has a capacity, and at times all are full.",
+                "Remove the capacity of one, or give a finite discard_penalty.",
+                key="discard_penalty",
+            )
+    worst = _bottleneck(streams, stations, rows, [s.top_departure for s in stations])
+    if worst.load >= _FULL_LOAD:
+        raise UnstableError(
+            f"No policy is stable with discard_penalty = inf: {_who(streams, worst.rows)} come at "
+            f"rate {worst.rate:.6g}, and their stations can let through at most {worst.top:.6g}.",
+            "Add servers, let customers abandon, or give a finite discard_penalty.",
+            key="discard_penalty",
+        )
+
+
+def working_penalties(streams: Streams, stations: Sequence[Station]) -> Floats:
+    """Each row's penalty, with a stand-in for an infinite one.
+
+    One more customer may lose the dearest customer's reward and cost its penalty, and adds to the
+    holding cost until the queue has drained or someone has abandoned.
+    """
+    if not streams.must_admit.any():
+        return streams.penalties
+    money, finite = streams.money, streams.penalties[~streams.must_admit]
+    may_abandon = np.array([s.top_departure > s.top_service for s in stations])
+    lost = max(finite.max(initial=0.0), (money["abandonment_penalty"] * may_abandon).max())
+    steps = (np.diff(s.table_costs(s.tail_start + 1)).max() for s in stations if s.holding_costs)
+    holding = money["holding_cost"].max() + max(steps, default=0.0)
+    cost = 2 * (money["reward"].max() + lost) + holding * _time_to_clear(streams, stations)
+    return np.where(streams.must_admit, cost or 1.0, streams.penalties)
+
+
+def _time_to_clear(streams: Streams, stations: Sequence[Station]) -> float:
+    """About the longest that one more customer who must be admitted is felt."""
+    rows = np.flatnonzero(streams.must_admit & (streams.rates > 0)).tolist()
+    stay = max((1 / s.departure(1)[1] for s in stations if s.room != 0), default=0.0)
+    # Service alone may drain the queues. If not, those who can abandon do, and the rest drain.
+    by_service = _bottleneck(streams, stations, rows, [s.top_service for s in stations])
+    patient = _bottleneck(streams, stations, rows, [s.top_departure for s in stations])
+    patiences = (1 / s.tail_abandonment_step for s in stations if s.tail_abandonment_step)
+    time = min(by_service.draining, patient.draining + max(patiences, default=0.0))
+    # An unstable system is refused, but may still be described.
+    return stay + time if time < math.inf else stay
+
+
+def _bottleneck(
+    streams: Streams, stations: Sequence[Station], rows: Sequence[int], tops: Sequence[float]
+) -> _Bottleneck:
+    """Of these rows, the set with the highest load. Endless queues let through their `tops`."""
+    offered = streams.rates[list(rows)] @ streams.allowed[list(rows)]
+    triples = zip(stations, tops, offered.tolist(), strict=True)
+    through = np.array([top if s.room is None else _throughput(s, x) for s, top, x in triples])
+
+    def of(some: Sequence[int]) -> _Bottleneck:
+        usable = streams.allowed[list(some)].any(axis=0)
+        return _Bottleneck(tuple(some), streams.rates[list(some)].sum(), through[usable].sum())
+
+    limited = [row for row in rows if of([row]).top < math.inf]
+    if not limited:
+        return _Bottleneck((), 0.0, math.inf)
+    worst = of(limited)
+    while 0 < worst.load < math.inf and len(np.unique(streams.allowed[limited], axis=0)) > 1:
+        overloaded = _overloaded(streams, limited, through * worst.load)
+        if not overloaded or of(overloaded).load <= worst.load:
+            break
+        worst = of(overloaded)
+    return worst
+
+
+def _overloaded(streams: Streams, rows: Sequence[int], through: Floats) -> list[int]:
+    """The rows that together exceed by most what their stations let through: a minimum cut."""
+    graph = nx.DiGraph()
+    patterns, kinds = np.unique(streams.allowed[list(rows)].T, axis=0, return_inverse=True)
+    for row in rows:
+        graph.add_edge("in", row, capacity=Fraction(streams.rates[row]))
+    for kind, pattern in enumerate(patterns):
+        if pattern.any():
+            total = Fraction(through[kinds.ravel() == kind].sum())
+            graph.add_edge((kind,), "out", capacity=total)
+            graph.add_edges_from((row, (kind,)) for row in np.compress(pattern, rows).tolist())
+    reached = nx.minimum_cut(graph, "in", "out")[1][0]
+    return [row for row in rows if row in reached]
+
+
+def _throughput(station: Station, rate: float) -> float:
+    """What a station with a capacity lets through if it is offered arrivals at this rate."""
+    if not station.room or not rate:
+        return 0.0
+    if station.room > station.tail_start + _ENDLESS_QUEUE:
+        return min(rate, station.top_departure)
+    departures = station.departure(station.room)
+    logs = np.append(0.0, np.cumsum(np.log(rate / departures[1:])))
+    weights = np.exp(logs - logs.max())
+    return float(weights @ departures / weights.sum())
+
+
+def _who(streams: Streams, rows: Sequence[int]) -> str:
+    if streams.names == (EVERYONE,):
+        return "the customers"
+    names = listed([repr(streams.names[row]) for row in rows])
+    return f"the customers of {'class' if len(rows) == 1 else 'classes'} {names}"

@@ -15,6 +15,9 @@ from lpbandit.model.customers import MONEY_KEYS, CustomerClass
 from lpbandit.model.station import Station
 from lpbandit.support.arrays import Floats
 
+# The name of the one row of a system without classes.
+EVERYONE = "everyone"
+
 
 @dataclass(frozen=True, eq=False)
 class Streams:

@@ -17,7 +17,7 @@ from lpbandit.model import customers, stand_ins
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS, changed
 from lpbandit.model.customers import MONEY_KEYS, CustomerClass
 from lpbandit.model.station import MOST_STATIONS, STATION_KEYS, Station
-from lpbandit.model.streams import Streams
+from lpbandit.model.streams import EVERYONE, Streams
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, Targets, parse_targets
 from lpbandit.results.wording import Units
 from lpbandit.spaces.boxes import Caps
@@ -127,7 +127,7 @@ class System:
         """The arrivals as arrays, with a row for each class, or one row if there are none."""
         if self.classes:
             return Streams.of(self.classes, self.stations, self._members, self.discard_penalty)
-        everyone = CustomerClass("everyone", self.arrival_rate)
+        everyone = CustomerClass(EVERYONE, self.arrival_rate)
         return Streams.of([everyone], self.stations, {}, self.discard_penalty)
 
     @functools.cached_property

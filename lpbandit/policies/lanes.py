@@ -2,16 +2,17 @@
 
 A policy that knows nothing of classes may name a station that the customer may not join, and one
 that was solved within caps may have no place for a customer who must be admitted. Either customer
-joins the *quickest* station instead: of those allowed and not full, the first with the least
-expected stay, (n + 1) / d(n + 1). That keeps the queues stable wherever any rule can.
+joins the *quickest* station instead: of those allowed and not full, the one with the least
+expected stay, (n + 1) / d(n + 1), then with the fewest customers, then the first listed. That keeps
+the queues stable wherever any rule can.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,12 +22,14 @@ from lpbandit.model.station import Station
 from lpbandit.policies.frames import NO_CHANCE
 from lpbandit.policies.rules import Decision, Rule
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, along, shape_of
+from lpbandit.spaces.cells import CellRouting, Cells, twins_by_priority
 from lpbandit.support import budget
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, Integers
 
 # The first answers are asked for twice, to catch a function that draws random numbers itself.
 _REPEATED_CALLS = 2000
 _CALLS_BETWEEN_TICKS = 1024
+_Routing = TypeVar("_Routing", Routing, CellRouting)
 
 
 class Decider(Protocol):
@@ -37,6 +40,8 @@ class Decider(Protocol):
     def _decision(self, state: Caps) -> Decision: ...
 
     def routing(self, caps: Caps) -> Routing: ...
+
+    def routing_by_counts(self, cells: Cells) -> CellRouting: ...
 
     def rule(self) -> Rule: ...
 
@@ -59,11 +64,15 @@ class Lane:
         given = self.policy._decision(state)
         if self.is_plain:
             return given
-        paces = [self._paces(m, np.array([n]))[0] for m, n in enumerate(state)]
-        quickest = int(np.argmax(paces)) if max(paces) > 0 else DISCARD
-        stands = self._standing(np.array(paces) > 0)
+        # Whether the choice of each station stands, and last that of `DISCARD`.
+        has_room = [s.within_capacity(n + 1) > n for s, n in zip(self.stations, state, strict=True)]
+        stands = np.append(self.allowed & (has_room if self.insists else True), not self.insists)
+        if isinstance(given, int) and stands[given]:
+            return given
+        paces = np.array([self._paces(m, np.array([n]))[0] for m, n in enumerate(state)])
+        quickest = int(np.lexsort([state, -paces])[0]) if paces.any() else DISCARD
         if isinstance(given, int):
-            return given if stands[given] else quickest
+            return quickest
         chances = np.append(given, 1 - given.sum())
         kept = chances * stands
         kept[quickest] += chances[~stands].sum()
@@ -78,32 +87,60 @@ class Lane:
         rest = 1 - float(decision.sum())
         return options | ({None: rest} if rest > NO_CHANCE else {})
 
+    def ranks(self, caps: Caps) -> list[Integers]:
+        """For each station and head count up to its cap, a rank that is highest at the quickest.
+
+        It is 0 where the customer may not join.
+        """
+        counts = [np.arange(cap + 1) for cap in caps]
+        paces = np.concatenate([self._paces(m, own) for m, own in enumerate(counts)])
+        order = np.lexsort([np.concatenate(counts), -paces])
+        ranks = np.empty(len(paces), np.int32)
+        ranks[order] = np.arange(len(paces), 0, -1)
+        return np.split(ranks * (paces > 0), np.cumsum(shape_of(caps))[:-1])
+
     def routing(self, caps: Caps) -> Routing:
         given = self.policy.routing(caps)
         if self.is_plain:
             return given
-        shape = shape_of(caps)
-        paces = [along(self._paces(m, np.arange(n)), m, len(shape)) for m, n in enumerate(shape)]
-        best, quickest = np.zeros(shape), np.full(shape, DISCARD, np.int8)
-        stands = (given.actions == DISCARD) & (not self.insists)
-        for m, pace in enumerate(paces):
-            np.copyto(quickest, m, where=pace > best)
-            np.maximum(best, pace, out=best)
-            stands |= (given.actions == m) & (pace > 0 if self.insists else self.allowed[m])
-        actions, lots = np.where(stands, given.actions, quickest), given.mixed_states
-        if not lots.size:
-            return Routing(actions)
-        has_room = np.column_stack([np.broadcast_to(pace, shape).flat[lots] > 0 for pace in paces])
-        chances = np.roll(given.lotteries, -1, axis=1)
-        kept = chances * self._standing(has_room)
-        kept[np.arange(lots.size), quickest.flat[lots]] += (chances - kept).sum(axis=1)
-        return Routing(actions, lots, kept[:, :-1])
+        ranks = self.ranks(caps)
+        open_to = [
+            own > 0 if self.insists else np.full(len(own), may)
+            for own, may in zip(ranks, self.allowed, strict=True)
+        ]
+        stands = [along(own, m, len(caps)) for m, own in enumerate(open_to)]
+        return self._redirected(given, Routing.by_priority(ranks), stands)
 
-    def _standing(self, has_room: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        """Whether the choice of each station stands, and last that of `DISCARD`."""
-        stations = has_room if self.insists else np.broadcast_to(self.allowed, has_room.shape)
-        discard = np.full((*has_room.shape[:-1], 1), not self.insists)
-        return np.concatenate([stations, discard], axis=-1)
+    def routing_by_counts(self, cells: Cells) -> CellRouting:
+        """For a lane that allows every station, and cells that `can_count`."""
+        given = self.policy.routing_by_counts(cells)
+        if self.is_plain:
+            return given
+        ranks = self.ranks(cells.station_caps)
+        stands = np.concatenate([ranks[own[0]] > 0 for own in cells.members])
+        return self._redirected(given, CellRouting.by_priority(cells, ranks), stands)
+
+    def can_count(self, cells: Cells) -> bool:
+        """Whether the quickest station depends only on the counts in these cells."""
+        members = cells.members
+        return (
+            self.is_plain or twins_by_priority(members, self.ranks(cells.station_caps)) == members
+        )
+
+    def _redirected(self, given: _Routing, quickest: _Routing, stands: Iterable[Any]) -> _Routing:
+        """The `given` decisions where they stand, which each option does in some or all states."""
+        shape, lots = given.actions.shape, given.mixed_states
+        options = [np.broadcast_to(own, shape) for own in (not self.insists, *stands)]
+        is_kept = np.zeros(shape, dtype=bool)
+        for action, own in enumerate(options, DISCARD):
+            is_kept |= own & (given.actions == action)
+        actions = np.where(is_kept, given.actions, quickest.actions)
+        if not lots.size:
+            return replace(given, actions=actions)
+        chances = given.lotteries * np.column_stack([own.flat[lots] for own in options])
+        moved = (given.lotteries - chances).sum(axis=1)
+        chances[np.arange(lots.size), quickest.actions.flat[lots] - DISCARD] += moved
+        return replace(given, actions=actions, mixed_chances=chances[:, 1:])
 
     def _paces(self, position: int, head_counts: NDArray[np.int64]) -> Floats:
         """One over the expected stay of a customer who joins so many; 0 if none may."""

@@ -35,6 +35,8 @@ _LIKELY_SHARE_OF_REL = 0.8
 # The capped solve may use this share of the tolerance, which leaves the rest to the truncation.
 _CAPPED_SHARE = 0.4
 _ROUNDING = 1e-12
+# What rounding lets a certificate reach.
+FINEST_TOLERANCE = 1e-13
 
 
 def certify(
@@ -47,6 +49,7 @@ def certify(
 ) -> Certificate:
     """Grow `caps` until upper − lower ≤ `tolerance` × the optimal gain, or just solve at them."""
     ends, stations = Ends(arms, tolerance, grow), [arm.station for arm in arms]
+    engines.classes = max(engines.classes, len(arms[0].shares))
     budget.narrow(ends.lower * (1 - _ROUNDING), ends.upper)
     if ends.upper == 0:
         # No station is worth a single customer.

@@ -25,9 +25,13 @@ _REPRICING_SHARE = 0.25
 
 
 class EngineChoice:
-    """The engines of one job. `used` names the method of the last one handed out."""
+    """The engines of one job. `used` names the method of the last one handed out.
 
-    def __init__(self, method: str) -> None:
+    `classes` is how many the job's problems tell apart.
+    """
+
+    def __init__(self, method: str, classes: int = 1) -> None:
+        self.classes = classes
         self._method = checks.choice("method", method, METHODS)
         self.used = "iteration" if method == "iteration" else "lp"
         self._spent = 0.0
@@ -35,7 +39,7 @@ class EngineChoice:
 
     def stays_linear(self, caps: Caps) -> bool:
         """Whether a box with these caps would still get a linear program."""
-        return self.used == "lp" and (self._method == "lp" or _loadings(caps) <= 1)
+        return self.used == "lp" and (self._method == "lp" or self._loadings(caps) <= 1)
 
     def space(self, kinds: Kinds, caps: Caps) -> Space:
         """Cells for the compiled engine if they are far fewer than its states, or else the box."""
@@ -56,28 +60,27 @@ class EngineChoice:
         caps = space.caps
         boxes.require_box(caps, "The optimum")
         if self._method == "auto" and self.used == "lp":
-            self._spent += _loadings(caps) * (1 + _REPRICING_SHARE * (solves - 1))
-            if self._spent > _MOST_LOADINGS or _loadings(later or caps) > 1:
+            self._spent += self._loadings(caps) * (1 + _REPRICING_SHARE * (solves - 1))
+            if self._spent > _MOST_LOADINGS or self._loadings(later or caps) > 1:
                 self.used = "iteration"
         if self.used == "iteration":
             return _compiled()
         from lpbandit.engines.lp.engine import LinearEngine
         from lpbandit.engines.lp.occupation import require_room
 
-        require_room(caps)
+        require_room(caps, self.classes)
         self._linear = self._linear or LinearEngine()
         return self._linear
+
+    def _loadings(self, caps: Caps) -> float:
+        """The cost of one linear program, in loadings of the compiled engine."""
+        count = boxes.count_states(caps) * self.classes
+        if count > _LOADING_STATES:
+            return float("inf")
+        return max(count / _LOADING_STATES, boxes.factor_work(caps) / _LOADING_WORK)
 
 
 def _compiled() -> Engine:
     from lpbandit.engines.iteration import engine
 
     return engine
-
-
-def _loadings(caps: Caps) -> float:
-    """The cost of one linear program, in loadings of the compiled engine."""
-    count = boxes.count_states(caps)
-    if count > _LOADING_STATES:
-        return float("inf")
-    return max(count / _LOADING_STATES, boxes.factor_work(caps) / _LOADING_WORK)

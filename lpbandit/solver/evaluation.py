@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lpbandit.model import measures
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, with_service_level_time
 from lpbandit.policies.function import PolicyLike, as_policy
 from lpbandit.results import sentences
@@ -19,6 +20,7 @@ from lpbandit.support.arrays import Floats
 from lpbandit.support.lazy import pd
 
 AVERAGED = "stations whose row shows the average over the identical ones"
+PAST_TABLE = "share of time past the end of holding_costs, at the station with most"
 
 
 class Performance(Result):
@@ -30,9 +32,7 @@ class Performance(Result):
     lost_fraction: float = figure("both together", EXACT)
     mean_wait: float = figure("until service or abandonment, over those admitted", EXACT)
     service_level: float | None = figure("arrivals who start service in time", EXACT, default=None)
-    past_table: float | None = figure(
-        "time past the end of holding_costs, at the station with most", EXACT, default=None
-    )
+    past_table: float | None = figure(PAST_TABLE, EXACT, default=None)
     classes: pd.DataFrame | None = table("Classes (fractions are of each one's own)", default=None)
 
     def _performance(
@@ -83,13 +83,13 @@ def evaluate(
     With very many joint states, identical stations are evaluated by their counts. The system's
     measures stay exact, but `stations` shows each kind's average, and `averaged_stations` says so.
     """
-    system = with_service_level_time(system, service_level_time)
+    system = with_service_level_time(taken_by("evaluate", system), service_level_time)
     with budget.job("evaluate", time_limit, progress):
         return evaluation_of(detailed_long_run(system, as_policy(system, policy)))
 
 
 def evaluation_of(run: LongRun) -> Evaluation:
-    figures = figures_of(run.system, run.tallies, run.averaged)
+    figures = figures_of(run.system, run.tallies, run.averaged, by_class=run.mixes is not None)
     return Evaluation(**figures, service_level_time=run.system.targets.service_level_time)
 
 
@@ -97,21 +97,24 @@ def measures_of(run: LongRun) -> dict[str, Any]:
     return measures.system_measures(run.system, run.tallies)
 
 
-def figures_of(system: System, tallies: Mapping[str, Floats], averaged: Kinds) -> dict[str, Any]:
-    """The measures of the system and of its stations, as the fields of a result."""
+def figures_of(
+    system: System, tallies: Mapping[str, Floats], averaged: Kinds, *, by_class: bool = False
+) -> dict[str, Any]:
+    """The measures of the system and of its stations, as the fields of a result.
+
+    `by_class` says that the policy tells classes apart.
+    """
     names = pd.Index(system.names, name="station")
     return {
         **measures.system_measures(system, tallies),
         "past_table": measures.time_past_table(tallies),
-        "classes": classes_table(system, tallies),
+        "classes": _classes(system, tallies, by_class) if system.classes else None,
         "averaged_stations": sum(map(len, averaged)) or None,
         "stations": pd.DataFrame(measures.station_measures(system, tallies), index=names),
     }
 
 
-def classes_table(system: System, tallies: Mapping[str, Floats]) -> pd.DataFrame | None:
-    """A row for each class, if there are any."""
-    if not system.classes:
-        return None
+def _classes(system: System, tallies: Mapping[str, Floats], by_class: bool) -> pd.DataFrame:
     names = pd.Index(system.class_names, name="class")
-    return pd.DataFrame(measures.class_measures(system, tallies), index=names)
+    frame = pd.DataFrame(measures.class_measures(system, tallies), index=names)
+    return frame.mask(by_class & measures.unknown_measures(system, list(frame)))

@@ -125,8 +125,8 @@ def long_run(system: System, policy: Policy, *, by_station: bool = False) -> Lon
     Where it is much cheaper, identical stations are counted, and so averaged. `by_station`
     forbids that.
     """
-    marginals = policy.known_marginals(system) if _is_plain(system, policy) else None
-    if marginals is None:
+    marginals = policy.known_marginals(system) if _is_blind(system, policy) else None
+    if marginals is None or _is_ever_redirected(system, policy):
         return joint_long_run(system, policy, may_count=not by_station)
     # Such a policy has the same chances in every state. A full station turns its share away.
     chances = policy.probabilities([0] * len(marginals))
@@ -137,9 +137,17 @@ def long_run(system: System, policy: Policy, *, by_station: bool = False) -> Lon
     return run
 
 
-def _is_plain(system: System, policy: Policy) -> bool:
-    """Whether every customer meets the policy's own decisions, whatever their class."""
-    return all(lane.policy is policy and lane.is_plain for lane in policy.lanes(system))
+def _is_blind(system: System, policy: Policy) -> bool:
+    """Whether all classes meet the policy alike, and may join any station."""
+    lane, *others = set(policy.lanes(system))
+    return not others and lane.policy is policy and bool(lane.allowed.all())
+
+
+def _is_ever_redirected(system: System, policy: Policy) -> bool:
+    """For a policy with the same chances in every state: whether it ever has to insist."""
+    lane = policy.lanes(system)[0]
+    options = replace(lane, insists=False).probabilities((0,) * len(system.stations))
+    return lane.insists and any(m is None or system.stations[m].room is not None for m in options)
 
 
 def _require_nobody_discarded(policy: Policy, run: LongRun) -> None:
@@ -176,7 +184,7 @@ def joint_long_run(system: System, policy: Policy, *, may_count: bool = False) -
     The distribution runs over a box, unless it `may_count` identical stations.
     """
     stations, kinds = system.stations, identical_stations(system)
-    may_count = may_count and len(kinds) < len(stations) and _is_plain(system, policy)
+    may_count = may_count and len(kinds) < len(stations) and _is_blind(system, policy)
     if not may_count or len(kinds) > boxes.MOST_AXES:
         boxes.require_box((0,) * len(stations), _BY_STATION)
     guess = policy.likely_caps(_RARE if len(stations) <= 3 else _RARE_AMONG_MANY)
@@ -218,7 +226,8 @@ def space_for(system: System, policy: Policy, kinds: Kinds | None, caps: Caps) -
     twins = None if kinds is None else policy.twins(kinds, Cells.within(kinds, caps).station_caps)
     if twins is not None and len(twins) <= boxes.MOST_AXES:
         counted = CellSpace(Cells.within(twins, caps))
-        if counted.cells.is_worthwhile(caps) and counted.can_hold(policy):
+        is_sound = counted.cells.is_worthwhile(caps) and counted.can_hold(policy)
+        if is_sound and policy.lanes(system)[0].can_count(counted.cells):
             _require_stable_together(system, policy, [*twins, range(len(caps))])
             counted.require_room("Exact evaluation")
             return counted
@@ -282,7 +291,7 @@ def _require_stable_together(
 
 
 def _is_sent_to(group: set[int], system: System, policy: Policy, state: list[int]) -> bool:
-    options = policy.probabilities(state)
+    options = policy.lanes(system)[0].probabilities(tuple(state))
     return all(
         m is not None and m in group and state[m] != system.stations[m].room for m in options
     )

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from lpbandit.errors import SolverError, StoppedEarly
 from lpbandit.model import measures
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
 from lpbandit.queues.arms import arms_of
@@ -17,10 +18,11 @@ from lpbandit.results import sentences
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import EXACT, LOWER, UPPER, Figure, Result, Summary, figure, table
 from lpbandit.solver.caps import checked_caps, first_caps
-from lpbandit.solver.certificate import certify, checked_tolerance
+from lpbandit.solver.certificate import FINEST_TOLERANCE, certify, checked_tolerance
 from lpbandit.solver.choice import EngineChoice
-from lpbandit.solver.evaluation import AVERAGED, Performance, measures_of
+from lpbandit.solver.evaluation import AVERAGED, PAST_TABLE, Performance, evaluation_of, measures_of
 from lpbandit.solver.long_run import long_run
+from lpbandit.solver.no_discards import admitting_optimum
 from lpbandit.solver.stopping import BestSoFar
 from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.spaces.boxes import Caps, count_states
@@ -30,8 +32,8 @@ from lpbandit.support.lazy import pd
 
 # Below this share of the gain, the money at stake sets the accuracy instead.
 _SMALL_STAKE = 0.01
-# What rounding lets a certificate reach, and the least chance that caps are chosen for.
-_FINEST_TOLERANCE, _RAREST = 1e-13, 1e-24
+# The least chance that caps are chosen for.
+_RAREST = 1e-24
 # A sharper solve may take this many times the states of its first box.
 _MOST_SHARPENING = 20
 _T = TypeVar("_T")
@@ -46,7 +48,14 @@ class Optimum(Result, title="Optimum"):
     upper: float = figure("on the optimum, with no truncation", UPPER)
     caps: Caps = figure("the head counts at which the solve was cut off")
     method: str = figure("the engine that solved it")
+    past_table: float | None = figure(PAST_TABLE, EXACT, default=None)
     policy: Policy
+
+    @cached_property
+    def classes(self) -> pd.DataFrame | None:
+        """The measures of each class under `policy`, which are worked out on first use."""
+        system = self.policy.system
+        return evaluation_of(long_run(system, self.policy)).classes if system.classes else None
 
     def _summary(self) -> Summary:
         system = self.policy.system
@@ -136,13 +145,16 @@ def optimize(
     `deterministic` asks for a policy that meets them without drawing lots, and may earn less.
     `caps` fixes the truncation, which is otherwise chosen for you; the bounds still hold, but
     may be further apart. After `time_limit` seconds, `TimeLimitError` carries the bounds so far
-    and a policy that earns the lower one.
+    and a policy that earns the lower one. Where a discard penalty is infinite, the tolerance is
+    a fraction of |R^opt|.
     """
-    system = as_system(system).with_targets(targets)
+    system = taken_by("optimize", system).with_targets(targets)
     tolerance, fixed = checked_tolerance(tolerance), checked_caps(system.stations, caps)
     so_far = BestSoFar(system)
     try:
         with budget.job("optimize", time_limit, progress) as job:
+            if system.forbids_discards and not system.targets:
+                return _without_discards(system, method, tolerance, fixed, job)
             if not system.targets:
                 job.follow(system.discard_cost_rate, tolerance, so_far.hear)
                 return _without_targets(system, method, tolerance, fixed)
@@ -171,16 +183,36 @@ def _without_targets(system: System, method: str, tolerance: float, caps: Caps |
         found = _sharpened(system, engines, tolerance, found, caps)
     policy = table_policy(system, found.decisions, "optimal")
     reward_rate = found.solution.gain.shifted(-offset)
-    if is_mostly_penalty:
-        # The gain less λD has lost most of its digits.
-        reward_rate = Figure(long_run(system, policy).reward_rate, EXACT)
+    past_table = None
+    # Where it is mostly penalty, the gain less λD has lost most of its digits.
+    if is_mostly_penalty or system.has_cost_tables:
+        run = long_run(system, policy)
+        reward_rate = Figure(run.reward_rate, EXACT)
+        past_table = measures.time_past_table(run.tallies)
     return Optimum(
         reward_rate=reward_rate,
         lower=found.solution.lower - offset,
         upper=found.upper - offset,
         caps=found.caps,
         method=engines.used,
+        past_table=past_table,
         policy=policy,
+    )
+
+
+def _without_discards(
+    system: System, method: str, tolerance: float, caps: Caps | None, job: budget.Job
+) -> Optimum:
+    engines = EngineChoice(method)
+    found = admitting_optimum(system, engines, tolerance, caps, job)
+    return Optimum(
+        reward_rate=found.run.reward_rate,
+        lower=found.run.reward_rate,
+        upper=found.upper,
+        caps=found.caps,
+        method=engines.used,
+        past_table=measures.time_past_table(found.run.tallies),
+        policy=found.policy,
     )
 
 
@@ -200,7 +232,7 @@ def _sharpened(
     arms, stake = arms_of(system), money_at_stake(system, found.upper - system.discard_cost_rate)
     wanted = tolerance * stake / found.upper
     first = caps or tuple(map(max, found.caps, first_caps(arms, max(wanted, _RAREST))))
-    finer = max(wanted, _FINEST_TOLERANCE)
+    finer = max(wanted, FINEST_TOLERANCE)
     while finer < tolerance:
         solve = partial(certify, arms, engines, finer, first, grow=caps is None)
         sharper = budget.attempt(solve, states=_MOST_SHARPENING * count_states(first))

@@ -260,7 +260,7 @@ class CellSpace(Space):
         return policy.twins(self.cells.members, self.caps) == self.cells.members
 
     def laid_out(self, policy: Policy, system: System | None = None) -> CellRouting:
-        return policy.routing_by_counts(self.cells)
+        return (policy if system is None else policy.lanes(system)[0]).routing_by_counts(self.cells)
 
     def joining(self, kind: int, head_counts: Any) -> Any:
         return self.cells.first_slots[kind] + head_counts

@@ -159,6 +159,16 @@ class Routing(Choices):
     by_class: bool = False
 
     @classmethod
+    def by_priority(cls, ranks: Sequence[Integers]) -> Routing:
+        """Join the highest of the stations' `ranks`, by head count, unless that is 0."""
+        owners = np.full(sum(map(len, ranks)) + 1, DISCARD, dtype=np.int8)
+        best = np.zeros([1] * len(ranks), dtype=np.int32)
+        for m, own in enumerate(ranks):
+            owners[own[own > 0]] = m
+            best = np.maximum(best, along(own, m, len(ranks)))
+        return cls(owners[best])
+
+    @classmethod
     def stacked(cls, parts: Sequence[Routing]) -> Routing:
         """From the decisions for each class."""
         size, stations = parts[0].actions.size, parts[0].actions.ndim

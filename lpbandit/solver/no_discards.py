@@ -1,0 +1,75 @@
+"""The certified optimum where some customers may never be turned away.
+
+The upper end is the certificate at a finite stand-in for the infinite penalty. The lower end is
+what that certificate's policy earns once it admits those customers everywhere, even past its caps.
+If the ends are too far apart, discarding was too cheap, and the stand-in grows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from lpbandit.errors import SolverError, require_at_most
+from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.table import table_policy
+from lpbandit.queues.arms import arms_of
+from lpbandit.solver.certificate import FINEST_TOLERANCE, certify
+from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.long_run import LongRun, long_run
+from lpbandit.solver.relaxed import relaxed_gain
+from lpbandit.spaces.boxes import Caps
+from lpbandit.support import budget
+
+_MOST_ROUNDS, _GROWTH = 6, 4
+# The certificate at the stand-in may use this share of the tolerance.
+_CERTIFIED_SHARE = 0.5
+# An optimum below this share of the rewards is only found to the accuracy of one that large.
+_NEAR_ZERO = 1e-2
+# An evaluation leaves out about this share of the arrivals at most, each worth up to a stand-in.
+_LEFT_OUT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Admitting:
+    """`policy` has the long `run`. No policy that admits whom it must earns more than `upper`."""
+
+    policy: Policy
+    run: LongRun
+    upper: float
+    caps: Caps
+
+
+def admitting_optimum(
+    system: System, engines: EngineChoice, tolerance: float, caps: Caps | None, job: budget.Job
+) -> Admitting:
+    """Unless `caps` are given, the two ends are within `tolerance` × |the optimum|."""
+    rewards = float(system.streams.rates @ system.streams.money["reward"].max(axis=1))
+    working, start = system, caps
+    likely = relaxed_gain(arms_of(system)) - system.discard_cost_rate
+    for _ in range(_MOST_ROUNDS):
+        arms, offset = arms_of(working), working.discard_cost_rate
+        size = max(abs(likely), _NEAR_ZERO * rewards)
+        size = size if size > _LEFT_OUT * offset else _NEAR_ZERO * offset
+        finer = max(
+            _CERTIFIED_SHARE * tolerance * size / (abs(likely + offset) or 1), FINEST_TOLERANCE
+        )
+        found = certify(arms, engines, min(finer, tolerance), start, grow=caps is None)
+        policy = table_policy(system, found.decisions, "optimal")
+        run, upper = long_run(system, policy), found.upper - offset
+        likely = run.reward_rate
+        require_at_most(
+            "a policy that admits all, and its bound", likely, upper, _LEFT_OUT * offset
+        )
+        job.record(likely, upper, policy if likely > job.lower else None)
+        size = max(abs(likely), _NEAR_ZERO * rewards) or offset
+        if caps is not None or upper - likely <= tolerance * size:
+            return Admitting(policy, run, max(upper, likely), found.caps)
+        if found.solution.lower - offset - likely > (upper - likely) / 4:
+            working = working.with_stand_ins_times(_GROWTH)
+        start = found.caps
+    raise SolverError(
+        "With nobody turned away, the optimum could be certified only to within "
+        f"{upper - likely:.3g}.",
+        "Use a larger tolerance. If the stations can barely keep up, add servers.",
+    )
