@@ -97,11 +97,16 @@ class Result(Traced):
         """Sentences to print at the end: by default its `notes`, if it has that field."""
         return getattr(self, "notes", ())
 
+    def _label(self, meaning: str) -> str:
+        """A figure's usual meaning, reworded where the model makes it untrue."""
+        return meaning
+
     def _rows(self) -> list[tuple[str, Any, str, str]]:
+        described = ((f.name, f.metadata) for f in fields(self) if "meaning" in f.metadata)
         return [
-            (f.name, value, self._kinds.get(f.name, f.metadata["kind"]), f.metadata["meaning"])
-            for f in fields(self)
-            if "meaning" in f.metadata and (value := getattr(self, f.name)) is not None
+            (name, value, self._kinds.get(name, usual["kind"]), self._label(usual["meaning"]))
+            for name, usual in described
+            if (value := getattr(self, name)) is not None
         ]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
@@ -151,7 +156,7 @@ class Result(Traced):
         """The runs of letters beyond ASCII in the user's names, to keep if the console has them."""
         system, units = self._origin.system, self._units
         words = [units.time_unit, units.money_unit, *self._origin.options.values()]
-        words += [] if system is None else system.names
+        words += [] if system is None else [*system.names, *getattr(system, "class_names", ())]
         words.append(getattr(getattr(self, "policy", None), "name", None))
         text = " ".join(word for word in words if isinstance(word, str))
         return set(re.findall(r"[^\x00-\x7f]+", text))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
+from lpbandit.policies.lanes import Lane
 from lpbandit.results.wording import counted, listed, share
 
 # A policy is described by following it from empty, for at most this many arrivals times stations.
@@ -15,18 +17,22 @@ _MOST_NAMED = 5
 # A smaller share of the arrivals, in one state or in the long run, is not worth advice.
 _REAL_SHARE = 0.01
 INDEX_RULE = "send each arrival to the station with the highest index, if any is positive"
+PRICED_RULE = "send each arrival to the station with its class's highest score, if any is positive"
 SHARED_RULE = "one first-come queue, which the fastest free server answers"
 _RULES = {
     "index": INDEX_RULE,
     "improved_split": "a random split, improved by a look at the queues",
     "individually_optimal": "each arrival goes where they alone expect most",
     "pooled": "route by a priority, under a limit on the total present",
+    "priced": PRICED_RULE,
     "quickest answer": "the cheapest, then fastest, free server, or else the shortest wait",
     "shortest_expected_delay": "join the station with the shortest expected delay",
     "shortest_queue": "join the shortest queue",
     "static_split": "split arrivals at random, in fixed shares",
     "shared_queue": SHARED_RULE,
 }
+# The ends of those rules that turn arrivals away.
+_REFUSALS = (", if any is positive", ", under a limit on the total present")
 RANK_THE_POLICIES = "To see what a better policy would earn, rank the policies."
 SHARES_OF_THE_QUEUE = (
     "Those who wait are counted at each station in proportion to the rate at which it frees places "
@@ -34,11 +40,21 @@ SHARES_OF_THE_QUEUE = (
 )
 
 
-def policy_named(name: object, role: str = "policy") -> str:
+def policy_named(name: object, role: str = "policy", system: System | None = None) -> str:
     """A policy that was given as an argument, from the way that provenance records it."""
     if not isinstance(name, str):
         return f"the {role} given"
-    return f"the {role} {name!r}" + (f" ({_RULES[name]})" if name in _RULES else "")
+    return f"the {role} {name!r}" + (f" ({rule_of(name, system)})" if name in _RULES else "")
+
+
+def rule_of(name: str, system: System | None = None) -> str:
+    """What a named policy does, in a system where it may have to admit some or all arrivals."""
+    rule = _RULES[name]
+    if system is None or not system.forbids_discards or not rule.endswith(_REFUSALS):
+        return rule
+    if system.streams.must_admit.all():
+        return rule.rpartition(", ")[0]
+    return f"{rule}, but admit all who must be"
 
 
 def what_to_do(policy: Policy, shares: Iterable[float] = (), randomised_states: int = 0) -> str:
@@ -46,11 +62,23 @@ def what_to_do(policy: Policy, shares: Iterable[float] = (), randomised_states: 
 
     `shares` are the stations' long-run shares of the arrivals, if they are known.
     """
-    if not policy.system.arrival_rate:
+    system = policy.system
+    if not system.arrival_rate:
         return "Nothing: nobody arrives."
-    burst = _Burst.under(policy)
-    if burst.first_uses:
-        sentences = [_order_of_use(burst, shares), _turning_away(burst)]
+    users: dict[Lane, list[str]] = defaultdict(list)
+    streams = system.streams
+    for name, rate, lane in zip(streams.names, streams.rates, policy.lanes(system), strict=True):
+        if rate:
+            users[lane].append(name)
+    bursts = [_Burst.under(system, lane) for lane in list(users)[:_MOST_NAMED]]
+    others = _also_used(system, bursts, shares)
+    if len(users) > 1:
+        sentences = _by_class(bursts, list(users.values()))
+        sentences += [f"Some arrivals also join {others}."] if others else []
+    elif (burst := bursts[0]).first_uses:
+        sentences = [f"As the system fills from empty, {_order_of_use(burst)}."]
+        sentences += [f"In other states, also use {others}."] if others else []
+        sentences.append(_turning_away(burst))
     else:
         sentences = ["Turn arrivals away, even when the system is empty."]
     if randomised_states:
@@ -59,7 +87,7 @@ def what_to_do(policy: Policy, shares: Iterable[float] = (), randomised_states: 
             "policy that does not."
         )
     sentences.append("`lpbandit solve` with --table or --plot gives this policy in full.")
-    if not policy.system.targets:  # The simple rule would ignore them.
+    if not system.targets:  # The simple rule would ignore them.
         sentences.append("`lpbandit rule` (lb.simple_rule) gives a simpler one in ten lines.")
     return " ".join(sentences)
 
@@ -72,20 +100,22 @@ class _Burst:
     `first_lottery` the total and the chance when some arrivals, but not all, are first turned away.
     """
 
-    policy: Policy
+    system: System
+    lane: Lane
     counts: list[int]
     first_uses: dict[int, int]
     first_lottery: tuple[int, float] | None = None
     is_refused: bool = False
 
     @classmethod
-    def under(cls, policy: Policy) -> _Burst:
-        stations = policy.system.stations
-        burst = cls(policy, [0] * len(stations), {})
+    def under(cls, system: System, lane: Lane) -> _Burst:
+        stations = system.stations
+        burst = cls(system, lane, [0] * len(stations), {})
+        usable = sum(may and s.room != 0 for may, s in zip(lane.allowed, stations, strict=True))
         for total in range(max(_MOST_FOLLOWED // (len(stations) + 3), _MOST_NAMED)):
             chances = {
                 m: chance
-                for m, chance in policy.probabilities(burst.counts).items()
+                for m, chance in lane.probabilities(tuple(burst.counts)).items()
                 if m is not None and burst.counts[m] != stations[m].room
             }
             admitted = sum(chances.values())
@@ -100,38 +130,64 @@ class _Burst:
                 if m == likeliest or chance >= _REAL_SHARE:
                     burst.first_uses.setdefault(m, total)
             burst.counts[likeliest] += 1
+            if lane.insists and len(burst.first_uses) == usable:
+                break
         return burst
 
 
-def _order_of_use(burst: _Burst, shares: Iterable[float]) -> str:
-    # The copies of one entry are named together.
-    entries = [
+def _by_class(bursts: Sequence[_Burst], users: Sequence[Sequence[str]]) -> list[str]:
+    """`users` has the names of the classes in each lane, and `bursts` follow the first few."""
+    sentences = ["Each class is described as if it alone filled the empty system."]
+    for burst, names in zip(bursts, users, strict=False):
+        who = f"For {listed(names, _MOST_NAMED)},"
+        if burst.first_uses:
+            sentences += [f"{who} {_order_of_use(burst)}.", _turning_away(burst)]
+        else:
+            sentences.append(f"{who} turn arrivals away, even when the system is empty.")
+    if rest := [name for names in users[len(bursts) :] for name in names]:
+        sentences.append(f"That leaves out {listed(rest, _MOST_NAMED)}.")
+    return sentences
+
+
+def _entries(system: System) -> list[str]:
+    """Each station's name in advice. The copies of one entry are named together."""
+    return [
         str(entry.name) if entry.count == 1 else f"the {entry.name} stations"
-        for entry in burst.policy.system.declared
+        for entry in system.declared
         for _ in range(entry.count)
     ]
-    starts: dict[str, int] = {}
+
+
+def _order_of_use(burst: _Burst) -> str:
+    entries, starts = _entries(burst.system), dict[str, int]()
     for m, total in burst.first_uses.items():
         starts.setdefault(entries[m], total)
     first = [entry for entry, total in starts.items() if not total]
     later = [f"{entry} (from {total:,} present)" for entry, total in starts.items() if total]
-    text = f"As the system fills from empty, use {listed(first, _MOST_NAMED)}"
-    text += f" first, then also {listed(later, _MOST_NAMED)}." if later else "."
-    long_run: dict[str, float] = defaultdict(float)
+    text = f"use {listed(first, _MOST_NAMED)}"
+    return f"{text} first, then also {listed(later, _MOST_NAMED)}" if later else text
+
+
+def _also_used(system: System, bursts: Sequence[_Burst], shares: Iterable[float]) -> str:
+    """The stations that have a real share in the long run, though no burst reached them."""
+    entries, long_run = _entries(system), defaultdict[str, float](float)
     for entry, part in zip(entries, shares, strict=False):
         long_run[entry] += part
-    others = [e for e, part in long_run.items() if part >= _REAL_SHARE and e not in starts]
-    return f"{text} In other states, also use {listed(others, _MOST_NAMED)}." if others else text
+    reached = {entries[m] for burst in bursts for m in burst.first_uses}
+    others = [e for e, part in long_run.items() if part >= _REAL_SHARE and e not in reached]
+    return listed(others, _MOST_NAMED)
 
 
 def _turning_away(burst: _Burst) -> str:
-    system, counts = burst.policy.system, burst.counts
+    system, counts = burst.system, burst.counts
+    if burst.lane.insists:
+        return "Turn none away."
     text, present = "", f"{counted(sum(counts), 'customer')} present"
     if burst.first_lottery is not None:
         total, chance = burst.first_lottery
         text = f"With {total:,} present, turn {share(chance)} of arrivals away by lot. "
     # A cap is where the solve was cut off, so a refusal there is no advice.
-    caps = getattr(burst.policy, "caps", None) or [None] * len(counts)
+    caps = getattr(burst.lane.policy, "caps", None) or [None] * len(counts)
     used = [m for m in burst.first_uses if counts[m]]
     is_cut_off = any(counts[m] == caps[m] != system.stations[m].room for m in used)
     if is_cut_off or not burst.is_refused:
