@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit.model.system import System, as_system, caps_for
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System, caps_for
 from lpbandit.policies.base import Policy
 from lpbandit.policies.overflow import OverflowPolicy
 from lpbandit.policies.pooling import pooled
@@ -58,10 +59,13 @@ def pooled_bound(
     Each station is exact up to its cap, and the customers beyond the caps form one pool in which
     they may be rearranged at will. `caps` is one number for all stations or one for each. At 0 the
     bound takes moments, and as the caps grow it falls to the optimum. Targets are ignored.
+    Unlike classes take only caps of 0.
     """
-    system = as_system(system)
+    system = taken_by("pooled_bound", system)
     listed = caps_for(system.stations, caps, least=0)
     notes = [IGNORES_TARGETS] if system.targets else []
+    if any(listed):
+        system = taken_by("pooled_bound(caps > 0)", system)
     policy: Policy
     with budget.job("pooled_bound", time_limit, progress):
         arms = arms_of(system)

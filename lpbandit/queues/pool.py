@@ -3,11 +3,11 @@
 Let the relative values depend on the total head count N alone, with slopes p_N = f(N) − f(N − 1).
 Over all states of total N, the residual is then at most
 
-    (the sum of the N largest steps Δr − p_N·Δd of any stations) + λ·max(0, p_{N+1}),
+    (the sum of the N largest steps Δr − p_N·Δd of any stations) + Σ λ_k·max(0, p_{N+1} + e_k),
 
-as if customers could be rearranged at will. The best slopes solve a birth–death decision process.
-Any slopes give a true bound, so it is computed from them and owes nothing to their accuracy. See
-docs/pooling.md for the proof.
+as if customers could be rearranged at will. The excess e_k is 0 for one stream; for classes, see
+`evening`. The best slopes solve a birth–death decision process. Any slopes give a true bound, so it
+is computed from them and owes nothing to their accuracy. See docs/pooling.md for the proof.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ import numpy as np
 from lpbandit.errors import SolverError, TooLargeError
 from lpbandit.queues import birth_death
 from lpbandit.queues.arms import Arm
+from lpbandit.queues.evening import evened, fluid_excesses
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats
 
@@ -114,12 +115,29 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False)
+class _Arrivals:
+    """Each class's rate, and its excess, which is 0 for the best of those that come."""
+
+    rates: Floats
+    excesses: Floats
+
+    def admitting(self, worths: Floats) -> Floats:
+        """What the arrivals earn a unit of time, for each of these worths of a place."""
+        return self.rates @ np.maximum(worths + self.excesses[:, None], 0)
+
+    def rate_at(self, worth: float) -> float:
+        """The rate of the best class, and of any others that it pays to admit."""
+        return float(self.rates[self.excesses >= min(-worth, 0.0)].sum())
+
+
+@dataclass(frozen=True, eq=False)
 class Pool:
     """No policy gains more than `bound`.
 
     The arrays run over the totals N = 0, 1, .... `worths[N]` is f(N + 1) − f(N), and the last one
     holds for all larger totals. `rewards` and `departures` are the rates of the rearranged
-    customers, and `times` is the pool's stationary distribution.
+    customers, and `times` is the pool's stationary distribution. Admitting class k is worth
+    `worths[N] + excesses[k]`, and `rewards` are those of `evened(arms, excesses)`.
     """
 
     bound: float
@@ -127,6 +145,13 @@ class Pool:
     rewards: Floats
     departures: Floats
     times: Floats
+    excesses: Floats
+
+    @property
+    def limits(self) -> tuple[int | None, ...]:
+        """For each class, the first total at which the pool refuses it, if there is one."""
+        refuses = self.worths + self.excesses[:, None] <= 0
+        return tuple(int(row.argmax()) if row.any() else None for row in refuses)
 
     def values(self, up_to: int) -> Floats:
         """f(N) for N = 0 to `up_to`."""
@@ -141,22 +166,24 @@ def affordable_pool(arms: Sequence[Arm], most_totals: float = math.inf) -> Pool 
 
 def solve_pool(arms: Sequence[Arm]) -> Pool:
     """The pooled bound at caps 0, and the pool's own best policy."""
-    steps, arrival_rate = Steps.of_stations(arms), arms[0].arrival_rate
-    if arrival_rate == 0 or not (steps.rewards > 0).any():
-        return Pool(0.0, np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1))
-    servers, fluid = sum(arm.station.tail_start for arm in arms), _fluid_bound(steps, arrival_rate)
+    excesses = fluid_excesses(arms)
+    steps = Steps.of_stations(evened(arms, excesses))
+    arrivals = _Arrivals(arms[0].arrival_rate * arms[0].shares, excesses)
+    if not arrivals.rates.any() or not (steps.rewards > 0).any():
+        return Pool(0.0, np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1), excesses)
+    servers, fluid = sum(arm.station.tail_start for arm in arms), _fluid_bound(steps, arrivals)
     is_free = (steps.rewards == 0) & (steps.departures == 0)
     places = _FREE_PLACES + _FREE_SPREADS * math.isqrt(servers)
     if (steps.counts[is_free] <= places).all():
-        pool = _solve_steps(steps, arrival_rate, servers, _ACCEPTABLE)
+        pool = _solve_steps(steps, arrivals, servers, _ACCEPTABLE)
         return replace(pool, bound=min(pool.bound, fluid))
     # Where waiting is free the pool never runs dry, so it earns what a fluid would. Its slopes are
     # then of no use to a policy, which gets the best found for a long but limited queue.
     limited = replace(steps, counts=np.where(is_free, places, steps.counts))
-    return replace(_solve_steps(limited, arrival_rate, servers, math.inf), bound=fluid)
+    return replace(_solve_steps(limited, arrivals, servers, math.inf), bound=fluid)
 
 
-def _solve_steps(steps: Steps, arrival_rate: float, servers: int, acceptable: float) -> Pool:
+def _solve_steps(steps: Steps, arrivals: _Arrivals, servers: int, acceptable: float) -> Pool:
     """List ever more totals, until further ones could not tighten the bound."""
     room, worths, length = float(steps.counts.sum()), np.zeros(1), _FIRST_LENGTH
     longest = min(room, servers + _LONGEST_QUEUE)
@@ -170,31 +197,34 @@ def _solve_steps(steps: Steps, arrival_rate: float, servers: int, acceptable: fl
             )
         budget.require_states(length, _BYTES_PER_TOTAL, "The pooled bound")
         start = worths.take(np.arange(length), mode="clip")
-        pool = _solve_up_to(steps, arrival_rate, start, acceptable, is_full=length == room)
+        pool = _solve_up_to(steps, arrivals, start, acceptable, is_full=length == room)
         if length == longest or pool.times[3 * length // 4 :].sum() < _NEGLIGIBLE_TIME:
             return pool
         worths, length = pool.worths, 2 * length
 
 
-def _fluid_bound(steps: Steps, arrival_rate: float) -> float:
+def _fluid_bound(steps: Steps, arrivals: _Arrivals) -> float:
     """The bound from one slope for all totals."""
     moving = steps.departures > 0
     ratios = steps.rewards[moving] / steps.departures[moving]
     order = np.argsort(-ratios)
     # Serve the most rewarding first. The slope is what the last arrival so served is worth.
-    is_spare = np.cumsum((steps.counts[moving] * steps.departures[moving])[order]) >= arrival_rate
-    slope = max(ratios[order][is_spare].max(initial=0.0), steps.least_slope)
-    return _largest_residual(steps, arrival_rate, np.array([slope]))
+    served, bounds = np.cumsum((steps.counts[moving] * steps.departures[moving])[order]), []
+    for lowest in np.unique(-arrivals.excesses[arrivals.rates > 0]):
+        is_spare = served >= arrivals.rate_at(lowest)
+        slope = max(ratios[order][is_spare].max(initial=lowest), steps.least_slope)
+        bounds.append(_largest_residual(steps, arrivals, np.array([slope])))
+    return min(bounds)
 
 
 def _solve_up_to(
-    steps: Steps, arrival_rate: float, slopes: Floats, acceptable: float, *, is_full: bool
+    steps: Steps, arrivals: _Arrivals, slopes: Floats, acceptable: float, *, is_full: bool
 ) -> Pool:
     """Policy iteration over the totals 0 to `len(slopes)`, where `slopes[N − 1]` is p_N.
 
     Raises unless the residuals come within the share `acceptable` of the gain.
     """
-    totals = np.arange(1.0, len(slopes) + 1)
+    totals, excesses = np.arange(1.0, len(slopes) + 1), arrivals.excesses[:, None]
     moving = steps.departures > 0
     # At a steeper slope the largest steps would serve nobody, and the chain would never drain.
     steepest = float((steps.rewards[moving] / steps.departures[moving]).max())
@@ -204,30 +234,31 @@ def _solve_up_to(
         rates = steps.largest(totals, np.minimum(slopes, steepest))
         rewards, departures = (np.append(0.0, column) for column in rates)
         # Past the last total the slope stays as it is, for as long as the pool drains there.
-        goes_on = goes_on and departures[-1] > arrival_rate
+        goes_on = goes_on and departures[-1] > arrivals.rate_at(slopes[-1])
         worths = np.append(slopes, slopes[-1] * goes_on)
-        admits = worths > 0 if round_number else np.append(slopes >= 0, goes_on)
-        residuals = rewards - np.append(0.0, slopes) * departures + arrival_rate * worths * admits
+        admits = worths + excesses > 0 if round_number else worths + excesses >= 0
+        admits[:, -1] &= goes_on
+        joining, booked = arrivals.rates @ admits, arrivals.rates @ (excesses * admits)
+        residuals = rewards - np.append(0.0, slopes) * departures + joining * worths + booked
         if round_number:
             scale = max(abs(gain), _LEAST_STAKE * float(steps.rewards.max()))
             earlier_width, width = width, min(width, (residuals.max() - gain) / scale)
             if width < earlier_width:
-                best = slopes, rewards, departures, admits
+                best = slopes, rewards, departures, joining
             if width <= _CONVERGED or earlier_width / 2 < width <= _ACCEPTABLE:
                 break
-        gain, slopes, _ = birth_death.evaluate(
-            np.where(admits, arrival_rate, 0.0), departures, rewards
-        )
+        gain, slopes, _ = birth_death.evaluate(joining, departures, rewards + booked)
     if best is None or width > acceptable:
         raise SolverError("The pooled bound did not converge.", "Use REL, from relax, instead.")
-    slopes, rewards, departures, admits = best
+    slopes, rewards, departures, joining = best
     beyond = 0.0 if is_full else max(slopes[-1], steps.least_slope)
     worths = np.append(slopes, beyond)
-    times = birth_death.evaluate(np.where(admits, arrival_rate, 0.0), departures, rewards)[2]
-    return Pool(_largest_residual(steps, arrival_rate, worths), worths, rewards, departures, times)
+    times = birth_death.evaluate(joining, departures, rewards)[2]
+    bound = _largest_residual(steps, arrivals, worths)
+    return Pool(bound, worths, rewards, departures, times, arrivals.excesses)
 
 
-def _largest_residual(steps: Steps, arrival_rate: float, worths: Floats) -> float:
+def _largest_residual(steps: Steps, arrivals: _Arrivals, worths: Floats) -> float:
     """Over all totals, however large, with a margin for rounding. The last worth continues."""
     last = len(worths) - 1
     totals, slopes = np.arange(1.0, last + 1), worths[:-1]
@@ -236,8 +267,9 @@ def _largest_residual(steps: Steps, arrival_rate: float, worths: Floats) -> floa
         paying = steps.counts[steps.rewards > worths[-1] * steps.departures].sum()
         totals, slopes = np.append(totals, max(last + 1, paying)), worths
     rewards, departures = steps.largest(totals, slopes)
-    admitting = arrival_rate * np.maximum(worths.take(np.arange(len(totals) + 1), mode="clip"), 0)
+    admitting = arrivals.admitting(worths.take(np.arange(len(totals) + 1), mode="clip"))
     residuals = np.append(0.0, rewards - slopes * departures) + admitting
     sizes = np.append(0.0, np.abs(rewards) + np.abs(slopes) * departures) + admitting
+    sizes += arrivals.rates @ np.abs(arrivals.excesses)
     margins = (len(steps.counts) + 8) * EPSILON * (sizes + np.abs(rewards).max())
     return float((residuals + margins).max())
