@@ -41,6 +41,17 @@ def rates(station, n):
     return busy * exact(station["service_rate"]), exposed * patience
 
 
+def holding_cost(station, n):
+    """What n customers cost a unit of time. A table goes on by its last step."""
+    table = station.get("holding_costs")
+    if table is None:
+        return n * exact(station.get("holding_cost", 0))
+    if n <= len(table):
+        return exact(table[n - 1]) if n else 0
+    last, before = holding_cost(station, len(table)), holding_cost(station, len(table) - 1)
+    return last + (n - len(table)) * (last - before)
+
+
 def gain_rate(model, station, n):
     """What n customers earn a unit of time, counting the discard penalty that each one saves."""
     served, abandoned = rates(station, n)
@@ -48,7 +59,7 @@ def gain_rate(model, station, n):
     return (
         served * (exact(station["reward"]) + saved)
         + abandoned * (saved - exact(station.get("abandonment_penalty", 0)))
-        - n * exact(station.get("holding_cost", 0))
+        - holding_cost(station, n)
     )
 
 
