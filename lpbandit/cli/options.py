@@ -11,9 +11,11 @@ from typing import Any
 import click
 
 import lpbandit
+from lpbandit.cli.changes import changes_of
 from lpbandit.cli.output import Output
 from lpbandit.errors import Error, ModelError
 from lpbandit.io.writing import require_writable
+from lpbandit.model.changes import SETTINGS
 from lpbandit.model.station import STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.support import budget, checks
@@ -146,18 +148,23 @@ def model_argument(command: Command) -> Command:
 
     @click.argument("model")
     @click.option("--arrival-rate", type=float, help="Supply or override the model's.")
-    @click.option("--discard-penalty", type=float, help="Supply or override the model's.")
+    @click.option("--discard-penalty", type=float, help="Likewise. With inf, all are admitted.")
+    @click.option(
+        "--set",
+        "changes",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Change the model, as in fast.servers=2, gold.arrival_rate=1 or holding_costs=1,4,9.",
+    )
     @click.option("--sheet", help="The workbook's sheet that holds the stations.")
     @click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark.")
     @functools.wraps(command)
     def reading(model: str, targets: Iterable[str] = (), **options: Any) -> None:
-        from lpbandit.io.models import read_or_example
-
-        own = ("arrival_rate", "discard_penalty", "sheet", "decimal")
+        own = ("changes", *SETTINGS, "sheet", "decimal")
         limit = options.get("time_limit")
         seconds = math.inf if limit is None else checks.number("time_limit", limit)
         with budget.part(seconds, quiet=options.get("progress") is False):
-            system = read_or_example(model, **{key: options.pop(key) for key in own})
+            system = _read(model, **{key: options.pop(key) for key in own})
             try:
                 command(system=with_targets(system, targets), **options)
             except ModelError as error:
@@ -167,6 +174,20 @@ def model_argument(command: Command) -> Command:
                 raise
 
     return reading
+
+
+def _read(model: str, changes: Iterable[str], **options: Any) -> System:
+    from lpbandit.io.models import read_or_example
+
+    wanted = changes_of(changes)
+    # These go to the reader, since a table may lack them.
+    for key in wanted.keys() & SETTINGS:
+        if options[key] is not None:
+            raise ModelError(f"{key} is given by --set and by its own option.", "Keep one.")
+        options[key] = wanted.pop(key)
+    system = read_or_example(model, **options)
+    with checks.located("--set"):
+        return system.with_changes(wanted) if wanted else system
 
 
 def with_targets(system: System, given: Iterable[str]) -> System:

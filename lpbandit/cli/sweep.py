@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
 import lpbandit
 from lpbandit.cli import options
+from lpbandit.cli.changes import grid_of
 from lpbandit.cli.output import Output, require_distinct
 from lpbandit.errors import Error, ModelError
 from lpbandit.io.writing import write_csv
+from lpbandit.model.customers import written_penalty
 from lpbandit.results import sentences
 from lpbandit.results.result import summary_text
 from lpbandit.support import budget, checks
@@ -28,7 +29,7 @@ _FUNCTIONS = {
     "simulate": ("simulate", "Simulation (estimates)"),
 }
 _MOST_NAMED = 3
-_DETAILS = ("caps.", "intervals.", "kinds.")
+_DETAILS = ("caps.", "intervals.", "kinds.", "classes.")
 
 
 @options.command
@@ -98,7 +99,7 @@ def sweep(
     frame = lpbandit.sweep(
         call,
         system,
-        grid or _grid(vary),
+        grid or grid_of(vary),
         jobs=jobs,
         client=scheduler,
         checkpoint=checkpoint,
@@ -106,9 +107,12 @@ def sweep(
         **settings,
     )
     if out.as_json:
-        out.show_table("rows", frame, "", varied=frame.attrs["varied"])
+        # JSON's null would say that the scenario keeps the model's own penalty.
+        penalties = frame.filter(regex=r"(^|\.)discard_penalty$").map(written_penalty)
+        out.show_table("rows", frame.assign(**penalties), "", varied=frame.attrs["varied"])
     else:
         _show_brief(out, frame, _FUNCTIONS[function][1])
+        _show_classes(out, frame, system.class_names)
     if output is not None:
         write_csv(frame, output)
     failures = frame["error"].dropna()
@@ -117,29 +121,6 @@ def sweep(
     if len(failures):
         click.echo(f"{len(failures)} of {len(frame)} points failed; see `error`.", err=True)
     out.draw("sweep", frame, system=system)
-
-
-def _grid(vary: Iterable[str]) -> dict[str, list[Any]]:
-    grid: dict[str, list[Any]] = {}
-    for text in vary:
-        key, _, values = (part.strip() for part in text.rpartition("="))
-        if not key or not all(value.strip() for value in values.split(",")):
-            raise ModelError(f"--vary {text} lacks a key or a value.", "Write arrival_rate=1,2,3.")
-        if key in grid:
-            raise ModelError(f"--vary {key} is given twice.", "List all its values at once.")
-        grid[key] = [_value(key, value.strip()) for value in values.split(",")]
-    return grid
-
-
-def _value(key: str, text: str) -> Any:
-    if key.endswith("abandons"):
-        return text
-    if key.endswith("capacity") and text.lower() == "none":
-        return None
-    for kind in (int, float):
-        with contextlib.suppress(ValueError):
-            return kind(text)
-    raise ModelError(f"--vary {key}: {text!r} is not a number.", "Write a list such as 0.5,1,2.")
 
 
 def _call(
@@ -191,6 +172,19 @@ def _show_brief(out: Output, frame: Any, title: str) -> None:
             figures.setdefault(found[0], []).append(name.removeprefix("kinds."))
     for kind, names in figures.items():
         out.echo(f"{kind}: {', '.join(names)}")
+
+
+def _show_classes(out: Output, frame: Any, names: Sequence[str]) -> None:
+    """A table for each class, if the function measured them."""
+    for name in names:
+        own = {
+            key: key.rpartition(".")[2]
+            for key in frame
+            if key.rpartition(".")[0] == f"classes.{name}"
+        }
+        if own:
+            shown = frame[[*frame.attrs["varied"], *own]].rename(columns=own)
+            out.show_table("rows", shown.dropna(axis="columns", how="all"), f"\nClass {name}")
 
 
 @options.command

@@ -5,7 +5,7 @@ Each is found in the same way, as the choice that reveals the most known column 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
@@ -75,10 +75,15 @@ def find_sheet(found: list[Sheet], vocabulary: Vocabulary) -> Sheet:
     return tables[0]
 
 
-def sheet_in(data: bytes, vocabulary: Vocabulary, title: str | None) -> Sheet:
+def sheet_in(
+    data: bytes,
+    vocabulary: Vocabulary,
+    title: str | None,
+    check_title: Callable[[str], None] | None = None,
+) -> Sheet:
     """The sheet with the table, in the bytes of a workbook or of delimited text."""
     if workbooks.is_workbook(data):
-        return find_sheet(workbooks.read_sheets(data, title), vocabulary)
+        return find_sheet(workbooks.read_sheets(data, title, check_title=check_title), vocabulary)
     content = text.decode(data)
     separator, _ = find_separator(content, vocabulary)
     return sheets.from_text(content, separator)

@@ -7,6 +7,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from lpbandit.errors import ModelError
 from lpbandit.io import bundled, finding, places, sheets, tables, text, workbooks
 from lpbandit.io.writing import PathLike, replacing
 from lpbandit.model.changes import SETTINGS
+from lpbandit.model.customers import checked_penalty
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.support import checks
@@ -28,6 +30,7 @@ _HEADINGS = tables.Headings(
     (*STATION_KEYS, *SETTINGS),
     dict.fromkeys(("station", "station name", "site", "site name"), "name"),
 )
+_ABOUT_CLASSES = re.compile(r"(customer|allowed)?class(es)?(name|served|allowed)?:?")
 
 
 def read(
@@ -41,8 +44,9 @@ def read(
     """Read a model from a TOML or JSON file, or from a table with a row for each station.
 
     The table is a CSV, TSV or xlsx file, or a DataFrame. `arrival_rate` and `discard_penalty`
-    supply or override those values. `sheet` names a workbook's sheet, and `decimal` is "." or
-    ","; both are needed only where the file leaves it open.
+    supply or override those values; with classes, the first scales their rates, and the second
+    holds for those that have none of their own. `sheet` names a workbook's sheet, and `decimal` is
+    "." or ","; both are needed only where the file leaves it open.
     """
     return read_completed(source, dict, arrival_rate, discard_penalty, sheet, decimal)
 
@@ -58,9 +62,7 @@ def read_completed(
     """`read`, where `complete` adds to each station's keys what the source may leave out."""
     tables.check_options(sheet, decimal)
     options = {"arrival_rate": arrival_rate, "discard_penalty": discard_penalty}
-    overrides = {
-        key: checks.number(key, value) for key, value in options.items() if value is not None
-    }
+    overrides = {key: _checked(key, value) for key, value in options.items() if value is not None}
     if sheets.is_frame(source):
         return _from_table(sheets.from_frame(source), decimal, overrides, complete)
     if not isinstance(source, str | os.PathLike):
@@ -72,12 +74,15 @@ def read_completed(
         data = text.read_bytes(source)
         parse = _parser(Path(source).suffix.lower(), data)
         if parse is None:
-            return _from_table(
-                finding.sheet_in(data, _HEADINGS, sheet), decimal, overrides, complete
-            )
+            found = finding.sheet_in(data, _HEADINGS, sheet, _refuse_sheet_of_classes)
+            return _from_table(found, decimal, overrides, complete)
         # Some systems store an accent apart from its letter; the name is the same.
         content = unicodedata.normalize("NFC", text.decode(data))
         return _from_document(parse(content), content, overrides, complete)
+
+
+def _checked(setting: str, value: object) -> float:
+    return checked_penalty(value) if setting == "discard_penalty" else checks.number(setting, value)
 
 
 def _parser(suffix: str, data: bytes) -> Callable[[str], Any] | None:
@@ -99,11 +104,15 @@ def _from_document(
     if isinstance(model, dict) and isinstance(model.get("stations"), list):
         entries = model["stations"]
         model["stations"] = [complete(e) if isinstance(e, dict) else e for e in entries]
+    # The classes' rates must be checked before they can be scaled.
+    scales = isinstance(model, dict) and model.get("classes") and "arrival_rate" in overrides
+    scaling = {"arrival_rate": model.pop("arrival_rate")} if scales else {}
     try:
-        return System.from_dict(model)
+        system = System.from_dict(model)
     except ModelError as error:
         line = places.line_of(error, document, content)
         raise (checks.placed(f"line {line}", error) if line else error) from None
+    return system.with_changes(scaling) if scaling else system
 
 
 def _from_table(
@@ -111,6 +120,7 @@ def _from_table(
 ) -> System:
     if len(sheet.rows) > MOST_STATIONS + finding.MOST_TITLE_ROWS:
         raise ModelError(f"there are {len(sheet.rows):,} rows.", f"Use at most {MOST_STATIONS:,}.")
+    _refuse_column_of_classes(sheet)
     table = tables.read_table(sheet, _HEADINGS, decimal)
     rate, penalty = (overrides[k] if k in overrides else _setting(table, k) for k in SETTINGS)
     if rate is None:
@@ -130,13 +140,36 @@ def _from_table(
         raise checks.placed(table.place(rows[error.entry], key), error) from None
 
 
+def _refuse_sheet_of_classes(title: str) -> None:
+    if _ABOUT_CLASSES.fullmatch(tables.squash(title)):
+        raise _needs_document("sheet", title)
+
+
+def _refuse_column_of_classes(sheet: sheets.Sheet) -> None:
+    """Words in an unknown column, or above the table, would otherwise be skipped as notes."""
+    header = finding.find_header(sheet.rows.items(), _HEADINGS).row
+    for row in takewhile(lambda row: row <= header, sheet.rows):
+        for column, heading in enumerate(sheet.rows[row]):
+            if _ABOUT_CLASSES.fullmatch(tables.squash(str(heading))):
+                raise checks.placed(sheet.place(row, column), _needs_document("heading", heading))
+
+
+def _needs_document(what: str, name: str) -> ModelError:
+    return ModelError(
+        f"the {what} {name!r} seems to be about classes of customer, which a table cannot hold.",
+        "Write the model as TOML or JSON, like the example 'classes'. To skip it instead, start "
+        "its name with #.",
+        key="classes",
+    )
+
+
 def _setting(table: tables.Table, key: str) -> float | None:
     """The one value in a column that describes the whole system."""
     first = None
     for row, values in enumerate(table.rows):
         if key in values:
             with table.located(row, key):
-                value = checks.number(key, values[key])
+                value = _checked(key, values[key])
                 if first not in (None, value):
                     raise ModelError(
                         f"{key} = {value} differs from the {first} above it.",

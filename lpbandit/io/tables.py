@@ -21,14 +21,15 @@ from lpbandit.errors import ModelError
 from lpbandit.io.finding import MOST_TITLE_ROWS, find_header
 from lpbandit.io.numerals import DECIMAL_MARKS, Numerals, list_items
 from lpbandit.io.sheets import Sheet, Unreadable
+from lpbandit.io.text import MAY_BE_INFINITE
 from lpbandit.io.writing import as_text, without_apostrophes
 from lpbandit.model.changes import SETTINGS
-from lpbandit.model.station import ABANDONMENT_RULES, MAY_BE_INFINITE
+from lpbandit.model.station import ABANDONMENT_RULES
 from lpbandit.support import budget, checks
 
 _LABEL_KEYS = ("name", "scenario")
-_TEXT_KEYS = (*_LABEL_KEYS, "abandons")
-_LIST_KEYS = ("service_rates", "abandonment_rates")
+_TEXT_KEYS = (*_LABEL_KEYS, "abandons", ".stations")
+LIST_KEYS = ("service_rates", "abandonment_rates", "holding_costs")
 _WHOLE_KEYS = ("servers", "capacity", "count")
 _NOTE_HEADING = re.compile(r"^#|(\b|_)(id|notes?|comments?|remarks?|description)$", re.IGNORECASE)
 _NO_HEADING = re.compile(r"(Unnamed: \d+|index)?")
@@ -229,7 +230,7 @@ def _number_texts(rows: Iterable[Mapping[str, Any]]) -> Iterator[str]:
     for row in rows:
         for key, value in row.items():
             if isinstance(value, str) and not key.endswith(_TEXT_KEYS):
-                yield from list_items(value) if key.endswith(_LIST_KEYS) else [value]
+                yield from list_items(value) if key.endswith(LIST_KEYS) else [value]
 
 
 def _read_row(
@@ -259,7 +260,9 @@ def _read_cell(key: str, value: Any, numerals: Numerals) -> Any:
         return _rule(value)
     if key.endswith(MAY_BE_INFINITE) and checks.is_infinite(value):
         return math.inf
-    if key.endswith(_LIST_KEYS):
+    if key.endswith(".stations"):
+        return tuple(value) if isinstance(value, list | tuple) else listed_names(label(value))
+    if key.endswith(LIST_KEYS):
         if isinstance(value, str):
             return numerals.numbers(key, value)
         return [value] if isinstance(value, numbers.Real) else value
@@ -275,6 +278,13 @@ def label(value: Any) -> str:
     """A cell as a name, with single spaces. A spreadsheet turns the name 7 into 7.0."""
     whole = isinstance(value, float) and value.is_integer()
     return unicodedata.normalize("NFC", " ".join(str(int(value) if whole else value).split()))
+
+
+def listed_names(text: str) -> tuple[str, ...]:
+    """The names in `north, south`, `north; south` or `["north", "south"]`."""
+    inner = text[1:-1] if text[:1] + text[-1:] in ("[]", "()") else text
+    names = (name.strip(" '\"") for name in re.split("[,;]", inner))
+    return tuple(name for name in names if name)
 
 
 def _rule(value: Any) -> str:

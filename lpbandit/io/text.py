@@ -18,12 +18,13 @@ import chardet
 
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike
-from lpbandit.model.station import MAY_BE_INFINITE
+from lpbandit.model import station
 from lpbandit.support import checks
 
 MOST_BYTES = 20 * 10**6
 MOST_SAVED_BYTES = 500 * 10**6
 MOST_DEPTH = 30
+MAY_BE_INFINITE = (*station.MAY_BE_INFINITE, "discard_penalty")
 _BLOCK_BYTES = 2**20
 _GZIP_MARK = b"\x1f\x8b"
 
@@ -178,8 +179,11 @@ def _toml_fault(text: str, message: str) -> ModelError:
     if reason.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
         return ModelError(
             f"line {number}: {checks.shown(line)} repeats a key that is already given.",
-            "Keep one, and start each station with its own [[stations]], in double brackets.",
+            "Keep one. Start each station with its own [[stations]] and each class with its own "
+            "[[classes]], in double brackets, and put the system's keys above them all.",
         )
+    if checks.is_infinite(value := line.partition("#")[0].partition("=")[2].strip()):
+        reason = f"TOML spells infinity inf, and not {value}" if value != "inf" else reason
     if "\N{NO-BREAK SPACE}" in lines[number - 1]:
         reason = "it has a no-break space"
     return ModelError(

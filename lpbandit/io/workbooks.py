@@ -6,7 +6,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from lpbandit.errors import ModelError
@@ -29,9 +29,16 @@ def is_workbook(data: bytes) -> bool:
 
 
 def read_sheets(
-    data: bytes, title: str | None, most_bytes: int = MOST_BYTES, most_cells: int = MOST_CELLS
+    data: bytes,
+    title: str | None,
+    most_bytes: int = MOST_BYTES,
+    most_cells: int = MOST_CELLS,
+    check_title: Callable[[str], None] | None = None,
 ) -> list[Sheet]:
-    """The sheet of this title or, without one, every visible sheet."""
+    """The sheet of this title or, without one, every visible sheet.
+
+    `check_title` sees the title of every sheet, whether it is read or not.
+    """
     if data.startswith(_OLD_OFFICE_MARK):
         raise ModelError(
             "this is an old .xls workbook, or one with a password.",
@@ -44,7 +51,7 @@ def read_sheets(
             size = sum(part.file_size for part in archive.infolist())
             remedy = "Copy the table to a new workbook, or save it as CSV."
             require_size("unpacked, the workbook", size, most_bytes, remedy)
-            return list(_sheets(data, archive, title, most_cells))
+            return list(_sheets(data, archive, title, most_cells, check_title))
     except ModelError:
         raise
     except Exception:  # A damaged part can raise nearly anything inside openpyxl.
@@ -54,7 +61,11 @@ def read_sheets(
 
 
 def _sheets(
-    data: bytes, archive: zipfile.ZipFile, title: str | None, most_cells: int
+    data: bytes,
+    archive: zipfile.ZipFile,
+    title: str | None,
+    most_cells: int,
+    check_title: Callable[[str], None] | None,
 ) -> Iterator[Sheet]:
     from openpyxl import load_workbook
 
@@ -67,8 +78,11 @@ def _sheets(
         for part in archive.namelist()
         if part.endswith("workbook.xml")
     )
-    formulas = None
-    for sheet in _chosen(load(values=True).worksheets, title):
+    formulas, sheets = None, load(values=True).worksheets
+    if check_title is not None:
+        for sheet in sheets:
+            check_title(sheet.title)
+    for sheet in _chosen(sheets, title):
         source = archive.read(sheet._worksheet_path)
         rows = dict(filled_rows((map(_value, row) for row in _cells(sheet)), most_cells))
         if _FORMULA.search(source):

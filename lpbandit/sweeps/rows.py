@@ -96,7 +96,7 @@ def _parts(name: str, value: Any) -> list[tuple[Any, Any]] | None:
 
 
 def _attributes(result: Result) -> list[tuple[str, Any]]:
-    """A result's numbers, words, intervals and dicts, and their kinds if those can vary."""
+    """A result's numbers, words, intervals, dicts and classes, and the kinds if those can vary."""
     kept = numbers.Real | np.generic | str | tuple | Mapping
     attributes = []
     for field in fields(result):
@@ -107,6 +107,8 @@ def _attributes(result: Result) -> list[tuple[str, Any]]:
             attributes.append((field.name, value))
     if result._kinds:
         attributes.append(("kinds", {name: kind for name, _, kind, _ in result._rows() if kind}))
+    if isinstance(classes := getattr(result, "classes", None), pd.DataFrame):
+        attributes.append(("classes", classes))
     return attributes
 
 

@@ -14,6 +14,7 @@ from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
 from lpbandit.io.writing import PathLike
 from lpbandit.model.changes import SETTINGS
+from lpbandit.model.customers import CLASS_KEYS
 from lpbandit.model.station import STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, STATION_TARGETS, SYSTEM_TARGETS
@@ -39,7 +40,7 @@ def list_scenarios(system: System, grid: Any) -> list[Scenario]:
     with checks.located("grid"):
         checks.known_keys(keys, dict.fromkeys(scenario_keys(system)))
     _require_count(len(scenarios))
-    return [{key: _plain(value) for key, value in scenario.items()} for scenario in scenarios]
+    return [{key: _tidy(key, value) for key, value in row.items()} for row in scenarios]
 
 
 def read_scenarios(
@@ -62,14 +63,16 @@ def changed(system: System, scenario: Scenario) -> System:
 
 
 def scenario_keys(system: System) -> list[str]:
-    """What `System.with_changes` takes, and the label. Stations keep their names."""
+    """What `System.with_changes` takes, and the label. Stations and classes keep their names."""
     station_keys = [key for key in STATION_KEYS if key != "name"]
     return [
         *SETTINGS,
         *station_keys,
         *(f"{station.name}.{key}" for station in system.declared for key in station_keys),
+        *(f"{name}.{key}" for name in system.class_names for key in CLASS_KEYS if key != "name"),
         *(f"targets.{key}" for key in (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME)),
         *(f"targets.{name}.{key}" for name in system.names for key in STATION_TARGETS),
+        *(f"targets.{name}.{key}" for name in system.class_names for key in SYSTEM_TARGETS),
         LABEL,
     ]
 
@@ -124,8 +127,14 @@ def _require_count(count: int) -> None:
         raise ModelError(f"the grid has over {MOST_SCENARIOS:,} scenarios.", "Split the sweep.")
 
 
+def _tidy(key: str, value: Any) -> Any:
+    """The word "inf" becomes a number, so that a column of penalties can be sorted and drawn."""
+    is_infinite = key.endswith("discard_penalty") and checks.is_infinite(value)
+    return math.inf if is_infinite else _plain(value)
+
+
 def _plain(value: Any) -> Any:
-    """NumPy's values as Python's, and a list of rates as a tuple, which pandas can group by."""
+    """NumPy's values as Python's, and a list as a tuple, which pandas can group by."""
     # A date or a duration would turn into nanoseconds, and pass for a number.
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "mM":
         value = value.tolist()
