@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,25 @@ from scipy import sparse
 
 from lpbandit.engines import direct
 from lpbandit.errors import ModelError, TooLargeError, require_equal
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
+from lpbandit.policies.base import Policy
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import ROUNDING, Arm, arms_of
+from lpbandit.queues.arms import ROUNDING, Arm
 from lpbandit.results import sentences
-from lpbandit.results.provenance import recorded
+from lpbandit.results.provenance import attach, recorded
 from lpbandit.results.result import EXACT, UPPER, Figure, Result, Summary, figure
+from lpbandit.solver.prices import (
+    LESS_THE_PENALTY,
+    Priced,
+    at_best_prices,
+    at_multipliers,
+    checked_multipliers,
+    named,
+)
 from lpbandit.spaces import boxes
 from lpbandit.support import budget, checks
+from lpbandit.support.arrays import Floats
 
 AGREEMENT = 1e-8
 _MOST_STATIONS = 12
@@ -26,10 +38,15 @@ _THIN_TAIL = 1e-14
 
 
 class Relaxation(Result, title="Lagrangian relaxation"):
-    """No policy earns more than `bound`, which is REL, or R^opt(W) at a given multiplier."""
+    """No policy earns more than `bound`, which is REL, or R^opt(W) at a given multiplier.
+
+    With classes, `multipliers` has the price of each, and `multiplier` is `None` unless they are
+    one stream. Where the discard penalty is infinite, a price is given less the penalty.
+    """
 
     bound: float = figure("on every policy's reward rate", UPPER)
-    multiplier: float = figure("W, the price of an admission", EXACT)
+    multiplier: float | None = figure("W, the price of an admission", EXACT)
+    multipliers: dict[str, float] | None = figure("W, the price by class", EXACT, default=None)
     both_admit: float | None = figure("π₂, arrivals admitted to two or more stations", EXACT)
     method: str = figure("how it was computed")
     shadow_prices: dict[str, float] | None = figure(
@@ -37,15 +54,27 @@ class Relaxation(Result, title="Lagrangian relaxation"):
     )
 
     _by_route: tuple[float, ...] = ()
+    _priced: Priced
+
+    @cached_property
+    def policy(self) -> Policy:
+        """The policy that the prices give: for one stream without targets, the index policy.
+
+        It weighs any targets by their prices, and may miss them.
+        """
+        return attach(self._priced.policy(), self._origin)
 
     def _summary(self) -> Summary:
-        if self.multiplier < 0 and self.shadow_prices is None:
+        if self._figure("bound").kind != UPPER:
             value = self._units.money_rate(self.bound)
             return [
                 ("Answer", f"The relaxation earns {value}. At a negative price it is no bound.")
             ]
         how = "by letting each station pick from all arrivals, at a price for each one it admits"
         return sentences.ceiling(self._units, self.bound, how, self.shadow_prices is not None)
+
+    def _notes(self) -> Sequence[str]:
+        return [LESS_THE_PENALTY] if self._priced.system.forbids_discards else []
 
 
 @recorded
@@ -54,7 +83,7 @@ def relax(
     order: int = 1,
     *,
     method: str = "lp",
-    multiplier: float | None = None,
+    multiplier: float | Mapping[str, float] | None = None,
     targets: Mapping[str, Any] | None = None,
     pairs: Any = None,
     time_limit: float | None = None,
@@ -63,16 +92,17 @@ def relax(
     """An upper bound on the optimal reward rate, at any number of stations.
 
     `order=1` gives REL as a `Relaxation`, by one linear program or, with `method="formula"`,
-    from the indices alone; given a `multiplier` W it gives R^opt(W) instead. `order=2` gives
-    the tighter pairwise bound and its greedy `policy`, over the `pairs` of stations given or a
-    default choice. `targets` replaces the system's own.
+    from each station alone; given a `multiplier` W, or a dict of them by class name, it gives
+    R^opt(W) instead. `order=2` gives the tighter pairwise bound and its greedy `policy`, over the
+    `pairs` of stations given or a default choice. `targets` replaces the system's own.
     """
     system = as_system(system).with_targets(targets)
-    system.require_c1("The relaxation")
     order = checks.whole("order", order, most=2)
+    system = taken_by("relax" if order == 1 else "relax(order=2)", system)
+    system.require_c1("The relaxation")
     checks.choice("method", method, ("lp", "formula"))
-    price = None if multiplier is None else checks.real("multiplier", multiplier)
-    if (method != "lp" or price is not None) and (order == 2 or system.targets):
+    given = None if multiplier is None else checked_multipliers(system, multiplier)
+    if (method != "lp" or given is not None) and (order == 2 or system.targets):
         raise ModelError(
             "method='formula' and multiplier go only with order=1 and no targets. Leave them "
             "out, or pass targets={} to ignore the system's targets."
@@ -83,58 +113,83 @@ def relax(
         if order == 2:
             return _second_order(system, pairs)
         if system.targets:
-            from lpbandit.bounds.with_targets import relax_with_targets
+            from lpbandit.bounds.with_targets import priced_with_targets
 
-            bound, best, prices = relax_with_targets(system)
+            found, slopes = priced_with_targets(system)
+            one, each = named(system, found.best_multipliers())
             return Relaxation(
-                bound=bound, multiplier=best, both_admit=None, method="lp", shadow_prices=prices
+                bound=found.bound,
+                multiplier=one,
+                multipliers=each,
+                both_admit=None,
+                method="lp",
+                shadow_prices=slopes,
+                _priced=found,
             )
-        return _first_order(system, method, price)
+        return _first_order(system, method, given)
 
 
 def _second_order(system: System, pairs: object) -> Any:
-    from lpbandit.bounds.with_targets import relax_with_targets
+    from lpbandit.bounds.with_targets import priced_with_targets
     from lpbandit.lp.pairs.layout import checked_pairs
     from lpbandit.lp.pairs.relaxation import relax_pairwise
 
     chosen = checked_pairs(system, pairs)
-    if system.targets:
-        rel, _, prices = relax_with_targets(system)
-        return relax_pairwise(system, chosen, rel, prices)
-    rel = lagrangian.relaxed_gain(arms_of(system)) - system.discard_cost_rate
-    return relax_pairwise(system, chosen, rel, None)
+    found, slopes = (
+        priced_with_targets(system) if system.targets else (at_best_prices(system), None)
+    )
+    return relax_pairwise(system, chosen, found.bound, slopes)
 
 
-def _first_order(system: System, method: str, price: float | None) -> Relaxation:
-    """REL, or R^opt(W) at a given `price`, by each route that `method` asks for."""
-    arms, offset = arms_of(system), system.discard_cost_rate
-    multiplier = lagrangian.best_price(arms) if price is None else price
-    overlap = _both_admit(arms, multiplier) if price is None else None
-    gain = lagrangian.dual_gain(arms, multiplier)
-    routes = [gain]
+def _first_order(system: System, method: str, given: Floats | None) -> Relaxation:
+    """REL, or R^opt(W) at `given` prices, by each route that `method` asks for."""
+    found = at_best_prices(system) if given is None else at_multipliers(system, given)
+    routes, overlap = [found.gain], None
+    if given is None and found.by_class is None:
+        overlap = _both_admit(found.arms, float(found.prices[0]))
     if method == "lp":
-        from lpbandit.engines.lp.threshold_program import relaxed_gain_by_program
-
         budget.tick("relaxation")
-        by_lp, dual = relaxed_gain_by_program(arms, multiplier, fixed_price=price is not None)
-        money = max(arm.money_scale for arm in arms)
-        flow = min(system.arrival_rate, sum(s.departure(s.tail_start)[-1] for s in system.declared))
-        slack = AGREEMENT * max(abs(gain), 1e-4 * flow * money)
-        require_equal("REL by LP and from the indices", by_lp, gain, slack)
-        # The dual need not be unique, so one that is not W* is judged by the bound it gives.
-        if abs(dual - multiplier) > AGREEMENT * money:
-            at_dual = lagrangian.dual_gain(arms, dual)
-            require_equal("R^opt(W) at the LP's W* and REL", at_dual, gain, slack)
-        routes.append(by_lp)
-    kind = UPPER if multiplier >= 0 else "exact, but no bound at W < 0"
-    bound = Figure(max(routes) - offset, kind)
+        routes.append(_checked_by_program(found, fixed=given is not None))
+    streams = system.streams
+    is_bound = np.all((found.prices >= 0) | streams.must_admit)
+    one, each = named(system, found.best_multipliers() if given is None else given)
     return Relaxation(
-        bound=bound,
-        multiplier=multiplier,
+        bound=Figure(
+            max(routes) - found.offset, UPPER if is_bound else "exact, but no bound at W < 0"
+        ),
+        multiplier=one,
+        multipliers=each,
         both_admit=overlap,
         method=method,
         _by_route=tuple(routes),
+        _priced=found,
     )
+
+
+def _checked_by_program(found: Priced, *, fixed: bool) -> float:
+    """The gain by a linear program, which must agree."""
+    from lpbandit.engines.lp.class_program import class_gain_by_program
+    from lpbandit.engines.lp.threshold_program import relaxed_gain_by_program
+
+    system, arms, gain = found.system, found.arms, found.gain
+    money = max(arm.money_scale for arm in arms)
+    flow = min(system.arrival_rate, sum(s.departure(s.tail_start)[-1] for s in system.declared))
+    slack = AGREEMENT * max(abs(gain), 1e-4 * flow * money)
+    if found.by_class is not None:
+        by_lp = class_gain_by_program(arms, found.by_class.times, found.prices, fixed_prices=fixed)
+        stations = found.by_class.stations
+        # A free queue may be worth filling without end, and the program lists only some of it.
+        slack += sum(stations[arm].bound - stations[arm].surplus for arm in arms)
+        require_equal("REL by LP and from each station alone", by_lp, gain, slack)
+        return by_lp
+    multiplier = float(found.prices[0])
+    by_lp, dual = relaxed_gain_by_program(arms, multiplier, fixed_price=fixed)
+    require_equal("REL by LP and from the indices", by_lp, gain, slack)
+    # The dual need not be unique, so one that is not W* is judged by the bound it gives.
+    if abs(dual - multiplier) > AGREEMENT * money:
+        at_dual = lagrangian.dual_gain(arms, dual)
+        require_equal("R^opt(W) at the LP's W* and REL", at_dual, gain, slack)
+    return by_lp
 
 
 def _both_admit(arms: Sequence[Arm], price: float) -> float | None:
@@ -160,7 +215,7 @@ def _both_admit(arms: Sequence[Arm], price: float) -> float | None:
     return float(np.interp(arms[0].arrival_rate, admitted, overlaps))
 
 
-def _steps_above(arm: Arm, price: float) -> boxes.Floats:
+def _steps_above(arm: Arm, price: float) -> Floats:
     """The throughputs of the steps taken at this price, less a tail too thin to matter."""
     curve = arm.curve_down_to(price)
     taken = curve.throughputs[curve.indices > price]

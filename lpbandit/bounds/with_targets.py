@@ -5,10 +5,11 @@ from __future__ import annotations
 from lpbandit.errors import InfeasibleError, SolverError, require_equal
 from lpbandit.lp.program import pose, solved_multipliers, solved_tallies
 from lpbandit.lp.relaxation_program import RelaxationProgram
+from lpbandit.model.measures import Form
 from lpbandit.model.system import System
-from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import arms_for, arms_of
+from lpbandit.queues.arms import arms_of
 from lpbandit.solver.caps import CapSearch
+from lpbandit.solver.prices import Priced, at_best_prices, named
 from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.conflicts import explain, require_attainable
 from lpbandit.solver.targets.problem import Problem
@@ -21,12 +22,18 @@ _NO_FLOW = 1e-18
 _AGREEMENT = 1e-6
 
 
-def relax_with_targets(system: System) -> tuple[float, float, dict[str, float]]:
-    """The bound, the price of an admission, and the targets' shadow prices."""
+def relax_with_targets(system: System) -> tuple[float, float | None, dict[str, float]]:
+    """The bound, the price of an admission if there is just one, and the targets' shadow prices."""
+    found, slopes = priced_with_targets(system)
+    return found.bound, named(system, found.best_multipliers())[0], slopes
+
+
+def priced_with_targets(system: System) -> tuple[Priced, dict[str, float]]:
+    """The relaxation with the targets priced into its rewards, and their shadow prices."""
     if not system.arrival_rate:
         # With nobody to route there is nothing to relax.
         idle = constrained_optimum(system, TargetSolver(system, "lp", _AGREEMENT), budget.Job(None))
-        return idle["upper"], 0.0, idle["shadow_prices"]
+        return at_best_prices(system, Form(0.0)), idle["shadow_prices"]
     program, arms = RelaxationProgram(system), arms_of(system)
     search = CapSearch(system.stations, tuple(program.part.caps), "the relaxation with targets")
 
@@ -59,12 +66,10 @@ def relax_with_targets(system: System) -> tuple[float, float, dict[str, float]]:
         raise explain(solve, system, " even in the relaxation") from None
     multipliers = solved_multipliers(problem, program.model)
     # The closed form at the LP's multipliers is a bound that owes nothing to its tolerances.
-    form = problem.lagrangian(multipliers)
-    priced = arms_for(system, form)
-    price = lagrangian.best_price(priced)
-    gain = lagrangian.dual_gain(priced, price) + form.constant
+    found = at_best_prices(system, problem.lagrangian(multipliers, weight=0.0))
     value = problem.objective.value(tallies)
-    slack = _AGREEMENT * max(problem.scale, abs(value), abs(form.constant))
-    require_equal("REL with targets", value, gain, slack)
-    prices = problem.shadow_prices(multipliers, tallies)
-    return gain - system.discard_cost_rate, price, prices
+    slack = _AGREEMENT * max(
+        problem.scale, abs(value), abs(problem.lagrangian(multipliers).constant)
+    )
+    require_equal("REL with targets", value - problem.system.discard_cost_rate, found.bound, slack)
+    return found, problem.shadow_prices(multipliers, tallies)

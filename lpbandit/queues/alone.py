@@ -1,27 +1,33 @@
-"""One station alone among classes, paying a price for each customer that it admits.
+"""One station alone among classes, paying a price W_k for each customer that it admits.
 
 No threshold describes its best policy, since each class has its own, so this is policy iteration on
-the birth–death chain. With slopes p_n = h(n + 1) − h(n) and the arm's excesses x, class k is
-admitted at n if its *score* x_k(n) + p_n exceeds its price.
+the birth–death chain. One of class k who joins n others earns w_k(n) = r_k(n + 1) / d(n + 1), and
+changes by q_n what later ones earn. The sum is its *score*. For any q, no policy is left with more
+than the largest residual,
+
+    −d(n)·q_{n−1} + Σ_k λ_k·(w_k(n) + q_n − W_k)⁺.
+
+Past the listed head counts q_n = −rent / d(n + 1): the station pays a rent for its time out there.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpbandit.errors import SolverError, TooLargeError
 from lpbandit.queues import birth_death
-from lpbandit.queues.arms import LONGEST, NEGLIGIBLE, ROUNDING, Arm
+from lpbandit.queues.arms import LONGEST, ROUNDING, Arm
 from lpbandit.support import budget, work
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import EPSILON, Floats
 
 _FIRST_QUEUE, _MOST_ROUNDS = 24, 500
-# A queue that costs nothing, at this load or more, is as good as a fluid. It gets so many places.
-_FULL_LOAD, _FREE_PLACES = 0.999, 512
-# Customers who are worth admitting however long the queue must leave this much faster at its end.
-_DRAINING = 1.5
+# A queue that costs nothing may be worth filling without end. It gets so many places at most.
+_FREE_PLACES = 2**14
+# After this many rounds, switches may be chasing rounding, so each must gain more than the last.
+_PATIENT_ROUNDS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,68 +47,107 @@ class Alone:
 
 
 def alone(arm: Arm, prices: Floats, least_length: int = 0) -> Alone:
-    """List ever more head counts, until the best policy as good as never reaches the last."""
+    """List ever more head counts, until longer queues are proven to add nothing."""
     station, rates = arm.station, arm.arrival_rate * arm.shares
-    length = max(station.tail_start + _FIRST_QUEUE, least_length)
     if station.room == 0:
         return Alone(0.0, 0.0, 0 * rates, np.zeros((len(rates), 0)), np.ones(1))
-    limits = np.array([-np.inf if own is None else own.tail_slope for own in arm.by_class])
-    while True:
-        length = station.within_capacity(length)
-        if length > LONGEST:
-            raise TooLargeError(
-                f"station {station.name!r} needs head counts beyond {LONGEST:,}.",
-                "Give it a smaller capacity, or less patient customers.",
-                station=station.name,
-                key="capacity",
-            )
-        if _is_fluid(arm, prices, length):
-            return _as_fluid(arm, prices, length + _FREE_PLACES)
-        found = _within(arm, prices, length)
-        drains = arm.rates(length)[0][-1] >= _DRAINING * rates[limits > prices].sum()
-        if length == station.room or (drains and found.times[-1] <= NEGLIGIBLE):
+    length = station.within_capacity(max(station.tail_start + _FIRST_QUEUE, least_length))
+    is_free = not station.tail_abandonment_step and arm.tail_reward_step == 0
+    while length <= LONGEST:
+        found, is_enough = _within(arm, prices, length)
+        if is_enough or (is_free and length > station.tail_start + _FREE_PLACES):
             return found
-        length *= 2
+        length = station.within_capacity(2 * length)
+    raise TooLargeError(
+        f"station {station.name!r} needs head counts beyond {LONGEST:,}.",
+        "Give it a smaller capacity, or less patient customers.",
+        station=station.name,
+        key="capacity",
+    )
 
 
-def _is_fluid(arm: Arm, prices: Floats, length: int) -> bool:
-    """Whether a queue without end costs some classes nothing, and those who pay would fill it."""
-    if arm.station.room is not None or arm.station.tail_abandonment_step:
-        return False
-    departures, rewards = arm.rates(length)
-    is_free = [own is not None and own.tail_reward_step == 0 for own in arm.by_class]
-    pays = arm.excesses(length - 1)[:, -1] + rewards[-1] / departures[-1] > prices
-    return bool(arm.arrival_rate * arm.shares[pays & is_free].sum() >= _FULL_LOAD * departures[-1])
+def joining_worths(arm: Arm, up_to: int) -> Floats:
+    """w_k(n) for n = 0 to `up_to`, at a station that is open; −∞ for a class that may not join."""
+    worths = np.full((len(arm.shares), up_to + 1), -np.inf)
+    for row, own in zip(worths, arm.by_class, strict=True):
+        if own is not None:
+            departures, rewards = own.rates(up_to + 1)
+            row[:] = rewards[1:] / departures[1:]
+    return worths
 
 
-def _as_fluid(arm: Arm, prices: Floats, length: int) -> Alone:
-    """The best policy within `length`, and the least bound from one slope for all head counts."""
-    departures, rewards = arm.rates(length)
-    net = arm.top_excesses(0) - prices
-    slopes = np.append([0.0, rewards[-1] / departures[-1]], -net[net > -np.inf])[:, None]
-    admitting = np.maximum(slopes + net, 0) @ (arm.arrival_rate * arm.shares)
-    bound = float(((rewards - slopes * departures).max(axis=1) + admitting).min())
-    return replace(_within(arm, prices, length), bound=bound)
+def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
+    """The best policy where nobody joins at head count `length`, and whether none is better."""
+    rates, worths = arm.arrival_rate * arm.shares, joining_worths(arm, length)
+    chain = _Chain(arm, worths[:, :-1], prices)
+    gain, slopes, times = chain.optimise(0.0)
+    flows, scores = (rates[:, None] * chain.admits) @ times[:-1], worths[:, :-1] + slopes
+    rent, bonus = (0.0, 0.0)
+    if length != arm.station.room:
+        rent, bonus = _tail(arm, worths[:, -1], prices, gain, length)
+    most, slopes = chain.optimise(bonus)[:2] if bonus else (gain, slopes)
+    bound = max(chain.largest_residual(slopes, bonus), rent + bonus + ROUNDING * bonus)
+    slack = ROUNDING * (gain + float(flows @ np.abs(prices))) + 4 * EPSILON * bonus
+    found = Alone(gain, max(bound, gain), flows, scores, times)
+    return found, max(most, rent + bonus) <= gain + slack
 
 
-def _within(arm: Arm, prices: Floats, length: int) -> Alone:
-    """Policy iteration where nobody joins at head count `length`."""
-    (departures, rewards), excesses = arm.rates(length), arm.excesses(length - 1)
-    rates, net = (arm.arrival_rate * arm.shares)[:, None], excesses - prices[:, None]
-    noise = ROUNDING * arm.money_scale
-    # To start, each does what is best for itself, for as long as that leaves the station stable.
-    admits = net + rewards[1:] / departures[1:] > 0
-    admits &= np.arange(length) < arm.station.tail_start
-    for _ in range(_MOST_ROUNDS):
-        budget.spend(2 * work.KERNEL_CALL + work.POOL_ENTRY * admits.size)
-        joining = np.append((rates * admits).sum(axis=0), 0.0)
-        earning = rewards + np.append((rates * np.where(admits, net, 0.0)).sum(axis=0), 0.0)
-        gain, slopes, times = birth_death.evaluate(joining, departures, earning)
-        worths = net + slopes
-        switches = np.where(admits, worths < -noise, worths > noise)
-        if not switches.any():
-            flows = (rates * admits) @ times[:-1]
-            bound = gain + 2 * noise * float(min(rates.sum(), departures[-1])) * bool(gain)
-            return Alone(gain, bound, flows, excesses + slopes, times)
-        admits ^= switches
-    raise SolverError(f"The best policy of station {arm.station.name!r} alone did not settle.")
+def _tail(arm: Arm, worths: Floats, prices: Floats, gain: float, cap: int) -> tuple[float, float]:
+    """A rent, and the most that arrivals then earn in a unit of time at any head count from `cap`.
+
+    Their sum bounds the residuals past the cap. The rent is the highest that keeps the sum down to
+    `gain`, or else the one that makes it least. `worths` are the classes' w(cap).
+    """
+    leaving, rates = float(arm.rates(cap + 1)[0][-1]), arm.arrival_rate * arm.shares
+    # (r − rent) / d is a ratio of two lines, so it is largest at the cap or in the limit.
+    limits = np.array([-np.inf if own is None else own.tail_slope for own in arm.by_class])
+    at_least = float(rates @ np.maximum(limits - prices, 0))
+    # Below its kink, each unit off the rent adds a class's load to what arrivals earn.
+    kinks = np.where(worths > -np.inf, leaving * (worths - np.maximum(limits, prices)), -np.inf)
+    rent, load, earned = gain - at_least, 0.0, at_least
+    for k in np.argsort(-kinks).tolist():
+        if kinks[k] <= rent:
+            break
+        load, earned = load + rates[k] / leaving, earned + kinks[k] * rates[k] / leaving
+        if load >= 1:
+            rent = float(kinks[k])
+            break
+        rent = (gain - earned) / (1 - load)
+    return rent, at_least + float(rates @ np.maximum(kinks - rent, 0)) / leaving
+
+
+class _Chain:
+    """The listed head counts. At the last, nobody joins and the station earns a `bonus` instead."""
+
+    def __init__(self, arm: Arm, worths: Floats, prices: Floats) -> None:
+        length = worths.shape[1]
+        self._name, self._departures = arm.station.name, arm.rates(length)[0]
+        self._rates, self._nets = arm.arrival_rate * arm.shares, worths - prices[:, None]
+        # Only an admission that nearly pays is in doubt, and then its price and slope size it.
+        self._sizes = np.abs(prices)[:, None] + np.abs(worths.clip(0))
+        # To start, each does what is best for itself, unless that lets a queue build up.
+        self.admits: NDArray[np.bool_] = self._nets > 0
+        self.admits[:, arm.station.service_places :] = False
+
+    def optimise(self, bonus: float) -> tuple[float, Floats, Floats]:
+        """Improve `admits` until it is best. Returns its gain, slopes and distribution."""
+        rates, admits, least = self._rates, self.admits, ROUNDING / 10
+        for turn in range(_MOST_ROUNDS):
+            budget.spend(2 * work.KERNEL_CALL + work.POOL_ENTRY * admits.size)
+            joining = np.append(rates @ admits, 0.0)
+            earning = np.append(rates @ np.where(admits, self._nets, 0.0), bonus)
+            gain, slopes, times = birth_death.evaluate(joining, self._departures, earning)
+            merits, noise = self._nets + slopes, least * (self._sizes + np.abs(slopes))
+            switches = np.where(admits, merits < -noise, merits > noise)
+            if not switches.any():
+                return gain, slopes, times
+            admits ^= switches
+            least *= 1.1 if turn > _PATIENT_ROUNDS else 1.0
+        raise SolverError(f"The best policy of station {self._name!r} alone did not settle.")
+
+    def largest_residual(self, slopes: Floats, bonus: float) -> float:
+        """It errs upward, to cover rounding."""
+        margins = 8 * EPSILON * (self._sizes + np.abs(slopes))
+        arriving = np.append(self._rates @ np.maximum(self._nets + slopes + margins, 0), bonus)
+        leaving = self._departures * np.append(0.0, slopes)
+        return float((arriving - leaving + 8 * EPSILON * (arriving + np.abs(leaving))).max())

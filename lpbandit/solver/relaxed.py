@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -21,59 +21,132 @@ from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.listed import ListedPolicy
 from lpbandit.queues import lagrangian
 from lpbandit.queues.alone import Alone, alone
-from lpbandit.queues.arms import ROUNDING, Arm, arms_of, has_classes
+from lpbandit.queues.arms import ROUNDING, Arm, ClassArm, arms_of, has_classes
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 
 PRICED = "priced"
-_MOST_ROUNDS, _TOLERANCE = 2000, 1e-10
+_MOST_ROUNDS = 2000
+# More kinds of station than this share their planes, which keeps the program small.
+_MOST_GROUPS = 32
+# The program's unit of money, as a share of the best bound so far.
+_UNIT = 1e-4
+# A policy lists its scores this far into a queue, unless they have all turned negative by then.
+_SCORED_QUEUE = 256
 
 
 @dataclass(frozen=True, eq=False)
 class AtPrices:
-    """No policy gains more than `gain`. `stations` has each distinct arm alone at the `prices`."""
+    """No policy gains more than `gain`. `stations` has each distinct arm alone at the `prices`.
+
+    `times` are the arms' distributions. At the best prices, they are of the mixture of tied
+    policies that admits no class more often than it arrives.
+    """
 
     gain: float
     prices: Floats
     stations: Mapping[Arm, Alone]
+    times: Mapping[Arm, Floats]
+
+
+def arms_by_class(system: System, arms: Sequence[Arm]) -> Sequence[Arm]:
+    """Arms with a row for each of the system's classes, even where those are alike."""
+    if has_classes(arms) or not system.classes:
+        return arms
+    rate, shares = system.arrival_rate, system.streams.shares
+    made = {arm: ClassArm(arm.station, rate, shares, [arm] * len(shares)) for arm in set(arms)}
+    return tuple(made[arm] for arm in arms)
+
+
+def usable_stations(arms: Sequence[Arm]) -> Floats:
+    """For each of the arms' classes, how many open stations it may join."""
+    counts = Counter(arm for arm in arms if arm.station.room != 0)
+    rows = (count * np.array([bool(own) for own in arm.by_class]) for arm, count in counts.items())
+    return sum(rows, np.zeros(len(arms[0].shares)))
 
 
 def at_prices(arms: Sequence[Arm], prices: Floats) -> AtPrices:
     """R^opt(W) + λD, with a price W for each of the arms' classes."""
-    counts, paid = Counter(arms), arms[0].arrival_rate * float(arms[0].shares @ prices)
-    stations = {arm: alone(arm, prices) for arm in counts}
-    gain = paid + sum(count * stations[arm].bound for arm, count in counts.items())
-    return AtPrices(gain + ROUNDING * abs(paid), prices, stations)
+    counts, payments = Counter(arms), arms[0].arrival_rate * arms[0].shares * prices
+    stations = {arm: alone(arm, prices) for arm in budget.paced(counts)}
+    terms = np.append(payments, [count * stations[arm].bound for arm, count in counts.items()])
+    gain = float(terms.sum() + ROUNDING * np.abs(terms).sum())
+    return AtPrices(gain, prices, stations, {arm: own.times for arm, own in stations.items()})
 
 
 def best_prices(arms: Sequence[Arm], accuracy: float = ROUNDING) -> AtPrices:
     """The prices of the least bound, to within the share `accuracy` of it."""
-    from lpbandit.workbench.highs import Matrix, optimum, tolerances
-
-    counts, shares = Counter(arms), arms[0].shares
-    best = latest = at_prices(arms, np.zeros(len(shares)))
-    if best.gain == 0 or len(arms) == 1:
+    planes = _Planes(arms)
+    best = latest = at_prices(arms, np.zeros(len(arms[0].shares)))
+    if best.gain == 0 or not planes.is_priced.any():
         return best
-    # The program's units: a gain of 1, and flows as shares of all arrivals.
-    unit, rate, size = best.gain, arms[0].arrival_rate, len(shares) + len(counts)
-    cost, planes = -np.append(shares, list(counts.values())), dict[tuple[float, ...], float]()
     for _ in range(_MOST_ROUNDS):
         budget.tick()
-        known = len(planes)
-        for own, found in zip(np.eye(len(counts)), latest.stations.values(), strict=True):
-            earned = found.surplus + float(found.flows @ latest.prices)
-            planes.setdefault((*found.flows / rate, *own), earned / unit)
-        if len(planes) == known:
-            return best
-        rows = np.array(list(planes.values())), np.full(len(planes), np.inf)
-        bounds = np.zeros(size), np.full(size, np.inf)
-        program = Matrix(cost, sparse.csc_array(np.array(list(planes))), rows, bounds)
-        least = optimum(program, presolve="off", **tolerances(_TOLERANCE))
-        if best.gain + unit * least.objective <= accuracy * best.gain:
-            return best
-        latest = at_prices(arms, np.maximum(least.values[: len(shares)], 0) * unit / rate)
+        is_new = planes.add(latest)
+        prices, saving, weights = planes.least(best)
+        if saving <= accuracy * best.gain or not is_new:
+            return replace(best, times=planes.mixed(weights, best))
+        latest = at_prices(arms, prices)
         best = min(best, latest, key=lambda found: found.gain)
     raise SolverError("The prices of the relaxation did not settle.", "Use pooled_bound instead.")
+
+
+class _Planes:
+    """Below the surplus of each group of stations: what one policy earns, less flows · prices."""
+
+    def __init__(self, arms: Sequence[Arm]) -> None:
+        self._counts, self._rates = Counter(arms), arms[0].arrival_rate * arms[0].shares
+        kinds = list(self._counts)
+        self._groups = [kinds[g::_MOST_GROUPS] for g in range(min(len(kinds), _MOST_GROUPS))]
+        # One station cannot admit a class more often than it arrives, so that needs no price.
+        self.is_priced = (self._rates > 0) & (usable_stations(arms) > 1)
+        self._planes: dict[tuple[float, ...], tuple[AtPrices, float]] = {}
+
+    def add(self, found: AtPrices) -> bool:
+        """Whether any of these policies is new."""
+        known = len(self._planes)
+        for g, surplus in enumerate(self._surpluses(found)):
+            flows = sum(self._counts[a] * found.stations[a].flows for a in self._groups[g])
+            self._planes.setdefault((g, *flows), (found, surplus))
+        return len(self._planes) > known
+
+    def least(self, best: AtPrices) -> tuple[Floats, float, Floats]:
+        """The prices at the planes' lowest point, its depth below `best`, and the planes' weights.
+
+        The variables are steps from `best`, so that HiGHS's tolerances cost the bound no digits.
+        """
+        from lpbandit.workbench.highs import Matrix, optimum
+
+        keys, unit, priced = np.array(list(self._planes)), _UNIT * best.gain, self.is_priced
+        groups, flows, rates = keys[:, 0].astype(int), keys[:, 1:], self._rates[priced]
+        origins = np.array([found.prices for found, _ in self._planes.values()])
+        heights = [surplus for _, surplus in self._planes.values()]
+        heights += np.sum(flows * (origins - best.prices), axis=1)
+        surpluses = np.array(self._surpluses(best))
+        rows = np.hstack([flows[:, priced] / rates, np.eye(len(surpluses))[groups]])
+        limits = (heights - surpluses[groups]) / unit, np.full(len(rows), np.inf)
+        lowest = -np.append(best.prices[priced] * rates, surpluses) / unit
+        bounds = lowest, np.full(len(lowest), np.inf)
+        program = Matrix(-np.ones(len(lowest)), sparse.csc_array(rows), limits, bounds)
+        answer, prices = optimum(program, presolve="off"), np.zeros(len(priced))
+        prices[priced] = np.maximum(answer.values - lowest, 0)[: len(rates)] * unit / rates
+        assert answer.duals is not None
+        return prices, unit * answer.objective, -answer.duals
+
+    def mixed(self, weights: Floats, best: AtPrices) -> dict[Arm, Floats]:
+        """Each arm's distribution under these weights. The rest of its time, it admits nobody."""
+        times = {arm: np.eye(1, len(own))[0] for arm, own in best.times.items()}
+        for (key, (found, _)), weight in zip(self._planes.items(), weights, strict=True):
+            for arm in self._groups[int(key[0])] if weight > 0 else ():
+                own = found.times[arm]
+                times[arm] = np.pad(times[arm], (0, max(len(own) - len(times[arm]), 0)))
+                times[arm][: len(own)] += weight * own
+                times[arm][0] -= weight
+        return times
+
+    def _surpluses(self, found: AtPrices) -> list[float]:
+        counts, stations = self._counts, found.stations
+        return [sum(counts[a] * stations[a].surplus for a in group) for group in self._groups]
 
 
 def relaxed_gain(arms: Sequence[Arm], accuracy: float = ROUNDING) -> float:
@@ -88,20 +161,32 @@ def best_station_gain(arms: Sequence[Arm]) -> float:
     return max(lagrangian.surplus(arm, 0.0) for arm in set(arms))
 
 
-def priced_policy(system: System, found: AtPrices | None = None, ties: str = "fastest") -> Policy:
-    """The policy that REL's prices give, for a system with unlike classes.
+def priced_policy(
+    system: System,
+    found: AtPrices | None = None,
+    ties: str = "fastest",
+    arms: Sequence[Arm] | None = None,
+) -> Policy:
+    """The policy that the prices `found` give these `arms`: by default REL's, and the system's own.
 
     An arrival joins the station with the highest score for its class, if that is positive. A score
-    is what the customer earns there, less what it costs those who come later at the prices `found`.
+    is what the customer earns there, less what it costs those who come later.
     """
-    arms, parts = arms_of(system), []
+    arms = arms or arms_of(system)
     found = found or best_prices(arms)
-    for row in range(len(system.classes)):
-        tables = [_to_the_end(found.stations[arm].scores[row]) for arm in arms]
-        parts.append(ListedPolicy(system.seen_by(row), tables, ties))
-    return ClassPolicy(system, parts, PRICED)
-
-
-def _to_the_end(scores: Floats) -> Floats:
-    """Nobody joins past the head counts that were listed."""
-    return np.append(scores, -np.inf)
+    scores = {arm: own.scores for arm, own in found.stations.items()}
+    for arm, own in budget.paced(scores.items()):
+        # The policy charges no price, so it goes further than a station that pays one.
+        if own[:, -1:].max(initial=0.0) > 0 or system.forbids_discards:
+            scores[arm] = alone(arm, found.prices, arm.station.tail_start + _SCORED_QUEUE).scores
+    parts = []
+    for row in range(len(arms[0].shares)):
+        # Where nobody is turned away only the order counts, so the lowest score is made 1.
+        lowest = min(own[row][own[row] > -np.inf].min(initial=np.inf) for own in scores.values())
+        shift = 1 - lowest if system.streams.must_admit[row] and lowest < np.inf else 0.0
+        # Nobody joins past the head counts that were listed.
+        tables = {arm: np.append(own[row] + shift, -np.inf) for arm, own in scores.items()}
+        seen = system.seen_by(row) if has_classes(arms) else system
+        parts.append(ListedPolicy(seen, [tables[arm] for arm in arms], ties))
+        parts[-1].name = PRICED
+    return ClassPolicy(system, parts, PRICED) if has_classes(arms) else parts[0]

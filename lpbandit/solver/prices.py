@@ -1,0 +1,159 @@
+"""The relaxation of a system at its prices, with those as the user sees them.
+
+Where nobody may be turned away, the relaxation admits a class exactly as often as it arrives. It
+does so at any stand-in that leaves the class a positive price. The user's price is that less the
+stand-in, and may have either sign.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpbandit.errors import ModelError, SolverError
+from lpbandit.model import measures
+from lpbandit.model.measures import Form
+from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.priority import IndexPolicy
+from lpbandit.queues import lagrangian
+from lpbandit.queues.arms import ROUNDING, Arm, arms_for, arms_of, has_classes
+from lpbandit.solver import relaxed
+from lpbandit.solver.relaxed import AtPrices
+from lpbandit.support import checks
+from lpbandit.support.arrays import Floats
+
+LESS_THE_PENALTY = (
+    "Where nobody may be turned away, a price is given less the discard penalty, and may be "
+    "negative."
+)
+_STAND_IN_GROWTH, _MOST_RAISES = 4.0, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """The `arms` of `system`, which earn its gain plus `extra`, at a price for each of their rows.
+
+    `by_class` is `None` for one stream, which needs only its indices.
+    """
+
+    system: System
+    extra: Form | None
+    arms: Sequence[Arm]
+    prices: Floats
+    gain: float
+    by_class: AtPrices | None
+
+    @property
+    def offset(self) -> float:
+        """What the arms' gain exceeds the reward rate by."""
+        return self.system.discard_cost_rate - (self.extra.constant if self.extra else 0.0)
+
+    @property
+    def bound(self) -> float:
+        return self.gain - self.offset
+
+    @property
+    def net_prices(self) -> Floats:
+        """Each stream's price, less its stand-in if it has one."""
+        return self.prices - stand_ins_of(self.system)
+
+    def best_multipliers(self) -> Floats:
+        """`net_prices`, if they are the best, made definite for streams that do not move the bound.
+
+        A class that never comes gets the price that its first customers would pay. One that must be
+        admitted, and has only one station, joins it always only at −∞.
+        """
+        streams, result = self.system.streams, self.net_prices
+        for row in np.flatnonzero(streams.rates == 0).tolist() if self.by_class else ():
+            least = -np.inf if streams.must_admit[row] else 0.0
+            result[row] += max(self._marginal_score(row), least) - self.prices[row]
+        is_alone = relaxed.usable_stations(self.arms) < 2
+        return np.where(streams.must_admit & is_alone, -np.inf, result)
+
+    def policy(self) -> Policy:
+        """The index policy, or where indices would not do, the one that the prices give."""
+        if self.by_class is None and self.extra is None:
+            return IndexPolicy(self.system)
+        found = self.by_class or relaxed.at_prices(self.arms, self.prices)
+        return relaxed.priced_policy(self.system, found, arms=self.arms)
+
+    def _marginal_score(self, row: int) -> float:
+        """The score above which the stations together would take each arrival once, on average."""
+        assert self.by_class is not None
+        scores, chances = [np.array([-np.inf])], [np.array([np.inf])]
+        for arm, count in Counter(self.arms).items():
+            scores.append(self.by_class.stations[arm].scores[row])
+            chances.append(count * self.by_class.times[arm][: len(scores[-1])])
+        order = np.argsort(-np.concatenate(scores), kind="stable")
+        is_crowded = np.cumsum(np.concatenate(chances)[order]) > 1 + ROUNDING
+        return float(np.concatenate(scores)[order[is_crowded.argmax()]])
+
+
+def at_best_prices(system: System, extra: Form | None = None) -> Priced:
+    """REL, with `extra` added to the rewards. Stand-ins rise until they no longer matter."""
+    streams, found = system.streams, _least(system, extra)
+    must, usable = streams.must_admit & (streams.rates > 0), relaxed.usable_stations(found.arms)
+    for _ in range(_MOST_RAISES):
+        is_unpriced = must & (found.prices == 0)
+        if not is_unpriced.any():
+            return found
+        higher = _least(found.system.with_stand_ins_times(_STAND_IN_GROWTH), extra)
+        # A class with one station never gets a price, but is turned away ever more rarely.
+        if not (is_unpriced & (usable > 1)).any() and higher.bound >= found.bound:
+            return found
+        found = higher
+    raise SolverError(
+        "The relaxation kept turning away customers whose discard_penalty is inf.",
+        "Add servers, or give a finite discard_penalty.",
+    )
+
+
+def at_multipliers(system: System, multipliers: Floats) -> Priced:
+    """R^opt(W), for a price for each stream, less its stand-in if it has one."""
+    arms, prices = arms_of(system), multipliers + stand_ins_of(system)
+    if has_classes(arms) or np.ptp(prices):
+        arms = tuple(relaxed.arms_by_class(system, arms))
+        found = relaxed.at_prices(arms, prices)
+        return Priced(system, None, arms, prices, found.gain, found)
+    gain = lagrangian.dual_gain(arms, float(prices[0]))
+    return Priced(system, None, arms, prices[:1], gain, None)
+
+
+def stand_ins_of(system: System) -> Floats:
+    """Each stream's stand-in, or 0 where its penalty is finite."""
+    return np.where(system.streams.must_admit, system.working_penalties, 0.0)
+
+
+def _least(system: System, extra: Form | None) -> Priced:
+    arms = arms_for(system, measures.gain_form(system) + extra) if extra else arms_of(system)
+    if has_classes(arms):
+        found = relaxed.best_prices(arms)
+        return Priced(system, extra, arms, found.prices, found.gain, found)
+    price = lagrangian.best_price(arms)
+    return Priced(system, extra, arms, np.array([price]), lagrangian.dual_gain(arms, price), None)
+
+
+def checked_multipliers(system: System, given: object) -> Floats:
+    """A price for each stream, from one number for all or a dict by class name."""
+    names = system.class_names
+    if not (names and isinstance(given, Mapping)):
+        return np.full(len(system.streams.rates), checks.real("multiplier", given))
+    for name in given:
+        if name not in names:
+            reason = f"multiplier: no class is named {checks.shown(name)}."
+            raise ModelError(reason, checks.suggestion(name, names), key="multiplier")
+    if missing := [name for name in names if name not in given]:
+        reason = f"multiplier has no price for class {missing[0]!r}."
+        raise ModelError(reason, "Give one for each class, or one number.", key="multiplier")
+    return np.array([checks.real(f"the multiplier of class {n!r}", given[n]) for n in names])
+
+
+def named(system: System, multipliers: Floats) -> tuple[float | None, dict[str, float] | None]:
+    """As results give them: the one price if the classes are alike, and the prices by class."""
+    is_one = system.streams.are_alike and (multipliers == multipliers[0]).all()
+    by_name = dict(zip(system.class_names, multipliers.tolist(), strict=False))
+    return float(multipliers[0]) if is_one else None, by_name or None
