@@ -90,7 +90,7 @@ class JointLongRun(LongRun):
         """
         space = space_of(routing)
         visits = space.stationary(system, routing) if visits is None else visits
-        met = routing.met(visits, system.streams.shares)
+        met = routing.met(visits, system.streams.shares).reshape(routing.actions.shape)
         discarded = _total(routing, routing.chance(DISCARD) * met) + refused
         discarded = discarded * bool(system.arrival_rate)
         twins = tuple(own for own in space.cells.members if len(own) > 1)
