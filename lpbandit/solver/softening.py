@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from lpbandit.queues.arms import Arm, Curve
+from lpbandit.queues.arms import Arm, ClassArm, Curve, has_classes
 from lpbandit.solver.long_run import LongRun
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support.arrays import Floats
@@ -31,15 +31,21 @@ def solved_softly(
 
     `solve` also gives the long run of its policy. `stake` is a typical reward rate.
     """
-    rewards = [arm.rates(cap)[1] for arm, cap in zip(arms, caps, strict=True)]
+    rewards = [_by_class(arm, cap) for arm, cap in zip(arms, caps, strict=True)]
     floor = -_PROHIBITIVE * max(stake, max(float(own.max()) for own in rewards))
     if min(own.min() for own in rewards) < floor < 0:
-        softer = {arm: _WithFloor(arm, floor) for arm in arms}
+        kind = _ClassesWithFloor if has_classes(arms) else _WithFloor
+        softer = {arm: kind(arm, floor) for arm in arms}
         found, run = solve([softer[arm] for arm in arms])
-        pairs = zip(run.marginals, rewards, strict=True)
-        if not any(chances[own < floor].any() for chances, own in pairs):
+        triples = zip(run.marginals, run.mixes or [1.0] * len(arms), rewards, strict=True)
+        if not any(np.any(chances * mix * (own < floor)) for chances, mix, own in triples):
             return found
     return solve(arms)[0]
+
+
+def _by_class(arm: Arm, cap: int) -> Floats:
+    """[k, n]: the reward rate if all customers were of class k, or 0 if it may not join."""
+    return np.array([own.rates(cap)[1] if own else np.zeros(cap + 1) for own in arm.by_class])
 
 
 class _WithFloor(Arm):
@@ -52,6 +58,18 @@ class _WithFloor(Arm):
     def rates(self, up_to: int) -> tuple[Floats, Floats]:
         departures, rewards = self._original.rates(up_to)
         return departures, np.maximum(rewards, self._floor)
+
+    def curve(self, length: int) -> Curve:
+        return self._original.curve(length)
+
+
+class _ClassesWithFloor(ClassArm):
+    """The same for each class, so that what is booked on joining is softened too."""
+
+    def __init__(self, arm: Arm, floor: float) -> None:
+        softer = [own and _WithFloor(own, floor) for own in arm.by_class]
+        super().__init__(arm.station, arm.arrival_rate, arm.shares, softer)
+        self._original = arm
 
     def curve(self, length: int) -> Curve:
         return self._original.curve(length)

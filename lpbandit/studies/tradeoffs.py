@@ -11,14 +11,15 @@ import pandas as pd
 
 from lpbandit.errors import InfeasibleError, ModelError, SolverError, StoppedEarly
 from lpbandit.model import measures
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.model.targets import SERVICE_LEVEL_TIME
 from lpbandit.results.provenance import recorded
 from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.evaluation import measures_of
 from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.conflicts import best_attainable, explain
-from lpbandit.solver.targets.problem import Problem
+from lpbandit.solver.targets.problem import Problem, folded
 from lpbandit.support import budget, checks
 
 # The default limits cover this share of the range: at its very end the shadow price is unbounded.
@@ -48,7 +49,7 @@ def trade_off(
     met, `feasible` is false. Each solve starts from the last. If one fails or time runs out,
     the error's `rows` holds the finished rows.
     """
-    base = as_system(system).with_targets(targets)
+    base = taken_by("trade_off", system).with_targets(targets)
     if not isinstance(target, str) or target == SERVICE_LEVEL_TIME:
         raise ModelError(
             f"target = {target!r} is not a limit.", "Use one such as 'max_mean_wait'.", key="target"
@@ -59,7 +60,7 @@ def trade_off(
         )
 
     def limited(limit: float) -> System:
-        return base.with_targets(base.targets.to_dict() | {target: limit})
+        return folded(base.with_targets(base.targets.to_dict() | {target: limit}))
 
     system, posed = limited(0.0), [] if limits is None else [limited(limit) for limit in limits]
     count = checks.whole("points", points, least=2) if limits is None else len(posed)

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from lpbandit.engines.box import Engine
 from lpbandit.engines.lp import decomposition
 from lpbandit.engines.lp.decomposition import Column, Mixture
 from lpbandit.queues.arms import Arm, arms_for
+from lpbandit.solver.booking import booked
 from lpbandit.solver.boundary import box_for
 from lpbandit.solver.long_run import JointLongRun
 from lpbandit.solver.softening import solved_softly
 from lpbandit.solver.spaces import Space
 from lpbandit.solver.targets import lotteries
-from lpbandit.solver.targets.problem import Problem
+from lpbandit.solver.targets.problem import Problem, decides_by_class
+from lpbandit.spaces.boxes import Routing
 from lpbandit.spaces.cells import Decisions
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
@@ -132,7 +135,11 @@ class CappedSolver:
         return column, column.policy
 
     def _column(self, routing: Decisions) -> Column:
-        problem, key = self._problem, routing.actions.tobytes()
+        problem = self._problem
+        # Some prices happen to treat all classes alike, but the columns must have one shape.
+        if decides_by_class(problem.system) and not routing.by_class:
+            routing = Routing.stacked([cast(Routing, routing)] * len(problem.system.classes))
+        key = routing.actions.tobytes()
         if key not in self._columns:
             run = self._evaluate(routing)
             self._columns[key] = Column(problem.value(run), problem.excess_values(run), run)
@@ -155,11 +162,13 @@ class CappedSolver:
         )
         if follows_first is None:
             return None
-        follows_first = follows_first.reshape(one.routing.actions.shape)
+        follows_first = follows_first.reshape(one.distribution.shape)
         actions = np.where(follows_first, one.routing.actions, other.routing.actions)
         best = self._best_column(1.0, multipliers).policy.routing.actions
         assert self._values is not None
-        values = self._values.ravel()
+        values, system = self._values.ravel(), self._problem.system
+        arms = arms_for(system, self._problem.lagrangian(multipliers))
         loss = values[space.following(best)] - values[space.following(actions)]
-        tied = self._problem.system.arrival_rate * loss <= _TIED * self._accuracy
+        loss += booked(arms, space.caps, best) - booked(arms, space.caps, actions)
+        tied = system.arrival_rate * loss <= _TIED * self._accuracy
         return self._column(space.routing(np.where(tied, actions, best)))

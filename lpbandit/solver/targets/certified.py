@@ -20,18 +20,19 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import Arm, arms_for, arms_of
+from lpbandit.queues.arms import Arm, arms_for, arms_of, has_classes
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.solver.caps import CapSearch, first_caps
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.long_run import identical_stations
 from lpbandit.solver.pooled import capped_guess
+from lpbandit.solver.relaxed import relaxed_gain
 from lpbandit.solver.spaces import BoxSpace, CellSpace, Space
 from lpbandit.solver.stopping import UNFINISHED
 from lpbandit.solver.targets.capped import Attained, CappedSolver
 from lpbandit.solver.targets.lotteries import blend
-from lpbandit.solver.targets.problem import Problem
+from lpbandit.solver.targets.problem import Problem, decides_by_class, folded
 from lpbandit.spaces.boxes import MOST_AXES, Caps
 from lpbandit.spaces.cells import Cells, kinds_of, station_kinds
 from lpbandit.support import budget
@@ -45,6 +46,8 @@ _CAPPED_SHARE = 1e-3
 # Relative to the terms of a sum: what rounding may hide, and what it certainly cannot.
 _ROUNDING, _BEYOND_ROUNDING = 2e-12, 1e-9
 _LOOSENING = 4
+# With classes, REL's prices take a search, which stops within this share of the best.
+_ROUGH_REL = 3e-3
 # A quick refutation must miss the targets by this share of their weighted size.
 _REFUTING_SHARE = 1e-4
 # A patient queue is lengthened while a round leaves less than this share of the shortfall.
@@ -66,7 +69,10 @@ class Certified:
 
 
 class TargetSolver:
-    """Solves about `problems` problems on one system, each starting from the last."""
+    """Solves about `problems` problems, each starting from the last.
+
+    They must be posed on its own `system`, in which like classes are `folded` into one stream.
+    """
 
     def __init__(
         self,
@@ -76,7 +82,8 @@ class TargetSolver:
         caps: Caps | None = None,
         problems: int = 1,
     ) -> None:
-        self._system, self._tolerance, self._may_grow = system, tolerance, caps is None
+        self.system = system = folded(system)
+        self._tolerance, self._may_grow = tolerance, caps is None
         self._engines = EngineChoice(method)
         self._problems_left = problems
         self._planned_caps: Caps | None = None
@@ -84,6 +91,8 @@ class TargetSolver:
         if not system.arrival_rate or all(s.room == 0 for s in system.stations):
             caps, self._may_grow = (0,) * len(system.stations), False
         self._kinds = identical_stations(system)
+        if decides_by_class(system):
+            self._kinds = kinds_of(range(len(system.stations)))
         if caps is not None:
             self._kinds = kinds_of(list(zip(station_kinds(self._kinds), caps, strict=True)))
         # With no arrivals there is one state, but an array cannot have an axis for every station.
@@ -108,7 +117,7 @@ class TargetSolver:
         A `job` is told of each interval of reward rates, and each policy that meets the targets.
         `fewest_lotteries` is worth its time only if the policy itself is wanted.
         """
-        job, offset = job or budget.Job(None), self._system.discard_cost_rate
+        job, offset = job or budget.Job(None), self.system.discard_cost_rate
         job.record(upper=self._relaxed_bound(problem.objective) - offset)
         self._problems_left -= 1
         shortfall = width = math.inf
@@ -130,7 +139,7 @@ class TargetSolver:
                 raise
             self._record(job, attained.mixture)
             runs = [column.policy for column in attained.mixture.columns]
-            self._policies = [table_policy(self._system, run.routing) for run in runs]
+            self._policies = [table_policy(self.system, run.routing) for run in runs]
             earlier_value, value = value, problem.value(attained.run)
             if self._lengthens_patient_queues(problem, attained, earlier_value):
                 continue
@@ -157,7 +166,7 @@ class TargetSolver:
         if not (self._is_counting and self._may_grow):
             return False
         form, value = problem.lagrangian(attained.multipliers), problem.value(attained.run)
-        patient = [m for m, arm in enumerate(arms_for(self._system, form)) if _is_undeterred(arm)]
+        patient = [m for m, arm in enumerate(arms_for(self.system, form)) if _is_undeterred(arm)]
         if not patient:
             return False
         may_gain = min(value - earlier, self._relaxed_bound(form) - value)
@@ -187,7 +196,7 @@ class TargetSolver:
 
     def _first_caps(self) -> Caps:
         """Cells multiply so fast with their caps that they start with no places to spare."""
-        arms = arms_of(self._system)
+        arms = arms_of(self.system)
         caps = first_caps(arms, self._tolerance)
         if not self._space(caps).is_counted:
             return caps
@@ -220,9 +229,9 @@ class TargetSolver:
 
     def _record(self, job: budget.Job, mixture: Mixture | None) -> None:
         if mixture is not None:
-            earned = mixture.objective - self._system.discard_cost_rate
+            earned = mixture.objective - self.system.discard_cost_rate
             if earned > job.lower:
-                job.record(earned, policy=table_policy(self._system, blend(mixture), UNFINISHED))
+                job.record(earned, policy=table_policy(self.system, blend(mixture), UNFINISHED))
 
     def _grows_towards_feasible(self, problem: Problem, error: UnmetError, earlier: float) -> bool:
         """Lengthen the queues, unless it is proven that no length meets the targets."""
@@ -230,7 +239,7 @@ class TargetSolver:
             return False
         caps, excess = self._search.caps, problem.lagrangian(error.duals, weight=0.0)
         # Where nothing deters a patient queue, the proof would have to follow it far out.
-        pairs = zip(arms_for(self._system, excess), caps, strict=True)
+        pairs = zip(arms_for(self.system, excess), caps, strict=True)
         queues = [cap - arm.station.tail_start for arm, cap in pairs if _is_undeterred(arm)]
         if queues and error.shortfall < _STILL_FALLING * earlier:
             if max(queues) > _LONGEST_PATIENT_QUEUE:
@@ -251,10 +260,12 @@ class TargetSolver:
 
     def _relaxed_bound(self, form: Form) -> float:
         """Whittle's bound on `form`, which takes no solve."""
-        system = self._system
+        system = self.system
         if not system.arrival_rate:
             return form.constant
         arms = arms_for(system, form)
+        if has_classes(arms):
+            return relaxed_gain(arms, _ROUGH_REL) + form.constant
         # A station that can just keep up with all arrivals has steps without end at one index.
         endless = [
             float(arm.curve(1).indices[-1])
@@ -271,7 +282,7 @@ class TargetSolver:
         gain = relaxed - form.constant
         if relaxed <= goal or gain <= accuracy:
             return relaxed
-        arms, tolerance = arms_for(self._system, form), float(np.clip(accuracy / gain, 1e-12, 0.1))
+        arms, tolerance = arms_for(self.system, form), float(np.clip(accuracy / gain, 1e-12, 0.1))
         found = certify(arms, self._engines, tolerance, search.caps, grow=self._may_grow)
         # Cells are dear, so the next solve gets more only if these have not been enough.
         if not self._is_counting or found.upper + form.constant > goal:

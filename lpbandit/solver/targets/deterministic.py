@@ -17,11 +17,11 @@ import numpy as np
 from lpbandit.errors import InfeasibleError, SolverError, StoppedEarly
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
-from lpbandit.policies.table import table_policy
-from lpbandit.solver.long_run import JointLongRun, detailed_long_run, joint_long_run
+from lpbandit.policies.table import decisions_of, table_policy
+from lpbandit.solver.long_run import JointLongRun, joint_long_run
 from lpbandit.solver.targets import switches
-from lpbandit.solver.targets.problem import Problem
-from lpbandit.solver.targets.report import performance_of
+from lpbandit.solver.targets.problem import Problem, folded
+from lpbandit.solver.targets.report import evaluated_in, performance_of
 from lpbandit.spaces.boxes import DISCARD
 from lpbandit.spaces.cells import Decisions
 from lpbandit.support import budget
@@ -51,7 +51,7 @@ def without_lotteries(system: System, optimize: Optimize, tolerance: float, job:
         optimum = optimize(system)
         job.record(upper=optimum.upper)
         if optimum.randomised_states:
-            routing = _Search(system, optimum, tolerance, job).best(optimize)
+            routing = _Search(folded(system), optimum, tolerance, job).best(optimize)
     except StoppedEarly as error:
         # The error's policy may draw lots. The job has the best that does not, if there is one.
         error.lower = error.policy = None
@@ -61,7 +61,7 @@ def without_lotteries(system: System, optimize: Optimize, tolerance: float, job:
     fields: dict[str, Any] = {"reward_rate": optimum.reward_rate}
     if optimum.randomised_states:
         policy = table_policy(system, routing, POLICY_NAME)
-        fields = performance_of(detailed_long_run(system, policy), optimum.shadow_prices)
+        fields = performance_of(evaluated_in(system, routing), optimum.shadow_prices)
         fields |= {"policy": policy, "caps": routing.caps, "randomised_states": 0}
     earned = fields["reward_rate"]
     # Both policies were checked against the limits, so only rounding can put these out of order.
@@ -77,7 +77,7 @@ class _Search:
     def __init__(self, system: System, optimum: Any, tolerance: float, job: budget.Job) -> None:
         self._system, self._optimum, self._job = system, optimum, job
         self._problem = problem = Problem.of_rewards(system, system.targets.limits)
-        self._mixed = joint_long_run(system, optimum.policy, may_count=True)
+        self._mixed = self._long_run(decisions_of(optimum.policy))
         self._multipliers = problem.multipliers(optimum.shadow_prices, self._mixed.tallies)
         self._prices = np.maximum(self._multipliers, _LEAST_PRICE * problem.scale / problem.sizes)
         is_at_edge = [target.is_at_edge for target in problem.targets]
@@ -111,7 +111,7 @@ class _Search:
         pairs = zip(problem.excesses, self._allowances / 2, strict=True)
         forms = [problem.objective, *(excess + Form(-allowed) for excess, allowed in pairs)]
         upper = self._optimum.upper + self._system.discard_cost_rate
-        visits, lagrangian = self._straying_visits(), np.append(1.0, -self._multipliers)
+        visits, lagrangian = _straying_visits(self._mixed), np.append(1.0, -self._multipliers)
         start = None
         for number, power in enumerate(_POWERS * _MOST_PASSES):
             is_met = not self._misses(self._best).any()
@@ -121,6 +121,8 @@ class _Search:
             budget.tick("a policy without lotteries")
             if start is not self._best:
                 start, policy = self._best, switches.Evaluated(self._best, forms)
+                if visits.size != start.distribution.size:
+                    visits = _straying_visits(start)
             board = switches.promising_board(policy, lagrangian, visits, power)
             found = switches.best_on_board(board, self._prices, upper, self._enough, seed=number)
             self._consider(found.routing())
@@ -142,21 +144,9 @@ class _Search:
                 return
             if isinstance(optimum, Exception):
                 return
-            mixed = joint_long_run(self._system, optimum.policy, may_count=True)
-            run = self._consider(_settled(mixed))
+            run = self._consider(_settled(self._long_run(decisions_of(optimum.policy))))
             if not self._misses(run).any():
                 return
-
-    def _straying_visits(self) -> Floats:
-        """Unlike the policy's own visits, these reach the states that a change would open."""
-        routing = self._mixed.routing
-        destinations = switches.destinations_of(self._mixed)
-        is_open = (destinations[1:] != destinations[0]).T
-        chances = np.column_stack([routing.chance(a).ravel() for a in range(is_open.shape[1])])
-        spread = is_open / (1 + is_open.sum(axis=1, keepdims=True))
-        chances = (1 - _STRAYING) * chances + _STRAYING * spread
-        straying = replace(routing, mixed_states=destinations[0], mixed_chances=chances)
-        return self._mixed.space.stationary(self._system, straying).ravel()
 
     def _consider(self, routing: Decisions) -> JointLongRun:
         run = self._evaluate(routing)
@@ -168,7 +158,13 @@ class _Search:
 
     def _evaluate(self, routing: Decisions) -> JointLongRun:
         budget.tick()
+        # Those who must be admitted may carry a queue past the caps.
+        if self._system.forbids_discards:
+            return self._long_run(routing)
         return JointLongRun.of(self._system, routing)
+
+    def _long_run(self, routing: Decisions) -> JointLongRun:
+        return joint_long_run(self._system, table_policy(self._system, routing), may_count=True)
 
     def _misses(self, run: JointLongRun) -> Floats:
         return np.maximum(self._problem.excess_values(run) - self._allowances, 0)
@@ -177,12 +173,23 @@ class _Search:
         return -float(self._prices @ self._misses(run)), run.reward_rate
 
 
+def _straying_visits(run: JointLongRun) -> Floats:
+    """Unlike the policy's own visits, these reach the states that a change would open."""
+    destinations = switches.destinations_of(run)
+    is_open = (destinations[1:] != destinations[0]).T
+    chances = np.column_stack([run.routing.chance(a).ravel() for a in range(is_open.shape[1])])
+    spread = is_open / (1 + is_open.sum(axis=1, keepdims=True))
+    chances = (1 - _STRAYING) * chances + _STRAYING * spread
+    straying = replace(run.routing, mixed_states=np.arange(len(chances)), mixed_chances=chances)
+    return run.space.stationary(run.system, straying).ravel()
+
+
 def _settled(run: JointLongRun) -> Decisions:
     """Settle the lotteries, the most frequent first, keeping each station's inflow as it was."""
     routing = run.routing
     actions, lots = routing.actions.copy(), routing.mixed_states
     if lots.size:
-        times, chances = run.distribution.flat[lots], routing.lotteries
+        times, chances = run.met.flat[lots], routing.lotteries
         owed = np.zeros(chances.shape[1])
         for lot in np.argsort(-times, kind="stable"):
             owed += times[lot] * chances[lot]

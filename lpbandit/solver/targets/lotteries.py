@@ -31,7 +31,10 @@ def blend(mixture: Mixture) -> Decisions:
     """The stationary policy that spends its time as the mixture does."""
     runs = [column.policy for column in mixture.columns]
     choices = np.array([run.routing.actions.ravel() for run in runs])
-    masses = mixture.weights[:, None] * np.array([run.distribution.ravel() for run in runs])
+    # A rare class's decisions matter as much to its own targets as a common one's do.
+    arrives = np.sign(runs[0].system.streams.shares)
+    times = np.array([run.routing.met(run.distribution, arrives).ravel() for run in runs])
+    masses = mixture.weights[:, None] * times
     actions = np.take_along_axis(choices, masses.argmax(axis=0)[None], axis=0)[0]
     unvisited = masses.sum(axis=0) <= _VISIBLE
     actions[unvisited] = choices[mixture.weights.argmax(), unvisited]
@@ -59,7 +62,7 @@ def with_fewest(
     is_as_good = (
         problem.value(fewer) >= problem.value(run) - accuracy
         and np.all(problem.excess_values(fewer) <= room)
-        and (is_near or np.all(fewer.distribution.flat[fewer.routing.mixed_states] > _OFTEN))
+        and (is_near or np.all(fewer.met.flat[fewer.routing.mixed_states] > _OFTEN))
     )
     return fewer if is_as_good else run
 
@@ -68,11 +71,11 @@ def _at_vertex(problem: Problem, run: JointLongRun, evaluate: Evaluate) -> Joint
     """Settling one lottery moves the occupation measure along a line. Combine those moves by a
     linear program, whose vertex leaves at most one lottery for each target."""
     lots, chances = run.routing.mixed_states, run.routing.lotteries
-    visits = run.distribution.ravel()[lots]
+    visits = run.met.ravel()[lots]
 
     def summary(other: JointLongRun) -> Floats:
         """Its value, its excesses, and the time given to each option, relative to `visits`."""
-        times = other.routing.lotteries * (other.distribution.ravel()[lots] / visits)[:, None]
+        times = other.routing.lotteries * (other.met.ravel()[lots] / visits)[:, None]
         excesses = problem.excess_values(other) / problem.sizes
         return np.concatenate([[problem.value(other)], excesses, -times.ravel()])
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from lpbandit.model import measures
 from lpbandit.model.measures import Form
+from lpbandit.model.scope import CLASSES, kinds_in
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.solver.long_run import LongRun
@@ -36,12 +37,18 @@ class Problem:
     @staticmethod
     def of_rewards(system: System, targets: tuple[Target, ...]) -> Problem:
         """The user's own problem. Penalties may never be paid, so rewards set its scale."""
-        stations = [s for s in system.stations if s.room != 0]
+        streams, stations = system.streams, [s for s in system.stations if s.room != 0]
         flow = min(system.arrival_rate, sum(s.top_service for s in stations) or np.inf)
-        costs = [system.discard_cost_rate, *(s.holding_cost for s in stations)]
-        costs += [s.abandonment_penalty * flow for s in stations]
-        rewards = max((s.reward * flow for s in stations), default=0.0)
-        scale = rewards or min((cost for cost in costs if cost > 0), default=1.0)
+        flows = np.minimum(streams.rates, flow)
+        is_used = streams.allowed & np.outer(flows > 0, [s.room != 0 for s in system.stations])
+        money = {key: table * is_used for key, table in streams.money.items()}
+        penalties = np.where(streams.must_admit, 0.0, streams.penalties)
+        costs = [streams.rates @ penalties, *money["holding_cost"].flat]
+        costs += [*(money["abandonment_penalty"] * flow).flat]
+        costs += [max(s.holding_costs) for s in stations if s.holding_costs]
+        best = money["reward"].max(axis=1)
+        rewards = float(min(flows @ best, flow * best.max()))
+        scale = rewards or min((float(cost) for cost in costs if cost > 0), default=1.0)
         return _RewardProblem(system, measures.gain_form(system), targets, scale)
 
     @cached_property
@@ -88,14 +95,25 @@ class _RewardProblem(Problem):
         return run.reward_rate + self.system.discard_cost_rate
 
     def magnitude(self, run: LongRun) -> float:
-        """The gain, or if less, the money that actually changes hands."""
-        rewards = float(run.tallies["served"] @ [s.reward for s in self.system.stations])
-        costs = rewards - run.reward_rate
-        return max(min(abs(self.value(run)), rewards + costs), _NEAR_ZERO * self.scale)
+        """`System.scale_of` the reward rate, or if less, the money that actually changes hands."""
+        rewards = float(np.vdot(run.tallies["served"], self.system.streams.money["reward"]))
+        costs, size = rewards - run.reward_rate, abs(self.system.scale_of(run.reward_rate))
+        return max(min(size, rewards + costs), _NEAR_ZERO * self.scale)
+
+
+def folded(system: System) -> System:
+    """The same problem without classes, unless their money, stations or targets tell them apart."""
+    return system if CLASSES in kinds_in(system) else system.as_one_stream()
+
+
+def decides_by_class(system: System) -> bool:
+    """Whether a policy for this `folded` system has a decision for each class in each state."""
+    return len(system.classes) > 1 or not system.streams.allowed.all()
 
 
 def typical_size(system: System, target: Target) -> float:
     """About how large the target's excess can be: a flow of customers, or a number of them."""
     if target.measure == "mean_wait":
-        return 1.0 + system.arrival_rate * target.limit
+        share = 1.0 if target.customer is None else float(system.streams.shares[target.customer])
+        return (share or 1.0) * (1.0 + system.arrival_rate * target.limit)
     return measures.target_ratio(system, target)[1].constant or 1.0

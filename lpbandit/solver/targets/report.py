@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from lpbandit.errors import CrossCheckError, InfeasibleError, require_equal
@@ -14,7 +15,8 @@ from lpbandit.solver.evaluation import figures_of
 from lpbandit.solver.long_run import LongRun, detailed_long_run
 from lpbandit.solver.targets.certified import POLICY_NAME, TargetSolver
 from lpbandit.solver.targets.conflicts import explain
-from lpbandit.solver.targets.problem import Problem
+from lpbandit.solver.targets.problem import Problem, folded
+from lpbandit.spaces.cells import Decisions
 from lpbandit.support import budget
 from lpbandit.support.lazy import pd
 
@@ -28,15 +30,15 @@ def constrained_optimum(
     system: System, solver: TargetSolver, job: budget.Job, scope: str = ""
 ) -> dict[str, Any]:
     """The fields of an `Optimum` under the system's targets."""
-    problem, offset = Problem.of_rewards(system, system.targets.limits), system.discard_cost_rate
+    solved = solver.system
+    problem, offset = Problem.of_rewards(solved, solved.targets.limits), solved.discard_cost_rate
     try:
         found = solver.solve(problem, job, fewest_lotteries=True)
     except InfeasibleError:
-        raise explain(solver.tallies, system, scope) from None
+        raise explain(solver.tallies, solved, scope) from None
     attained = found.attained
     run, routing = attained.run, attained.run.routing
-    policy = table_policy(system, routing, POLICY_NAME)
-    evaluated = detailed_long_run(system, policy)
+    evaluated = evaluated_in(system, routing)
     # Removing lotteries may improve on the mixture, but must not lose.
     earned, claimed = evaluated.reward_rate, max(attained.mixture.objective, found.value) - offset
     slack = _AGREEMENT * max(problem.scale, abs(claimed + offset))
@@ -49,9 +51,15 @@ def constrained_optimum(
         "upper": max(found.upper - offset, earned),
         "caps": routing.caps,
         "method": found.method,
-        "policy": policy,
+        "policy": table_policy(system, routing, POLICY_NAME),
         "randomised_states": int(routing.mixed_states.size),
     }
+
+
+def evaluated_in(system: System, routing: Decisions) -> LongRun:
+    """The long run of decisions that were found for the `folded` system."""
+    solved = folded(system)
+    return replace(detailed_long_run(solved, table_policy(solved, routing)), system=system)
 
 
 def performance_of(run: LongRun, prices: dict[str, float]) -> dict[str, Any]:
@@ -62,7 +70,7 @@ def performance_of(run: LongRun, prices: dict[str, float]) -> dict[str, Any]:
     limits = {target.name: target.limit for target in targets}
     columns = {"limit": limits, "achieved": achieved, "slack": slacks, "shadow_price": prices}
     return {
-        **figures_of(system, run.tallies, run.averaged),
+        **figures_of(system, run.tallies, run.averaged, by_class=run.mixes is not None),
         "shadow_prices": prices,
         "slacks": slacks,
         "targets": pd.DataFrame(columns).rename_axis("target"),

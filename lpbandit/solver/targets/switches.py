@@ -4,11 +4,15 @@ Changing the decision in state s acts like a reward paid in s, of λ times the c
 policy's relative values. So one factorisation gives a small table from which the exact effect of
 any one or two changes can be read, on the objective and on every target. Making a change is a
 rank-one update of that table, as in the simplex method.
+
+With classes a decision is a class in a state. λ is then that class's rate, and what it books on
+joining counts with the relative values.
 """
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +21,7 @@ from scipy.sparse.linalg import splu
 
 from lpbandit.model.measures import Form
 from lpbandit.queues.arms import arms_for
+from lpbandit.solver.booking import booked
 from lpbandit.solver.long_run import JointLongRun
 from lpbandit.spaces.boxes import DISCARD
 from lpbandit.spaces.cells import Decisions
@@ -36,20 +41,31 @@ _BYTES_PER_STATE = 8000
 
 
 def destinations_of(run: JointLongRun) -> Integers:
-    """[a + 1, state]: the state that follows action a, or the same one if nobody can join."""
-    actions, shape = range(DISCARD, run.space.options), run.routing.actions.shape
-    return np.array([run.space.following(np.full(shape, action)).ravel() for action in actions])
+    """[a + 1, decision]: the state that follows action a, or the same one if nobody can join."""
+    return np.array([run.space.following(actions).ravel() for actions in _everywhere(run)])
+
+
+def _everywhere(run: JointLongRun) -> Iterator[Integers]:
+    """Each action in turn for all decisions, but for the classes that may not take it."""
+    for action in range(DISCARD, run.space.options):
+        actions = np.full(run.routing.actions.shape, action)
+        if run.routing.by_class and action != DISCARD:
+            actions[~run.system.streams.allowed[:, action]] = DISCARD
+        yield actions
 
 
 class Evaluated:
     """A deterministic policy, with the averages and relative values of several forms."""
 
     def __init__(self, run: JointLongRun, forms: list[Form]) -> None:
-        system, routing, rate = run.system, run.routing, run.system.arrival_rate
-        self.routing, self.arrival_rate, self.times = routing, rate, run.distribution.ravel()
+        system, routing, streams = run.system, run.routing, run.system.streams
+        self.routing, self.times = routing, run.distribution.ravel()
         numbers = np.arange(self.times.size)
         budget.require_memory(numbers.size, _BYTES_PER_STATE, "A policy without lotteries")
         self.destinations, self.actions = destinations_of(run), routing.actions.ravel()
+        # By decision: its customers' arrival rate, and whether they may be turned away.
+        self.arrival_rates = np.repeat(streams.rates, numbers.size)
+        self.may_discard = np.repeat(~streams.must_admit, numbers.size)
         rates = run.space.rates(system, routing)
         # Values are measured from the likeliest state, which every other soon leads to.
         self._is_free = (numbers != self.times.argmax()).astype(float)
@@ -57,7 +73,16 @@ class Evaluated:
         pin = sparse.diags_array(1 - self._is_free)
         pinned = sparse.diags_array(self._is_free) @ outflows + pin
         self._factors = splu(pinned.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        rewards = np.column_stack([_by_state(form, run) for form in forms])
+        arms = [arms_for(system, form) for form in forms]
+        # [a + 1, decision, form]
+        self.booked = np.zeros((*self.destinations.shape, len(forms)))
+        for row, actions in zip(self.booked, _everywhere(run), strict=True):
+            row[:] = np.transpose([booked(own, run.space.caps, actions).ravel() for own in arms])
+        taken = self.booked[self.actions + 1, np.arange(self.actions.size)]
+        rewards = np.tensordot(streams.rates, taken.reshape(-1, numbers.size, len(forms)), axes=1)
+        for column, form, own in zip(rewards.T, forms, arms, strict=True):
+            tables = [arm.rates(cap)[1] for arm, cap in zip(own, run.space.caps, strict=True)]
+            column += form.constant + run.space.summed(tables).ravel()
         self.averages, self.values = self.times @ rewards, self.values_of(rewards)
 
     def values_of(self, rewards: Floats) -> Floats:
@@ -66,35 +91,32 @@ class Evaluated:
         return self._factors.solve((rewards - self.times @ rewards) * self._is_free[:, None])
 
 
-def _by_state(form: Form, run: JointLongRun) -> Floats:
-    pairs = zip(arms_for(run.system, form), run.space.caps, strict=True)
-    return form.constant + run.space.summed([arm.rates(cap)[1] for arm, cap in pairs]).ravel()
-
-
 class Switchboard:
     """The policies that differ from one by taking some of the actions `offers` in `places`.
 
     The table has a row of λh for each option and a last row of averages. Its columns are a unit
-    reward in each of the states, and then the forms.
+    reward in the state of each decision, and then the forms.
     """
 
     def __init__(self, policy: Evaluated, places: Integers, offers: Integers) -> None:
         self._policy = policy
-        self._states, owners = np.unique(places, return_inverse=True)
-        count = len(self._states)
+        self._places, owners = np.unique(places, return_inverse=True)
+        count = len(self._places)
         self._owners = np.append(np.arange(count), owners)
-        self._offers = np.append(policy.actions[self._states], offers)
+        self._offers = np.append(policy.actions[self._places], offers)
         self._chosen = np.arange(count)
-        following = policy.destinations[self._offers + 1, self._states[self._owners]]
+        listed, states = self._places[self._owners], policy.destinations[0, self._places]
+        following = policy.destinations[self._offers + 1, listed]
         units = np.zeros((len(policy.times), count))
-        units[self._states, np.arange(count)] = 1.0
-        values = np.hstack([policy.values_of(units)[following], policy.values[following]])
-        averages = np.append(policy.times[self._states], policy.averages)
-        self._table = np.vstack([policy.arrival_rate * values, averages])
+        units[states, np.arange(count)] = 1.0
+        worths = policy.values[following] + policy.booked[self._offers + 1, listed]
+        values = np.hstack([policy.values_of(units)[following], worths])
+        averages = np.append(policy.times[states], policy.averages)
+        self._table = np.vstack([policy.arrival_rates[listed, None] * values, averages])
 
     @property
     def averages(self) -> Floats:
-        return self._table[-1, len(self._states) :]
+        return self._table[-1, len(self._places) :]
 
     @property
     def open_options(self) -> Integers:
@@ -102,7 +124,7 @@ class Switchboard:
 
     def routing(self) -> Decisions:
         actions = self._policy.actions.copy()
-        actions[self._states] = self._offers[self._chosen]
+        actions[self._places] = self._offers[self._chosen]
         start = self._policy.routing
         return replace(start, actions=actions.reshape(start.actions.shape))
 
@@ -120,7 +142,7 @@ class Switchboard:
 
     def neighbours(self, options: Integers) -> Floats:
         """[form, a, b]: each average after options a and b, or just a if they are the same."""
-        owners, count = self._owners[options], len(self._states)
+        owners, count = self._owners[options], len(self._places)
         changes = self._table[options] - self._table[self._chosen[owners]]
         links, times = changes[:, owners], self._table[-1, owners]
         own = 1 - links.diagonal()
@@ -139,12 +161,12 @@ def promising_board(policy: Evaluated, prices: Floats, visits: Floats, power: fl
 
     The higher the `power`, the more a state's `visits` count against what it loses.
     """
-    worths = (policy.values @ prices)[policy.destinations]
-    losses = worths.max(axis=0) - worths
+    worths = (policy.values @ prices)[policy.destinations] + policy.booked @ prices
+    losses, visits = worths.max(axis=0) - worths, visits[policy.destinations[0]]
     is_open = policy.destinations != policy.destinations[0]
-    is_open[0] = True
-    is_open[policy.actions + 1, policy.destinations[0]] = False
-    offers, places = np.nonzero(is_open & (visits > 0))
+    is_open[0] = policy.may_discard
+    is_open[policy.actions + 1, np.arange(policy.actions.size)] = False
+    offers, places = np.nonzero(is_open & (visits > 0) & (policy.arrival_rates > 0))
     floor = np.abs(worths).max() * 1e-9 or 1.0
     scores = (losses[offers, places] + floor) / visits[places] ** power
     best = np.argsort(scores, kind="stable")[:_CHANGES]

@@ -1,0 +1,24 @@
+"""What is booked as a customer joins a station: its class's `Arm.excesses`, state by state."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.spaces.boxes import Caps
+from lpbandit.support.arrays import Floats, Integers
+
+
+def booked(arms: Sequence[Arm], caps: Caps, actions: Integers) -> Floats:
+    """What each of these actions books. With classes, they are by class over the box of `caps`."""
+    amounts = np.zeros(actions.shape)
+    if has_classes(arms):
+        for m, (arm, cap) in enumerate(zip(arms, caps, strict=True)):
+            excesses = arm.excesses(cap)
+            # Nobody joins at the cap, or where the class may not.
+            excesses[:, -1] = excesses[np.isinf(excesses)] = 0.0
+            others = [axis + 1 for axis in range(len(caps)) if axis != m]
+            np.copyto(amounts, np.expand_dims(excesses, others), where=actions == m)
+    return amounts
