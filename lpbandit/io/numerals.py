@@ -22,6 +22,8 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+# In a list that falls, 1 200 2 400 is more likely two numbers than four.
+_GROUPED = re.compile(r"(?<![\d.])\d{1,3}[\s,]\d{3}(?!\d)")
 
 
 def readings(text: str) -> dict[str, float]:
@@ -103,4 +105,10 @@ class Numerals:
                 f"{key} = {checks.shown(text)} could be one number or a list.",
                 "Put spaces between the items of a list, or set the option decimal to ','.",
             )
-        return [self.number(key, item) for item in items]
+        values = [self.number(key, item) for item in items]
+        if values != sorted(values) and ";" not in text and _GROUPED.search(text):
+            raise ModelError(
+                f"{key} = {checks.shown(text)} may have its thousands grouped.",
+                "Put semicolons between the items of this list.",
+            )
+        return values

@@ -63,6 +63,22 @@ def test_costs_in_one_cell(read, cell):
     assert system.stations[0].holding_costs == (0.5, 2, 4.5)
 
 
+def test_grouped_thousands_do_not_pass_for_more_costs(read):
+    text = "arrival_rate\tservice_rate\treward\tholding_costs\n1\t2\t0\t{}\n"
+    with pytest.raises(lb.ModelError, match=r"cell D2: .* semicolons"):
+        read(text.format("1 200 2 400"), "m.tsv")
+    assert read(text.format("1 200; 2 400"), "m.tsv").stations[0].holding_costs == (1200, 2400)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["service_rate,reward,penalty\n2,0,inf\n", "discard_penalty: inf\nservice_rate,reward\n2,0\n"],
+)
+def test_a_misplaced_infinity_is_not_skipped_as_a_word(read, text):
+    with pytest.raises(lb.ModelError, match=r"cell [AC]1: .*penalty"):
+        read(text, "m.csv", arrival_rate=1)
+
+
 def test_a_frame_holds_lists_and_infinity():
     columns = {"service_rate": 2, "reward": 0, "discard_penalty": math.inf}
     system = lb.read(pd.DataFrame({"holding_costs": [[1, 4], None], **columns}), arrival_rate=1)

@@ -1,0 +1,114 @@
+"""Classes, tables of costs and infinite penalties in the model, and its messages about them."""
+
+import json
+import math
+import pickle
+
+import pytest
+
+import lpbandit as lb
+
+SYSTEM = lb.example("classes")
+TEAM = {"name": "team", "service_rate": 1, "reward": 1}
+GOLD = {"name": "gold", "arrival_rate": 1}
+
+
+def refusal(make):
+    with pytest.raises(lb.ModelError) as caught:
+        make()
+    assert caught.value.remedy
+    return str(caught.value)
+
+
+def test_a_class_falls_back_on_the_stations_and_the_system():
+    streams = SYSTEM.with_changes({"standard.reward": {"slow": 3}}).streams
+    assert streams.money["reward"].tolist() == [[6, 6], [1.5, 3], [1.5, 1]]
+    assert streams.penalties.tolist() == [2, 0.5, 0.5]
+    assert streams.allowed.tolist() == [[True, True], [True, True], [False, True]]
+
+
+def test_one_station_outranks_its_entry():
+    own = GOLD | {"reward": {"team_2": 5, "team": 2}, "stations": ["team"]}
+    system = lb.System(stations=[TEAM | {"count": 3}], classes=[own])
+    assert system.streams.money["reward"].tolist() == [[2, 5, 2]]
+    assert system.streams.allowed.all()
+
+
+@pytest.mark.parametrize("total", [0.1, 0.3, 7.7, 1e-3])
+def test_scaling_gives_the_total_to_the_last_digit(total):
+    scaled = SYSTEM.with_changes({"arrival_rate": total})
+    assert scaled.arrival_rate == total
+    assert scaled.streams.shares.tolist() == pytest.approx([3 / 11, 6 / 11, 2 / 11])
+
+
+def test_one_rate_is_set_after_the_scaling():
+    changed = SYSTEM.with_changes({"gold.arrival_rate": 5, "arrival_rate": 4.4})
+    assert changed.streams.rates.tolist() == pytest.approx([5, 2.4, 0.8])
+
+
+def test_a_table_and_a_rate_of_cost_replace_each_other():
+    tabled = SYSTEM.with_changes({"holding_cost": 2}).with_changes({"holding_costs": [1, 4]})
+    assert tabled.stations[0].table_costs(4).tolist() == [0, 1, 4, 7, 10]
+    assert tabled.stations[0].holding_cost == 0
+    assert tabled.with_changes({"holding_cost": 0}) == SYSTEM
+
+
+def test_it_survives_json_and_pickle():
+    changes = {"gold.discard_penalty": math.inf, "gold.reward": {"fast": 2}}
+    system = SYSTEM.with_changes(changes | {"holding_costs": [1, 4], "discard_penalty": "inf"})
+    assert lb.System.from_dict(json.loads(json.dumps(system.to_dict(), allow_nan=False))) == system
+    assert pickle.loads(pickle.dumps(system)) == system != SYSTEM
+
+
+@pytest.mark.parametrize(
+    ("classes", "words"),
+    [
+        ([GOLD, GOLD], ["class 2", "'gold'", "already taken by class 1"]),
+        ([GOLD | {"name": "team"}], ["class 'team'", "a station has the same name"]),
+        ([{"arrival_rate": 1}], ["class 1", "name is missing"]),
+        ([{"name": "gold"}], ["class 'gold'", "arrival_rate is missing"]),
+        ([GOLD | {"arrival_rate": -1}], ["class 'gold'", "arrival_rate = -1"]),
+        ([GOLD | {"stations": []}], ["class 'gold'", "no station to join"]),
+        ([GOLD | {"stations": ["taem"]}], ["class 'gold'", "'taem'", "Did you mean 'team'"]),
+        ([GOLD | {"stations": ["team", "team"]}], ["class 'gold'", "'team' twice"]),
+        ([GOLD | {"reward": {"taem": 1}}], ["class 'gold'", "reward", "Did you mean 'team'"]),
+        ([GOLD | {"reward": {"team": -2}}], ["class 'gold'", "reward at team = -2"]),
+        ([GOLD | {"reward": math.inf}], ["class 'gold'", "reward = inf"]),
+        ([GOLD | {"discard_penalty": -math.inf}], ["class 'gold'", "discard_penalty = -inf"]),
+        ([GOLD | {"rewrad": 1}], ["class 'gold'", "Did you mean 'reward'"]),
+        ([GOLD | {"mean_patience": 1}], ["class 'gold'", "belongs to a station"]),
+        (["gold"], ["class 1", "'gold' is not a class"]),
+    ],
+)
+def test_a_bad_class_is_named_with_its_fault(classes, words):
+    message = refusal(lambda: lb.System(stations=[TEAM], classes=classes))
+    assert [word for word in words if word not in message] == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"glod.arrival_rate": 1}, "Did you mean 'gold'"),
+        ({"targets.glod.max_mean_wait": 1}, "Did you mean 'gold'"),
+        ({"targets.gold.max_abandon_fraction": 5}, "gold.max_abandon_fraction = 5 is above 1"),
+        ({"targets.gold.min_service_level": 0.8}, "needs service_level_time"),
+        ({"fast.holding_costs": [1, 4, 3]}, "from 4 to 3"),
+        ({"fast.holding_costs": [1, -4]}, "holding_costs at head count 2 = -4"),
+        ({"holding_costs": [1], "holding_cost": 1}, "Keep one"),
+    ],
+)
+def test_a_bad_change_is_refused(changes, words):
+    assert words in refusal(lambda: SYSTEM.with_changes(changes))
+
+
+def test_rates_must_add_up():
+    assert "1 (gold) = 1" in refusal(lambda: lb.System(2, [TEAM], classes=[GOLD]))
+    idle = SYSTEM.with_changes({"arrival_rate": 0})
+    assert "all 0" in refusal(lambda: idle.with_changes({"arrival_rate": 1}))
+
+
+def test_rate_tables_refuse_classes_that_differ_there():
+    table = {"name": "team", "service_rates": [1, 2], "reward": 1}
+    classes = [GOLD | {"reward": 2}, {"name": "rest", "arrival_rate": 1}]
+    message = refusal(lambda: lb.System(stations=[table], classes=classes))
+    assert "'gold' and 'rest' differ in reward" in message
