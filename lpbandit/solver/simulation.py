@@ -6,7 +6,11 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from lpbandit.engines.simulation.options import RunOptions
+from lpbandit.model import measures
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, with_service_level_time
 from lpbandit.policies.function import PolicyLike, as_policy
 from lpbandit.results import sentences
@@ -19,16 +23,18 @@ from lpbandit.support.lazy import pd
 
 if TYPE_CHECKING:
     from lpbandit.engines.simulation.experiment import Experiment
-    from lpbandit.engines.simulation.intervals import Estimator
+    from lpbandit.engines.simulation.intervals import Estimate, Estimator
 
 # By measure: its value, and the low and high ends of its interval.
 Estimates = Mapping[str, Sequence[Any]]
+CLASS_ESTIMATES = "Classes (estimates; see class_intervals. Fractions are of each one's own)"
 
 
 class Simulation(Performance, title="Simulation"):
     """Estimates of a policy's long-run averages. Fractions are of all arrivals.
 
-    `station_intervals` has the columns of `stations`, each ending in `_low` and in `_high`.
+    `station_intervals` has the columns of `stations`, each ending in `_low` and in `_high`, and
+    `class_intervals` has those of `classes`.
     """
 
     interval: tuple[float, float] = figure("confidence interval of the reward rate")
@@ -42,6 +48,8 @@ class Simulation(Performance, title="Simulation"):
     intervals: pd.DataFrame = table("Confidence intervals")
     stations: pd.DataFrame = table("Stations (estimates; see station_intervals)")
     station_intervals: pd.DataFrame
+    classes: pd.DataFrame | None = table(CLASS_ESTIMATES, default=None)
+    class_intervals: pd.DataFrame | None = None
 
     def _summary(self) -> Summary:
         sure = sentences.simulated(self.arrivals, "arrival", self.confidence, self.settled)
@@ -90,13 +98,15 @@ def simulate(
 
     `arrivals` are measured after an automatic warm-up: by default a million, or more if the
     system is slow to settle. With `precision`, the run goes on until half the reward rate's
-    interval is at most that fraction of the reward rate plus λD. Without a `seed`, a fresh one
-    is drawn and reported. Raises `UnstableError` if a queue grows without limit, and warns if
-    the run is too short to trust.
+    interval is at most that fraction of the reward rate plus λD, or of its absolute value if a
+    `discard_penalty` is infinite. Without a `seed`, a fresh one is drawn and reported. Raises
+    `UnstableError` if a queue grows without limit, or if a customer with an infinite penalty is
+    turned away. Warns if the run is too short to trust.
     """
     options = RunOptions.checked(arrivals, seed, confidence, precision)
     with budget.job("simulate", time_limit, progress):
-        experiment = _run(with_service_level_time(system, service_level_time), [policy], options)
+        system = with_service_level_time(taken_by("simulate", system), service_level_time)
+        experiment = _run(system, [policy], options)
         with experiment.reporting_progress():
             return simulation_of(experiment, *experiment.estimators(0))
 
@@ -121,7 +131,9 @@ def simulate_difference(
     """
     options = RunOptions.checked(arrivals, seed, confidence, precision)
     with budget.job("simulate", time_limit, progress):
-        system = with_service_level_time(system, service_level_time)
+        system = with_service_level_time(
+            taken_by("simulate_difference", system), service_level_time
+        )
         experiment = _run(system, [first, second], options)
         with experiment.reporting_progress():
             return _difference(experiment)
@@ -159,13 +171,22 @@ def _run(system: System, policies: list[PolicyLike], options: RunOptions) -> Exp
 
 
 def simulation_of(experiment: Experiment, estimator: Estimator) -> Simulation:
-    confidence, estimates = experiment.confidence, estimator.of_system()
-    reward = estimates.pop("reward_rate")
-    of_system: dict[str, Any] = {"reward_rate": (reward.value, *reward.interval(confidence))}
-    of_system |= {name: e.measure(name, confidence) for name, e in estimates.items()}
-    of_stations = {name: e.measure(name, confidence) for name, e in estimator.of_stations().items()}
+    system, confidence = experiment.system, experiment.confidence
+
+    def measured(estimates: Mapping[str, Estimate]) -> dict[str, Any]:
+        return {name: own.measure(name, confidence) for name, own in estimates.items()}
+
+    of_system = measured(estimator.of_system())
+    if system.has_cost_tables:
+        of_system["past_table"] = estimator.past_table(confidence)
+    of_classes = measured(estimator.of_classes(system.streams.rates)) if system.classes else {}
+    if estimator.tells_apart:
+        unknown = zip(
+            list(of_classes), measures.unknown_measures(system, list(of_classes)).T, strict=True
+        )
+        of_classes = {name: np.where(rows, np.nan, of_classes[name]) for name, rows in unknown}
     return Simulation(
-        **estimated_figures(experiment.system, of_system, of_stations),
+        **estimated_figures(system, of_system, measured(estimator.of_stations()), of_classes),
         service_level_time=experiment.system.targets.service_level_time,
         confidence=confidence,
         settled=all(experiment.counts),
@@ -177,17 +198,24 @@ def simulation_of(experiment: Experiment, estimator: Estimator) -> Simulation:
 
 
 def estimated_figures(
-    system: System, of_system: Estimates, of_stations: Estimates
+    system: System, of_system: Estimates, of_stations: Estimates, of_classes: Estimates
 ) -> dict[str, Any]:
     """The fields that the results of both simulators share."""
     stations = pd.DataFrame(with_intervals(of_stations), pd.Index(system.names, name="station"))
-    return {
+    figures = {
         **{name: Figure(float(value), ESTIMATE) for name, (value, _, _) in of_system.items()},
         "interval": tuple(map(float, of_system["reward_rate"][1:])),
         "intervals": intervals_of(of_system),
         "stations": stations[list(of_stations)],
         "station_intervals": stations.drop(columns=list(of_stations)),
     }
+    if of_classes:
+        classes = pd.DataFrame(
+            with_intervals(of_classes), pd.Index(system.class_names, name="class")
+        )
+        figures["classes"] = classes[list(of_classes)]
+        figures["class_intervals"] = classes.drop(columns=list(of_classes))
+    return figures
 
 
 def with_intervals(estimates: Estimates) -> dict[str, Any]:

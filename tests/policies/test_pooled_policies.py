@@ -39,7 +39,7 @@ def test_thousands_of_unlike_stations_get_a_policy_and_no_control():
     assert policy([0] * 1000) == 999
     assert policy([2] * 1000) is None
     assert policy.to_frame()["total_limit"][0] == policy.limit
-    assert not control.pooled_worths(system).any()
+    assert not control.pooled_control(system).worths.any()
 
 
 @pytest.mark.parametrize("make", [lb.policies.pooled, lb.index_policy])

@@ -47,7 +47,7 @@ def test_a_machine_of_any_speed_does_the_same_work_for_the_same_answer(
     name, fake_clock, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    control._worths.cache_clear()  # The second call then finds what the first left.
+    control._solved.cache_clear()  # The second call then finds what the first left.
     runs = []
     for fake_clock.step in (0.0, 1e6):
         before = budget.steps_done()

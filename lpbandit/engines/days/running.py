@@ -67,7 +67,11 @@ class _Routes:
         self.numbers[self.numbers == old] = self._add(self._policies[period], longer)
 
     def _add(self, policy: Policy, head_counts: Integers) -> int:
-        return self.router.add(policy.rule(), tuple((head_counts + _RANKED_QUEUE).tolist()))
+        return self.router.add(
+            policy.lanes(policy.system)[0],
+            policy.rule(),
+            tuple((head_counts + _RANKED_QUEUE).tolist()),
+        )
 
 
 def play_days(

@@ -2,7 +2,8 @@
 
 A rule keeps the head counts that it was last told of, and a summary of them that a decision can be
 read from: a state's or cell's number, or a tree whose root is the highest key. So telling it of
-one change, and most decisions, cost O(log M) with M stations.
+one change, and most decisions, cost O(log M) with M stations. Where a rule's choice does not stand
+in its lane, finding the quickest station costs O(M).
 
 The rules' tables lie end to end, and a field named `first_...` says where one starts.
 """
@@ -33,6 +34,8 @@ PLAN = record_type(
     first_total=int,  # OUTLOOKS: the totals that have a row
     last_total=int,
     answer=int,  # TABLE: what Python said for this arrival
+    redirects=int,  # whether some choices do not stand; see `policies.lanes`
+    insists=int,  # whether a discard is among them
 )
 STATION = record_type(
     head_count=int,
@@ -45,6 +48,8 @@ STATION = record_type(
     first_level=int,
     first_outlook=int,
     least=int,  # OUTLOOKS: the head count of the first column
+    stands_below=int,  # the choice of this station stands at head counts below this
+    first_pace=int,
 )
 # A table by this station's head count and its partner's.
 LINK = record_type(partner=int, partner_cap=int, first_entry=int)
@@ -64,6 +69,7 @@ class Rules(NamedTuple):
     # By head count. HIGHEST_KEY: a score, with the station in the low bits. TABLE: a term of the
     # state's number. CELLS: a rank in the pool.
     keys: Integers
+    paces: Integers  # by head count: a rank that is highest at the quickest station
     key_trees: Integers  # [rule]: a binary tree of maxima, with its root at 1
     links: Records
     link_keys: Records
@@ -135,6 +141,18 @@ def must_ask(rules: Rules, rule: int) -> bool:
 @helper
 def decide(rules: Rules, rule: int, draw: float) -> int:
     """The station that gets an arrival, or `NO_STATION`. `draw` is uniform on [0, 1)."""
+    plan, choice = rules.plans[rule], _choice(rules, rule, draw)
+    if not plan.redirects:
+        return choice
+    if choice == NO_STATION:
+        stands = not plan.insists
+    else:
+        stands = rules.stations[rule, choice].head_count < rules.stations[rule, choice].stands_below
+    return choice if stands else _highest_rank(rules, rule, True)
+
+
+@helper
+def _choice(rules: Rules, rule: int, draw: float) -> int:
     plan = rules.plans[rule]
     if plan.kind == HIGHEST_KEY:
         key, leaves = rules.key_trees[rule, 1], rules.key_trees.shape[1] >> 1
@@ -166,7 +184,7 @@ def _named_by_cell(rules: Rules, rule: int, draw: float) -> int:
     first, end = rules.cell_starts[plan.state], rules.cell_starts[plan.state + 1]
     slot = rules.cell_actions[min(first + plan.beyond, end - 1)]
     if slot == plan.options:
-        return _highest_in_pool(rules, rule)
+        return _highest_rank(rules, rule, False)
     if slot == LOTTERY:
         slot = _drawn_option(rules, rule, draw)
     if slot == NO_STATION:
@@ -179,11 +197,13 @@ def _named_by_cell(rules: Rules, rule: int, draw: float) -> int:
 
 
 @helper
-def _highest_in_pool(rules: Rules, rule: int) -> int:
+def _highest_rank(rules: Rules, rule: int, by_pace: bool) -> int:
+    """The quickest station, or else the highest in the pool."""
+    ranks = rules.paces if by_pace else rules.keys
     chosen, best = NO_STATION, 0
     for station in range(rules.stations.shape[1]):
         own = rules.stations[rule, station]
-        rank = rules.keys[own.first_key + own.head_count]
+        rank = ranks[(own.first_pace if by_pace else own.first_key) + own.head_count]
         if rank > best:
             chosen, best = station, rank
     return chosen

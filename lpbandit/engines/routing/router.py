@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from lpbandit.engines.routing import kernel
+from lpbandit.policies.lanes import Lane
 from lpbandit.policies.rules import (
     UNLISTED,
     Asked,
@@ -79,6 +80,7 @@ class Router:
             "stations": _Column(kernel.STATION, stations),
             "turns": _Column(np.int64, stations),
             "keys": _Column(np.int64),
+            "paces": _Column(np.int64),
             "key_trees": _Column(np.int64, 2 * self._leaves),
             "links": _Column(kernel.LINK),
             "link_keys": _Column(kernel.LINK_KEYS),
@@ -101,8 +103,8 @@ class Router:
         decision = self.deciders[rule](tuple(head_counts))
         self.rules.plans["answer"][rule] = drawn(decision, draw)
 
-    def add(self, rule: Rule, ranked_to: Caps) -> int:
-        """Compile a rule, with its ranks listed up to these head counts, and return its number."""
+    def add(self, lane: Lane, rule: Rule, ranked_to: Caps) -> int:
+        """Compile a lane's rule, with ranks listed up to these head counts. Returns its number."""
         budget.tick()
         vars(self).pop("rules", None)
         number = self._columns["plans"].length
@@ -127,6 +129,8 @@ class Router:
                 self._table(listed or Routing(np.array([UNLISTED])))
             case _:
                 raise TypeError(f"{rule!r} is none of the kinds of rule in lpbandit.policies.rules")
+        if not lane.is_plain:
+            self._redirect(lane, ranked_to)
         self._add("plans", self._plan)
         self._add("stations", self._stations[None])
         self._add("turns", [np.argsort(getattr(rule, "tie_order", range(self._count)))])
@@ -135,6 +139,13 @@ class Router:
 
     def _add(self, column: str, values: Any) -> int:
         return self._columns[column].add(values)
+
+    def _redirect(self, lane: Lane, ranked_to: Caps) -> None:
+        plan, stations = self._plan, self._stations
+        plan["redirects"], plan["insists"], stations["ranked_to"] = True, lane.insists, ranked_to
+        rooms = [s.within_capacity(UNLIMITED) if lane.insists else UNLIMITED for s in lane.stations]
+        stations["stands_below"] = lane.allowed * rooms
+        stations["first_pace"] = [self._add("paces", own) for own in lane.ranks(ranked_to)]
 
     def _set_keys(self, keys: Sequence[Integers]) -> None:
         self._stations["first_key"] = [self._add("keys", own) for own in keys]

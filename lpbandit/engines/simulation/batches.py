@@ -26,15 +26,20 @@ _LADDER = ((32, 0.3, 0.6, 0.1), (16, 0.3, 0.65, 0.2), (8, 0.35, 0.75, 0.33))
 _LONG_TAIL_SKEWNESS = 0.7
 # The warm-up's first stage, the pieces of each, and the standard errors that count as a rise.
 _FIRST_STAGE, _PIECES, _DEVIATIONS = 2**12, 16, 3
-_BYTES_PER_STATION, ROUNDING, _TINY = 16_000, 1e-9, 1e-300
+_BYTES_PER_STATION, _BYTES_PER_BOOK = 16_000, 12_000
+ROUNDING, _TINY = 1e-9, 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class Batches:
-    """Sums over consecutive stretches of a run. The axes are stretch, copy, station and tally."""
+    """Sums over consecutive stretches of a run. The axes are stretch, copy, station and tally.
+
+    `discards` and `booked` have an axis for the stream, after that for the copy.
+    """
 
     times: Floats
     integrals: Floats
+    booked: Floats
     discards: Floats
     drifts: Floats
     slice_times: Floats
@@ -66,7 +71,7 @@ class Batches:
 
 def grouped(values: Floats, groups: int) -> Floats:
     """Sums of consecutive entries."""
-    return values.reshape(groups, -1, *values.shape[1:]).sum(axis=1)
+    return values.reshape(groups, len(values) // groups, *values.shape[1:]).sum(axis=1)
 
 
 def skewness(values: Floats) -> Floats:
@@ -107,10 +112,14 @@ def warm_up(path: Path, least: int, most: int) -> bool:
 
 def play(path: Path, arrivals: int) -> Batches:
     """The next `arrivals` arrivals of the path."""
-    copies, stations = path.head_counts.shape
-    budget.require_memory(copies * stations, _BYTES_PER_STATION, "Simulating this many stations")
-    times, discards = np.zeros(FEWEST_ARRIVALS), np.zeros((FEWEST_ARRIVALS, copies))
-    integrals = np.zeros((BATCHES, copies, stations, len(measures.TALLIES)))
+    copies, streams, stations, tallies = path.take_booked().shape
+    # One stream's tallies are the integrals themselves.
+    books = streams if streams > 1 else 0
+    size = _BYTES_PER_STATION + _BYTES_PER_BOOK * books
+    budget.require_memory(copies * stations, size, "Simulating this many stations")
+    times, discards = np.zeros(FEWEST_ARRIVALS), np.zeros((FEWEST_ARRIVALS, copies, streams))
+    integrals = np.zeros((BATCHES, copies, stations, tallies))
+    booked = np.zeros((BATCHES, copies, books, stations, tallies))
     present = np.zeros((FEWEST_ARRIVALS, copies, stations))
     drifts = np.zeros((BATCHES, copies))
     for i in range(FEWEST_ARRIVALS):
@@ -119,7 +128,9 @@ def play(path: Path, arrivals: int) -> Batches:
         integrals[i // SLICES] += totals
         drifts[i // SLICES] += path.drifts
         present[i] = totals[..., _PRESENT]
+        if books and (i + 1) % SLICES == 0:
+            booked[i // SLICES] = path.take_booked()
     if not arrivals:
         times[:] = 1.0  # A system that nobody comes to looks the same over any stretch of time.
     discards = grouped(discards, BATCHES)
-    return Batches(grouped(times, BATCHES), integrals, discards, drifts, times, present)
+    return Batches(grouped(times, BATCHES), integrals, booked, discards, drifts, times, present)

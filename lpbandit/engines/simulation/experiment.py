@@ -59,7 +59,7 @@ class Experiment:
     def estimators(self, *copies: int) -> list[Estimator]:
         """Estimators that share their batches, so that their estimates can be subtracted."""
         count = min(self.counts[copy] for copy in copies)
-        estimators = [Estimator(self.system, self._batches, copy, count) for copy in copies]
+        estimators = [Estimator(self.path, self._batches, copy, count) for copy in copies]
         if count and self._batches.drifts.any():
             choose_controls(estimators, self.confidence)
         return estimators
@@ -102,9 +102,9 @@ class Experiment:
             first, *others = self.rewards(*range(len(self.counts)))
             subject = first - others[0] if others else first
             low, high = subject.interval(self.confidence)
-            gain = max(abs(r.value + self.system.discard_cost_rate) for r in (first, *others))
+            scale = max(abs(self.system.scale_of(r.value)) for r in (first, *others))
             # Discarding everyone gains nothing, and leaves only λD as a scale.
-            wanted = precision * (gain or self.system.discard_cost_rate)
+            wanted = precision * (scale or self.system.scale_of(0.0))
             if (high - low) / 2 <= wanted and (all(self.counts) or self.arrivals > longest):
                 return
             so_far = f"After {self.arrivals:,} arrivals the interval was [{low:.8g}, {high:.8g}]."

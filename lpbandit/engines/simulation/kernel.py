@@ -1,11 +1,14 @@
 """The compiled event loop, for one or more copies of a system that differ in their policy.
 
-All copies see the same arrivals. A station fires at the largest of the copies' departure rates,
-and each copy loses a customer with the chance that makes its own rate right. So copies in the
-same state move together, and one copy alone wastes no events. The clock moves by the mean time
-to the next event, which leaves long-run averages as they are and takes out some noise.
+All copies see the same arrivals, of the same classes. A station fires at the largest of the copies'
+departure rates, and each copy loses a customer with the chance that makes its own rate right. So
+copies in the same state move together, and one copy alone wastes no events. The clock moves by the
+mean time to the next event, which leaves long-run averages as they are and takes out some noise.
 
-A binary tree sums the stations' rates, so an event costs O(log M). Copy c follows rule c.
+A binary tree sums the stations' rates, so an event costs O(log M). Copy c follows rule c, and
+one more for each further lane of its policy.
+
+With several streams, a customer's expected tallies are booked on joining, as in `model.measures`.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ from lpbandit.support.arrays import Floats, Integers
 # Why `advance` returned.
 DONE, OUT_OF_NUMBERS, OUT_OF_ROWS, ASKING = range(4)
 # Seven tallies and one more number fill a cache line: in `rates` the departure rate, and in
-# `totals` when they were last added to.
+# `totals` when they were last added to. Any further tallies come after it.
 TALLY_COUNT = DEPARTURE = ADDED_AT = 7
 
 RUN = record_type(
@@ -29,17 +32,27 @@ RUN = record_type(
     arrivals_left=int,
     must_ask=int,  # whether some rule is Python code
     is_answered=int,  # whether Python has decided on the next arrival
+    stream=int,  # of that arrival
     draw=float,  # the uniform with which it may randomise
 )
 # `room` is the head count at which the station is full, or −1 if that is past its last row.
 STATION = record_type(first_row=int, last_listed=int, room=int)
 COPY = record_type(
-    discards=int,
     joined=int,  # the station that the latest arrival joined
     departure_rate=float,  # of all its stations
     drift=float,  # the integral of the pooled values' drift
     drift_added_at=float,
 )
+LANE = record_type(rule=int, discards=int)
+NO_RULE = -1
+
+
+class Control(NamedTuple):
+    """By total head count, where the last entry stands for all larger totals."""
+
+    worths: Floats  # what one more customer adds to the pooled values
+    hopes: Floats  # [total, stream]: what an arrival is expected to bring
+    hope_rates: Floats  # what all arrivals are expected to bring in a unit of time
 
 
 class Queues(NamedTuple):
@@ -48,26 +61,31 @@ class Queues(NamedTuple):
     run: Records  # one record
     stations: Records
     copies: Records
+    lanes: Records  # [copy, stream]
+    next_rules: Integers  # [rule]: another rule of the same copy, or `NO_RULE`
+    edges: Floats  # the streams' cumulative arrival rates, from 0
     rates: Floats  # [row]: the tallies, at every head count of every station
     totals: Floats  # [copy, station]: the tallies' integrals
+    booked: Floats  # [copy, stream, station]: what those who joined can expect to add to them
     rate_tree: Floats
-    worths: Floats  # [total]: what one more customer adds to the pooled values; the last stands
+    control: Control
 
 
 @compiler(calls=[routing])
 def set_head_counts(rules: Rules, head_counts: Integers) -> None:
-    """Bring rules that were compiled afresh to the copies' head counts."""
-    for copy in range(head_counts.shape[0]):
+    """Bring rules that were compiled afresh to these head counts, a row for each."""
+    for rule in range(head_counts.shape[0]):
         for station in range(head_counts.shape[1]):
-            routing.set_head_count(rules, copy, station, head_counts[copy, station])
+            routing.set_head_count(rules, rule, station, head_counts[rule, station])
 
 
 @compiler(calls=[routing])
-def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) -> int:
+def advance(numbers: Floats, queues: Queues, rules: Rules) -> int:
     """Play events, one for each uniform in `numbers`, until something needs Python."""
     run, rates, totals = queues.run[0], queues.rates, queues.totals
-    rate_tree, worths = queues.rate_tree, queues.worths
-    copies, stations = rules.stations.shape
+    rate_tree, edges, (worths, hopes, hope_rates) = queues.rate_tree, queues.edges, queues.control
+    copies, streams, stations, columns = queues.booked.shape
+    arrival_rate = edges[streams]
     leaves, last_worth = len(rate_tree) // 2, len(worths) - 1
     now, used, left, must_ask = run.time, run.next_number, run.arrivals_left, run.must_ask
     status = DONE
@@ -78,11 +96,14 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
         total = arrival_rate + rate_tree[1]
         point = numbers[used] * total
         arriving = point < arrival_rate
-        station = 0
+        station, stream, draw = 0, 0, 0.0
         if arriving:
+            for later in range(1, streams):
+                stream += point >= edges[later]
+            draw = (point - edges[stream]) / (edges[stream + 1] - edges[stream])
             if must_ask:
                 if not run.is_answered:
-                    run.draw, status = point / arrival_rate, ASKING
+                    run.stream, run.draw, status = stream, draw, ASKING
                     break
                 run.is_answered = 0
             left -= 1
@@ -100,22 +121,28 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
 
         for copy in range(copies):
             own, present = queues.copies[copy], rules.plans[copy].total
-            worth = worths[min(present, last_worth)]
+            level = min(present, last_worth)
             if arriving:
-                station = routing.decide(rules, copy, point / arrival_rate)
+                lane = queues.lanes[copy, stream]
+                station = routing.decide(rules, lane.rule, draw)
                 if station == NO_STATION or (
                     rules.stations[copy, station].head_count == queues.stations[station].room
                 ):
-                    own.discards += 1
+                    lane.discards += 1
                     own.joined = NO_STATION
-                    own.drift -= max(worth, 0.0)
+                    own.drift -= hopes[level, stream]
                     continue
                 own.joined = station
-                own.drift += min(worth, 0.0)
+                own.drift += worths[level] - hopes[level, stream]
                 site, before = queues.stations[station], rules.stations[copy, station].head_count
                 after = before + 1
                 if after == site.last_listed and after != site.room:
                     status = OUT_OF_ROWS
+                if streams > 1:
+                    row = site.first_row + after
+                    stay = 1 / rates[row, DEPARTURE]
+                    for tally in range(columns):
+                        queues.booked[copy, stream, station, tally] += stay * rates[row, tally]
             else:
                 site, before = queues.stations[station], rules.stations[copy, station].head_count
                 if point >= rates[site.first_row + before, DEPARTURE]:
@@ -123,17 +150,22 @@ def advance(arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules) 
                 after = before - 1
             old, new = site.first_row + before, site.first_row + after
 
-            # The drift counts on admitting just where that pays. Each arrival corrects it, above.
+            # The drift counts on the hopes. Each arrival corrects it, above.
             leaving = own.departure_rate * worths[min(max(present - 1, 0), last_worth)]
-            own.drift += (now - own.drift_added_at) * (arrival_rate * max(worth, 0.0) - leaving)
+            own.drift += (now - own.drift_added_at) * (hope_rates[level] - leaving)
             own.drift_added_at = now
             own.departure_rate += rates[new, DEPARTURE] - rates[old, DEPARTURE]
 
             stay = now - totals[copy, station, ADDED_AT]
             for tally in range(TALLY_COUNT):
                 totals[copy, station, tally] += stay * rates[old, tally]
+            for tally in range(ADDED_AT + 1, columns):
+                totals[copy, station, tally] += stay * rates[old, tally]
             totals[copy, station, ADDED_AT] = now
-            routing.set_head_count(rules, copy, station, after)
+            rule = copy
+            while rule != NO_RULE:
+                routing.set_head_count(rules, rule, station, after)
+                rule = queues.next_rules[rule]
 
             rate = rates[new, DEPARTURE]
             for other in range(copies):

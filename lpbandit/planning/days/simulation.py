@@ -181,7 +181,7 @@ def _result(
     system: System, totals: Totals, volumes: Floats, confidence: float, seed: int
 ) -> SimulatedDays:
     estimates, by_day = totals.measures(confidence, by_period=False), _day_table(totals, volumes)
-    figures = estimated_figures(system, estimates, totals.station_measures(confidence))
+    figures = estimated_figures(system, estimates, totals.station_measures(confidence), {})
     targets = None
     if totals.excess:
         met = {name: excess.sum(axis=1) <= 0 for name, excess in totals.excess.items()}
