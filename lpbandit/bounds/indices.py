@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lpbandit.model import measures
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies.frames import by_head_count
 from lpbandit.queues.arms import LONGEST, Arm, arms_for, arms_of
 from lpbandit.results.provenance import recorded
@@ -24,16 +25,24 @@ def whittle_indices(system: System, up_to: int = 10, method: str = "formula") ->
 
     `method="formula"` uses (25), or (21)–(24) where Theorem 2 fails. `"lp"` recovers the same
     numbers from linear programs. Both are exact.
+
+    An infinite `discard_penalty` would add the same infinity to every index. The table then holds
+    the indices less the penalty, and its `attrs["less_penalty"]` is true. Those of a station slower
+    than the arrivals fall exponentially, and read −∞ once they leave floating point.
     """
-    system = as_system(system)
+    system = taken_by("whittle_indices", system)
     system.require_c1("The table of Whittle indices")
     up_to = checked_length(system, up_to)
     arms = arms_of(system)
     if checks.choice("method", method, ("formula", "lp")) == "lp":
         from lpbandit.engines.lp.index_program import ProgramArm
 
-        arms = arms_for(system, measures.gain_form(system, 0.0), ProgramArm, system.discard_penalty)
-    return index_table(system, arms, lambda arm: arm.indices(up_to))
+        penalty = arms[0].discard_penalty
+        arms = arms_for(system, measures.gain_form(system, 0.0), ProgramArm, penalty)
+    is_net = system.forbids_discards
+    table = index_table(system, arms, lambda arm: (arm.net if is_net else arm).indices(up_to))
+    table.attrs["less_penalty"] = is_net
+    return table
 
 
 def checked_length(system: System, up_to: int) -> int:

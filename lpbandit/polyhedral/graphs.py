@@ -14,7 +14,8 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from lpbandit.errors import TooLargeError
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike
 from lpbandit.polyhedral.usage import MOST_CHAIN_STATES, policy_or_index
@@ -64,7 +65,7 @@ def transition_graph(
     and the `probability` that it is the next move. A discard moves nothing, so it has no edge.
     `graph.graph["complete"]` says that no state is cut off.
     """
-    system = as_system(system)
+    taken_by("transition_graph", system)
     with budget.job("transition_graph", time_limit, progress):
         chain, chances = _solved_chain(system, policy_or_index(system, policy))
     if len(chances) > _MOST_NODES:
@@ -100,7 +101,7 @@ def visited_states(
     `cut_off` marks a state from which the policy goes on to states that are not listed. Those,
     and listed states of probability 0, are together too rare to show in an exact evaluation.
     """
-    system = as_system(system)
+    taken_by("visited_states", system)
     with budget.job("visited_states", time_limit, progress):
         chain, chances = _solved_chain(system, policy_or_index(system, policy))
     index = pd.MultiIndex.from_arrays(chain.head_counts, names=system.names)
@@ -114,7 +115,9 @@ def _solved_chain(system: System, policy: Policy) -> tuple[_Chain, Floats]:
     # The policy may go a little further, too rarely for an evaluation to notice, and then stop.
     search = CapSearch(system.stations, likely.caps, "the states that the policy visits")
     for caps in search:
-        chain = likely if caps == likely.caps else _chain(system, policy.routing(caps))
+        chain = likely
+        if caps != likely.caps:
+            chain = _chain(system, run.space.within(caps).laid_out(policy, system))
         if not chain.cut_off.any():
             break
         triples = zip(system.stations, caps, chain.cut_off.any(axis=1), strict=True)
@@ -128,11 +131,13 @@ def _solved_chain(system: System, policy: Policy) -> tuple[_Chain, Floats]:
 
 
 def _chain(system: System, routing: Decisions) -> _Chain:
-    space, everywhere = space_of(routing), np.ones(routing.actions.shape)
+    space = space_of(routing)
+    everywhere = routing.met(np.ones(space.cells.shape), system.streams.shares)
     rates = space.rates(system, routing)
     reached = np.sort(breadth_first_order(rates, 0, return_predecessors=False))
     cut_off = np.zeros((len(space.caps), len(reached)), dtype=bool)
     for m, station in enumerate(system.stations):
         if space.caps[m] != station.room and system.arrival_rate:
-            cut_off[m] = space.spilling(routing, everywhere, m).ravel()[reached] > 0
+            by_class = space.spilling(routing, everywhere, m).reshape(-1, space.cells.size)
+            cut_off[m] = by_class.any(axis=0)[reached]
     return _Chain(space.caps, rates, reached, cut_off)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike
 from lpbandit.policies.priority import index_policy
@@ -110,13 +111,13 @@ def suboptimality_bound(
     `"lp"`, `"iteration"`, or `"auto"` for the first while the box is small. `caps` fixes the
     box, which is otherwise chosen for you; the bound still holds. Targets are ignored.
     """
-    system, tolerance = as_system(system), checked_tolerance(tolerance)
-    rule, fixed = policy_or_index(system, policy), checked_caps(system.stations, caps)
+    stream, tolerance = taken_by("suboptimality_bound", system), checked_tolerance(tolerance)
+    rule, fixed = policy_or_index(system, policy), checked_caps(stream.stations, caps)
     checks.choice("method", method, METHODS)
     with budget.job("suboptimality_bound", time_limit, progress):
-        require_theorem_2(system, "Theorem 4")
+        require_theorem_2(stream, "Theorem 4")
         # Refuse too large a box before the policy is evaluated, which may itself take long.
-        ordering = ordering_of(system, [0] * len(system.stations))
+        ordering = ordering_of(stream, [0] * len(stream.stations))
         unaided = infima.station_by_station(ordering, tolerance)
         if unaided.unsettled.size:
             infima.require_box(fixed or infima.starting_caps(unaided))
@@ -167,7 +168,7 @@ def corollary_bound(
     progress: bool | None = None,
 ) -> CorollaryBound:
     """Corollary 5's bound on what the index policy loses, at its best n̄. It needs no optimising."""
-    system = as_system(system)
+    system = taken_by("polyhedral.corollary_bound", system)
     with budget.job("corollary_bound", time_limit, progress):
         require_theorem_2(system, "Corollary 5")
         policy = index_policy(system, ties)
@@ -189,7 +190,7 @@ def corollary_of(policy: Policy, run: LongRun) -> CorollaryBound:
 @recorded
 def light_traffic_bound(system: System) -> LightTrafficBound:
     """The bound (43) on what the index policy loses, in closed form at any size."""
-    system = as_system(system)
+    system = taken_by("polyhedral.light_traffic_bound", system)
     require_theorem_2(system, "The bound (43)")
     arms = [arm for arm in set(arms_of(system)) if arm.station.room != 0]
     top = max([0.0, *(float(arm.indices(0)[0]) for arm in arms)])

@@ -16,7 +16,8 @@ from functools import cached_property
 import numpy as np
 
 from lpbandit.errors import ModelError
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies.frames import unused_label
 from lpbandit.policies.priority import TIE_RULES, speed_tiers, speeds, tiers_of
 from lpbandit.queues.arms import NEGLIGIBLE, Arm, arms_of
@@ -223,7 +224,7 @@ def index_ordering(system: System, up_to: int = 20, *, ties: str = "fastest") ->
     option comes before any state of index 0. With capacities there may be fewer positions.
     """
     up_to = checks.whole("up_to", up_to, most=_MOST_POSITIONS)
-    ordering, rows = _first_positions(as_system(system), up_to, ties)
+    ordering, rows = _first_positions(taken_by("polyhedral.index_ordering", system), up_to, ties)
     return ordering.frame(rows, {})
 
 
@@ -231,7 +232,7 @@ def index_ordering(system: System, up_to: int = 20, *, ties: str = "fastest") ->
 def activity_weights(system: System, up_to: int = 20, *, ties: str = "fastest") -> pd.DataFrame:
     """𝒜(n, n′) of (33), for positions n (rows) and n′ (columns) to `up_to`; 0 where n′ < n."""
     up_to = checks.whole("up_to", up_to, most=_MOST_MATRIX_POSITIONS)
-    ordering, size = _first_positions(as_system(system), up_to, ties)
+    ordering, size = _first_positions(taken_by("polyhedral.activity_weights", system), up_to, ties)
     matrix = np.triu(np.ones((size, size)))
     for column in np.flatnonzero(ordering.owners[:size] != DISCARD):
         owner = ordering.owners[column]

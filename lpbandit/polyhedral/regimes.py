@@ -15,7 +15,8 @@ import numpy as np
 
 from lpbandit.bounds.indices import checked_length, index_table
 from lpbandit.errors import ModelError
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies.priority import IndexPolicy
 from lpbandit.queues.arms import ROUNDING, Arm, arms_of, ratios
 from lpbandit.results import sentences
@@ -61,7 +62,8 @@ def individual_indices(system: System, up_to: int = 10) -> pd.DataFrame:
 
     `lpbandit.policies.individually_optimal` routes by it.
     """
-    up_to = checked_length(as_system(system), up_to)
+    system = taken_by("polyhedral.individual_indices", system)
+    up_to = checked_length(system, up_to)
 
     def own_gains(arm: Arm) -> Floats:
         departures, rewards = arm.rates_between(1, up_to + 1)
@@ -73,7 +75,8 @@ def individual_indices(system: System, up_to: int = 10) -> pd.DataFrame:
 @recorded
 def heavy_traffic_indices(system: System, up_to: int = 10) -> pd.DataFrame:
     """The index (45), the Whittle index's limit as λ grows, laid out as `whittle_indices`."""
-    up_to = checked_length(as_system(system), up_to)
+    system = taken_by("polyhedral.heavy_traffic_indices", system)
+    up_to = checked_length(system, up_to)
     arms = arms_of(system)
     for arm in dict.fromkeys(arms):
         if not _decreases(arm):
@@ -90,7 +93,7 @@ def heavy_traffic_indices(system: System, up_to: int = 10) -> pd.DataFrame:
 @recorded
 def heavy_traffic_limit(system: System) -> HeavyTrafficLimit:
     """The thresholds (44) and (47), and the limiting reward (49), in closed form at any size."""
-    system = as_system(system)
+    system = taken_by("polyhedral.heavy_traffic_limit", system)
     arms, policy = arms_of(system), IndexPolicy(system)
     rows = {
         arm: (_threshold(policy, arm, m), _heavy_threshold(arm), _peak_gain(arm))

@@ -6,7 +6,8 @@ import math
 from typing import Any
 
 from lpbandit.errors import ModelError, TooLargeError
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies.priority import index_policy
 from lpbandit.polyhedral import guarantees
 from lpbandit.polyhedral.guarantees import SuboptimalityBound
@@ -75,7 +76,7 @@ def all_bounds(
     progress: bool | None = None,
 ) -> Bounds:
     """The gap R^opt − R^index, to `tolerance`, and every bound on it. Targets are ignored."""
-    system, tolerance = as_system(system), checked_tolerance(tolerance)
+    system, tolerance = taken_by("polyhedral.all_bounds", system), checked_tolerance(tolerance)
     system.require_c1("A bound on what the index policy loses")
     policy, found = index_policy(system, ties), dict[str, Any]()
     notes = ["The model's targets are ignored here."] if system.targets else []

@@ -16,7 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpbandit.errors import require_at_most
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike, as_policy
 from lpbandit.policies.priority import IndexPolicy, index_policy
@@ -47,6 +48,7 @@ class Usage:
 
 
 def policy_or_index(system: System, policy: PolicyLike | None) -> Policy:
+    """A policy may tell even like classes apart, so `system` keeps them here and when it is run."""
     return index_policy(system) if policy is None else as_policy(system, policy)
 
 
@@ -67,7 +69,7 @@ def ordering_for(policy: Policy, *runs: LongRun) -> Ordering:
     """An ordering that holds every state these runs use, with the tie rule of an index `policy`."""
     reaches = [[np.flatnonzero(p).max() for p in run.marginals] for run in runs]
     ties = policy.ties if isinstance(policy, IndexPolicy) else "fastest"
-    return ordering_of(runs[0].system, np.max(reaches, axis=0).tolist(), ties)
+    return ordering_of(runs[0].system.as_one_stream(), np.max(reaches, axis=0).tolist(), ties)
 
 
 def usage_of(ordering: Ordering, run: LongRun) -> Usage:
@@ -136,16 +138,16 @@ def activity(
     progress: bool | None = None,
 ) -> Activity:
     """π(n, u) and α(n, u) of a policy (by default the index policy), and its reward from them."""
-    system = as_system(system)
-    rule, rate = policy_or_index(system, policy), system.arrival_rate
+    stream = taken_by("polyhedral.activity", system)
+    rule, rate = policy_or_index(system, policy), stream.arrival_rate
     with budget.job("activity", time_limit, progress):
-        require_theorem_2(system, "The identity (34)")
+        require_theorem_2(stream, "The identity (34)")
         run = long_run(system, rule, by_station=True)
         ordering = ordering_for(rule, run)
         usage = usage_of(ordering, run)
     losses = rate * ordering.steps * usage.alpha
     gains = rate * ordering.levels * (usage.alpha - np.append(usage.alpha[1:], 0.0))
-    offset = usage.gain_beyond - system.discard_cost_rate
+    offset = usage.gain_beyond - stream.discard_cost_rate
     return Activity(
         reward_rate=float(rate * ordering.levels[0] - losses.sum() + offset),
         reward_rate_by_usage=float(gains.sum() + offset),
@@ -167,21 +169,21 @@ def exact_gap(
     progress: bool | None = None,
 ) -> ExactGap:
     """R^opt less a policy's reward rate, term by term. It solves for the optimum to `tolerance`."""
-    system, tolerance = as_system(system), checked_tolerance(tolerance)
+    stream, tolerance = taken_by("polyhedral.exact_gap", system), checked_tolerance(tolerance)
     rule = policy_or_index(system, policy)
     with budget.job("exact_gap", time_limit, progress):
-        require_theorem_2(system, "The identity (36)")
+        require_theorem_2(stream, "The identity (36)")
         run = long_run(system, rule, by_station=True)
-        optimum = optimize(system, tolerance=tolerance, targets={})
-        optimal_run = long_run(system, optimum.policy, by_station=True)
+        optimum = optimize(stream, tolerance=tolerance, targets={})
+        optimal_run = long_run(stream, optimum.policy, by_station=True)
         ordering = ordering_for(rule, run, optimal_run)
         own, best = usage_of(ordering, run), usage_of(ordering, optimal_run)
-    terms = system.arrival_rate * ordering.steps * (own.alpha - best.alpha)
+    terms = stream.arrival_rate * ordering.steps * (own.alpha - best.alpha)
     beyond = best.gain_beyond - own.gain_beyond
     gap = float(terms.sum() + beyond)
     return ExactGap(
         gap=gap,
-        upper=gap_below(system, optimum.upper, optimum.lower - gap),
+        upper=gap_below(stream, optimum.upper, optimum.lower - gap),
         terms=ordering.sum_table(
             own.active + best.active,
             {"alpha": own.alpha, "optimal_alpha": best.alpha},

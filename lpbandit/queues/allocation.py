@@ -15,9 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lpbandit.errors import UnstableError
+from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.queues import stream
 from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.bends import has_convex_costs, queue_start
 from lpbandit.spaces.cells import kinds_of
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats
@@ -33,20 +36,23 @@ _NEAR_SAMPLES, _FAR_SAMPLES = 33, 3
 _MOST_WORK = 5000
 # Where new samples go between two old ones.
 _INSIDE = np.linspace(0, 1, 9)[1:-1]
+# For an infinite penalty. It is kept out of g, so it only has to outweigh every slope of g.
+_FORBIDDING = 1e100
 
 
 class _Samples:
     """One kind of station's g, at ever more rates. Turning a customer away costs `penalty`."""
 
-    def __init__(self, arm: Arm, penalty: float) -> None:
+    def __init__(self, arm: Arm, penalty: float, free_load: float) -> None:
         self.arm, self.penalty, station = arm, penalty, arm.station
         top = arm.arrival_rate
         if station.room is None and station.top_departure <= top:
-            top = station.top_departure * (_MOST_LOAD if station.holding_cost else _MOST_FREE_LOAD)
-        self.knee = min(top, float(arm.rates(station.within_capacity(station.tail_start))[0][-1]))
+            top = station.top_departure * max(free_load, _MOST_LOAD * (arm.tail_reward_step < 0))
+        self.knee = min(top, float(arm.rates(station.within_capacity(queue_start(station)))[0][-1]))
         near = np.linspace(0, min(2 * self.knee, top), _NEAR_SAMPLES)
         far = np.geomspace(near[-1], top, 2 + int(_FAR_SAMPLES * math.log(top / near[-1])))[1:-1]
-        self.rates = np.unique(np.concatenate([near, far, [top]]))
+        dents = [] if has_convex_costs(station) else np.minimum(_rates_along_table(station), top)
+        self.rates = np.unique(np.concatenate([near, far, dents, [top]]))
         self.gains = stream.gains(arm, self.rates)
         self._envelopes: dict[tuple[float, float], tuple[Floats, Floats]] = {}
 
@@ -88,6 +94,14 @@ class _Samples:
         return bool(coarse.any())
 
 
+def _rates_along_table(station: Station) -> Floats:
+    """Rates that hold the queue near each part of its table, where g may have a peak of its own."""
+    length = station.within_capacity(len(station.holding_costs or ()))
+    counts = np.arange(2, 2 * math.isqrt(length) + 3) ** 2 // 4
+    departures = station.departure(int(counts[-1]))[counts]
+    return np.append(departures * counts / (counts + 1), departures * (counts + 1) / counts)
+
+
 @dataclass(frozen=True)
 class _Group:
     """Identical stations, whose rates are all kept from `low` to `high`."""
@@ -109,15 +123,22 @@ class _Plan:
 
 
 def best_rates(system: System) -> Floats:
-    """The arrival rate that the best static split sends to each station."""
-    arms = arms_of(system)
+    """The arrival rate that the best static split sends to each station.
+
+    Where nobody may be turned away they add up to λ, and a station that can be full gets none.
+    """
+    arms, free_load = arms_of(system), _MOST_FREE_LOAD
     members = {arms[own[0]]: own for own in kinds_of(arms) if arms[own[0]].station.room != 0}
+    if system.forbids_discards:
+        members = {arm: own for arm, own in members.items() if arm.station.room is None}
+        free_load = max(free_load, (1 + _load_without_discards(system)) / 2)
     if not members:
         return np.zeros(len(system.stations))
     # If no station is ever full, D can be kept out of g, where a huge one would cost digits.
-    penalty = system.discard_penalty if all(arm.station.room is None for arm in members) else 0.0
+    penalty = _FORBIDDING if system.forbids_discards else arms[0].discard_penalty
+    penalty *= all(arm.station.room is None for arm in members)
     groups = [
-        _Group(_Samples(arm.net if penalty else arm, penalty), positions)
+        _Group(_Samples(arm.net if penalty else arm, penalty, free_load), positions)
         for arm, positions in budget.paced(members.items())
     ]
     best = _plan(groups, system)
@@ -131,6 +152,20 @@ def best_rates(system: System) -> Floats:
                 best = plan if plan.gain > best.gain else best
                 heapq.heappush(waiting, (-plan.bound, next(numbers), plan))
     return best.rates
+
+
+def _load_without_discards(system: System) -> float:
+    """The load on the stations that are never full. Raises `UnstableError` unless it is below 1."""
+    top = math.fsum(station.top_departure for station in system.stations if station.room is None)
+    if system.arrival_rate >= top:
+        raise UnstableError(
+            "No static split is stable with discard_penalty = inf: it cannot see that a station is "
+            f"full, and those without a capacity let through at most {top:g} of the "
+            f"{system.arrival_rate:g} arrivals a unit of time.",
+            "Use index_policy, which looks at the head counts, or remove a capacity.",
+            key="discard_penalty",
+        )
+    return system.arrival_rate / top
 
 
 def _plan(groups: list[_Group], system: System) -> _Plan:

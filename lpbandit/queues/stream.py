@@ -115,7 +115,7 @@ def _geometric(decay: Floats, places: float) -> tuple[Floats, Floats]:
 
 def net_worths(arm: Arm, rate: float, first: int, last: int) -> Floats:
     """`worths` less the discard penalty, which only a station that can be full ever pays."""
-    if arm.station.room is None:
+    if arm.station.room is None or rate == 0:
         return worths(arm.net, rate, first, last)
     return worths(arm, rate, first, last) - arm.discard_penalty
 

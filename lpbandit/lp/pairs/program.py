@@ -21,6 +21,7 @@ from lpbandit.lp.pairs.windows import Group, wanted_windows
 from lpbandit.lp.program import RoutingProgram, declare
 from lpbandit.lp.relaxation_program import add_relaxation
 from lpbandit.lp.single_stations import ADMIT, REFUSE, SingleStations
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.solver.caps import checked_caps
 from lpbandit.support import budget
@@ -273,7 +274,7 @@ def pairwise(
     where those are too many, pairs of similar stations. `caps` are the largest head
     counts that a joint measure tells apart. `targets` replaces the system's own.
     """
-    system = as_system(system).with_targets(targets)
+    system = taken_by("lp.pairwise", as_system(system).with_targets(targets))
     system.require_c1("The pairwise relaxation")
     chosen, fixed = checked_pairs(system, pairs), checked_caps(system.stations, caps)
     return PairwiseProgram(system, layout_for(wanted_windows(system, fixed), chosen))

@@ -59,7 +59,7 @@ class Model:
         self.most_groups = cells.most_groups
         require_room(cells, depth)
         self._kinds = pairs = list(zip(arms, cells.caps, strict=True))
-        beyond = [_steps_beyond(arm, cap) if depth else np.zeros((0, 3)) for arm, cap in pairs]
+        beyond = [_steps_beyond(arm, cap, depth) for arm, cap in pairs]
         departures, rewards = zip(*(arm.rates(cap) for arm, cap in pairs), strict=True)
         step_counts = np.zeros(cells.first_slots[-1] + 1, dtype=np.int64)
         step_counts[cells.first_slots[1:]] = [len(steps) for steps in beyond]
@@ -132,13 +132,34 @@ def require_room(cells: Cells, depth: int) -> None:
     cells.require_numbering(task)
 
 
-def _steps_beyond(arm: Arm, cap: int) -> Floats:
-    if cap == arm.station.room:
+def _steps_beyond(arm: Arm, cap: int, depth: int) -> Floats:
+    if cap == arm.station.room or not depth:
         return np.zeros((0, 3))
     departures, rewards = arm.rates(cap + 1)
     further = Steps.of_station(arm, cap + 1)
     rows = np.column_stack([further.rewards, further.departures, further.counts])
+    if arm.station.holding_costs is not None:
+        in_queue = further.departures == arm.station.tail_abandonment_step
+        rows = np.vstack([rows[~in_queue], _lumped(rows[in_queue], depth + 1)])
     return np.vstack([[rewards[-1], departures[-1], 1.0], rows])
+
+
+def _lumped(rows: Floats, exact: int) -> Floats:
+    """Steps of equal departures, of which a long table of costs has too many, in fewer runs.
+
+    A listed pool takes only the `exact` largest. The others count only if they pay past its depth,
+    so those that never do are left out, and the rest go in ever longer runs at their best reward.
+    """
+    rewards, departures, counts = rows[np.argsort(-rows[:, 0], kind="stable")].T
+    before = np.append(0.0, np.cumsum(counts))[:-1]
+    kept = (before < exact) | ((rewards > 0) & (before < np.inf))
+    rewards, departures, counts, before = (x[kept] for x in (rewards, departures, counts, before))
+    runs = np.where(
+        before < exact, before, exact + np.floor(np.log2(np.maximum(before / exact, 1)))
+    )
+    # A step that stands for many, such as the tail's, never takes another's reward.
+    starts = np.flatnonzero((np.diff(runs, prepend=-1) > 0) | (counts > exact))
+    return np.column_stack([rewards[starts], departures[starts], np.add.reduceat(counts, starts)])
 
 
 def _layout(cells: Cells, depths: Integers, goes_deeper: NDArray[np.bool_]) -> Layout:
