@@ -18,6 +18,7 @@ import numpy as np
 
 from lpbandit.model.station import Station
 from lpbandit.model.system import System, caps_for
+from lpbandit.policies.priority import IndexPolicy
 from lpbandit.queues.arms import arms_of
 from lpbandit.queues.bends import queue_start
 from lpbandit.queues.filling import filling_caps
@@ -198,16 +199,20 @@ def wanted_windows(system: System, caps: Caps | None = None) -> Windows:
     arms, stations = arms_of(system), system.stations
 
     def filled(chance: float) -> Integers:
-        counts = filling_caps(
-            system.arrival_rate, stations, lambda m, n: arms[m].indices(n), chance
-        )
-        return np.minimum(counts, highs)
+        if system.forbids_discards:
+            return np.array(IndexPolicy(system).likely_caps(chance))
+        rate = system.arrival_rate
+        return np.array(filling_caps(rate, stations, lambda m, n: arms[m].indices(n), chance))
 
     empty = np.zeros(len(stations), dtype=int)
     if not open_positions(system):
         return Windows(system, empty, empty, empty, (0, 0))
-    highs = np.array(caps or first_caps(arms, _RARE**2 if is_exact(system) else _RARE))
-    usual, rare = filled(_USUAL), filled(_RARE)
+    rarest = _RARE**2 if is_exact(system) else _RARE
+    highs = np.array(caps or first_caps(arms, rarest))
+    if system.forbids_discards and caps is None:
+        # At the stand-in the indices turn negative long before the queues stop growing.
+        highs = np.maximum(highs, filled(rarest))
+    usual, rare = np.minimum([filled(_USUAL), filled(_RARE)], highs)
     serving = np.minimum(usual, [station.service_places for station in stations])
     spread = math.ceil(_TOTAL_REACH * math.sqrt(serving.sum())) + _TOTAL_SPARE
     below = spread + int((usual - serving).sum())
