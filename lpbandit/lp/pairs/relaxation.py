@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -21,8 +22,10 @@ from lpbandit.results import sentences
 from lpbandit.results.result import ESTIMATE, UPPER, Result, Summary, figure
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.optimum import optimize
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support import budget
+from lpbandit.support.arrays import Floats
 from lpbandit.workbench.attempts import tried
 
 # For two stations. With queues of thousands, rounding allows only the second.
@@ -109,23 +112,30 @@ def relax_pairwise(
 
 def _from_optimum(system: System, rel: float) -> PairwiseRelaxation:
     """With at most two open stations the relaxation is the problem itself, and h is one table."""
-    within, names = partial(certify, arms_of(system), EngineChoice("auto")), system.names
-    found = tried(partial(within, _EXACT_TOLERANCE)) or within(_LONG_QUEUE_TOLERANCE)
-    values, used = found.solution.values, open_positions(system)
+    if system.forbids_discards:
+        # Only `optimize` makes sure that the stand-in is large enough.
+        best = optimize(system, tolerance=_LONG_QUEUE_TOLERANCE)
+        bound, caps, policy = best.upper, best.caps, best.policy
+    else:
+        within = partial(certify, arms_of(system), EngineChoice("auto"))
+        found = tried(partial(within, _EXACT_TOLERANCE)) or within(_LONG_QUEUE_TOLERANCE)
+        bound, caps = found.upper - system.discard_cost_rate, found.caps
+        policy = _greedy_for(system, found.solution.values)
+    require_at_most("pairwise ≤ REL", bound, rel, 2 * inexactness(system))
+    pairs = itertools.combinations((system.names[m] for m in open_positions(system)), 2)
+    return PairwiseRelaxation(
+        bound=min(bound, rel), caps=caps, pairs=tuple(pairs), groups=(), policy=policy
+    )
+
+
+def _greedy_for(system: System, values: Floats) -> PairwisePolicy:
+    used = open_positions(system)
     singles, tables = [np.zeros(size) for size in values.shape], {}
     if len(used) == 1:
         singles[used[0]] = values.ravel()
     elif len(used) == 2:
         tables[used[0], used[1]] = values.reshape([values.shape[m] for m in used])
-    bound = found.upper - system.discard_cost_rate
-    require_at_most("pairwise ≤ REL", bound, rel, 2 * inexactness(system))
-    return PairwiseRelaxation(
-        bound=min(bound, rel),
-        caps=found.caps,
-        pairs=tuple((names[i], names[j]) for i, j in tables),
-        groups=(),
-        policy=PairwisePolicy(system, singles, tables),
-    )
+    return PairwisePolicy(system, singles, tables)
 
 
 def best_solve(system: System, pairs: Pairs | None, rel: float) -> Solved:
