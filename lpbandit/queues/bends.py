@@ -9,10 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from lpbandit.model.station import Station
+from lpbandit.queues.arms import Arm
 from lpbandit.support.arrays import EPSILON, Floats
 
 # A step of a table carries a few roundings of its entries.
 _STEP_ROUNDING = 8 * EPSILON
+# No bound gains by knowing that a place costs more than this many times a station's turnover.
+_RUINOUS = 1e5
 
 
 def queue_start(station: Station) -> int:
@@ -36,6 +39,28 @@ def convex_start(station: Station) -> int:
 def has_convex_costs(station: Station) -> bool:
     """Whether each customer adds at least as much to the holding cost as the one before."""
     return station.holding_costs is None or not _cost_steps(station)[1].any()
+
+
+def hopeful_steps(arm: Arm, first: int) -> tuple[Floats, Floats, float]:
+    """`arm.steps` from head count `first` to the tail, and the tail's step, for a pool.
+
+    The first so many rewards add up to at least the true ones. In the queue they follow the concave
+    envelope, so that a cheap stretch of a table cannot be had without the dear one before it. They
+    stop short of ruinous, which would swamp the others in rounding.
+    """
+    station = arm.station
+    listed = station.within_capacity(max(first, station.tail_start))
+    departures, rewards = (steps[first:] for steps in arm.steps(listed))
+    if station.holding_costs is None:
+        return departures, rewards, arm.tail_reward_step
+    from scipy.optimize import isotonic_regression
+
+    queue = rewards[max(queue_start(station) - first, 0) :]
+    if queue.size:
+        queue[:] = isotonic_regression(queue, increasing=False).x
+    turnover = arm.money_scale * float(station.departure(queue_start(station))[-1])
+    ruin = -_RUINOUS * (turnover + next(filter(None, station.holding_costs), np.inf))
+    return departures, np.maximum(rewards, ruin), max(arm.tail_reward_step, ruin)
 
 
 def _cost_steps(station: Station) -> tuple[Floats, np.ndarray]:
