@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from lpbandit.errors import InfeasibleError, SolverError, require_equal
-from lpbandit.lp.program import pose, solved_multipliers, solved_tallies
+from lpbandit.lp.program import pose, solved_multipliers, solved_tallies, without_stand_ins
 from lpbandit.lp.relaxation_program import RelaxationProgram
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
-from lpbandit.queues.arms import arms_of
+from lpbandit.queues.arms import arms_of, has_classes
 from lpbandit.solver.caps import CapSearch
 from lpbandit.solver.prices import Priced, at_best_prices, named
 from lpbandit.solver.targets.certified import TargetSolver
@@ -20,6 +20,8 @@ from lpbandit.support.arrays import Floats
 # A share of the arrivals, admitted past a cap, that is too small to count.
 _NO_FLOW = 1e-18
 _AGREEMENT = 1e-6
+# Some classes alone may keep a queue long where all together would fill it. It is listed this far.
+_CLASS_QUEUE = 500
 
 
 def relax_with_targets(system: System) -> tuple[float, float | None, dict[str, float]]:
@@ -56,14 +58,17 @@ def priced_with_targets(system: System) -> tuple[Priced, dict[str, float]]:
         return solved_tallies(program.model)
 
     def has_steps_past(position: int, cap: int) -> bool:
+        if has_classes(arms) and cap < system.stations[position].tail_start + _CLASS_QUEUE:
+            return True
         curve = arms[position].curve(cap + 1)
         return bool(curve.throughputs[cap:].sum() > _NO_FLOW * system.arrival_rate)
 
-    problem = Problem.of_rewards(system, system.targets.limits)
+    bare = without_stand_ins(system)
+    problem = Problem.of_rewards(bare, system.targets.limits)
     try:
         tallies = solve(problem)
     except InfeasibleError:
-        raise explain(solve, system, " even in the relaxation") from None
+        raise explain(solve, bare, " even in the relaxation") from None
     multipliers = solved_multipliers(problem, program.model)
     # The closed form at the LP's multipliers is a bound that owes nothing to its tolerances.
     found = at_best_prices(system, problem.lagrangian(multipliers, weight=0.0))
@@ -71,5 +76,5 @@ def priced_with_targets(system: System) -> tuple[Priced, dict[str, float]]:
     slack = _AGREEMENT * max(
         problem.scale, abs(value), abs(problem.lagrangian(multipliers).constant)
     )
-    require_equal("REL with targets", value - problem.system.discard_cost_rate, found.bound, slack)
+    require_equal("REL with targets", value - bare.discard_cost_rate, found.bound, slack)
     return found, problem.shadow_prices(multipliers, tallies)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from lpbandit.workbench.algebra import Algebra
 
 _STATION_VARIABLES = {"occupation": "x(m,n,a)", "overflow": "z(m)"}
@@ -92,3 +94,47 @@ ALGEBRAS = {
         ),
     ),
 }
+
+_CLASS_STATION = Algebra(
+    {"occupation": "x(m,n,k,a)", "overflow": "z(m,k)"},
+    {
+        "balance": "A_m(n) + d_m(n) p_m(n) = A_m(n−1) + d_m(n+1) p_m(n+1)",
+        "same_time": "Σ_a x(m,n,k,a) = p_m(n)",
+        "total": _STATION_ROWS["total"],
+        "class_tail": "θ_m z(m,k) ≤ λ_k Σ_{n≥K} x(m,n,k,admit)",
+    },
+    (
+        "x is the time that station m holds n customers and would take action a for class k.",
+        "p sums it over a for the first class, and A over k the rates λ_k x of admitting.",
+        "d is the departure rate. The n past the cap K stands for all larger ones, and z is the",
+        "mean excess there, of which each customer abandons at rate θ.",
+    ),
+)
+CLASS_ALGEBRAS = {
+    "full linear program": Algebra(
+        {"occupation": "x(n,k,a)"},
+        {
+            "balance": "Σ_m (A_m(n) + d_m(n) p(n)) = Σ_m (A_m(n−e_m) + d_m(n+e_m) p(n+e_m))",
+            "same_time": "Σ_a x(n,k,a) = p(n)",
+            "total": "Σ_n p(n) = 1",
+        },
+        (
+            "x is the time at head counts n while an arrival of class k would get action a.",
+            "p sums it over a for the first class, and A over k the rates λ_k x of joining m.",
+            *ALGEBRAS["full linear program"].legend[1:],
+        ),
+    ),
+    "station": _CLASS_STATION,
+    "relaxation": replace(
+        _CLASS_STATION,
+        rows={**_CLASS_STATION.rows, "admissions": "λ_k Σ_{m,n} x(m,n,k,admit) ≤ λ_k"},
+    ),
+}
+
+
+def algebra_of(name: str, *, by_class: bool, has_equal_admissions: bool) -> Algebra:
+    algebra = (CLASS_ALGEBRAS if by_class else ALGEBRAS)[name]
+    if not has_equal_admissions:
+        return algebra
+    note = "The row admissions is an equality for customers who may not be turned away."
+    return replace(algebra, legend=(*algebra.legend, note))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,20 +13,30 @@ from pyomo.common.gc_manager import PauseGC
 
 from lpbandit.engines.lp.occupation import MOST_STATES, Polytope, require_room
 from lpbandit.errors import SolverError
-from lpbandit.lp.program import RoutingProgram, add_measures, maximise
+from lpbandit.lp.program import (
+    RoutingProgram,
+    add_measures,
+    maximise,
+    per_customer,
+    without_stand_ins,
+)
 from lpbandit.lp.side_constraints import SplitProgram
 from lpbandit.model import measures
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
-from lpbandit.policies.table import TablePolicy
+from lpbandit.policies.base import Policy
+from lpbandit.policies.table import table_policy
 from lpbandit.queues.arms import arms_of
 from lpbandit.queues.filling import filling_caps
-from lpbandit.results.result import EXACT, figure
+from lpbandit.results.result import EXACT, Figure, figure
 from lpbandit.solver.boundary import box_for
 from lpbandit.solver.caps import checked_caps, first_caps
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.no_discards import admitting_optimum
+from lpbandit.solver.relaxed import arms_by_class
 from lpbandit.spaces import boxes
-from lpbandit.spaces.boxes import Caps, Routing
+from lpbandit.spaces.boxes import DISCARD, Caps, Routing
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.support.lazy import pd
@@ -44,6 +55,7 @@ _FINE_TOLERANCE, _TOLERANCE = 1e-8, 1e-6
 _RARE = 1e-9
 # The share of time by which a solution may disagree with its policy.
 _AGREEMENT = 1e-6
+_WITHIN_CAPS = "exact for these caps"
 
 
 class FullSolution(Solution):
@@ -60,10 +72,22 @@ class FullSolution(Solution):
     reward_rate: float = figure("what the policy earns", EXACT)
     caps: Caps = figure("the longest each queue may get")
     at_caps: float = figure("fraction of time that a queue stands at a cap", EXACT)
-    policy: TablePolicy
+    no_room: float | None = figure(
+        "fraction of arrivals that must be admitted, but find no room", EXACT, default=None
+    )
+    policy: Policy
     relative_values: Floats | None
     _probabilities: Floats
     _names: Sequence[str]
+
+    def _notes(self) -> Sequence[str]:
+        if self.no_room is None:
+            return super()._notes()
+        return [
+            "A customer who may not be turned away, but finds every allowed station at its cap, "
+            "leaves this model at no cost. So the value is no bound on the problem without caps. "
+            "Pass larger caps if no_room is not small."
+        ]
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -78,37 +102,63 @@ class FullProgram(RoutingProgram[FullSolution]):
     """See `engines.lp.occupation` for the variables and `lp.program` for the named measures."""
 
     def __init__(self, system: System, caps: Caps, *, holds_optimum: bool = False) -> None:
-        require_room(caps)
+        require_room(caps, len(system.streams.rates))
         # Whether the caps are proven to cost nothing, for the model as built.
         self.caps, self._holds_optimum = caps, holds_optimum
-        self.polytope = polytope = Polytope(box_for(arms_of(system), caps), system.names)
+        self._bare = bare = without_stand_ins(system)
+        box = box_for(arms_by_class(bare, arms_of(bare)), caps)
+        if system.forbids_discards:
+            # Indices only suggest where to start, and without a penalty they would admit too few.
+            box = replace(box, indices=box_for(arms_of(system), caps).indices)
+        self.polytope = polytope = Polytope(box, system.names, system.class_names)
         super().__init__(system, polytope.model)
         self._split: SplitProgram | None = None
+        is_barred = system.streams.must_admit[polytope.streams] & (polytope.actions == DISCARD)
+        self._has_no_room = is_barred & (np.bincount(polytope.choices)[polytope.choices] == 1)
+        for column in np.flatnonzero(is_barred & ~self._has_no_room).tolist():
+            polytope.variables[column].fix(0.0)
         with PauseGC():
             self._add_measures()
-        maximise(self.model, self.model.reward_rate, system)
+        maximise(self.model, self.model.reward_rate, bare)
 
     def _add_measures(self) -> None:
-        model, system, polytope = self.model, self.system, self.polytope
-        levels: dict[tuple[str, int], Any] = {}
-        for m, name in enumerate(system.names):
-            groups: list[list[Any]] = [[] for _ in range(self.caps[m] + 1)]
-            counts = polytope.head_counts(m).tolist()
-            for variable, n in budget.paced(zip(polytope.variables, counts, strict=True)):
-                groups[n].append(variable)
-            levels |= {(name, n): pyo.expr.LinearExpression(g) for n, g in enumerate(groups)}
+        model, system, polytope = self.model, self._bare, self.polytope
+        time, names = system.targets.service_level_time, system.names
+        levels = {
+            (name, n): own
+            for m, name in enumerate(names)
+            for n, own in enumerate(self._by_head_count(m, polytope.streams == 0))
+        }
         model.head_count_probability = pyo.Expression(list(levels), initialize=levels)
+        # For each class and station, the time in which one of them would join, by head count.
+        joining = {
+            (k, m): self._by_head_count(m, (polytope.streams == k) & (polytope.actions == m))[:-1]
+            for k in range(len(system.classes))
+            for m in range(len(names))
+        }
 
         def tally(name: str, m: int) -> Any:
-            time = system.targets.service_level_time
             weights = measures.tally(system.stations[m], name, self.caps[m], time).tolist()
             level = model.head_count_probability
-            return pyo.quicksum(w * level[system.names[m], n] for n, w in enumerate(weights) if w)
+            return pyo.quicksum(w * level[names[m], n] for n, w in enumerate(weights) if w)
 
-        add_measures(model, system, tally)
+        def class_tally(name: str, k: int, m: int) -> Any:
+            each = per_customer(system.stations[m], name, self.caps[m], time)
+            terms = zip((system.streams.rates[k] * each).tolist(), joining[k, m], strict=True)
+            return pyo.quicksum(weight * own for weight, own in terms if weight)
+
+        add_measures(model, system, tally, class_tally)
         # The same sum, written flat: every solve compiles it.
         gain = weighted_sum(polytope.rewards, polytope.variables)
         model.reward_rate.set_value(gain - system.discard_cost_rate)
+
+    def _by_head_count(self, position: int, chosen: np.ndarray) -> list[Any]:
+        """The sum of the `chosen` variables at each of one station's head counts."""
+        groups: list[list[Any]] = [[] for _ in range(self.caps[position] + 1)]
+        counts, variables = self.polytope.head_counts(position).tolist(), self.polytope.variables
+        for column in budget.paced(np.flatnonzero(chosen).tolist()):
+            groups[counts[column]].append(variables[column])
+        return [pyo.expr.LinearExpression(group) for group in groups]
 
     def _optimise(self, compiled: Compiled) -> Answer:
         self._split = split = self._start(compiled)
@@ -119,7 +169,7 @@ class FullProgram(RoutingProgram[FullSolution]):
             return 0
         matrix, columns = compiled.matrix, compiled.locate(self.polytope.variables)
         is_as_built = (
-            matrix.coefficients.shape == (self.polytope.size, len(columns))
+            matrix.coefficients.shape == (len(self.polytope.rows), len(columns))
             and not self._side_constraints()
             and np.array_equal(matrix.cost[columns], self.polytope.rewards)
             and not matrix.column_bounds[0].any()
@@ -152,13 +202,13 @@ class FullProgram(RoutingProgram[FullSolution]):
             values = compiled.sign * polytope.relative_values(duals)
         if split is not None:
             unvisited = polytope.actions[split.usable[split.pivoter.choice]].astype(np.int8)
-        # A row for each state. The last column is the discard's, since that action is −1.
-        by_action = np.zeros((polytope.size, len(self.caps) + 1))
-        by_action[polytope.owners, polytope.actions] = np.where(masses > _VISIBLE, masses, 0.0)
-        visits = by_action.sum(axis=1)
-        empty = np.flatnonzero(visits == 0)
+        # A row for each stream and state. The last column is for discards, since that action is −1.
+        by_action = np.zeros((unvisited.size, len(self.caps) + 1))
+        by_action[polytope.choices, polytope.actions] = np.where(masses > _VISIBLE, masses, 0.0)
+        visits = by_action[: polytope.size].sum(axis=1)
+        empty = np.flatnonzero(by_action.sum(axis=1) == 0)
         by_action[empty, unvisited.ravel()[empty]] = 1.0
-        used = np.flatnonzero(by_action[polytope.owners, polytope.actions])
+        used = np.flatnonzero(by_action[polytope.choices, polytope.actions])
         if split is not None and visits[polytope.reached(used)].sum() < visits.sum() - _AGREEMENT:
             raise SolverError(
                 "The solution spends time in states that its policy never reaches, by way of "
@@ -169,13 +219,21 @@ class FullProgram(RoutingProgram[FullSolution]):
         at_caps = np.zeros(box.shape, dtype=bool)
         for m, tail in enumerate(box.tails):
             at_caps[boxes.at_cap(m)] |= tail is not None
-        routing = Routing.from_chances(chances.reshape(*box.shape, -1))
+        routing = Routing.from_chances(
+            chances.reshape(*box.action_shape, -1), by_class=box.by_class
+        )
+        fields, no_room = self._fields(compiled, answer), None
+        earned = float(polytope.rewards @ masses) - self._bare.discard_cost_rate
+        if self.system.forbids_discards:
+            no_room = float((box.shares[polytope.streams] * masses) @ self._has_no_room)
+            fields["value"], earned = (Figure(x, _WITHIN_CAPS) for x in (fields["value"], earned))
         return FullSolution(
-            **self._fields(compiled, answer),
-            reward_rate=float(polytope.rewards @ masses) - self.system.discard_cost_rate,
+            **fields,
+            reward_rate=earned,
+            no_room=no_room,
             caps=self.caps,
             at_caps=float(visits @ at_caps.ravel()),
-            policy=TablePolicy(self.system, routing, "optimal"),
+            policy=table_policy(self.system, routing, "optimal"),
             relative_values=values,
             _probabilities=visits,
             _names=self.system.names,
@@ -194,7 +252,7 @@ def full(
     program gets 1e-8, and room for constraints that admit more. `targets` replaces the
     system's own.
     """
-    system = as_system(system).with_targets(targets)
+    system = taken_by("lp.full", as_system(system).with_targets(targets))
     if caps is None:
         system.require_c1("Choosing the caps of the full program")
     given = checked_caps(system.stations, caps)
@@ -207,18 +265,23 @@ def _roomy(system: System) -> Caps:
     if system.arrival_rate == 0:
         return (0,) * len(stations)
     rooms = tuple(s.room for s in stations if s.room is not None)
-    if len(rooms) == len(stations) and boxes.count_states(rooms) <= _ROOMY_STATES:
+    most = _ROOMY_STATES // len(system.streams.rates)
+    if len(rooms) == len(stations) and boxes.count_states(rooms) <= most:
         return rooms
-    with budget.job("choosing caps"), budget.part(states=MOST_STATES):
+    with budget.job("choosing caps") as job, budget.part(states=MOST_STATES):
         # Refuse too many stations at once, since guessing their caps takes a while.
         require_room(tuple(s.within_capacity(1) for s in stations))
-        is_small = boxes.count_states(first_caps(arms, _FINE_TOLERANCE)) <= _ROOMY_STATES // 4
-        found = certify(arms, EngineChoice("auto"), _FINE_TOLERANCE if is_small else _TOLERANCE)
-    needed = tuple(s.within_capacity(max(k, 1)) for s, k in zip(stations, found.caps, strict=True))
+        is_small = boxes.count_states(first_caps(arms, _FINE_TOLERANCE)) <= most // 4
+        engines, tolerance = EngineChoice("auto"), _FINE_TOLERANCE if is_small else _TOLERANCE
+        if system.forbids_discards:
+            caps = admitting_optimum(system, engines, tolerance, None, job).caps
+        else:
+            caps = certify(arms, engines, tolerance).caps
+    needed = tuple(s.within_capacity(max(k, 1)) for s, k in zip(stations, caps, strict=True))
 
     def servers_per_customer(position: int, up_to: int) -> Floats:
         return stations[position].service_places / np.arange(1, up_to + 2)
 
     never_discarding = filling_caps(system.arrival_rate, stations, servers_per_customer, _RARE)
     roomy = tuple(map(max, needed, never_discarding))
-    return roomy if boxes.count_states(roomy) <= _ROOMY_STATES else needed
+    return roomy if boxes.count_states(roomy) <= most else needed

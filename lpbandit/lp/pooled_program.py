@@ -20,10 +20,19 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit.lp.program import RoutingProgram, add_measures, declare, maximise, require_practical
+from lpbandit.lp.program import (
+    RoutingProgram,
+    add_measures,
+    declare,
+    maximise,
+    require_practical,
+    without_stand_ins,
+)
 from lpbandit.lp.single_stations import ADMIT, REFUSE, place_tallies
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.spaces.cells import kinds_of
 from lpbandit.support import budget, checks
@@ -59,7 +68,9 @@ class _Run:
 def _runs_of(arm: Arm, members: tuple[int, ...]) -> list[_Run]:
     station = arm.station
     listed = station.within_capacity(station.tail_start + 1)
-    steps = np.array([*station.steps(listed), np.arange(listed) >= station.service_places])
+    costs, table = np.full(listed, station.table_step), station.holding_costs or ()
+    costs[: len(table)] = np.diff(table, prepend=0.0)[:listed]
+    steps = np.array([*station.steps(listed), np.arange(listed) >= station.service_places, costs])
     starts = np.flatnonzero(np.diff(steps, prepend=np.nan).any(axis=0)).tolist()
     ends = [*starts[1:], math.inf if station.room is None else station.room]
     rewards, departures = arm.steps(listed)[1], steps[0] + steps[1]
@@ -79,6 +90,7 @@ class PooledProgram(RoutingProgram[Solution]):
     _structural = (*RoutingProgram._structural, "count", "within", "sharing")
 
     def __init__(self, system: System, last_total: int | None = None) -> None:
+        system = taken_by("lp.pooled", system)
         arms = arms_of(system)
         self._runs = runs = [run for own in kinds_of(arms) for run in _runs_of(arms[own[0]], own)]
         self._pool, room = affordable_pool(arms), sum(run.places for run in runs)
@@ -96,6 +108,8 @@ class PooledProgram(RoutingProgram[Solution]):
         with PauseGC():
             self._add_chain()
             self._add_stations()
+        for total in range(self._last + self._has_tail) if system.forbids_discards else ():
+            model.occupation[total, REFUSE].fix(0.0)
         maximise(model, model.reward_rate, system)
 
     def _time(self, total: int, weight: float) -> Terms:
@@ -145,7 +159,8 @@ class PooledProgram(RoutingProgram[Solution]):
                 own[m].append((run, filled))
                 terms.append((1.0, filled))
             model.sharing[key] = (linear(terms), 0.0)
-        add_measures(model, self.system, lambda t, m: linear((r.tallies[t], x) for r, x in own[m]))
+        bare = without_stand_ins(self.system)
+        add_measures(model, bare, lambda t, m: linear((r.tallies[t], x) for r, x in own[m]))
 
     def _basis(self) -> tuple[list[Any], list[Any]]:
         """At each total one action, and the runs that are best at the pool's slope there."""
@@ -158,6 +173,7 @@ class PooledProgram(RoutingProgram[Solution]):
             budget.tick()
             slope, worth = worths.take([total - 1, total], mode="clip")
             admits = worth > 0 and total < self._last
+            admits |= self.system.forbids_discards and self._has_tail
             columns.append(model.occupation[total, ADMIT if admits else REFUSE])
             if total:
                 order = np.argsort(slope * departures - rewards, kind="stable").tolist()
@@ -172,7 +188,7 @@ class PooledProgram(RoutingProgram[Solution]):
 
 
 def _likely_last(system: System, pool: Pool | None) -> int:
-    in_service = sum(station.within_capacity(station.tail_start) for station in system.stations)
+    in_service = sum(station.within_capacity(queue_start(station)) for station in system.stations)
     # A target can keep every server busy where the rewards alone would not.
     likely = _TOTALS_PER_SERVER * in_service if pool is None or system.targets else 0
     if pool is not None:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar
 
@@ -12,7 +14,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from lpbandit.errors import TooLargeError
-from lpbandit.lp.formulas import ALGEBRAS
+from lpbandit.lp.formulas import algebra_of
 from lpbandit.model import measures
 from lpbandit.model.measures import Form
 from lpbandit.model.station import Station
@@ -31,10 +33,13 @@ class RoutingProgram(Program[SolutionType]):
     """A program over the shares of time that a system spends in each state."""
 
     system: System
-    _structural: ClassVar[tuple[str, ...]] = ("balance", "total")
+    _structural: ClassVar[tuple[str, ...]] = ("balance", "total", "same_time", "class_tail")
 
     def __init__(self, system: System, model: Any) -> None:
-        super().__init__(model, ALGEBRAS[model.local_name], system)
+        name = model.local_name
+        is_equal = name == "relaxation" and system.forbids_discards
+        algebra = algebra_of(name, by_class=bool(system.classes), has_equal_admissions=is_equal)
+        super().__init__(model, algebra, system)
 
     def describe(self) -> Description:
         return describe(self.model, self._algebra, {"target": _worded} if self._targets() else {})
@@ -91,17 +96,35 @@ def declare(model: Any, variables: Iterable[str], rows: Iterable[str]) -> None:
         model.add_component(name, pyo.Constraint(pyo.Any))
 
 
-def add_measures(model: Any, system: System, tally: Callable[[str, int], Any]) -> None:
+def without_stand_ins(system: System) -> System:
+    """What a program's rewards come from, if its rows keep those who must be admitted in."""
+    return system.with_stand_ins_times(0.0) if system.forbids_discards else system
+
+
+def per_customer(station: Station, name: str, up_to: int, time: float | None) -> Floats:
+    """What one who joins n others can expect to add to a tally, for n below `up_to`."""
+    return measures.tally(station, name, up_to, time)[1:] / station.departure(up_to)[1:]
+
+
+def add_measures(
+    model: Any,
+    system: System,
+    tally: Callable[[str, int], Any],
+    class_tally: Callable[[str, int, int], Any] | None = None,
+) -> None:
     """Name the measures. `tally(name, position)` is a station's average tally, as an expression.
 
     Adds `reward_rate`, the fractions and `service_level`; `waiting` and `admitted`, whose ratio
     is `mean_wait`; and by station `admitted_rate`, `share`, `utilisation` and `mean_head_count`.
+    With classes, `class_tally(name, row, position)` is one class's part of a tally.
     """
-    timed = system.targets.service_level_time is not None
-    known = [name for name in measures.TALLIES if timed or name != "prompt"]
+    known = [name for name in measures.tally_names(system) if name != "past_table"]
     model.stations = pyo.Set(initialize=system.names)
     tallies = {(t, s): tally(t, m) for t in known for m, s in enumerate(budget.paced(system.names))}
     model.tally = pyo.Expression(known, model.stations, initialize=tallies)
+    if system.classes:
+        assert class_tally is not None
+        _add_class_measures(model, system, known, class_tally)
 
     def at_station(measure: str, station: Station) -> Any:
         amounts = {name: model.tally[name, station.name] for name in known}
@@ -110,29 +133,85 @@ def add_measures(model: Any, system: System, tally: Callable[[str, int], Any]) -
         above, below = measures.ratio_terms(measure, amounts | {"time": 1})
         return above / below
 
-    gain = form_expression(model, measures.gain_form(system))
-    model.reward_rate = pyo.Expression(expr=gain - system.discard_cost_rate)
-    for measure in measures.SYSTEM_MEASURES:
-        if timed or measure != "service_level":
-            ratio = _ratio(model, *measures.system_ratio(system, measure))
-            model.add_component(measure, pyo.Expression(expr=ratio))
-    model.waiting, model.admitted = (
-        pyo.Expression(expr=form_expression(model, form))
-        for form in measures.system_ratio(system, "mean_wait")
-    )
+    for measure, value in _measures_of(model, system, None).items():
+        model.add_component(measure, pyo.Expression(expr=value))
     for measure in ("admitted_rate", "share", "utilisation", "mean_head_count"):
         values = {s.name: at_station(measure, s) for s in budget.paced(system.stations)}
         model.add_component(measure, pyo.Expression(model.stations, initialize=values))
 
 
+def _measures_of(model: Any, system: System, row: int | None) -> dict[str, Any]:
+    """The measures of the whole system, for everyone or for one class."""
+    gain, lost = measures.gain_form(system), system.discard_cost_rate
+    if row is not None:
+        only = np.eye(len(system.classes))[:, [row]]
+        gain = Form(0.0, {name: weights * only for name, weights in gain.weights.items()})
+        lost = float(system.streams.rates[row] * system.working_penalties[row])
+    values = {"reward_rate": form_expression(model, gain) - lost}
+    for measure in measures.SYSTEM_MEASURES:
+        if system.targets.service_level_time is not None or measure != "service_level":
+            values[measure] = _ratio(model, *measures.system_ratio(system, measure, row))
+    forms = zip(
+        ("waiting", "admitted"), measures.system_ratio(system, "mean_wait", row), strict=True
+    )
+    return values | {name: form_expression(model, form) for name, form in forms}
+
+
+def _add_class_measures(
+    model: Any, system: System, known: list[str], class_tally: Callable[[str, int, int], Any]
+) -> None:
+    """`class_NAME[class]` for each measure of the system, and two by class and station."""
+    names = system.class_names
+    model.classes = pyo.Set(initialize=names)
+    places = [(k, m) for k in range(len(names)) for m in range(len(system.names))]
+    own = {
+        (t, names[k], system.names[m]): class_tally(t, k, m)
+        for k, m in budget.paced(places)
+        for t in known
+    }
+    model.class_tally = tallies = pyo.Expression(list(own), initialize=own)
+    values: dict[str, dict[Any, Any]] = defaultdict(dict)
+    # Rate tables do not say whose customer leaves, so only the admissions there are known by class.
+    is_unknown = system.streams.sharing_tables(system.stations)
+    for k, name in enumerate(names):
+        for measure, value in _measures_of(model, system, k).items():
+            if measure in ("admitted", "discard_fraction") or not is_unknown[k].any():
+                values[measure][name] = value
+    for k, m in budget.paced(places):
+        key = names[k], system.names[m]
+        values["admitted_rate"][key] = tallies["served", *key] + tallies["abandoned", *key]
+        if not is_unknown[k, m]:
+            values["mean_head_count"][key] = tallies["present", *key]
+    for measure, each in values.items():
+        model.add_component(f"class_{measure}", pyo.Expression(list(each), initialize=each))
+
+
 def form_expression(model: Any, form: Form) -> Any:
-    """A form in the tallies that `add_measures` named."""
-    terms = (
+    """A form in the tallies that `add_measures` named: by class only where the weights differ."""
+    apart = {n: w for n, w in form.weights.items() if Form(0.0, {n: w}).tells_classes_apart}
+    common = Form(0.0, {n: w for n, w in form.weights.items() if n not in apart}).of_class(0)
+    terms = [
         weight * model.tally[name, station]
         for position, station in enumerate(budget.paced(model.stations))
-        for name, weight in form.of_station(position).items()
-    )
+        for name, weight in common.of_station(position).items()
+    ]
+    for name, weights in apart.items():
+        keys = itertools.product(model.classes, model.stations)
+        listed = zip(np.ravel(weights).tolist(), keys, strict=True)
+        terms += [weight * model.class_tally[name, *key] for weight, key in listed if weight]
     return pyo.quicksum(terms, start=form.constant)
+
+
+def add_multipliers(model: Any, system: System, multipliers: Floats) -> list[Any]:
+    """Add the mutable `multiplier`, by class if there are any, and return each stream's."""
+    index = [system.class_names] if system.classes else []
+    values = dict(zip(system.class_names or [None], multipliers.tolist(), strict=True))
+    model.multiplier = pyo.Param(*index, initialize=values, mutable=True, within=pyo.Reals)
+    return list(model.multiplier.values())
+
+
+def present_multipliers(model: Any) -> Floats:
+    return np.array([each.value for each in model.multiplier.values()], dtype=float)
 
 
 def _ratio(model: Any, numerator: Form, denominator: Form) -> Any:
@@ -190,6 +269,10 @@ def multipliers_from(problem: Problem, row_duals: Floats) -> Floats:
 
 def solved_tallies(model: Any) -> dict[str, Floats]:
     names = dict.fromkeys(name for name, _ in model.tally)
+    if hasattr(model, "class_tally"):
+        keys = list(itertools.product(model.classes, model.stations))
+        rows = {n: [pyo.value(model.class_tally[n, *key]) for key in keys] for n in names}
+        return {n: np.reshape(values, (len(model.classes), -1)) for n, values in rows.items()}
     return {n: np.array([pyo.value(model.tally[n, s]) for s in model.stations]) for n in names}
 
 

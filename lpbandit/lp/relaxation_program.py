@@ -1,27 +1,44 @@
 """Whittle's relaxation: an arrival may join any set of stations, at a total rate of at most λ.
 
 The stations are tied by one row, `admissions`, whose dual is W*. Given a multiplier W instead,
-that row moves into the objective, which is then R^opt(W) of (8).
+that row moves into the objective, which is then R^opt(W) of (8). With classes, each has such a row
+and a price. A class that may not be turned away is admitted at exactly its rate.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit.lp.program import RoutingProgram, add_measures, maximise
-from lpbandit.lp.single_stations import SingleStations, exact_caps, is_closed_form, roomy_caps
+from lpbandit.lp.program import (
+    RoutingProgram,
+    add_measures,
+    add_multipliers,
+    maximise,
+    present_multipliers,
+    without_stand_ins,
+)
+from lpbandit.lp.single_stations import SingleStations, default_caps, is_closed_form, roomy_caps
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
-from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import arms_of
-from lpbandit.results.result import EXACT, Figure, figure
+from lpbandit.queues.alone import alone
+from lpbandit.queues.arms import ROUNDING
+from lpbandit.results.result import EXACT, figure
 from lpbandit.solver.caps import CapSearch, checked_caps
-from lpbandit.support import checks
+from lpbandit.solver.prices import (
+    LESS_THE_PENALTY,
+    Priced,
+    at_best_prices,
+    at_multipliers,
+    checked_multipliers,
+)
+from lpbandit.support.arrays import Floats
 from lpbandit.support.budget import paced
 from lpbandit.workbench.attempts import tried
 from lpbandit.workbench.highs import Answer
@@ -30,6 +47,8 @@ from lpbandit.workbench.transfer import Compiled
 
 # Of default caps under targets. A tail that is still in use after them makes the value a bound.
 _MOST_DOUBLINGS = 6
+# Like classes have one price if their duals are this close.
+_SAME_PRICE = 1e-8
 
 
 class RelaxationSolution(Solution):
@@ -38,20 +57,42 @@ class RelaxationSolution(Solution):
     _if_bound = "The solution spends time past its caps. Pass larger caps to tighten the bound."
 
     multiplier: float | None = figure("W*, the price of an admission", EXACT)
+    multipliers: dict[str, float] | None = figure("W*, the price by class", EXACT, default=None)
+    _forbids_discards: bool = False
+
+    def _notes(self) -> Sequence[str]:
+        return [*super()._notes(), *([LESS_THE_PENALTY] if self._forbids_discards else [])]
 
 
-def add_relaxation(part: SingleStations, system: System, multiplier: float | None = None) -> None:
-    """Add the measures, the objective, the targets, and `admissions` or its `multiplier`."""
-    model, rate, time = part.model, system.arrival_rate, system.targets.service_level_time
+def add_relaxation(part: SingleStations, system: System, multipliers: Floats | None = None) -> None:
+    """Add the measures, the objective, the targets, and `admissions` or its `multiplier`.
+
+    Where an infinite penalty has no stand-in, the row `admissions` is an equality instead.
+    """
+    model, streams, time = part.model, system.streams, system.targets.service_level_time
+    rates = streams.rates.tolist()
     with PauseGC():
-        add_measures(model, system, lambda name, m: part.tally(name, m, time))
-        admitted = part.admitted_rate()
+        add_measures(
+            model, system, partial(part.tally, time=time), partial(part.class_tally, time=time)
+        )
+        admitted = [part.admitted_rate(row) for row in range(len(rates))]
     objective = model.reward_rate
-    if multiplier is None:
-        model.admissions = pyo.Constraint(expr=(None, admitted, rate))
+    if multipliers is None:
+        is_exact = streams.must_admit & (system.working_penalties == 0)
+        rows = [
+            (x, rate) if exact else (None, x, rate)
+            for x, rate, exact in zip(admitted, rates, is_exact, strict=True)
+        ]
+        by_name = dict(zip(streams.names, rows, strict=True))
+        model.admissions = (
+            pyo.Constraint(model.classes, rule=lambda _, name: by_name[name])
+            if system.classes
+            else pyo.Constraint(expr=rows[0])
+        )
     else:
-        model.multiplier = pyo.Param(initialize=multiplier, mutable=True, within=pyo.Reals)
-        objective = objective + model.multiplier * (rate - admitted)
+        prices = add_multipliers(model, system, multipliers)
+        for price, rate, own in zip(prices, rates, admitted, strict=True):
+            objective = objective + price * (rate - own)
     maximise(model, objective, system)
 
 
@@ -59,76 +100,117 @@ class RelaxationProgram(RoutingProgram[RelaxationSolution]):
     """See `lp.single_stations` for the variables and `lp.program` for the named measures."""
 
     def __init__(
-        self, system: System, multiplier: float | None = None, caps: Sequence[int] | None = None
+        self, system: System, multipliers: Floats | None = None, caps: Sequence[int] | None = None
     ) -> None:
-        self._arms = arms = arms_of(system)
-        self._price = lagrangian.best_price(arms) if multiplier is None else multiplier
-        caps = exact_caps(arms, self._price) if caps is None else caps
-        self.part = SingleStations("relaxation", system.arrival_rate, system.stations, caps)
+        self._priced = priced = _priced(system, multipliers)
+        caps = default_caps(priced.arms, priced.prices) if caps is None else caps
+        rate, allowed = system.arrival_rate, system.streams.allowed
+        self.part = SingleStations(
+            "relaxation", rate, system.stations, caps, system.classes, allowed
+        )
         super().__init__(system, self.part.model)
-        add_relaxation(self.part, system, multiplier)
+        add_relaxation(self.part, without_stand_ins(system), multipliers)
 
     @property
-    def _admissions(self) -> Any:
-        """The row that ties the stations together, or `None` if a multiplier stands for it."""
-        return self.model.component("admissions")
+    def _admissions(self) -> list[Any]:
+        """The rows that tie the stations together. There are none if multipliers stand for them."""
+        block = self.model.component("admissions")
+        return [] if block is None else list(block.values())
 
-    @property
-    def _present_price(self) -> float:
-        return self.model.multiplier.value if self._admissions is None else self._price
+    def _at_present_prices(self) -> Priced:
+        if self.model.component("multiplier") is None or self._admissions:
+            return self._priced
+        return at_multipliers(self.system, present_multipliers(self.model))
 
     def _basis(self) -> tuple[list[Any], list[Any]]:
-        """Thresholds at the price, and one station that randomises to admit exactly λ."""
-        arms, part, price = self._arms, self.part, self._present_price
-        listed = paced(zip(arms, part.caps, strict=True))
+        """The stations' best policies at the prices, and lotteries that admit exactly λ."""
+        priced = self._at_present_prices()
+        columns, binding = self._by_merit(priced) if priced.by_class else self._by_index(priced)
+        loose = [row for row in self._side_constraints() if not any(row is x for x in binding)]
+        return columns, loose + self.part.tail_rows()
+
+    def _by_index(self, priced: Priced) -> tuple[list[Any], list[Any]]:
+        """For one stream: thresholds, and one station that randomises. Also the rows that bind."""
+        part, price = self.part, priced.prices[0]
+        listed = paced(zip(priced.arms, part.caps, strict=True))
         thresholds = [int(np.sum(arm.indices(cap + 1) > price)) for arm, cap in listed]
-        marginal = self._fill(thresholds) if self._admissions is not None and price > 0 else []
+        marginal = self._fill(thresholds) if self._admissions and price > 0 else []
         columns = [x for m, n in enumerate(thresholds) for x in part.threshold_basis(m, n)]
-        loose = self._side_constraints()
-        if marginal:
-            loose = [row for row in loose if row is not self._admissions]
-        return columns + marginal, loose
+        return columns + marginal, self._admissions if marginal else []
+
+    def _by_merit(self, priced: Priced) -> tuple[list[Any], list[Any]]:
+        """For classes: each that has a price randomises where it is nearest to a tie."""
+        part, prices, columns = self.part, priced.prices, []
+        nearest: dict[int, tuple[float, Any]] = {}
+        pairs = list(zip(priced.arms, part.caps, strict=True))
+        found = {(arm, cap): alone(arm, prices, cap) for arm, cap in paced(set(pairs))}
+        for m, (arm, cap) in enumerate(paced(pairs)):
+            merits = found[arm, cap].scores[:, :cap] - prices[:, None]
+            columns += part.merit_basis(m, merits)
+            distances = np.where(found[arm, cap].times[:cap] > ROUNDING, np.abs(merits), np.inf)
+            for k in np.flatnonzero(prices > 0).tolist() if cap and self._admissions else ():
+                n = int(distances[k].argmin())
+                if distances[k, n] < nearest.get(k, (np.inf,))[0]:
+                    other = part.passes if merits[k, n] > 0 else part.joins
+                    nearest[k] = distances[k, n], other[m][k][n]
+        return columns + [x for _, x in nearest.values()], [self._admissions[k] for k in nearest]
 
     def _fill(self, thresholds: list[int]) -> list[Any]:
         """Raise thresholds over steps whose index is W* until λ is reached, and return the
-        variable that makes the last of them random."""
-        arms, part = self._arms, self.part
+        variables that make the last of them random."""
+        arms, part, price = self._priced.arms, self.part, self._priced.prices[0]
         curves = [arm.curve(cap + 2) for arm, cap in zip(arms, part.caps, strict=True)]
         taken = sum(c.throughputs[:n].sum() for c, n in zip(curves, thresholds, strict=True))
         room = self.system.arrival_rate - taken
         for m, curve in enumerate(curves):
-            first, last = thresholds[m], int(np.sum(curve.indices[: part.caps[m]] >= self._price))
+            first, last = thresholds[m], int(np.sum(curve.indices[: part.caps[m]] >= price))
             # Within a pooled block, only its ends are optimal thresholds.
             stride = 1 if arms[m].has_decreasing_slopes() else max(last - first, 1)
             for n in range(first, last, stride):
                 room -= curve.throughputs[n : n + stride].sum()
                 thresholds[m] = n + stride
                 if room <= 0:
-                    return [part.refuses[m][n]]
+                    return [passes[n] for passes in part.passes[m]]
         return []
 
     def _bias(self, compiled: Compiled, answer: Answer) -> int:
         """A tail may be generous, unless the closed form for the model as built agrees."""
         if not self.part.leaning():
             return 0
-        if any(row is not self._admissions for row in self._side_constraints()):
+        if len(self._side_constraints()) > sum(row.active for row in self._admissions):
             return 1
-        value, constant = compiled.sign * answer.objective, -self.system.discard_cost_rate
-        return 0 if is_closed_form(value, self._arms, self._present_price, constant) else 1
+        value, priced = compiled.sign * answer.objective, self._at_present_prices()
+        return 0 if is_closed_form(value, priced.arms, priced.prices, -priced.offset) else 1
 
     def _decode(self, compiled: Compiled, answer: Answer) -> RelaxationSolution:
-        if self._admissions is None:
-            multiplier = self._present_price
-        else:
-            multiplier = self.model.dual.get(self._admissions)
-            if multiplier is not None and self._bias(compiled, answer):
-                multiplier = Figure(multiplier, "of this bound")
-        return RelaxationSolution(**self._fields(compiled, answer), multiplier=multiplier)
+        model, system, rows = self.model, self.system, self._admissions
+        prices = [model.dual.get(row) for row in rows] or present_multipliers(model).tolist()
+        one, each, kinds = None, None, {}
+        if any(price is not None for price in prices):
+            # A row without arrivals, or switched off, has no dual.
+            prices = [price or 0.0 for price in prices]
+            coming = np.array(prices)[system.streams.shares > 0]
+            if system.streams.are_alike and np.ptp(coming) <= _SAME_PRICE * np.abs(coming).max():
+                one = float(coming[0])
+            each = dict(zip(system.class_names, prices, strict=False)) or None
+            if rows and self._bias(compiled, answer):
+                kinds = dict.fromkeys(("multiplier", "multipliers"), "of this bound")
+        return RelaxationSolution(
+            **self._fields(compiled, answer),
+            multiplier=one,
+            multipliers=each,
+            _kinds=kinds,
+            _forbids_discards=system.forbids_discards,
+        )
+
+
+def _priced(system: System, multipliers: Floats | None) -> Priced:
+    return at_best_prices(system) if multipliers is None else at_multipliers(system, multipliers)
 
 
 def relaxation(
     system: System,
-    multiplier: float | None = None,
+    multiplier: float | Mapping[str, float] | None = None,
     *,
     caps: Sequence[int] | int | None = None,
     targets: Mapping[str, Any] | None = None,
@@ -137,27 +219,27 @@ def relaxation(
 
     It bounds the untruncated problem for any `caps`. The default ones make it exact as built;
     added rows may need larger ones, and the value's kind then says so. `targets` replaces the
-    system's own.
+    system's own. With classes, `multiplier` may be a dict by class name.
     """
-    system = as_system(system).with_targets(targets)
+    system = taken_by("lp.relaxation", as_system(system).with_targets(targets))
     system.require_c1("The relaxation")
-    price = None if multiplier is None else checks.real("multiplier", multiplier)
+    price = None if multiplier is None else checked_multipliers(system, multiplier)
     return RelaxationProgram(
         system, price, checked_caps(system.stations, caps) or _default_caps(system, price)
     )
 
 
-def _default_caps(system: System, multiplier: float | None) -> Sequence[int]:
-    arms = arms_of(system)
-    caps = exact_caps(arms, lagrangian.best_price(arms) if multiplier is None else multiplier)
+def _default_caps(system: System, multipliers: Floats | None) -> Sequence[int]:
+    priced = _priced(system, multipliers)
+    caps = default_caps(priced.arms, priced.prices)
     if not system.targets.limits:
         return caps
-    if (roomy := roomy_caps(arms, caps)) is not None:
+    if (roomy := roomy_caps(priced.arms, caps)) is not None:
         return roomy
     # Targets can fill a station that the rewards alone would not, and only a solve shows which.
     search = CapSearch(system.stations, tuple(caps), "the relaxation with targets")
     for longer in itertools.islice(search, _MOST_DOUBLINGS):
-        trial = RelaxationProgram(system, multiplier, longer)
+        trial = RelaxationProgram(system, multipliers, longer)
         leaning = set(trial.part.leaning()) if tried(trial.solve) else set()
         if not leaning:
             break

@@ -94,10 +94,13 @@ class SplitProgram:
             return current(), not moved
 
         def between(first: Column, second: Column) -> Column | None:
-            follows_first = halfway(*(c.policy[1].reshape(self._shape) for c in (first, second)))
+            # With classes, each has a column in every state, and all have the same time there.
+            times = (c.policy[1].reshape(-1, *self._shape)[0] for c in (first, second))
+            follows_first = halfway(*times)
             if follows_first is None:
                 return None
-            hybrid = np.where(follows_first.ravel(), first.policy[0], second.policy[0])
+            follows = np.resize(follows_first, len(first.policy[0]))
+            hybrid = np.where(follows, first.policy[0], second.policy[0])
             # Each of the two may choose badly where it never goes.
             duals = self._spread(mixture.duals)
             prices = self.settle(duals)
