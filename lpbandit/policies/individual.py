@@ -10,7 +10,10 @@ which telescopes to V_k = r_k / d_k for every kind of station.
 
 from __future__ import annotations
 
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
+from lpbandit.policies.base import Policy
+from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.support.arrays import Floats
 
@@ -25,6 +28,9 @@ class IndividualPolicy(PriorityPolicy):
         return rewards / departures
 
 
-def individually_optimal(system: System, ties: str = "fastest") -> IndividualPolicy:
+def individually_optimal(system: System, ties: str = "fastest") -> Policy:
     """Each arrival does what is best for itself, whatever that costs those who come later."""
-    return IndividualPolicy(system, ties)
+    if taken_by("policies.individually_optimal", system).streams.are_alike:
+        return IndividualPolicy(system, ties)
+    parts = [IndividualPolicy(system.seen_by(k), ties) for k in range(len(system.classes))]
+    return ClassPolicy(system, parts, IndividualPolicy.kind)

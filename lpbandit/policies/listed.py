@@ -11,9 +11,12 @@ import numpy as np
 
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import without_apostrophes
+from lpbandit.model.scope import taken_by
 from lpbandit.model.station import Station
-from lpbandit.model.system import System, as_system
+from lpbandit.model.system import System
 from lpbandit.policies import files
+from lpbandit.policies.base import Policy
+from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.frames import HEAD_COUNT
 from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.queues.arms import ROUNDING, arms_of
@@ -32,7 +35,7 @@ class ListedPolicy(PriorityPolicy):
         self.tables = tuple(tables)
         # The scores may be money, or on a far smaller scale.
         largest = max(float(table.max(initial=0)) for table in self.tables)
-        self._scale = min(largest, max(station.reward for station in system.declared))
+        self._scale = min(largest, float(system.streams.money["reward"].max()))
 
     def net_scores(self, position: int, first: int, last: int) -> Floats:
         return self.tables[position].take(np.arange(first, last + 1), mode="clip")
@@ -63,8 +66,10 @@ def from_indices(system: System, tables: Any, ties: str = "fastest") -> ListedPo
     `tables` gives each station's indices at head counts 0, 1, ...: a list of lists, a dict by
     name or position, or a DataFrame laid out as `whittle_indices` does. The name of an entry
     with a `count` stands for all its stations. Past the end of a list, its last index stands.
+    All classes get the same indices, each within its own stations. If nobody may be turned away,
+    the largest index need not be positive.
     """
-    system = as_system(system)
+    system = taken_by("policies.from_indices", system)
     if hasattr(tables, "columns"):
         tables = _columns(tables)
     if isinstance(tables, Mapping):
@@ -83,9 +88,13 @@ def from_indices(system: System, tables: Any, ties: str = "fastest") -> ListedPo
     return ListedPolicy(system, clean, ties)
 
 
-def index_within(system: System, caps: Sequence[int], name: str) -> ListedPolicy:
-    """The index policy, but that nobody joins a station at its cap."""
-    pairs = list(zip(arms_of(system), caps, strict=True))
+def index_within(system: System, caps: Sequence[int], name: str) -> Policy:
+    """The index policy, but that nobody joins a station at its cap. Each class has its own."""
+    if not system.streams.are_alike:
+        parts = [index_within(system.seen_by(k), caps, name) for k in range(len(system.classes))]
+        return ClassPolicy(system, parts, name)
+    arms = [arm.net if system.forbids_discards else arm for arm in arms_of(system)]
+    pairs = list(zip(arms, caps, strict=True))
     tables = {(arm, cap): np.append(arm.indices(cap)[:cap], -np.inf) for arm, cap in set(pairs)}
     policy = ListedPolicy(system, [tables[pair] for pair in pairs])
     policy.name = name
@@ -118,9 +127,9 @@ def _in_order(system: System, tables: Mapping[Any, Any]) -> list[Any]:
             found[m] = table
     for m, name in enumerate(system.names):
         if m not in found and system.stations[m].room != 0:
-            raise ModelError(
-                f"station {name!r} has no indices.", "Add some; [0] never uses it.", station=name
-            )
+            never = "-inf" if system.streams.must_admit.all() else "0"
+            remedy = f"Add some; [{never}] never uses it."
+            raise ModelError(f"station {name!r} has no indices.", remedy, station=name)
     return [found.get(m) for m in range(len(system.names))]
 
 

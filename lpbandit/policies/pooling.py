@@ -1,7 +1,8 @@
 """Index routing with pooled admission.
 
 An index prices a place as if its station faced every arrival alone, so with many servers it routes
-well and discards too soon. Here the total head count decides who is admitted.
+well and discards too soon. Here the total head count decides who is admitted. Unlike classes each
+have a limit of their own, which keeps room for those that matter most.
 """
 
 from __future__ import annotations
@@ -17,16 +18,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpbandit.errors import ModelError
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
+from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.listed import ListedPolicy
 from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.policies.rules import Decision, Ranked
-from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.alone import alone
+from lpbandit.queues.arms import Arm, arms_of, has_classes
+from lpbandit.queues.bends import queue_start
 from lpbandit.queues.birth_death import log_weights
 from lpbandit.queues.filling import Filling
-from lpbandit.queues.pool import Pool, affordable_pool
+from lpbandit.queues.in_order import solve_in_order
+from lpbandit.queues.pool import affordable_pool
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, shape_of
 from lpbandit.spaces.cells import CellRouting, Cells, Kinds
 from lpbandit.support import budget, checks
@@ -172,17 +178,12 @@ class PooledPolicy(Policy):
         return self.chance * (np.arange(len(state)) == choice) if total == self.limit else DISCARD
 
 
-def admission_limit(pool: Pool) -> int | None:
-    """The first total at which the pool refuses an arrival, if there is one."""
-    refusing = np.flatnonzero(pool.worths <= 0)
-    return int(refusing[0]) if len(refusing) else None
-
-
 def pool_size(system: System, queue: float = 0.0) -> float:
     """Totals times kinds of step, which the time to solve the pool grows with."""
     kinds = {entry.kind: entry for entry in budget.paced(system.declared)}.values()
-    steps = sum(2 if s.service_rates is None else s.tail_start + 1 for s in kinds)
-    return steps * (sum(entry.count * entry.tail_start for entry in system.declared) + queue)
+    steps = sum(2 if s.service_rates is None else queue_start(s) + 1 for s in kinds)
+    steps += sum(len(s.holding_costs or ()) for s in kinds)
+    return steps * (sum(entry.count * queue_start(entry) for entry in system.declared) + queue)
 
 
 def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
@@ -192,7 +193,7 @@ def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
     """
     copies, indices, steps = Counter(arms), [], []
     for arm in budget.paced(copies):
-        places_served = arm.station.tail_start
+        places_served = queue_start(arm.station)
         indices.append(arm.curve(places_served + math.isqrt(places_served)).indices)
         steps.append(arm.steps(len(indices[-1])))
     filling = Filling(indices, list(copies.values()))
@@ -207,17 +208,48 @@ def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
     return int(gains.argmax())
 
 
-def pooled(system: System, ties: str = "fastest") -> PooledPolicy:
+def pooled_by_class(system: System, arms: Sequence[Arm], ties: str = "fastest") -> ClassPolicy:
+    """Each class has a limit, and its scores are those of each station alone at the classes' prices.
+
+    The limits and prices are those of `queues.in_order`.
+    """
+    found, streams = solve_in_order(arms), system.streams
+    # A class with one station has nowhere else to be worth anything.
+    is_open = np.array([station.room != 0 for station in system.stations])
+    prices = found.prices * ((streams.allowed & is_open).sum(axis=1) > 1)
+    scores = {arm: alone(arm, prices).scores for arm in budget.paced(dict.fromkeys(arms))}
+    parts = []
+    for k, (limit, must_admit) in enumerate(zip(found.limits, streams.must_admit, strict=True)):
+        if must_admit:
+            listed = {arm: own[k] - system.working_penalties[k] for arm, own in scores.items()}
+        else:
+            listed = {arm: np.where(own[k] > 0, own[k], -np.inf) for arm, own in scores.items()}
+        tables = [np.append(listed[arm], -np.inf) for arm in arms]
+        parts.append(
+            PooledPolicy(system.seen_by(k), None if must_admit else limit, 0, tables, ties)
+        )
+    return ClassPolicy(system, parts, PooledPolicy.kind)
+
+
+def pooled(system: System, ties: str = "fastest") -> Policy:
     """Admit while all stations as one pool would, and route to the largest Whittle index.
 
     `.limit` is the total head count at which it starts to discard. `ties` is as in `index_policy`.
+    With unlike classes, `.parts` has such a policy for each, with its own limit and scores.
     """
-    system = as_system(system)
+    arms = arms_of(taken_by("policies.pooled", system))
+    return pooled_by_class(system, arms, ties) if has_classes(arms) else pooled_alike(system, ties)
+
+
+def pooled_alike(system: System, ties: str = "fastest") -> PooledPolicy:
+    """`pooled`, for customers who are one stream."""
     arms = arms_of(system)
+    if system.forbids_discards:
+        return PooledPolicy(system, None, ties=ties)
     if not any(arm.indices(0)[0] > 0 for arm in budget.paced(dict.fromkeys(arms))):
         # Rearranged customers can seem to pay where no real ones do.
         return PooledPolicy(system, 0, ties=ties)
     is_quick = system.arrival_rate and pool_size(system) <= _LARGEST_POOL
     if is_quick and (pool := affordable_pool(arms)):
-        return PooledPolicy(system, admission_limit(pool), ties=ties)
+        return PooledPolicy(system, pool.limits[0], ties=ties)
     return PooledPolicy(system, _limit_along_indices(arms), ties=ties)

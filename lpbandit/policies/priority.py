@@ -20,7 +20,7 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.rules import Ranked
 from lpbandit.queues.arms import NEGLIGIBLE, ROUNDING, arms_of
 from lpbandit.queues.filling import filling_caps
-from lpbandit.spaces.boxes import DISCARD, Caps, Routing, along, shape_of
+from lpbandit.spaces.boxes import DISCARD, Caps, Routing, shape_of
 from lpbandit.spaces.cells import CellRouting, Cells, Kinds, twins_by_priority
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats, Integers
@@ -43,6 +43,7 @@ class PriorityPolicy(Policy):
 
     A score is `offset` plus a net score. Scores in money have the discard penalty as their offset,
     so that stations are compared without it and a huge one hides no difference between them.
+    Where nobody may be turned away there is no offset, and the highest score need not be positive.
     """
 
     in_money, needs_positive = True, True
@@ -52,7 +53,9 @@ class PriorityPolicy(Policy):
         super().__init__(system, self.kind)
         self.ties = checks.choice("ties", ties, TIE_RULES)
         self._arms = arms_of(system)
-        self.offset = self._arms[0].discard_penalty if self.in_money else 0.0
+        admits_all = bool(system.streams.must_admit.all())
+        self.offset = self._arms[0].discard_penalty if self.in_money and not admits_all else 0.0
+        self.needs_positive &= not admits_all
         self._barred: frozenset[int] = frozenset()
 
     def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> PriorityPolicy:
@@ -106,13 +109,7 @@ class PriorityPolicy(Policy):
         return Ranked(self.ranks)
 
     def routing(self, caps: Caps) -> Routing:
-        ranks = self.ranks(caps)
-        owners = np.full(sum(shape_of(caps)) + 1, DISCARD, dtype=np.int8)
-        best = np.zeros([1] * len(caps), dtype=np.int32)
-        for m, own in enumerate(ranks):
-            owners[own[own > 0]] = m
-            best = np.maximum(best, along(own, m, len(caps)))
-        return Routing(owners[best])
+        return Routing.by_priority(self.ranks(caps))
 
     def twins(self, kinds: Kinds, caps: Caps) -> Kinds | None:
         return twins_by_priority(kinds, self.ranks(caps))
@@ -256,7 +253,8 @@ class IndexPolicy(PriorityPolicy):
             # One score far out in the queue, where only the sign of a negative one matters.
             curve = arm.curve(known + 1)
             index = curve.indices[known : known + 1]
-            if index[0] + self.offset <= 0 or flow_step == gain_step == 0:
+            is_refused = index[0] + self.offset <= (0 if self.needs_positive else -np.inf)
+            if is_refused or flow_step == gain_step == 0:
                 return index
             # Once no arrival is blocked, (25) is (r_{n+1} − a constant) / (d_{n+1} − λ).
             spare = arm.rates_between(known + 1, known + 1)[0][0] - arm.arrival_rate
@@ -273,6 +271,6 @@ def index_policy(system: System, ties: str = "fastest") -> IndexPolicy:
     """Route to the station with the largest Whittle index if it is positive, else discard.
 
     `ties` is `"fastest"` (the most service per head once the customer has joined, then the
-    first listed) or `"first"`.
+    first listed) or `"first"`. If nobody may be turned away, the largest index always gets them.
     """
     return IndexPolicy(taken_by("index_policy", system), ties)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.policies.priority import PriorityPolicy, speeds
 from lpbandit.support.arrays import Floats
@@ -38,9 +39,9 @@ class ShortestDelayPolicy(PriorityPolicy):
 
 def shortest_queue(system: System, ties: str = "fastest") -> ShortestQueuePolicy:
     """Route to the station with the fewest customers, waiting or in service."""
-    return ShortestQueuePolicy(system, ties)
+    return ShortestQueuePolicy(taken_by("policies.shortest_queue", system), ties)
 
 
 def shortest_expected_delay(system: System, ties: str = "fastest") -> ShortestDelayPolicy:
     """Route to the station where waiting and service would end soonest, if nobody abandoned."""
-    return ShortestDelayPolicy(system, ties)
+    return ShortestDelayPolicy(taken_by("policies.shortest_expected_delay", system), ties)

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.policies import files, frames
 from lpbandit.policies.base import Policy
 from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
@@ -114,8 +115,13 @@ class ImprovedSplitPolicy(PriorityPolicy):
 
 
 def static_split(system: System) -> SplitPolicy:
-    """The best policy that never looks at the head counts. `.shares` holds its chances."""
-    if as_system(system).arrival_rate == 0:
+    """The best policy that never looks at the head counts. `.shares` holds its chances.
+
+    If nobody may be turned away, it uses no station that has a capacity, and raises `UnstableError`
+    if the others cannot keep up.
+    """
+    system = taken_by("policies.static_split", system)
+    if system.arrival_rate == 0:
         # In the limit, every arrival finds the system empty.
         best = IndexPolicy(system)([0] * len(system.stations))
         return SplitPolicy(system, (np.arange(len(system.stations)) == best).astype(np.float64))
@@ -126,6 +132,7 @@ def static_split(system: System) -> SplitPolicy:
 
 def improved_split(system: System, ties: str = "fastest") -> ImprovedSplitPolicy:
     """One step of policy improvement on `static_split`; it never earns less."""
+    system = taken_by("policies.improved_split", system)
     return ImprovedSplitPolicy(system, static_split(system).shares, ties)
 
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 from lpbandit.errors import Error, InfeasibleError, UnstableError
 from lpbandit.model.system import System
-from lpbandit.policies import Policy, index_policy
+from lpbandit.policies import Policy
 from lpbandit.policies.simple import Loss, SimpleRule
 from lpbandit.queues.shared import why_not_shared
 from lpbandit.results.sentences import TOO_SHORT
 from lpbandit.search import race
 from lpbandit.search.approximation import within_targets
-from lpbandit.search.candidates import INDEX, OPTIMAL, Candidates
+from lpbandit.search.candidates import OPTIMAL, Candidates
+from lpbandit.search.policy_names import takes
 from lpbandit.search.simple_rule import measure_like_the_rule, measured_rule
 from lpbandit.solver.evaluation import Evaluation
 from lpbandit.solver.shared_queue import shared_queue
@@ -51,13 +52,14 @@ def alternatives(system: System, seed: int, effort: Effort) -> Alternatives:
                 notes.append(f"No policy for the targets is shown. {best.reason}")
             else:
                 policies[WITH_TARGETS] = best.policy
-    policies[INDEX] = index_policy(system)
+    policies[found.heuristic] = found.makers[found.heuristic](found.system)
     for name, policy in policies.items():
         try:
             runs[name] = measure_like_the_rule(system, policy, seed, effort).result
         except UnstableError:
             notes.append(f"Under the {name.replace('_', ' ')} policy a queue grows without limit.")
-    if any(s.room != 0 for s in system.stations) and why_not_shared(system) is None:
+    is_open = any(s.room != 0 for s in system.stations)
+    if is_open and takes("shared_queue", system) and why_not_shared(system) is None:
         try:
             runs[SHARED_QUEUE] = shared_queue(system)
         except UnstableError:

@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any
 
 from lpbandit.errors import Error, SolverError
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.model.verdicts import MISSED, TOO_CLOSE, Reading, verdict
 from lpbandit.policies import Policy
 from lpbandit.results.provenance import recorded
@@ -40,7 +41,8 @@ class Approximation(Performance, title="The best policy found"):
     """`policy` earns `reward_rate`, and no policy that meets the targets earns more than `upper`.
 
     `interval` is a point where the policy was evaluated exactly. `width_percent` runs from its low
-    end to `upper`, as a percentage of `upper` + λD. `bounds` holds every bound that was proven.
+    end to `upper`, as a percentage of `upper` + λD, or of |`upper`| if some may not be turned away.
+    `bounds` holds every bound that was proven.
     `cut_short` says that a time limit was reached before the effort given with it was spent.
     """
 
@@ -57,9 +59,11 @@ class Approximation(Performance, title="The best policy found"):
     targets: pd.DataFrame | None = table("Targets, with the interval of what is achieved")
     stations: pd.DataFrame = table("Stations")
     notes: tuple[str, ...]
+    # A policy for like classes may have been made for their one stream.
+    _system: System
 
     def _summary(self) -> Summary:
-        system = self.policy.system
+        system = self._system
         return [
             ("What to do", advice.what_to_do(self.policy, self.stations["share"])),
             *self._performance("this policy", self.interval, system),
@@ -75,7 +79,7 @@ class Approximation(Performance, title="The best policy found"):
         reached = self.targets[["achieved", "low", "high"]]
         unsure = [
             target.name
-            for target in self.policy.system.targets.limits
+            for target in self._system.targets.limits
             if verdict(target, Reading(*reached.loc[target.name])) == TOO_CLOSE
         ]
         if not unsure:
@@ -103,7 +107,8 @@ def approximate(
     pooled policies, a capped optimum and the heuristics, measured by a simulation of its own. With
     `targets`, which replace the system's own, the policy meets them within its intervals.
     """
-    system, seed = as_system(system).with_targets(targets), checks.whole("seed", seed, least=0)
+    system, seed = taken_by("approximate", system), checks.whole("seed", seed, least=0)
+    system = system.with_targets(targets)
     with budget.job("approximate", None, progress):
         allowance = Effort(effort, time_limit).allow()
         if system.targets:
@@ -140,7 +145,7 @@ def best_of(found: Candidates, seed: int, allowance: Allowance) -> Approximation
 
 def within_targets(system: System, seed: int, allowance: Allowance) -> Approximation:
     """The optimum under the targets, or else a tuned policy that a fresh run does not refute."""
-    from lpbandit.search.target_search import TargetSearch, bounds_under_targets
+    from lpbandit.search.target_search import bounds_under_targets, search_for
 
     solving = allowance.part(_OPTIMUM_SHARE * allowance.size)
     best = solving.attempt(partial(optimize, system), _TARGET_STATES_PER_EFFORT * solving.size)
@@ -152,7 +157,7 @@ def within_targets(system: System, seed: int, allowance: Allowance) -> Approxima
     # A bound without the targets holds with them too.
     bounds["without the targets"] = Candidates(system.with_targets({})).least_bound[1]
     searching = allowance.part(allowance.left * (1 - 2 * _MEASURE_SHARE))
-    trials = TargetSearch(system, seed, searching).run(multipliers)
+    trials = search_for(system, seed, searching).run(multipliers)
     missed = [target.name for target in system.targets.limits]
     for place, trial in enumerate(trials):
         share = allowance.part(allowance.left / min(len(trials) - place, 2))
@@ -160,7 +165,8 @@ def within_targets(system: System, seed: int, allowance: Allowance) -> Approxima
         readings = target_readings(system, measured.result).items()
         missed = [target.name for target, found in readings if verdict(target, found) == MISSED]
         if not missed:
-            return _result(system, "pooled", trial.policy, measured, bounds, seed, allowance)
+            policy = trial.policy
+            return _result(system, policy.name, policy, measured, bounds, seed, allowance)
     raise SolverError(
         f"No policy was found that meets {' and '.join(missed)}, though none is ruled out.",
         "Allow more effort, loosen a limit, or add servers.",
@@ -202,5 +208,7 @@ def _result(
         bounds=dict(bounds),
         targets=reached.rename_axis("target") if rows else None,
         stations=run.stations,
+        classes=run.classes,
+        _system=system,
         notes=(*allowance.effort.notes, *(() if measured.is_settled else (_TOO_SHORT,))),
     )

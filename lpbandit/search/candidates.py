@@ -7,27 +7,29 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
-from lpbandit.errors import Error, StoppedEarly, require_at_most
+from lpbandit.errors import Error, StoppedEarly, UnstableError, require_at_most
 from lpbandit.model.system import System
-from lpbandit.policies import NAMED, Policy
+from lpbandit.policies import Policy
 from lpbandit.policies.listed import index_within
 from lpbandit.policies.table import table_policy
-from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import arms_of
+from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.search import affordable
 from lpbandit.search.measuring import Measured
+from lpbandit.search.policy_names import INDEX, PRICED, heuristic_name, heuristics
 from lpbandit.solver.against_the_rest import against_the_rest
 from lpbandit.solver.optimum import money_at_stake, optimize
+from lpbandit.solver.relaxed import relaxed_gain
 from lpbandit.solver.stopping import UNFINISHED
 from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.support.effort import Allowance
 
 OPTIMAL, CAPPED, AGAINST_THE_REST = "optimal", "capped_optimum", "against_the_rest"
-INDEX, POOLED = "index", "pooled"
+POOLED = "pooled"
 SHORT_QUEUES = "index_with_short_queues"
 _USUAL_ORDER = (SHORT_QUEUES, UNFINISHED, CAPPED, AGAINST_THE_REST, POOLED)
-_HEURISTICS = (INDEX, "improved_split", "shortest_expected_delay")
+_HEURISTICS = (INDEX, PRICED, "improved_split", "shortest_expected_delay")
 # Shares of the effort for a policy that takes a solve, and for a heuristic.
 _POLICY_SHARE, _QUICK_SHARE = 0.15, 0.03
 # States of a box that a unit of effort buys: in one rough solve, and in each round of a certified
@@ -36,6 +38,8 @@ _ROUGH_STATES_PER_EFFORT, _CERTIFIED_STATES_PER_EFFORT = 800_000, 200_000
 # The pooled bound takes about a second over this many totals.
 MOST_TOTALS = 200_000
 _SHORT_QUEUE = 31
+# REL with classes is found to this share, since it is seldom the least bound.
+_REL_ACCURACY = 1e-7
 # What may pass a bound: as a share of the money at stake, and in widths of an interval.
 _ROUNDING, _BEYOND_CHANCE = 1e-7, 5
 _T = TypeVar("_T")
@@ -44,7 +48,8 @@ _T = TypeVar("_T")
 class Candidates:
     """What has been found for a system without targets. Bounds are on the reward rate.
 
-    `notes` says what was left out, and why.
+    `notes` says what was left out, and why. `heuristic` names the policy that REL gives, and
+    `makers` has every heuristic that suits the system.
     """
 
     def __init__(self, system: System) -> None:
@@ -52,7 +57,9 @@ class Candidates:
         self.policies: dict[str, Policy] = {}
         self.bounds: dict[str, float] = {}
         self.notes: list[str] = []
-        self.bounds["relaxation"] = lagrangian.relaxed_gain(self._arms) - system.discard_cost_rate
+        self.heuristic, self.makers = heuristic_name(system), heuristics(system)
+        relaxed = relaxed_gain(self._arms, _REL_ACCURACY)
+        self.bounds["relaxation"] = relaxed - system.discard_cost_rate
         self._pool = affordable_pool(self._arms, MOST_TOTALS)
         if self._pool is not None:
             self.bounds["pooled"] = self._pool.bound - system.discard_cost_rate
@@ -63,7 +70,7 @@ class Candidates:
 
     @property
     def usually_best(self) -> Policy | None:
-        names = (OPTIMAL, *_USUAL_ORDER, INDEX)
+        names = (OPTIMAL, *_USUAL_ORDER, self.heuristic)
         return next((self.policies[name] for name in names if name in self.policies), None)
 
     def require_below_bounds(self, name: str, measured: Measured) -> None:
@@ -93,9 +100,9 @@ class Candidates:
             self.policies[UNFINISHED] = policy
 
     def add_named(self, names: Iterable[str], allowance: Allowance, each: float = math.inf) -> None:
-        """Heuristics from `NAMED`, with at most the effort `each` for any one."""
+        """Heuristics from `makers`, with at most the effort `each` for any one."""
         for name in names:
-            self._add_policy(name, partial(NAMED[name], self.system), allowance.part(each))
+            self._add_policy(name, partial(self.makers[name], self.system), allowance.part(each))
 
     def add_for_large_system(self, allowance: Allowance, *, pairwise: bool = True) -> None:
         """The pooled policies, a capped optimum, and then tighter bounds with what is left.
@@ -107,15 +114,15 @@ class Candidates:
 
         system, pool, capped = self.system, self._pool, None
         # One policy is needed whatever the effort, and this one takes next to none.
-        first = POOLED if pool else INDEX
-        self.policies.setdefault(first, NAMED[first](system))
+        first = POOLED if pool else self.heuristic
+        self.policies.setdefault(first, self.makers[first](system))
         if not system.meets_c1:
             # Where waiting is free an index never falls, so one station would get everyone.
-            caps = [s.within_capacity(s.tail_start + _SHORT_QUEUE) for s in system.stations]
+            caps = [s.within_capacity(queue_start(s) + _SHORT_QUEUE) for s in system.stations]
             self.policies[SHORT_QUEUES] = index_within(system, caps, SHORT_QUEUES)
         if pool is not None:
             capped = self._add_solved_policies(pool, allowance)
-        missing = [name for name in _HEURISTICS if name not in self.policies]
+        missing = [name for name in _HEURISTICS if name in self.makers.keys() - self.policies]
         self.add_named(missing, allowance, _QUICK_SHARE * allowance.size)
         for found in tighter_bounds(system, allowance, pool, capped) if system.meets_c1 else ():
             self.bounds[found.method] = min(found.value, self.bounds.get(found.method, math.inf))
@@ -129,7 +136,8 @@ class Candidates:
         system, arms, each = self.system, self._arms, _POLICY_SHARE * allowance.size
         make = partial(against_the_rest, system, arms, pool)
         self._add_policy(AGAINST_THE_REST, make, allowance.part(each))
-        solve = partial(affordable.capped_optimum, arms, pool, _ROUGH_STATES_PER_EFFORT * each)
+        states, fineness = _ROUGH_STATES_PER_EFFORT * each, affordable.fineness_of(system, pool)
+        solve = partial(affordable.capped_optimum, arms, pool, states, fineness)
         capped = self._try(CAPPED, solve, allowance.part(2 * each))
         if capped is not None:
             self.policies[CAPPED] = table_policy(system, capped.decisions, CAPPED)
@@ -141,7 +149,11 @@ class Candidates:
             self.policies[name] = policy
 
     def _try(self, name: str, step: Callable[[], _T], allowance: Allowance) -> _T | None:
-        found = allowance.attempt(step)
+        found: _T | Error
+        try:
+            found = allowance.attempt(step)
+        except UnstableError as error:
+            found = error
         if isinstance(found, Error):
             self.notes.append(f"{name} is left out. {found.reason}")
             return None

@@ -184,23 +184,29 @@ def lead(ours: Measured, theirs: Measured, confidence: float) -> Reading:
 
 
 def most_lost(system: System, earned: Reading, upper: float) -> Figure:
-    """As a percentage of the bound's gain. An estimate may lie above the bound by chance."""
+    """As a percentage of the bound's `scale_of`. An estimate may lie above the bound by chance."""
     percent = system.percent_of_gain(max(upper - earned.low, 0.0), upper)
     return Figure(percent, UPPER if earned.low == earned.high else f"{UPPER}, at 95% confidence")
 
 
-def reading(result: Evaluation | Simulation, name: str, station: int | None = None) -> Reading:
-    """One measure, of the system or of the station at a position."""
-    value = getattr(result, name) if station is None else result.stations[name].iloc[station]
+def reading(
+    result: Evaluation | Simulation, name: str, station: int | None = None, row: int | None = None
+) -> Reading:
+    """One measure: of the system, of the station at a position, or of the class in a `row`."""
+    if station is None and row is None:
+        value = getattr(result, name)
+        ends = result.intervals.loc[name] if isinstance(result, Simulation) else (value, value)
+        return Reading(*map(float, (value, *ends)))
+    values, position = (result.stations, station) if row is None else (result.classes, row)
+    assert values is not None
+    value = float(values[name].iloc[position])
     if not isinstance(result, Simulation):
-        return Reading.exact(float(value))
-    if station is None:
-        low, high = result.intervals.loc[name]
-    else:
-        low, high = result.station_intervals[[f"{name}_low", f"{name}_high"]].iloc[station]
-    return Reading(float(value), float(low), float(high))
+        return Reading.exact(value)
+    intervals = result.station_intervals if row is None else result.class_intervals
+    assert intervals is not None
+    return Reading(value, *map(float, intervals[[f"{name}_low", f"{name}_high"]].iloc[position]))
 
 
 def target_readings(system: System, result: Evaluation | Simulation) -> dict[Target, Reading]:
     """The measure that each of the system's targets limits."""
-    return {t: reading(result, t.measure, t.station) for t in system.targets.limits}
+    return {t: reading(result, t.measure, t.station, t.customer) for t in system.targets.limits}

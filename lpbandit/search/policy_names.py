@@ -4,8 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from lpbandit.model.system import System
-from lpbandit.policies import NAMED, Policy
+from lpbandit.model.scope import SCOPE, kinds_in
+from lpbandit.model.system import System, as_system
+from lpbandit.policies import NAMED, Policy, index_policy
+
+INDEX, PRICED = "index", "priced"
+
+
+def takes(function: str, system: System) -> bool:
+    return not any(kind in SCOPE[function] for kind in kinds_in(system))
+
+
+def heuristic_name(system: System) -> str:
+    """The policy that REL gives, against which others are judged."""
+    return INDEX if system.streams.are_alike else PRICED
+
+
+def heuristics(system: System) -> dict[str, Callable[[System], Policy]]:
+    """Those of `NAMED` that take this system, which has no targets. `priced` replaces `index`."""
+    if system.streams.are_alike:
+        return NAMED
+    others = {n: make for n, make in NAMED.items() if n != INDEX and takes(f"policies.{n}", system)}
+    return {PRICED: priced, **others}
+
+
+def priced(system: System) -> Policy:
+    """What REL's prices give. For one stream that is the index policy."""
+    from lpbandit.solver.relaxed import priced_policy
+
+    if as_system(system).streams.are_alike:
+        return index_policy(system.with_targets({}))
+    system.require_stable()
+    return priced_policy(system)
 
 
 def makers(progress: bool | None = None) -> dict[str, Callable[[System], Policy]]:
@@ -26,4 +56,5 @@ def makers(progress: bool | None = None) -> dict[str, Callable[[System], Policy]
 
         return simple_rule(system, progress=progress)
 
-    return {**NAMED, "optimal": optimal, "pairwise": pairwise, "simple_rule": simple_rule}
+    solved = {"optimal": optimal, "pairwise": pairwise, "simple_rule": simple_rule}
+    return {**NAMED, PRICED: priced, **solved}

@@ -9,19 +9,21 @@ from typing import Any
 
 from lpbandit.bounds.relaxation import relax
 from lpbandit.engines.simulation.options import RunOptions
-from lpbandit.errors import Error, ModelError, UnstableError
-from lpbandit.model.system import System, as_system
+from lpbandit.errors import DiscardsError, Error, ModelError, UnstableError
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.model.verdicts import Reading
-from lpbandit.policies import NAMED, Policy
+from lpbandit.policies import Policy
 from lpbandit.policies.function import PolicyLike, as_policy
-from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import arms_of
 from lpbandit.queues.shared import why_not_shared
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import ESTIMATE, EXACT
 from lpbandit.search import race
-from lpbandit.search.candidates import INDEX, OPTIMAL, Candidates
+from lpbandit.search.candidates import OPTIMAL, Candidates
 from lpbandit.search.measuring import Exact, Measured, lead, measure_all
+from lpbandit.search.policy_names import INDEX, takes
+from lpbandit.solver.relaxed import best_station_gain
 from lpbandit.solver.shared_queue import shared_queue
 from lpbandit.support import budget, checks
 from lpbandit.support.effort import Allowance, Effort
@@ -31,7 +33,9 @@ IGNORES_TARGETS = (
     "The ranking ignores the system's targets, so its policies may miss them. To meet them, "
     "optimize the system."
 )
+OVER_PRICED = "Unlike classes have no index policy, so over_index is the lead over the priced one."
 UNSTABLE, UNSETTLED = "unstable", "estimate, run too short"
+RULED_OUT = "ruled out, discards"
 # Multiples of the effort: for the optimum, for what stands in for it, for the pairwise relaxation,
 # and for each policy's exact evaluation.
 _SOLVE_SHARE, _LARGE_SHARE, _PAIRWISE_SHARE, _EVALUATION_SHARE = 3.0, 0.7, 30.0, 0.5
@@ -52,27 +56,31 @@ class _Contest(Candidates):
     def __init__(
         self, system: System, options: RunOptions, effort: float | None, job: budget.Job
     ) -> None:
-        if as_system(system).targets:
+        if system.targets:
             warnings.warn(IGNORES_TARGETS, UserWarning, stacklevel=4)
         self.options, self.effort, self._job = options, Effort(effort), job
         super().__init__(system.with_targets({}))
         self.notes += [IGNORES_TARGETS] if system.targets else []
+        self.notes += [OVER_PRICED] if self.heuristic != INDEX else []
+        self._failures: dict[str, UnstableError] = {}
 
     def enter(self, *, optimum: bool, pairwise: bool, all_others: bool = True) -> None:
         """The optimum, or what `approximate` would try in its place, and then the heuristics.
 
-        Without `all_others`, only the index policy joins an optimum that was found.
+        Without `all_others`, only the `heuristic` joins an optimum that was found.
         """
         if optimum:
             states = _SOLVED_STATES_PER_EFFORT * self.effort.amount
             self.add_optimum(self.effort.allow(_SOLVE_SHARE), states)
             self._report()
         is_decided = OPTIMAL in self.policies and not all_others
-        self.add_named([INDEX] if is_decided else NAMED, Allowance(math.inf))
+        self.add_named([self.heuristic] if is_decided else self.makers, Allowance(math.inf))
         if optimum and OPTIMAL not in self.policies:
             self.add_for_large_system(self.effort.allow(_LARGE_SHARE), pairwise=False)
         self._report()
         if is_decided or not pairwise or len(self.system.stations) == 1:
+            return
+        if not takes("relax(order=2)", self.system):
             return
         try:
             found = self.effort.allow(_PAIRWISE_SHARE).attempt(lambda: relax(self.system, 2))
@@ -85,20 +93,25 @@ class _Contest(Candidates):
 
     def _report(self) -> None:
         """Let a time-out carry the policy that is usually best, and the bounds so far."""
-        alone = max(lagrangian.surplus(arm, 0.0) for arm in set(arms_of(self.system)))
-        lower = alone * (1 - 1e-12) - self.system.discard_cost_rate
+        lower = -math.inf
+        # One station alone turns customers away.
+        if not self.system.forbids_discards:
+            alone = best_station_gain(arms_of(self.system))
+            lower = alone * (1 - 1e-12) - self.system.discard_cost_rate
         self._job.record(lower, self.least_bound[1], self.usually_best)
 
     def standings(self) -> dict[str, Measured]:
         """The stable policies, best first."""
         allowance = self.effort.allow(_EVALUATION_SHARE * len(self.policies))
-        found = measure_all(self.system, self.policies, self.options, allowance, _MOST_GROWTH)[0]
+        found, self._failures = measure_all(
+            self.system, self.policies, self.options, allowance, _MOST_GROWTH
+        )
         for name, measured in found.items():
             self.require_below_bounds(name, measured)
         return {name: found[name] for name in race.best_first(found)}
 
     def beats_index_again(self, name: str, rematch: int) -> bool:
-        pair = {key: self.policies[key] for key in (INDEX, name)}
+        pair = {key: self.policies[key] for key in (self.heuristic, name)}
         options = self.options.later(rematch)
         found = measure_all(self.system, pair, options, most_growth=_MOST_GROWTH)[0]
         return name in found and race.contenders(found)[0] == name
@@ -106,12 +119,13 @@ class _Contest(Candidates):
     def row(self, name: str, standings: Mapping[str, Measured]) -> tuple[Any, ...]:
         """In the order of `_COLUMNS`."""
         bound_name, bound = self.least_bound
-        over_index = Reading.exact(0.0) if name == INDEX else _UNKNOWN
+        over_index = Reading.exact(0.0) if name == self.heuristic else _UNKNOWN
         if name not in standings:
-            return name, *_UNKNOWN, UNSTABLE, math.nan, math.nan, bound, bound_name, *over_index
+            kind = RULED_OUT if isinstance(self._failures[name], DiscardsError) else UNSTABLE
+            return name, *_UNKNOWN, kind, math.nan, math.nan, bound, bound_name, *over_index
         measured = standings[name]
-        if name != INDEX and INDEX in standings:
-            over_index = lead(measured, standings[INDEX], self.options.confidence)
+        if name != self.heuristic and self.heuristic in standings:
+            over_index = lead(measured, standings[self.heuristic], self.options.confidence)
         kind = ESTIMATE if measured.is_settled else UNSETTLED
         kind = EXACT if isinstance(measured, Exact) else kind
         loss = max(bound - measured.reward.low, 0.0)
@@ -142,10 +156,14 @@ def rank_policies(
     `attrs["shared_queue"]` is the exact reward rate of one queue before all the stations, if they
     can share one. That is no routing policy, so it may beat the bound. `effort` scales how much
     each step may try, as in `approximate`.
+
+    With unlike classes, the `priced` policy takes the index policy's place. A policy that turns
+    away customers whose penalty is infinite is listed as ruled out.
     """
+    system = taken_by("rank_policies", system)
     with budget.job("rank_policies", time_limit, progress) as job:
         contest = _Contest(system, RunOptions.checked(arrivals, seed, confidence), effort, job)
-        own = _own_policies(contest.system, policies)
+        own = _own_policies(contest, policies)
         contest.enter(optimum=optimum, pairwise=pairwise)
         contest.policies.update(own)
         standings = contest.standings()
@@ -174,8 +192,9 @@ def best_policy(
 
     The best of several estimates is flattered by its luck, so a simulated winner must beat the
     index policy again on fresh random numbers. A warning says if `time_limit` cut the `effort`
-    short.
+    short. With unlike classes, the `priced` policy takes the index policy's place.
     """
+    system = taken_by("best_policy", system)
     with budget.job("best_policy", time_limit, progress) as job:
         contest = _Contest(system, RunOptions.checked(arrivals, seed), effort, job)
         contest.enter(optimum=optimum, pairwise=pairwise, all_others=False)
@@ -185,11 +204,11 @@ def best_policy(
 
 
 def _confirmed_winner(contest: _Contest) -> str:
-    standings = contest.standings()
+    standings, index = contest.standings(), contest.heuristic
     for rematch, (name, measured) in enumerate(standings.items(), 1):
-        if name == INDEX or INDEX not in standings:
+        if name == index or index not in standings:
             return name
-        is_certain = isinstance(measured, Exact) and isinstance(standings[INDEX], Exact)
+        is_certain = isinstance(measured, Exact) and isinstance(standings[index], Exact)
         if is_certain or contest.beats_index_again(name, rematch):
             return name
     raise UnstableError(
@@ -199,7 +218,7 @@ def _confirmed_winner(contest: _Contest) -> str:
 
 
 def _shared_queue(system: System) -> float | None:
-    if why_not_shared(system) is not None:
+    if not takes("shared_queue", system) or why_not_shared(system) is not None:
         return None
     try:
         found = budget.attempt(lambda: shared_queue(system))
@@ -208,13 +227,13 @@ def _shared_queue(system: System) -> float | None:
     return None if isinstance(found, Error) else found.reward_rate
 
 
-def _own_policies(system: System, given: Mapping[str, PolicyLike] | None) -> dict[str, Policy]:
+def _own_policies(contest: _Contest, given: Mapping[str, PolicyLike] | None) -> dict[str, Policy]:
     if not isinstance(given, Mapping | None):
         raise ModelError(
             f"policies = {checks.shown(given)} has no names. Give a dict, such as "
             "{'today': policy}."
         )
     for name in map(str, given or {}):
-        if name in (*NAMED, OPTIMAL, "pairwise"):
+        if name in (*contest.makers, OPTIMAL, "pairwise"):
             raise ModelError(f"{name!r} is the name of a built-in policy. Give yours another.")
-    return {str(name): as_policy(system, policy) for name, policy in (given or {}).items()}
+    return {str(name): as_policy(contest.system, policy) for name, policy in (given or {}).items()}

@@ -3,6 +3,9 @@
 Multipliers price the targets into the stations' indices, which route. A limit on the total head
 count decides who is admitted. For each set of multipliers the best limit is found by simulation,
 and a small program over all the trials so far suggests the next multipliers (Kelley's method).
+
+One limit does not suit unlike classes, or customers who may not be turned away. For them the
+multipliers alone make the policy, by solving each station against the rest.
 """
 
 from __future__ import annotations
@@ -18,14 +21,20 @@ from lpbandit.bounds.relaxation import relax
 from lpbandit.engines.simulation.options import MOST_ARRIVALS, RunOptions
 from lpbandit.errors import Error, InfeasibleError
 from lpbandit.model import measures, verdicts
+from lpbandit.model.scope import CLASSES, NO_DISCARDS, kinds_in
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
-from lpbandit.policies.pooling import PooledPolicy, admission_limit
-from lpbandit.queues.arms import arms_for, arms_of
+from lpbandit.policies.base import Policy
+from lpbandit.policies.pooling import PooledPolicy, pooled_by_class
+from lpbandit.queues.arms import arms_for, arms_of, has_classes
+from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import affordable_pool, solve_pool
 from lpbandit.search.measuring import Measured, measure_all, target_readings
+from lpbandit.search.policy_names import takes
+from lpbandit.solver.against_the_rest import against_the_rest
 from lpbandit.solver.caps import best_index
 from lpbandit.solver.targets.problem import Problem
+from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.support.effort import Allowance, affordable_growth
 
@@ -43,6 +52,11 @@ _MOST_PRICE = 100.0
 _LISTED_QUEUE = 64
 # A target is to be met by this many half-widths of its interval: usually, and if that fails.
 _CAUTION, _GREATER_CAUTIONS = 0.5, (1.5, 3)
+# Without a limit to tune: the shares of the effort for the short runs and for any one solve, the
+# most rounds of short runs, and about how many longer ones follow.
+_FIRST_STAGE, _SOLVE_SHARE, _MOST_ROUNDS, _LAST_ROUNDS = 0.4, 0.1, 40, 8
+# There a multiplier starts at this price, and moves by at most these factors in the two stages.
+_FIRST_PRICE, _FAR, _NEAR = 0.02, 4.0, 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +66,7 @@ class Trial:
     They are in the targets' own units, and `margins` are half the widths of their intervals.
     """
 
-    policy: PooledPolicy
+    policy: Policy
     multipliers: Floats
     limit: float
     gain: float
@@ -89,8 +103,7 @@ def bounds_under_targets(system: System, allowance: Allowance) -> tuple[dict[str
 
     if not system.meets_c1:
         return bounds, multipliers
-    found = allowance.attempt(pooled)
-    if not isinstance(found, Error):
+    if takes("lp.pooled", system) and not isinstance(found := allowance.attempt(pooled), Error):
         bounds["pooled"], multipliers = found
     relaxed = allowance.part(allowance.left / 2).attempt(partial(relax, system))
     if not isinstance(relaxed, Error):
@@ -107,6 +120,9 @@ class TargetSearch:
         self._servers = sum(s.within_capacity(s.service_places) for s in system.stations)
         self._arrivals = _FIRST_ARRIVALS
         self._trials: list[Trial] = []
+        # The multipliers at which missing a target by 1 costs all the money at stake.
+        excesses = [_excess_of_a_miss(system, target) for target in self._problem.targets]
+        self._units = self._problem.scale / np.array(excesses)
 
     def run(self, multipliers: Floats) -> list[Trial]:
         """The best trials: one that meets the targets with a margin, and then ever safer ones."""
@@ -130,8 +146,7 @@ class TargetSearch:
         spread = math.sqrt(self._servers) / 2
         near = [best.limit + k * spread for k in (-1, 0, 1)]
         last = self._best_limits(best.multipliers, near, _LAST_ZOOMS) or self._trials
-        ranks = (partial(Trial.standing, caution=x) for x in (_CAUTION, *_GREATER_CAUTIONS))
-        return list(dict.fromkeys(min(last, key=rank) for rank in ranks))
+        return _safer_and_safer(last)
 
     def _lengthen(self, cost: float, allowed: float) -> None:
         """Simulate for longer, if a round that had this cost may now take more."""
@@ -142,7 +157,7 @@ class TargetSearch:
         if any(t.measure == "discard_fraction" and t.limit == 0 for t in self._problem.targets):
             return [math.inf]
         pool = affordable_pool(arms_for(self._system, self._problem.lagrangian(multipliers)))
-        suggested = None if pool is None else admission_limit(pool)
+        suggested = None if pool is None else pool.limits[0]
         servers, spread = self._servers, math.sqrt(self._servers)
         usual = [servers / 2, servers - spread, servers, servers + spread, servers + 4 * spread]
         return [*usual, math.inf, *([] if suggested is None else [suggested])]
@@ -176,7 +191,7 @@ class TargetSearch:
         tables = {}
         for arm in set(arms):
             servers = max(arm.station.service_places, 1)
-            last = arm.station.tail_start + _LISTED_QUEUE + 4 * math.isqrt(servers)
+            last = queue_start(arm.station) + _LISTED_QUEUE + 4 * math.isqrt(servers)
             tables[arm] = arm.indices(last) - slope * np.minimum(np.arange(last + 1) / servers, 1)
         return [tables[arm] for arm in arms]
 
@@ -205,25 +220,92 @@ class TargetSearch:
         gain = measured.reward.value + self._system.discard_cost_rate
         return gain, np.array(misses), np.array(margins)
 
-    def _next_multipliers(self) -> Floats:
-        """Those at which the best of the trials so far, with its misses priced, earns least."""
+    def _next_multipliers(
+        self, least: Floats | float = 0, most: Floats | float = _MOST_PRICE
+    ) -> Floats:
+        """Those at which the best of the trials so far, with its misses priced, earns least.
+
+        They lie from `least` to `most` times their `_units`.
+        """
         problem, trials = self._problem, self._trials
         misses = np.array([trial.misses + trial.margins for trial in trials])
         gains = np.array([trial.gain for trial in trials]) / problem.scale
+        ranges = np.broadcast(least, most, self._units)
         answer = linprog(
             np.eye(1, misses.shape[1] + 1)[0],
             A_ub=-np.column_stack([np.ones(len(trials)), misses]),
             b_ub=-gains,
-            bounds=[(None, None)] + [(0, _MOST_PRICE)] * misses.shape[1],
+            bounds=[(None, None), *((low, high) for low, high, _ in ranges)],
         )
-        excesses = [_excess_of_a_miss(self._system, target) for target in problem.targets]
-        return problem.scale * answer.x[1:] / excesses
+        return answer.x[1:] * self._units
+
+
+class PriceSearch(TargetSearch):
+    """One policy for each set of multipliers. Its trials have no limit."""
+
+    def run(self, multipliers: Floats) -> list[Trial]:
+        """Short runs find about the right multipliers, and longer ones go on from the best."""
+        allowance = self._allowance
+        cost = self._search(multipliers, allowance.part(_FIRST_STAGE * allowance.size))
+        if not (first := self._trials):
+            return []
+        self._lengthen(cost, allowance.plannable / _LAST_ROUNDS)
+        self._seed += 1
+        best = min(first, key=Trial.standing)
+        self._search(best.multipliers, allowance.part(allowance.left), _NEAR)
+        return _safer_and_safer(self._trials or first) + _safer_and_safer(first)[1:][-1:]
+
+    def _search(self, multipliers: Floats, stage: Allowance, reach: float = _FAR) -> float:
+        """Each multiplier stays within the factor `reach` of those tried. Returns a trial's cost."""
+        self._trials, cost = [], 0.0
+        for _ in range(_MOST_ROUNDS):
+            before, policy = stage.spent, self._policy_at(multipliers)
+            options = RunOptions.checked(self._arrivals, self._seed)
+            for measured in measure_all(self._system, {"": policy}, options)[0].values():
+                self._trials.append(Trial(policy, multipliers, math.inf, *self._read(measured)))
+            cost, tried = stage.spent - before, np.array([t.multipliers for t in self._trials])
+            if not self._trials or stage.left < cost:
+                break
+            first, most = _FIRST_PRICE * self._units, _MOST_PRICE * self._units
+            least = np.where(tried.min(axis=0) > first, tried.min(axis=0) / reach, 0.0)
+            most = np.maximum(np.clip(reach * tried.max(axis=0), first, most), least)
+            multipliers = self._next_multipliers(least / self._units, most / self._units)
+            if np.isclose(tried, multipliers, rtol=1e-3, atol=0).all(axis=1).any():
+                break
+        return cost
+
+    def _policy_at(self, multipliers: Floats) -> Policy:
+        system = self._system
+        arms = arms_for(system, self._problem.lagrangian(multipliers))
+        solve = partial(against_the_rest, system, arms)
+        found = budget.attempt(solve, effort=_SOLVE_SHARE * self._allowance.size)
+        if not isinstance(found, Error):
+            return found
+        if has_classes(arms):
+            return pooled_by_class(system, arms)
+        pool = None if system.forbids_discards else affordable_pool(arms)
+        return PooledPolicy(system, pool and pool.limits[0], tables=self._scores(multipliers))
+
+
+def search_for(system: System, seed: int, allowance: Allowance) -> TargetSearch:
+    has_one_limit = not {CLASSES, NO_DISCARDS} & set(kinds_in(system))
+    return (TargetSearch if has_one_limit else PriceSearch)(system, seed, allowance)
+
+
+def _safer_and_safer(trials: list[Trial]) -> list[Trial]:
+    ranks = (partial(Trial.standing, caution=x) for x in (_CAUTION, *_GREATER_CAUTIONS))
+    return list(dict.fromkeys(min(trials, key=rank) for rank in ranks))
 
 
 def _excess_of_a_miss(system: System, target: Target) -> float:
     """About how far the target's excess form moves when its miss rises by 1."""
     if target.measure == "mean_wait":
-        return system.arrival_rate * verdicts.unit(target)
+        rate = (
+            system.arrival_rate
+            if target.customer is None
+            else system.streams.rates[target.customer]
+        )
+        return float(rate * verdicts.unit(target)) or 1.0
     return measures.target_ratio(system, target)[1].constant or 1.0
 
 

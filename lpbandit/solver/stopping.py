@@ -2,30 +2,37 @@
 
 The solve may not have finished a single round, so a few quick policies and the pooled bound are
 added once it has stopped. They compile nothing, and size alone limits them, to well under a second.
+Where some may not be turned away, a policy counts only if it admits them however long the queues.
 """
 
 from __future__ import annotations
 
 import contextvars
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from lpbandit.engines import direct
 from lpbandit.engines.box import Earning
-from lpbandit.errors import StoppedEarly
+from lpbandit.errors import SolverError, StoppedEarly, TooLargeError, UnstableError
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.policies.listed import index_within
+from lpbandit.policies.by_class import ClassPolicy
+from lpbandit.policies.listed import ListedPolicy, index_within
 from lpbandit.policies.pooling import pool_size
+from lpbandit.policies.shortest import shortest_expected_delay
 from lpbandit.policies.split import static_split
 from lpbandit.policies.table import table_policy
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import ROUNDING, arms_of
+from lpbandit.queues.alone import alone
+from lpbandit.queues.arms import ROUNDING, arms_of, has_classes
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.solver.caps import first_caps
 from lpbandit.solver.long_run import JointLongRun, identical_stations, long_run, space_for
+from lpbandit.solver.relaxed import at_prices
 from lpbandit.solver.spaces import Space
 from lpbandit.support import budget
 
@@ -56,36 +63,60 @@ class BestSoFar:
 
     def complete(self, error: StoppedEarly) -> None:
         """Give the `error` the best policy, what that earns, and the least bound."""
+        if error.lower is not None and error.policy is not None and self._system.forbids_discards:
+            self._consider(error.policy, error.lower)
         # The job's budget is spent, and an empty context has none.
         unlimited = contextvars.Context()
         if unlimited.run(pool_size, self._system) <= _LARGEST_POOL:
             bound = unlimited.run(self._add_quick_answers)
             error.upper = bound if error.upper is None else min(error.upper, bound)
-        if error.upper is not None:
+        if error.upper is not None and not self._system.forbids_discards:
             unlimited.run(self._add_best_station)
-            error.lower, error.policy = self.reward_rate, self.policy
+        if error.upper is not None:
+            error.lower, error.policy = self.policy and self.reward_rate, self.policy
 
     def _add_quick_answers(self) -> float:
-        """Returns a bound on the reward rate: the pooled one, or failing that, REL."""
-        has_few = len(self._system.stations) <= _MOST_STATIONS
-        if not has_few or budget.attempt(self._add_index_policy) is not True:
-            budget.attempt(self._add_static_split)
-        arms = arms_of(self._system)
-        pool = affordable_pool(arms, _MOST_STATES)
-        gain = lagrangian.relaxed_gain(arms) if pool is None else pool.bound
-        return gain - self._system.discard_cost_rate
+        """Returns a bound on the reward rate: the pooled one, or failing that, a Lagrangian one."""
+        system, arms = self._system, arms_of(self._system)
+        has_few, is_enough = len(system.stations) <= _MOST_STATIONS, False
+        if system.forbids_discards:
+            # Only on two stations is a chain with no caps sure to be solved without compiling.
+            if len(arms) <= 2:
+                self._add_if_quick(shortest_expected_delay)
+        elif has_few:
+            is_enough = budget.attempt(self._add_index_policy) is True
+        if not is_enough and not has_classes(arms):
+            self._add_if_quick(static_split)
+        if (pool := affordable_pool(arms, _MOST_STATES)) is not None:
+            gain = pool.bound
+        elif has_classes(arms):
+            gain = at_prices(arms, np.zeros(len(system.classes))).gain
+        else:
+            gain = lagrangian.relaxed_gain(arms)
+        return gain - system.discard_cost_rate
 
     def _add_best_station(self) -> None:
-        arms = arms_of(self._system)
-        best = max(dict.fromkeys(arms), key=lambda arm: lagrangian.surplus(arm, 0.0))
-        caps = [0] * len(arms)
-        caps[arms.index(best)] = lagrangian.threshold(best, 0.0)
-        earned = lagrangian.surplus(best, 0.0) - self._system.discard_cost_rate
-        self._consider_exact(index_within(self._system, caps, "best station alone"), earned)
+        system, arms, name = self._system, arms_of(self._system), "best station alone"
+        if has_classes(arms):
+            found = {arm: alone(arm, np.zeros(len(arm.shares))) for arm in dict.fromkeys(arms)}
+            best = max(found, key=lambda arm: found[arm].surplus)
+            parts, gain = [], found[best].surplus
+            for k, scores in enumerate(found[best].scores):
+                tables = [np.array([-np.inf])] * len(arms)
+                tables[arms.index(best)] = np.append(scores, -np.inf)
+                parts.append(ListedPolicy(system.seen_by(k), tables))
+            policy: Policy = ClassPolicy(system, parts, name)
+        else:
+            best = max(dict.fromkeys(arms), key=lambda arm: lagrangian.surplus(arm, 0.0))
+            caps = [0] * len(arms)
+            caps[arms.index(best)] = lagrangian.threshold(best, 0.0)
+            policy, gain = index_within(system, caps, name), lagrangian.surplus(best, 0.0)
+        self._consider_exact(policy, gain - system.discard_cost_rate)
 
     def _add_index_policy(self) -> bool:
         """Returns whether it could be evaluated without cutting its queues short."""
-        system, kinds = self._system, identical_stations(self._system)
+        system = self._system
+        kinds = identical_stations(system) if system.streams.are_alike else None
         wanted = first_caps(arms_of(system), _INDEX_TOLERANCE)
         servers = np.array([station.service_places for station in system.stations])
         cut = [tuple(np.minimum(wanted, servers + queue).tolist()) for queue in _QUEUES]
@@ -95,15 +126,17 @@ class BestSoFar:
                 partial(space_for, system, policy, kinds, caps), states=_MOST_STATES
             )
             if isinstance(space, Space) and space.factor_work <= _MOST_WORK:
-                routing = space.laid_out(policy)
+                routing = space.laid_out(policy, system)
                 visits = direct.stationary_of(space.rates(system, routing))
                 self._consider_exact(policy, JointLongRun.of(system, routing, visits).reward_rate)
                 return caps == wanted
         return False
 
-    def _add_static_split(self) -> None:
-        policy = static_split(self._system)
-        self._consider_exact(policy, long_run(self._system, policy).reward_rate)
+    def _add_if_quick(self, make: Callable[[System], Policy]) -> None:
+        with suppress(UnstableError, TooLargeError, SolverError):
+            policy = make(self._system)
+            with budget.part(states=_MOST_STATES):
+                self._consider_exact(policy, long_run(self._system, policy).reward_rate)
 
     def _consider_exact(self, policy: Policy, reward_rate: float) -> None:
         rounding = ROUNDING * (abs(reward_rate) + self._system.discard_cost_rate)
