@@ -98,7 +98,7 @@ class PooledPolicy(Policy):
     def tie_order(self, order: Sequence[int]) -> None:
         self.router.tie_order = order
 
-    def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> PooledPolicy:
+    def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> Policy:
         if allowed.all():
             return self
         other = copy.copy(self)
@@ -109,7 +109,7 @@ class PooledPolicy(Policy):
         """The scores at head counts 0 to `up_to`, a column a station; −∞ where it is full."""
         return self.router.score_table(up_to)
 
-    def _short_table(self, caps: Caps) -> pd.DataFrame:
+    def _short_table(self, caps: Caps) -> pd.DataFrame | None:
         table = self.router._short_table(caps)
         limit = np.inf if self.limit is None else self.limit
         table[frames.unused_label(self.system, "total_limit")] = limit
@@ -209,7 +209,7 @@ def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
 
 
 def pooled_by_class(system: System, arms: Sequence[Arm], ties: str = "fastest") -> ClassPolicy:
-    """Each class has a limit, and its scores are those of each station alone at the classes' prices.
+    """A limit for each class, and the scores of each station alone at the classes' prices.
 
     The limits and prices are those of `queues.in_order`.
     """

@@ -6,30 +6,41 @@ import html
 import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System
+from lpbandit.policies import files
 from lpbandit.policies.base import Policy
+from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.pooling import PooledPolicy
 from lpbandit.policies.priority import PriorityPolicy
 from lpbandit.policies.simple_terms import (
     ORDERS,
     WEIGHTS,
     WIDTH,
+    ClassTerms,
     NamedTerms,
+    Own,
     Place,
+    PlainTerms,
     RankedTerms,
     Terms,
+    admits_whom_it_must,
+    terms_of_class,
 )
 from lpbandit.queues.arms import ROUNDING
 from lpbandit.results import wording
 from lpbandit.results.result import EXACT, UPPER
+from lpbandit.spaces.boxes import Caps
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.lazy import pd
 
 OPTIMUM = "optimum"
 
@@ -94,6 +105,7 @@ class SimpleRule(PooledPolicy):
 
     `loss_percent` is a percentage of the gain, which is the best reward rate plus λD. It is
     measured against `loss_against`, either "optimum" or a bound's name, and is of `loss_kind`.
+    If some may not be turned away, it is a percentage of that reward rate's absolute value.
     """
 
     kind = "simple_rule"
@@ -105,6 +117,27 @@ class SimpleRule(PooledPolicy):
         super().__init__(system, terms.limit, ties="first")
         self.terms, self.loss = terms, loss
         self.router = _Router(self.system, terms.places(self.system))
+
+    def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> Policy:
+        if isinstance(self.terms, ClassTerms):
+            return self._by_class.part(customer, allowed)
+        return super().part(customer, allowed)
+
+    @cached_property
+    def _by_class(self) -> ClassPolicy:
+        rows = range(len(self.system.classes))
+        parts = [SimpleRule(self.system, terms_of_class(self.terms, row)) for row in rows]
+        return ClassPolicy(self.system, parts, self.name)
+
+    def likely_caps(self, chance: float) -> Caps:
+        if isinstance(self.terms, ClassTerms):
+            pairs = zip(self.system.class_names, self.system.streams.allowed, strict=True)
+            caps = [self.part(*pair).likely_caps(chance) for pair in pairs]
+            return tuple(np.max(caps, axis=0).tolist())
+        return super().likely_caps(chance)
+
+    def _short_table(self, caps: Caps) -> pd.DataFrame | None:
+        return None if isinstance(self.terms, ClassTerms) else super()._short_table(caps)
 
     @property
     def loss_percent(self) -> float:
@@ -125,11 +158,15 @@ class SimpleRule(PooledPolicy):
 
     def to_dict(self) -> dict[str, Any]:
         """The words, the terms and the loss, as plain values."""
-        loss = self._measured()
+        loss, by_class = self._measured(), {}
+        if isinstance(self.terms, ClassTerms):
+            pairs = zip(self.system.class_names, self.terms.by_class, strict=True)
+            by_class["classes"] = {name: own._asdict() for name, own in pairs}
         return {
             "words": self._words().splitlines(),
             "limit": self.limit,
             "places": [place._asdict() for place in self.terms.places(self.system)],
+            **by_class,
             "interval": [loss.low, loss.high],
             "upper": loss.upper,
             "loss_percent": self.loss_percent,
@@ -147,7 +184,11 @@ class SimpleRule(PooledPolicy):
     @classmethod
     def _loaded(cls, system: System, saved: Mapping[str, Any]) -> Policy:
         """The `words` are for people; the rule's own come from its terms."""
-        return cls(system, _read_terms(system, saved["terms"]), _read_loss(saved["loss"]))
+        is_by_class = _has_fields(saved["terms"], ClassTerms)
+        terms = (_read_class_terms if is_by_class else _read_terms)(system, saved["terms"])
+        if not admits_whom_it_must(system, terms):
+            raise _damaged("terms", saved["terms"])
+        return cls(system, terms, _read_loss(saved["loss"]))
 
     def _measured(self) -> Loss:
         if self.loss is None:
@@ -170,7 +211,9 @@ class SimpleRule(PooledPolicy):
         against = "the optimum" if loss.against == OPTIMUM else "a proven bound"
         sure = "exact" if loss.is_exact else "at 95% confidence"
         base = "best reward rate"
-        if self.system.discard_cost_rate:
+        if self.system.forbids_discards:
+            base = f"{'optimum' if loss.against == OPTIMUM else 'bound'}'s absolute value"
+        elif self.system.discard_cost_rate:
             base = f"gain, which is the {base} plus the cost of turning everyone away"
         text = f"Against {against} it loses {amount} ({sure}) of the {base}."
         if self.system.targets.limits:
@@ -198,7 +241,22 @@ def _limit(field: str, value: Any) -> int | None:
     return None if value is None else _count(field, value)
 
 
-def _read_terms(system: System, saved: Any) -> Terms:
+def _read_class_terms(system: System, saved: Any) -> Terms:
+    shared, by_class = _read_terms(system, saved["shared"]), []
+    known = [list(place.names) for place in shared.listed] if isinstance(shared, NamedTerms) else []
+    for entry in files.read_list("by_class", saved["by_class"], len(system.classes)):
+        limit, first, listed = files.read_list("by_class", entry, 3)
+        pairs = [files.read_list("mosts", pair, 2) for pair in files.read_list("mosts", listed)]
+        if first not in ([], *known) or any(names not in known for names, _ in pairs):
+            raise _damaged("by_class", entry)
+        mosts = tuple((tuple(names), _count("most", most)) for names, most in pairs)
+        by_class.append(Own(_limit("limit", limit), tuple(first), mosts))
+    if not by_class or shared.limit is not None:
+        raise _damaged("terms", saved)
+    return ClassTerms(shared, tuple(by_class))
+
+
+def _read_terms(system: System, saved: Any) -> PlainTerms:
     if _has_fields(saved, RankedTerms):
         return RankedTerms(
             _limit("limit", saved["limit"]),

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
+from lpbandit.results.wording import listed
 
 WIDTH = 100
 # Of a rule's ten lines, the other two say what it loses.
@@ -65,7 +66,7 @@ class NamedTerms:
     def places(self, system: System) -> Sequence[Place]:
         return self.listed
 
-    def lines(self, system: System) -> list[str]:
+    def lines(self, system: System, by_class: Sequence[Own] = ()) -> list[str]:
         """By name if that fits, and otherwise by number."""
         if not self.listed or self.limit == 0:
             return ["Turn every arrival away."]
@@ -73,17 +74,20 @@ class NamedTerms:
         if all(len(label) <= _LONGEST_LABEL and label.isprintable() for label in labels):
             glued = [label.replace(" ", _GLUE) for label in labels]
             for is_terse in (False, True):
-                if len(lines := _wrapped(self._steps(system, glued, is_terse))) <= MOST_LINES:
+                lines = _wrapped(self._steps(system, glued, by_class, is_terse))
+                if len(lines) <= MOST_LINES:
                     return lines
         labels = [_label(system, place, by_name=False) for place in self.listed]
-        return [*_wrapped(self._steps(system, labels, is_terse=True)), NUMBERED]
+        return [*_wrapped(self._steps(system, labels, by_class, is_terse=True)), NUMBERED]
 
-    def _steps(self, system: System, labels: list[str], is_terse: bool) -> list[str]:
+    def _steps(
+        self, system: System, labels: list[str], by_class: Sequence[Own], is_terse: bool
+    ) -> list[str]:
         def beside(values: Iterable[float | None]) -> str:
             pairs = zip(labels, values, strict=True)
             return ", ".join(f"{label}{_GLUE}({x:.15g})" for label, x in pairs if x is not None)
 
-        steps = [_admission(self.limit)]
+        steps = [_admission(system, self.limit, by_class)]
         if len(self.listed) == 1 == len(self.listed[0].names):
             steps.append(f"Send those admitted to {labels[0]}.")
         else:
@@ -104,13 +108,23 @@ class NamedTerms:
                 else:
                     choice += f", in the same order: {', '.join(f'{x:.15g}' for x in weights)}."
             steps.append(f"Failing that, use the one with {choice}")
-        full = any(station_of(system, place).room is not None for place in self.listed)
+        exceptions, label_of = [], dict(zip((p.names for p in self.listed), labels, strict=True))
+        for name, own in zip(_class_labels(system), by_class, strict=False):
+            clauses = [f"tries {label_of[own.first]} first"] if own.first in label_of else []
+            if mosts := beside(own.most_at(place) for place in self.listed):
+                clauses.append(f"skips a station that holds this many: {mosts}")
+            exceptions += [f"Class {name} {', and '.join(clauses)}."] if clauses else []
+        skipped = ["is full"] * any(station_of(system, p).room is not None for p in self.listed)
         if mosts := beside(place.most for place in self.listed):
-            when = f"{'is full or ' * full}holds this many"
-            steps.append(f"Always skip a station that {when}: {mosts}. If none is left, turn away.")
-        elif full:
-            steps.append("Always skip a station that is full. If none is left, turn away.")
-        return steps
+            skipped.append(f"holds this many: {mosts}")
+        may_run_out = any(
+            own.most_at(place) is not None for own in by_class for place in self.listed
+        )
+        return [
+            *steps,
+            *[" ".join(exceptions)] * bool(exceptions),
+            *_skipping(system, skipped, may_run_out),
+        ]
 
     def uneven_levels(self, system: System) -> int:
         """How many levels are other than a number of servers."""
@@ -141,7 +155,7 @@ class RankedTerms:
             for s in ranked[: self.used]
         ]
 
-    def lines(self, system: System) -> list[str]:
+    def lines(self, system: System, by_class: Sequence[Own] = ()) -> list[str]:
         if not self.used or self.limit == 0:
             return ["Turn every arrival away."]
         order = f"Order the open stations by {self.order}, highest first, and then by name."
@@ -150,7 +164,7 @@ class RankedTerms:
         if any(entry.servers is None for entry in system.declared):
             order += " A table of rates has as many servers as the head count where service peaks."
         steps = [
-            _admission(self.limit),
+            _admission(system, self.limit, by_class),
             order,
             "Use the first with a free server. Failing that, use the one with the lowest (number "
             f"waiting + 1) / ({self.weight}); the earlier wins a tie.",
@@ -158,28 +172,121 @@ class RankedTerms:
         skipped = ["is full"] * any(entry.room for entry in system.declared)
         if self.most_waiting is not None:
             skipped.append(f"has no free server and {self.most_waiting} or more waiting")
-        if skipped:
-            steps.append(
-                f"Always skip a station that {' or '.join(skipped)}. If none is left, turn away."
-            )
-        return _wrapped(steps)
+        return _wrapped([*steps, *_skipping(system, skipped)])
 
 
-Terms = NamedTerms | RankedTerms
+PlainTerms = NamedTerms | RankedTerms
+
+
+class Own(NamedTuple):
+    """What one class does otherwise than the rest: its `limit` on the total, the stations that it
+    tries `first`, and the `mosts` at which it skips others. Stations are given as in a `Place`."""
+
+    limit: int | None
+    first: tuple[str, ...] = ()
+    mosts: tuple[tuple[tuple[str, ...], int], ...] = ()
+
+    def most_at(self, place: Place) -> int | None:
+        return dict(self.mosts).get(place.names)
+
+
+@dataclass(frozen=True)
+class ClassTerms:
+    """A rule that keeps room for some classes. The `shared` terms have no limit of their own."""
+
+    shared: PlainTerms
+    by_class: tuple[Own, ...]
+
+    @property
+    def limit(self) -> int | None:
+        """The total at which every class is turned away."""
+        limits = [own.limit for own in self.by_class if own.limit is not None]
+        return max(limits) if len(limits) == len(self.by_class) else None
+
+    def places(self, system: System) -> Sequence[Place]:
+        return self.shared.places(system)
+
+    def lines(self, system: System) -> list[str]:
+        return replace(self.shared, limit=self.limit).lines(system, self.by_class)
+
+    def of_class(self, row: int) -> PlainTerms:
+        own = self.by_class[row]
+        if isinstance(self.shared, RankedTerms):
+            return replace(self.shared, limit=own.limit)
+        places = []
+        for place in sorted(self.shared.listed, key=lambda place: place.names != own.first):
+            mosts = [n for n in (place.most, own.most_at(place)) if n is not None]
+            places.append(place._replace(most=min(mosts, default=None)))
+        return NamedTerms(own.limit, tuple(places))
+
+
+Terms = PlainTerms | ClassTerms
 
 
 def open_stations(system: System) -> list[Station]:
-    return [station for station in system.stations if station.room != 0]
+    """Like classes may set their own rewards, which are then the stations'."""
+    stations = (
+        system.seen_by(0) if system.classes and system.streams.are_alike else system
+    ).stations
+    return [station for station in stations if station.room != 0]
+
+
+def terms_of_class(terms: Terms, row: int) -> PlainTerms:
+    return terms.of_class(row) if isinstance(terms, ClassTerms) else terms
+
+
+def admits_whom_it_must(system: System, terms: Terms) -> bool:
+    """Whether those who may not be turned away always find a station with an endless queue."""
+    streams = system.streams
+    for row in streams.must_admit.nonzero()[0].tolist():
+        own = terms_of_class(terms, row)
+        places = [place for place in own.places(system) if place.most is None and place.weight > 0]
+        positions = [system.position(name) for place in places for name in place.names]
+        endless = [m for m in positions if system.stations[m].room is None]
+        if own.limit is not None or (
+            streams.rates[row] and not streams.allowed[row, endless].any()
+        ):
+            return False
+    return True
 
 
 def station_of(system: System, place: Place) -> Station:
     return system.stations[system.position(place.names[0])]
 
 
-def _admission(limit: int | None) -> str:
+def _admission(system: System, limit: int | None, by_class: Sequence[Own]) -> str:
+    names: dict[int | None, list[str]] = {}
+    for name, own in zip(_class_labels(system), by_class, strict=False):
+        names.setdefault(own.limit, []).append(name)
+    if system.streams.must_admit.all():
+        return "Admit every arrival."
+    if len(names) > 1:
+        limits = [
+            f"{listed(own, len(own))}{_GLUE}({'none' if n is None else n})"
+            for n, own in names.items()
+        ]
+        return (
+            "Turn an arrival away if those waiting or in service, of all classes, total its "
+            f"class's limit or more: {', '.join(limits)}."
+        )
     if limit is None:
         return "Set no limit on the total number of customers present."
     return f"Turn an arrival away if those waiting or in service total {limit} or more."
+
+
+def _skipping(system: System, reasons: list[str], may_run_out: bool = False) -> list[str]:
+    """The last step, if any station is ever skipped."""
+    streams = system.streams
+    reasons = ["the class may not use"] * (not streams.allowed.all()) + reasons
+    joint = " or " if streams.allowed.all() else ", or that "
+    sentences = [f"Always skip a station that {joint.join(reasons)}."] if reasons else []
+    if (reasons or may_run_out) and not streams.must_admit.all():
+        sentences.append(f"If {'none' if reasons else 'no station'} is left, turn away.")
+    return [" ".join(sentences)] if sentences else []
+
+
+def _class_labels(system: System) -> list[str]:
+    return [_quoted(name).replace(" ", _GLUE) for name in system.class_names]
 
 
 def _label(system: System, place: Place, *, by_name: bool) -> str:

@@ -145,7 +145,7 @@ def best_of(found: Candidates, seed: int, allowance: Allowance) -> Approximation
 
 def within_targets(system: System, seed: int, allowance: Allowance) -> Approximation:
     """The optimum under the targets, or else a tuned policy that a fresh run does not refute."""
-    from lpbandit.search.target_search import bounds_under_targets, search_for
+    from lpbandit.search.target_search import bounds_at, bounds_under_targets, search_for
 
     solving = allowance.part(_OPTIMUM_SHARE * allowance.size)
     best = solving.attempt(partial(optimize, system), _TARGET_STATES_PER_EFFORT * solving.size)
@@ -158,6 +158,8 @@ def within_targets(system: System, seed: int, allowance: Allowance) -> Approxima
     bounds["without the targets"] = Candidates(system.with_targets({})).least_bound[1]
     searching = allowance.part(allowance.left * (1 - 2 * _MEASURE_SHARE))
     trials = search_for(system, seed, searching).run(multipliers)
+    if trials:
+        bounds |= bounds_at(system, trials[0].multipliers, allowance.part(allowance.left / 4))
     missed = [target.name for target in system.targets.limits]
     for place, trial in enumerate(trials):
         share = allowance.part(allowance.left / min(len(trials) - place, 2))

@@ -9,24 +9,29 @@ from functools import partial
 from typing import Any
 
 from lpbandit.engines.simulation.options import MOST_ARRIVALS, RunOptions
+from lpbandit.model.scope import taken_by
 from lpbandit.model.station import Station
-from lpbandit.model.system import System, as_system
+from lpbandit.model.system import System
 from lpbandit.policies import Policy
-from lpbandit.policies.pooling import pooled
+from lpbandit.policies.pooling import pooled_alike
 from lpbandit.policies.simple import OPTIMUM, Loss, SimpleRule
 from lpbandit.policies.simple_terms import (
     MOST_LINES,
     ORDERS,
     WEIGHTS,
+    ClassTerms,
     NamedTerms,
     Place,
+    PlainTerms,
     RankedTerms,
     Terms,
+    admits_whom_it_must,
     open_stations,
     station_of,
 )
-from lpbandit.queues.arms import arms_of
+from lpbandit.queues.arms import arms_of, has_classes
 from lpbandit.results.provenance import recorded
+from lpbandit.search import class_rules
 from lpbandit.search.candidates import OPTIMAL, Candidates
 from lpbandit.search.measuring import Exact, Measured, evaluate_all, measure, measure_all
 from lpbandit.solver.optimum import money_at_stake
@@ -73,12 +78,13 @@ def simple_rule(
     """A policy whose `str()` is a rule of at most ten lines, tuned to earn the most.
 
     It has a limit on the total, an order of stations, and weights that pick a queue when all are
-    busy. `.loss_percent` is what it loses, as a percentage of the best reward rate plus λD.
+    busy. Unlike classes each have a limit, and may leave a station's last places to the others.
+    `.loss_percent` is what it loses, as a percentage of the best reward rate plus λD.
     `.loss_against` is "optimum" or the name of a bound, and `.loss_kind` says how sure that is.
     A large system is tuned by simulation from `seed`. Targets are ignored, and the words say so.
     `effort` is as in `approximate`, and a warning says if `time_limit` cut it short.
     """
-    system, seed = as_system(system), checks.whole("seed", seed, least=0)
+    system, seed = taken_by("simple_rule", system), checks.whole("seed", seed, least=0)
     with budget.job("simple_rule", time_limit, progress):
         granted = Effort(effort)
         rule = measured_rule(system, seed, granted)[0]
@@ -94,7 +100,8 @@ def measured_rule(
     A `search_share` of the effort goes on better policies and bounds however little the rule loses.
     """
     found = Candidates(system.with_targets({}))
-    terms = tidied(system, _Search(system, seed, found.least_bound[1], effort.amount).best())
+    tuned = found.system.as_one_stream() if system.classes and system.streams.are_alike else system
+    terms = tidied(system, _Search(tuned, seed, found.least_bound[1], effort.amount).best())
     measured = measure_like_the_rule(system, SimpleRule(system, terms), seed, effort)
     budget.tick("bounding")
     found.add_optimum(effort.allow(_SOLVE_SHARE), _SOLVED_STATES * effort.amount)
@@ -192,32 +199,48 @@ class _Search:
 
 
 def starts(system: System) -> list[Terms]:
-    arms, limit = arms_of(system), pooled(system).limit
+    if not system.streams.are_alike:
+        shared = _plain_starts(system, None)
+        found = [terms for own in shared for terms in class_rules.starts(system, own)]
+        return [terms for terms in found if fits(system, terms)] or found[-1:]
+    limit = pooled_alike(system).limit
+    if limit is not None or system.forbids_discards:
+        return [*_plain_starts(system, limit)]
+    # Without a limit, a queue of patient customers might grow for ever.
+    servers = sum(station.service_places for station in open_stations(system))
+    return [*_plain_starts(system, None, 2 * servers + _LONGEST_QUEUE)]
+
+
+def _plain_starts(system: System, *limits: int | None) -> Sequence[PlainTerms]:
+    arms, stations = arms_of(system), open_stations(system)
     entries = [
         tuple(system.names[m] for m in positions)
         for entry, positions in system.entries()
-        if entry.room != 0 and arms[positions[0]].indices(0)[0] > 0
+        if entry.room != 0 and any(arms[m].indices(0)[0] > 0 for m in positions)
     ]
     if not entries:
         return [NamedTerms(0, ())]
-    servers = sum(station.service_places for station in open_stations(system))
-    # Without a limit, a queue of patient customers might grow for ever.
-    limits = [limit] if limit is not None else [None, 2 * servers + _LONGEST_QUEUE]
     lists = _lists(system, entries) if len(entries) <= _MOST_NAMED else ()
     named = [NamedTerms(n, listed) for listed in lists for n in limits]
-    stations = open_stations(system)
     ranked = [
         RankedTerms(n, order, name, len(stations))
-        for order in ORDERS
+        for order in _orders(system)
         for name, weight in WEIGHTS.items()
         if all(weight(station) < math.inf for station in stations)
         for n in limits
     ]
-    return [*dict.fromkeys(terms for terms in named if fits(system, terms))] or [*ranked]
+    fitting = [*dict.fromkeys(terms for terms in named if fits(system, terms))]
+    # The classes' limits may take up lines that names would need.
+    return [*fitting, *ranked[:1]] if fitting and has_classes(arms) else fitting or ranked
+
+
+def _orders(system: System) -> list[str]:
+    """Unlike classes give a station no one reward."""
+    return [order for order in ORDERS if system.streams.are_alike or "reward" not in order]
 
 
 def fits(system: System, terms: Terms) -> bool:
-    return len(terms.lines(system)) <= MOST_LINES
+    return len(terms.lines(system)) <= MOST_LINES and admits_whom_it_must(system, terms)
 
 
 def _lists(system: System, entries: Sequence[tuple[str, ...]]) -> Iterator[tuple[Place, ...]]:
@@ -228,12 +251,15 @@ def _lists(system: System, entries: Sequence[tuple[str, ...]]) -> Iterator[tuple
     keys = [[key(station) for station in stations] for key in ORDERS.values()]
     keys.append([own[0] for own in indices])
     orders = [sorted(range(len(arms)), key=lambda k: -key[k]) for key in keys]
+    if has_classes(arms):
+        orders += class_rules.orders(system, arms)
     weighings = [_rounded([weight(station) for station in stations]) for weight in WEIGHTS.values()]
     # The most that each station may hold: always if its queue is free, or where its index ends.
     needed, paying = [], []
     for station, level, own in zip(stations, levels, indices, strict=True):
-        needed.append(level + _FREE_QUEUE if _is_bottomless(system, station) else None)
-        places = None if own[-1] > 0 else int((own > 0).sum())
+        is_capped = _is_bottomless(system, station) and not system.forbids_discards
+        needed.append(level + _FREE_QUEUE if is_capped else None)
+        places = None if own[-1] > 0 or system.forbids_discards else int((own > 0).sum())
         paying.append(needed[-1] or (None if places == station.room else places))
     for order in orders:
         for weights in weighings:
@@ -251,6 +277,9 @@ def _rounded(weights: Sequence[float]) -> list[int]:
 
 def clauses(system: System, terms: Terms) -> int:
     """How many exceptions the rule makes. Each has to earn its place."""
+    if isinstance(terms, ClassTerms):
+        exceptions = sum(bool(own.first) + len(own.mosts) for own in terms.by_class)
+        return clauses(system, terms.shared) + exceptions
     if isinstance(terms, RankedTerms):
         return (terms.most_waiting is not None) + (terms.used < len(open_stations(system)))
     weighs = len({place.weight for place in terms.listed}) > 1
@@ -259,6 +288,8 @@ def clauses(system: System, terms: Terms) -> int:
 
 def tidied(system: System, terms: Terms) -> Terms:
     """Without a limit on the total that the stations' own limits never let it reach."""
+    if isinstance(terms, ClassTerms):
+        return class_rules.tidied(terms)
     most = 0.0
     for place in terms.places(system):
         own = [n for n in (place.most, station_of(system, place).room) if n is not None]
@@ -267,15 +298,31 @@ def tidied(system: System, terms: Terms) -> Terms:
 
 
 def moves(system: System, terms: Terms) -> Iterator[Move]:
+    if isinstance(terms, ClassTerms):
+        for key, move in _station_moves(system, terms.shared):
+            yield key, partial(class_rules.with_shared, move)
+        for row, own in enumerate(terms.by_class):
+            limits = (
+                [] if system.streams.must_admit[row] else _limits_near(system, terms, own.limit)
+            )
+            yield from class_rules.moves(system, terms, row, limits)
+        return
+    if not system.forbids_discards:
+        for limit in _limits_near(system, terms, terms.limit):
+            yield "limit", partial(replace, limit=limit)
+    yield from _station_moves(system, terms)
+
+
+def _limits_near(system: System, terms: Terms, limit: int | None) -> list[int]:
     servers = sum(place.level * len(place.names) for place in terms.places(system))
     spread = max(math.isqrt(servers), 4)
-    if terms.limit is None:
-        limits: set[int | None] = {servers + k * spread for k in (0, 1, 4)}
-    else:
-        steps = {1, 2, spread // 2, spread, 3 * spread}
-        limits = {max(terms.limit + sign * step, 1) for step in steps for sign in (-1, 1)}
-    for limit in sorted(limits, key=str):
-        yield "limit", partial(replace, limit=limit)
+    if limit is None:
+        return sorted({servers + k * spread for k in (0, 1, 4)}, key=str)
+    steps = {1, 2, spread // 2, spread, 3 * spread}
+    return sorted({max(limit + sign * step, 1) for step in steps for sign in (-1, 1)}, key=str)
+
+
+def _station_moves(system: System, terms: PlainTerms) -> Iterator[Move]:
     if isinstance(terms, RankedTerms):
         yield from _ranked_moves(system, terms)
         return
@@ -289,7 +336,7 @@ def moves(system: System, terms: Terms) -> Iterator[Move]:
 
 
 def _ranked_moves(system: System, terms: RankedTerms) -> Iterator[Move]:
-    for order in ORDERS:
+    for order in _orders(system):
         yield "order", partial(replace, order=order)
     for waiting in (None, 0, 1, 2, 3, 5, 10):
         yield "waiting", partial(replace, most_waiting=waiting)

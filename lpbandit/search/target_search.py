@@ -57,6 +57,8 @@ _CAUTION, _GREATER_CAUTIONS = 0.5, (1.5, 3)
 _FIRST_STAGE, _SOLVE_SHARE, _MOST_ROUNDS, _LAST_ROUNDS = 0.4, 0.1, 40, 8
 # There a multiplier starts at this price, and moves by at most these factors in the two stages.
 _FIRST_PRICE, _FAR, _NEAR = 0.02, 4.0, 1.3
+# A bound finds the targets easier than a policy does, so its best multipliers are smaller.
+_BOUND_SCALES = (1.0, 0.7, 0.5, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,7 @@ def bounds_under_targets(system: System, allowance: Allowance) -> tuple[dict[str
             reason = f"No policy meets {' and '.join(names)}, even with all stations pooled."
             raise InfeasibleError(reason, names, remedy="Loosen a limit, or add servers.") from None
         prices = solved_multipliers(problem, program.model)
-        # At any multipliers this is a bound that owes nothing to the program's tolerances.
-        form = problem.lagrangian(prices)
-        gain = solve_pool(arms_for(system, form)).bound + form.constant
-        return gain - system.discard_cost_rate, prices
+        return _pooled_at(problem, prices), prices
 
     if not system.meets_c1:
         return bounds, multipliers
@@ -109,6 +108,24 @@ def bounds_under_targets(system: System, allowance: Allowance) -> tuple[dict[str
     if not isinstance(relaxed, Error):
         bounds["relaxation"] = relaxed.bound
     return bounds, multipliers
+
+
+def bounds_at(system: System, multipliers: Floats, allowance: Allowance) -> dict[str, float]:
+    """The pooled bound near the multipliers that a search found, where no program gave any."""
+    if takes("lp.pooled", system):
+        return {}
+    problem = Problem.of_rewards(system, system.targets.limits)
+    found = (
+        allowance.attempt(partial(_pooled_at, problem, x * multipliers)) for x in _BOUND_SCALES
+    )
+    bounds = [bound for bound in found if not isinstance(bound, Error)]
+    return {"pooled": min(bounds)} if bounds else {}
+
+
+def _pooled_at(problem: Problem, multipliers: Floats) -> float:
+    """At any multipliers this is a bound, and it owes nothing to a program's tolerances."""
+    system, form = problem.system, problem.lagrangian(multipliers)
+    return solve_pool(arms_for(system, form)).bound + form.constant - system.discard_cost_rate
 
 
 class TargetSearch:
@@ -256,7 +273,7 @@ class PriceSearch(TargetSearch):
         return _safer_and_safer(self._trials or first) + _safer_and_safer(first)[1:][-1:]
 
     def _search(self, multipliers: Floats, stage: Allowance, reach: float = _FAR) -> float:
-        """Each multiplier stays within the factor `reach` of those tried. Returns a trial's cost."""
+        """A multiplier stays within the factor `reach` of those tried. Returns a trial's cost."""
         self._trials, cost = [], 0.0
         for _ in range(_MOST_ROUNDS):
             before, policy = stage.spent, self._policy_at(multipliers)
@@ -300,12 +317,9 @@ def _safer_and_safer(trials: list[Trial]) -> list[Trial]:
 def _excess_of_a_miss(system: System, target: Target) -> float:
     """About how far the target's excess form moves when its miss rises by 1."""
     if target.measure == "mean_wait":
-        rate = (
-            system.arrival_rate
-            if target.customer is None
-            else system.streams.rates[target.customer]
-        )
-        return float(rate * verdicts.unit(target)) or 1.0
+        row = target.customer
+        rate = system.arrival_rate if row is None else system.classes[row].arrival_rate
+        return rate * verdicts.unit(target) or 1.0
     return measures.target_ratio(system, target)[1].constant or 1.0
 
 
