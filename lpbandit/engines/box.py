@@ -43,13 +43,15 @@ from lpbandit.support.arrays import EPSILON, Floats
 class Tail:
     """What stands for a station's head counts past its cap.
 
-    "Tail, swap and leak" in docs/mathematics.md explains the four numbers with an example.
+    "Tail, swap and leak" in docs/mathematics.md explains the four numbers with an example. With
+    classes, joining the queue is worth `slope` plus the class's entry in `excesses`.
     """
 
     slope: float
     reward: float
     leak_rate: float
     leak_reward: float
+    excesses: tuple[float, ...] = (0.0,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,8 @@ class Box:
     `indices[m][n]`, for n below the cap, are the Whittle indices, which suggest a start.
     `tails[m]` is `None` where the cap is the station's capacity.
 
-    `shares` splits the arrivals into streams, and `excesses[m][k, n]` is stream k's excess. At the
-    cap it answers for all longer queues too. Without `excesses` there is one stream, with none.
+    `shares` splits the arrivals into streams, and `excesses[m][k, n]` is stream k's excess.
+    Without `excesses` there is one stream, with none.
     """
 
     arrival_rate: float
@@ -80,8 +82,11 @@ class Box:
         return self.arrival_rate * self.shares
 
     def excess(self, position: int) -> Floats:
-        """One station's excesses, by stream and head count."""
-        return self.excesses[position] if self.by_class else np.zeros((1, self.shape[position]))
+        """One station's excesses, by stream and head count. At the cap they are its tail's."""
+        if not self.by_class:
+            return np.zeros((1, self.shape[position]))
+        own, tail = self.excesses[position], self.tails[position]
+        return own if tail is None else np.column_stack([own[:, :-1], tail.excesses])
 
     @property
     def caps(self) -> Caps:

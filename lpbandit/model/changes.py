@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lpbandit.errors import ModelError
-from lpbandit.model.customers import CLASS_KEYS, scaled_rates
+from lpbandit.model.customers import CLASS_KEYS, MONEY_KEYS, scaled_rates
 from lpbandit.model.station import RATE_OF_MEAN, STATION_KEYS
 from lpbandit.support import checks
 
@@ -27,7 +27,7 @@ def changed(model: dict[str, Any], changes: object) -> dict[str, Any]:
     entries = {entry["name"]: entry for entry in model["stations"]}
     classes = {entry["name"]: entry for entry in model.get("classes", ())}
     # A value for one wins over a value for all, in whichever order they come.
-    for path in sorted(changes, key=lambda path: "." in str(path)):
+    for path in sorted(changes, key=lambda path: str(path).count(".")):
         (owner, _, key), value = str(path).rpartition("."), changes[path]
         if path == "arrival_rate" and classes:
             rates = {name: entry[path] for name, entry in classes.items()}
@@ -39,6 +39,11 @@ def changed(model: dict[str, Any], changes: object) -> dict[str, Any]:
             model.setdefault("targets", {})[path.removeprefix("targets.")] = value
         elif owner in classes:
             classes[owner][key] = value
+        elif whose := _amount_at_station(str(path), classes):
+            own, key, station = whose
+            if not isinstance(own.get(key), dict):
+                own[key] = dict.fromkeys(entries, own[key]) if key in own else {}
+            own[key][station] = value
         elif owner and owner not in entries:
             what = "class or station entry" if classes else "station entry"
             hint = checks.suggestion(owner, entries | classes)
@@ -59,3 +64,14 @@ def changed(model: dict[str, Any], changes: object) -> dict[str, Any]:
                 entry.pop(_SAME_QUANTITY.get(key, key), None)
                 entry[key] = value
     return model
+
+
+def _amount_at_station(
+    path: str, classes: Mapping[str, dict[str, Any]]
+) -> tuple[dict[str, Any], str, str] | None:
+    """The class, key and station of a path such as `gold.reward.fast`."""
+    for key in MONEY_KEYS:
+        owner, found, station = path.partition(f".{key}.")
+        if found and owner in classes:
+            return classes[owner], key, station
+    return None

@@ -10,6 +10,7 @@ from typing import Any
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.model.station import STATION_KEYS, checked_name
+from lpbandit.model.targets import SYSTEM_TARGETS
 from lpbandit.support import checks
 
 MOST_CLASSES = 100
@@ -127,7 +128,13 @@ CLASS_KEYS = tuple(key.name for key in fields(CustomerClass))
 
 def checked_penalty(value: object) -> float:
     """A discard penalty, which is infinite if nobody may be turned away."""
-    return math.inf if checks.is_infinite(value) else checks.number("discard_penalty", value)
+    if checks.is_infinite(value):
+        return math.inf
+    try:
+        return checks.number("discard_penalty", value)
+    except ModelError as error:
+        remedy = f"{error.remedy} To turn nobody away, write inf."
+        raise ModelError(error.reason, remedy, key=error.key) from None
 
 
 def written_penalty(penalty: float) -> float | str:
@@ -140,7 +147,7 @@ def declared_classes(classes: object) -> tuple[CustomerClass, ...]:
     if isinstance(classes, str | Mapping) or not isinstance(classes, Iterable):
         raise ModelError(
             "classes must be a list.",
-            "In TOML, start each with [[classes]], in double brackets.",
+            'In TOML, start each with [[classes]], in double brackets, and then name = "gold".',
             key="classes",
         )
     declared: dict[str, CustomerClass] = {}
@@ -207,13 +214,29 @@ def _refuse_unknown(keys: Mapping[str, object]) -> None:
                 "Move it under [[stations]].",
                 key=key,
             )
+        if key in SYSTEM_TARGETS or key == "targets":
+            raise ModelError(
+                f"{key} is no key of a class.",
+                'Put targets under [targets], named like "gold.max_abandon_fraction".',
+                key=key,
+            )
+        if key in ("time_unit", "money_unit", "format_version"):
+            remedy = "Move it above the first [[stations]] or [[classes]]."
+            raise ModelError(f"{key} belongs to the whole system.", remedy, key=key)
     checks.known_keys(keys, CLASS_KEYS)
 
 
 def _checked_money(key: str, given: object) -> Money | None:
-    if isinstance(given, Mapping):
+    if isinstance(given, list | tuple):
+        raise ModelError(
+            f"{key} = {checks.shown(given)} does not say which station gets which.",
+            "Write one number, or name them, as in { fast = 6, slow = 4 }.",
+            key=key,
+        )
+    if not isinstance(given, Mapping):
+        return None if given is None else checks.number(key, given)
+    with checks.keyed(key):
         return {str(name): checks.number(f"{key} at {name}", x) for name, x in given.items()}
-    return None if given is None else checks.number(key, given)
 
 
 def _checked_stations(given: object) -> tuple[str, ...]:

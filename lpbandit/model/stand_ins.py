@@ -42,11 +42,11 @@ class _Bottleneck:
         return self.rate / self.top if self.top else math.inf
 
     @property
-    def draining(self) -> float:
-        """The time to drain a rare queue, whose chance falls geometrically with its length."""
+    def rare_queue(self) -> Floats:
+        """The length of a rare queue, whose chance falls geometrically, and its time to drain."""
         if self.load >= _FULL_LOAD:
-            return math.inf
-        return -math.log(_RARE) / (1 - self.load) / (self.top - self.rate)
+            return np.full(2, np.inf)
+        return -math.log(_RARE) / (1 - self.load) * np.array([1, 1 / (self.top - self.rate)])
 
 
 def require_stable(streams: Streams, stations: Sequence[Station]) -> None:
@@ -62,10 +62,16 @@ def require_stable(streams: Streams, stations: Sequence[Station]) -> None:
                 key="discard_penalty",
             )
     worst = _bottleneck(streams, stations, rows, [s.top_departure for s in stations])
-    if worst.load >= _FULL_LOAD:
+    require_throughput(streams, worst.rows, worst.top)
+
+
+def require_throughput(streams: Streams, rows: Sequence[int], top: float) -> None:
+    """Raise unless these rows arrive more slowly than `top`, the most that can be let through."""
+    rate = streams.rates[list(rows)].sum()
+    if rate >= _FULL_LOAD * top:
         raise UnstableError(
-            f"No policy is stable with discard_penalty = inf: {_who(streams, worst.rows)} come at "
-            f"rate {worst.rate:.6g}, and their stations can let through at most {worst.top:.6g}.",
+            f"No policy is stable with discard_penalty = inf: {_who(streams, rows)} come at rate "
+            f"{rate:.6g}, and their stations can let through at most {top:.6g}.",
             "Add servers, let customers abandon, or give a finite discard_penalty.",
             key="discard_penalty",
         )
@@ -82,23 +88,29 @@ def working_penalties(streams: Streams, stations: Sequence[Station]) -> Floats:
     money, finite = streams.money, streams.penalties[~streams.must_admit]
     may_abandon = np.array([s.top_departure > s.top_service for s in stations])
     lost = max(finite.max(initial=0.0), (money["abandonment_penalty"] * may_abandon).max())
-    steps = (np.diff(s.table_costs(s.tail_start + 1)).max() for s in stations if s.holding_costs)
+    queue, time = _rare_queue(streams, stations)
+    steps = (
+        np.diff(s.table_costs(min(s.service_places + queue, s.tail_start + 1))).max()
+        for s in stations
+        if s.holding_costs
+    )
     holding = money["holding_cost"].max() + max(steps, default=0.0)
-    cost = 2 * (money["reward"].max() + lost) + holding * _time_to_clear(streams, stations)
+    cost = 2 * (money["reward"].max() + lost) + holding * time
     return np.where(streams.must_admit, cost or 1.0, streams.penalties)
 
 
-def _time_to_clear(streams: Streams, stations: Sequence[Station]) -> float:
-    """About the longest that one more customer who must be admitted is felt."""
+def _rare_queue(streams: Streams, stations: Sequence[Station]) -> tuple[int, float]:
+    """About the longest queue of those who must be admitted, and how long one more is felt."""
     rows = np.flatnonzero(streams.must_admit & (streams.rates > 0)).tolist()
     stay = max((1 / s.departure(1)[1] for s in stations if s.room != 0), default=0.0)
     # Service alone may drain the queues. If not, those who can abandon do, and the rest drain.
     by_service = _bottleneck(streams, stations, rows, [s.top_service for s in stations])
     patient = _bottleneck(streams, stations, rows, [s.top_departure for s in stations])
     patiences = (1 / s.tail_abandonment_step for s in stations if s.tail_abandonment_step)
-    time = min(by_service.draining, patient.draining + max(patiences, default=0.0))
+    abandoning = max(patiences, default=0.0) * np.array([streams.rates[rows].sum(), 1])
+    queue, time = np.minimum(by_service.rare_queue, patient.rare_queue + abandoning)
     # An unstable system is refused, but may still be described.
-    return stay + time if time < math.inf else stay
+    return (math.ceil(queue), stay + time) if time < math.inf else (1, stay)
 
 
 def _bottleneck(

@@ -88,6 +88,9 @@ class Station:
             raise ModelError(
                 "reward is missing.", "Give what one completed service earns.", key="reward"
             )
+        _refuse_misplaced(
+            reward=reward, abandonment_penalty=abandonment_penalty, holding_cost=holding_cost
+        )
         per_server = {
             "servers": servers,
             "service_rate": _rate("mean_service_time", mean_service_time, service_rate),
@@ -274,13 +277,30 @@ def _require_sound_costs(station: Station) -> None:
 
 def _refuse_unknown(keys: Mapping[str, object]) -> None:
     for key in keys:
-        if key in ("arrival_rate", "discard_penalty", "classes"):
+        if key == "classes":
+            raise ModelError(
+                "a station does not list its classes.",
+                "Give each under [[classes]], and list the station among its stations.",
+                key=key,
+            )
+        if key in ("arrival_rate", "discard_penalty"):
             raise ModelError(
                 f"{key} belongs to the whole system.",
                 "Move it above the first [[stations]].",
                 key=key,
             )
     checks.known_keys(keys, STATION_KEYS)
+
+
+def _refuse_misplaced(**money: object) -> None:
+    for key, value in money.items():
+        if isinstance(value, Mapping):
+            remedy = f"For one class, give its own {key} under [[classes]]."
+        elif key == "holding_cost" and isinstance(value, list | tuple):
+            remedy = "For the station's totals by head count, use holding_costs."
+        else:
+            continue
+        raise ModelError(f"{key} = {checks.shown(value)} is not a number.", remedy, key=key)
 
 
 def checked_name(name: object) -> str | None:
@@ -397,11 +417,8 @@ def _table(key: str, given: object) -> tuple[float, ...]:
             "Give the station's total at head counts 1, 2, ..., such as [1.0, 1.8].",
             key=key,
         )
-    try:
+    with checks.keyed(key):
         return tuple(checks.number(f"{key} at head count {n}", v) for n, v in enumerate(listed, 1))
-    except ModelError as error:
-        error.key = key
-        raise
 
 
 def _rate_table(key: str, given: object) -> tuple[float, ...]:

@@ -67,7 +67,7 @@ class System:
         kinds = () if classes is None else customers.declared_classes(classes)
         rate = customers.total_rate(kinds, arrival_rate)
         penalty = customers.checked_penalty(discard_penalty)
-        declared = _declare(stations, kinds)
+        declared, unrewarded = _declare(stations, kinds)
         expanded = _expand(declared)
         vars(self).update(
             arrival_rate=rate,
@@ -77,6 +77,7 @@ class System:
             time_unit=_unit("time_unit", time_unit),
             money_unit=_unit("money_unit", money_unit),
             _declared=declared,
+            _unrewarded=unrewarded,
             _names=tuple(str(station.name) for station in expanded),
         )
         for own in kinds:
@@ -262,7 +263,7 @@ class System:
 
         Keys are `arrival_rate`, `discard_penalty`, the two units, `NAME.KEY` for one station
         entry or class, a bare station key for every station, and `targets.KEY`. With classes,
-        `arrival_rate` scales the rates of all.
+        `arrival_rate` scales the rates of all, and `gold.reward.fast` is one class's at a station.
         """
         return System.from_dict(changed(self.to_dict(), changes))
 
@@ -290,12 +291,15 @@ class System:
 
         `units=False` leaves out the units' names, on which no number depends.
         """
+        entries = [station.to_dict() for station in self.declared]
+        for position in vars(self)["_unrewarded"]:
+            del entries[position]["reward"]
         model = {
             "format_version": FORMAT_VERSION,
             **({} if self.classes else {"arrival_rate": self.arrival_rate}),
             "discard_penalty": customers.written_penalty(self.discard_penalty),
             **(self._named_units() if units else {}),
-            "stations": [station.to_dict() for station in self.declared],
+            "stations": entries,
             **({"classes": [own.to_dict() for own in self.classes]} if self.classes else {}),
         }
         return model | ({"targets": self.targets.to_dict()} if self.targets.to_dict() else {})
@@ -369,18 +373,23 @@ def _unit(key: str, name: object) -> str | None:
     )
 
 
-def _declare(stations: object, classes: Sequence[CustomerClass]) -> tuple[Station, ...]:
+def _declare(
+    stations: object, classes: Sequence[CustomerClass]
+) -> tuple[tuple[Station, ...], frozenset[int]]:
+    """The entries, and the positions of those with no reward, since every class brings its own."""
     if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
         raise ModelError(
             "stations must be a list.",
             "In TOML, start each with [[stations]], in double brackets.",
             key="stations",
         )
-    declared = []
+    declared, unrewarded = [], set()
     for number, entry in enumerate(budget.paced(stations), 1):
         if classes and isinstance(entry, Mapping):
             is_needed = any(own.needs_reward_of(entry.get("name")) for own in classes)
-            entry = entry if is_needed else {"reward": 0.0, **entry}
+            if not is_needed and "reward" not in entry:
+                entry = {**entry, "reward": 0.0}
+                unrewarded.add(number - 1)
         try:
             station = entry if isinstance(entry, Station) else Station.from_dict(entry)
         except ModelError as error:
@@ -394,7 +403,7 @@ def _declare(stations: object, classes: Sequence[CustomerClass]) -> tuple[Statio
         raise ModelError(
             "there are no stations.", "Add at least one under [[stations]].", key="stations"
         )
-    return tuple(declared)
+    return tuple(declared), frozenset(unrewarded)
 
 
 def _altered(station: Station, **values: Any) -> Station:

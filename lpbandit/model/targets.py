@@ -105,18 +105,20 @@ def _target(
         if not owner and key in STATION_TARGETS:
             example = f"{next(iter(positions))}.{key}"
             raise ModelError(f"{key} limits one station.", f"Write '{example}', for example.")
-        if owner in classes:
-            with checks.located(f"class {owner!r}"):
-                checks.known_keys([key], SYSTEM_TARGETS)
-        elif owner and owner not in positions and classes:
-            hint = checks.suggestion(owner, classes if key in SYSTEM_TARGETS else positions)
-            raise ModelError(f"{name}: no class or station is named {owner!r}.", hint)
-        else:
-            known = STATION_TARGETS if owner else (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME)
-            checks.known_keys([key], known)
-            if owner and owner not in positions:
-                hint = checks.suggestion(owner, positions)
-                raise ModelError(f"{name}: no station is named {owner!r}.", hint)
+        if owner and owner not in positions and owner not in classes:
+            is_for_class = key in SYSTEM_TARGETS
+            hint = checks.suggestion(owner, classes if is_for_class else positions)
+            if is_for_class and not classes:
+                hint = f"The system has no classes. For everyone, write {key} alone."
+            what = "class" if is_for_class else "station"
+            raise ModelError(f"{name}: no {what} is named {owner!r}.", hint)
+        if owner in positions and key in SYSTEM_TARGETS:
+            raise ModelError(
+                f"{key} limits everyone or one class, and {owner!r} is a station.",
+                f"For a station, use one of: {', '.join(STATION_TARGETS)}.",
+            )
+        known = STATION_TARGETS if owner in positions else SYSTEM_TARGETS
+        checks.known_keys([key], known if owner else (*known, SERVICE_LEVEL_TIME))
         limit = checks.number(name, value)
         if limit > 1 and key != "max_mean_wait":
             raise ModelError(f"{name} = {value} is above 1.", "Write a fraction: 8% is 0.08.")

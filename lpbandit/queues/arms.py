@@ -96,10 +96,6 @@ class Arm:
         """[k, n]: what one of class k who joins n others adds to the reward, beyond `rates`."""
         return np.zeros((1, up_to + 1))
 
-    def top_excesses(self, first: int) -> Floats:
-        """For each class, at least its `excesses` at every head count from `first` on."""
-        return np.zeros(1)
-
     def rates(self, up_to: int) -> tuple[Floats, Floats]:
         """Departure rates d_n and reward rates r_n, for n = 0 to `up_to`."""
         last = doubled_to(up_to, 64)
@@ -291,17 +287,6 @@ class ClassArm(Arm):
                 row[:] = (arm.rates(up_to + 1)[1][1:] - most) / np.where(departures, departures, 1)
         return result
 
-    def top_excesses(self, first: int) -> Floats:
-        last = max(first + 1, self.station.tail_start)
-        return np.array(
-            [
-                min(_top_lead(arm, other, first + 1, last) for other in self._allowed)
-                if arm is not None
-                else -np.inf
-                for arm in self.by_class
-            ]
-        )
-
     def rates(self, up_to: int) -> tuple[Floats, Floats]:
         departures, rewards = zip(*(arm.rates(up_to) for arm in self._allowed), strict=True)
         return departures[0], np.max(rewards, axis=0)
@@ -326,21 +311,6 @@ class ClassArm(Arm):
     @property
     def tail_reward_step(self) -> float:
         return max(arm.tail_reward_step for arm in self._allowed)
-
-
-def _top_lead(arm: Arm, other: Arm, first: int, last: int) -> float:
-    """At least (r_n − the other's r_n) / d_n for all n from `first`. `last` is in the tail."""
-    if arm is other:
-        return 0.0
-    departures, rewards = (rates[first:] for rates in arm.rates(last))
-    leads = rewards - other.rates(last)[1][first:]
-    # Further out the lead is a line, but that the other may yet lose all its prompt service.
-    prompt = other._weights.get("prompt", 0.0) - arm._weights.get("prompt", 0.0)
-    if prompt > 0:
-        leads[-1] += prompt * measures.tally(arm.station, "prompt", last, arm._time)[-1]
-    step, growth = arm.tail_reward_step - other.tail_reward_step, arm.station.tail_abandonment_step
-    limit = step / growth if growth else math.inf if step > 0 else -math.inf
-    return max(float((leads / departures).max()), limit)
 
 
 def ratios(gains: Floats, flows: Floats, moving: np.ndarray) -> Floats:

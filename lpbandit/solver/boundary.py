@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from lpbandit.engines.box import Box, Tail
 from lpbandit.queues import lagrangian
-from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.solver.caps import RUINOUS, best_index
 from lpbandit.spaces.boxes import Caps, along, below_cap, layers, shape_of
@@ -21,7 +21,8 @@ _LEAK = 1e-4
 # Staying at a cap should earn this share of REL − OPT less than the optimum; more costs states.
 _CLEARANCE = 0.2
 _SLOPE_GRID = np.linspace(0, 1, 64)
-_CLASS_SLOPES = 9
+# With classes, a tail earns this share of the least that its station does at the cap.
+_SHARE_OF_TERM = 0.88
 
 
 def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
@@ -30,15 +31,8 @@ def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
     departures, rewards = zip(*(arm.rates(cap) for arm, cap in pairs), strict=True)
     indices = tuple(arm.indices(cap)[:-1] for arm, cap in pairs)
     tails = tuple(None if cap == arm.station.room else _tails(arm, cap)(0.0) for arm, cap in pairs)
-    excesses = tuple(_excesses(arm, cap) for arm, cap in pairs) if has_classes(arms) else ()
+    excesses = tuple(arm.excesses(cap) for arm, cap in pairs) if has_classes(arms) else ()
     return Box(arms[0].arrival_rate, departures, rewards, indices, tails, arms[0].shares, excesses)
-
-
-def _excesses(arm: Arm, cap: int) -> Floats:
-    excesses = arm.excesses(cap)
-    if cap != arm.station.room:
-        excesses[:, -1] = arm.top_excesses(cap)
-    return excesses
 
 
 def _tails(arm: Arm, cap: int) -> Callable[[float], Tail]:
@@ -57,9 +51,21 @@ def _tails(arm: Arm, cap: int) -> Callable[[float], Tail]:
         reward = float((rewards[cap + 1 :] - slope * departures[cap + 1 :]).max())
         # A higher reward is as valid, and a ruinous one would only add to the rounding.
         reward = max(reward, -RUINOUS * most_worth * float(departures[cap + 1]))
-        return Tail(slope, reward, leak_rate, reward + leak_rate * max(slope, most_worth))
+        tail = Tail(slope, reward, leak_rate, reward + leak_rate * max(slope, most_worth))
+        if not has_classes([arm]):
+            return tail
+        slopes = [_least_slope(own, cap, last, reward) for own in arm.by_class]
+        return replace(tail, excesses=tuple(own - slope for own in slopes))
 
     return at
+
+
+def _least_slope(arm: Arm | None, cap: int, last: int, reward: float) -> float:
+    """The most that one class's customer is worth past the cap, if the station earns `reward`."""
+    if arm is None:
+        return -math.inf
+    departures, rewards = (rates[cap + 1 :] for rates in arm.rates(last))
+    return max(float(((rewards - reward) / departures).max()), arm.tail_slope)
 
 
 def tuned_tails(
@@ -74,9 +80,6 @@ def tuned_tails(
     level, copies = lower - _CLEARANCE * (relaxed - lower), Counter(arms)
     pairs = dict.fromkeys(zip(arms, caps, strict=True))
     tail_at = {(arm, cap): _tails(arm, cap) for arm, cap in pairs if cap != arm.station.room}
-    if has_classes(arms):
-        chosen = {key: _class_tail(*key, at, copies, level) for key, at in tail_at.items()}
-        return tuple(map(chosen.get, zip(arms, caps, strict=True)))
     options = {
         (arm, cap): _slopes_worth_trying(at(0.0), at(math.inf), arm, copies, level)
         for (arm, cap), at in tail_at.items()
@@ -92,22 +95,20 @@ def tuned_tails(
     return tuple(map(tails.get, zip(arms, caps, strict=True)))
 
 
-def _class_tail(
-    arm: Arm, cap: int, at: Callable[[float], Tail], copies: Counter[Arm], level: float
-) -> Tail:
-    """The same choice with classes, where each slope tried takes a solve of each other station."""
-    excesses, others = arm.top_excesses(cap), copies - Counter([arm])
-    best, least = at(0.0), math.inf
-    for slope in np.unique(np.linspace(best.slope, at(math.inf).slope, _CLASS_SLOPES)):
-        tail, prices = at(slope), np.maximum(slope + excesses, 0)
-        staying = tail.reward + arm.arrival_rate * float(arm.shares @ prices)
-        staying += sum(count * alone(other, prices).surplus for other, count in others.items())
-        if staying >= least:
-            break
-        best, least = tail, staying
-        if staying <= level:
-            break
-    return best
+def tails_from_values(arms: Sequence[Arm], caps: Caps, values: Floats) -> tuple[Tail | None, ...]:
+    """The same choice with classes, where the others' surplus at a price is a poor guide.
+
+    Staying at a cap cannot pay if it earns the station less than its own term of the residual does
+    in every state there, under the capped model's `values`.
+    """
+    tails: list[Tail | None] = []
+    for m, (arm, cap) in enumerate(zip(arms, caps, strict=True)):
+        departures, rewards = arm.rates(cap + 1)
+        steepest = np.diff(values[layers(m, slice(-2, None))], axis=m).max(initial=-math.inf)
+        reward = _SHARE_OF_TERM * (rewards[cap] - departures[cap] * steepest) if cap else 0.0
+        is_full = cap == arm.station.room
+        tails.append(None if is_full else _tails(arm, cap)((rewards[-1] - reward) / departures[-1]))
+    return tuple(tails)
 
 
 def _slopes_worth_trying(

@@ -12,6 +12,7 @@ from lpbandit.errors import SolverError
 from lpbandit.model.station import Station
 from lpbandit.model.system import caps_for
 from lpbandit.queues.arms import Arm
+from lpbandit.queues.bends import queue_start
 from lpbandit.queues.filling import filling_caps
 from lpbandit.spaces.boxes import Caps, count_states
 from lpbandit.support import budget, checks
@@ -55,9 +56,11 @@ class CapSearch(Generic[_Limits]):
                     "Use a larger tolerance.",
                 )
 
-    def lengthen(self: CapSearch[Caps], positions: Iterable[int] | None = None) -> bool:
+    def lengthen(
+        self: CapSearch[Caps], positions: Iterable[int] | None = None, share: float = 1.0
+    ) -> bool:
         """Lengthen these stations' queues, or all. Returns whether any had room to grow."""
-        earlier, self.caps = self.caps, larger_caps(self.stations, self.caps, positions)
+        earlier, self.caps = self.caps, larger_caps(self.stations, self.caps, positions, share)
         return self.caps != earlier
 
 
@@ -77,7 +80,7 @@ def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
     filled = filling_caps(arms[0].arrival_rate, stations, worth, tolerance)
     if len(arms) > 1:
         filled = tuple(
-            cap if s.top_departure == math.inf else min(cap, s.tail_start + _PATIENT_QUEUE)
+            cap if s.top_departure == math.inf else min(cap, queue_start(s) + _PATIENT_QUEUE)
             for s, cap in zip(stations, filled, strict=True)
         )
     spare = _SPARE_PLACES if len(arms) <= 2 else _FEWER_SPARE_PLACES
@@ -104,16 +107,19 @@ def best_index(arm: Arm) -> float:
 
 
 def larger_caps(
-    stations: Sequence[Station], caps: Caps, positions: Iterable[int] | None = None
+    stations: Sequence[Station],
+    caps: Caps,
+    positions: Iterable[int] | None = None,
+    share: float = 1.0,
 ) -> Caps:
-    """Lengthen the queues at `positions`, or all, so that the box grows a few times over."""
+    """Lengthen the queues at `positions`, or all. At a `share` of 1 the box grows fourfold."""
     wanted = range(len(caps)) if positions is None else positions
     growing = [m for m in wanted if caps[m] != stations[m].room]
     larger = list(caps)
     for m in growing:
         rate = min(_BOX_GROWTH ** (1 / len(growing)) - 1, _QUEUE_GROWTH)
         queue = caps[m] - stations[m].service_places
-        step = math.ceil(rate * (max(queue, caps[m] / 4) if queue > 0 else caps[m]))
+        step = math.ceil(share * rate * (max(queue, caps[m] / 4) if queue > 0 else caps[m]))
         larger[m] = _rounded_up(stations[m], caps[m] + max(step, 1 if len(growing) > 3 else 3))
     return tuple(larger)
 

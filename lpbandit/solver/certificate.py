@@ -35,6 +35,7 @@ _LIKELY_SHARE_OF_REL = 0.8
 # The capped solve may use this share of the tolerance, which leaves the rest to the truncation.
 _CAPPED_SHARE = 0.4
 _ROUNDING = 1e-12
+_SPARE_SHARE = 0.1
 # What rounding lets a certificate reach.
 FINEST_TOLERANCE = 1e-13
 
@@ -70,12 +71,26 @@ def certify(
         if ends.goal_met or not grow:
             break
         width = ends.upper - ends.lower
-        is_stuck, earlier_width = width > earlier_width / 2, width
-        search.lengthen(None if is_stuck else pressed)
+        if width > earlier_width / 2:
+            search.lengthen()
+        else:
+            # With classes the last round is most of the work, so it should not overshoot.
+            search.lengthen(
+                pressed, _share_to_go(ends, earlier_width) if has_classes(arms) else 1.0
+            )
+        earlier_width = width
         if not bounds.pools(found.space):
             search.caps = capacities_if_near(stations, search.caps)
     require_at_most("lower ≤ upper", ends.lower, ends.upper, _ROUNDING * abs(ends.upper))
     return replace(found, upper=max(ends.upper, found.solution.gain))
+
+
+def _share_to_go(ends: Ends, earlier_width: float) -> float:
+    """The share of a usual round's growth that should do, as widths fall geometrically."""
+    width, allowed = ends.upper - ends.lower, ends.goal - ends.lower
+    if earlier_width == math.inf or allowed <= 0:
+        return 1.0
+    return min(math.log(width / allowed) / math.log(earlier_width / width) + _SPARE_SHARE, 1.0)
 
 
 class _CappedModels:

@@ -49,7 +49,7 @@ class Performance(Result):
 
     @property
     def _given_policy(self) -> str:
-        return advice.policy_named(self._origin.options.get("policy"))
+        return advice.policy_named(self._origin.options.get("policy"), system=self._origin.system)
 
 
 class Evaluation(Performance, title="Evaluation"):

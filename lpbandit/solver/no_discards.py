@@ -9,11 +9,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from lpbandit.errors import SolverError, require_at_most
+from lpbandit.model.measures import ADMITTED, Form
+from lpbandit.model.stand_ins import require_throughput
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
-from lpbandit.queues.arms import arms_of
+from lpbandit.queues.arms import arms_for, arms_of
 from lpbandit.solver.certificate import FINEST_TOLERANCE, certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.long_run import LongRun, long_run
@@ -22,6 +26,7 @@ from lpbandit.spaces.boxes import Caps
 from lpbandit.support import budget
 
 _MOST_ROUNDS, _GROWTH = 6, 4
+_THROUGHPUT_TOLERANCE = 1e-7
 # The certificate at the stand-in may use this share of the tolerance.
 _CERTIFIED_SHARE = 0.5
 # An optimum below this share of the rewards is only found to the accuracy of one that large.
@@ -73,3 +78,23 @@ def admitting_optimum(
         f"{upper - likely:.3g}.",
         "Use a larger tolerance. If the stations can barely keep up, add servers.",
     )
+
+
+def require_room_together(system: System, engines: EngineChoice) -> None:
+    """Raise `UnstableError` if stations with capacities cannot take what the patient rest leave.
+
+    `System.require_stable` offers each of them every arrival. Together they let fewer through, and
+    it takes a solve to find how many.
+    """
+    streams, stations = system.streams, system.stations
+    tops = np.array([s.top_departure if s.room is None else 0.0 for s in stations])
+    is_limited = streams.must_admit & ~(streams.allowed & (tops == np.inf)).any(axis=1)
+    usable = streams.allowed[is_limited].any(axis=0)
+    is_finite, endless = usable & [bool(s.room) for s in stations], tops[usable].sum()
+    if is_finite.sum() < 2 or streams.rates[is_limited].sum() < endless:
+        return
+    closed = {f"{entry.name}.capacity": 0 for entry in system.declared if entry.room is None}
+    counted = np.outer(is_limited, is_finite).astype(float)
+    admitted = Form(0.0, dict.fromkeys(ADMITTED.weights, counted if system.classes else counted[0]))
+    most = certify(arms_for(system.with_changes(closed), admitted), engines, _THROUGHPUT_TOLERANCE)
+    require_throughput(streams, np.flatnonzero(is_limited).tolist(), endless + most.upper)

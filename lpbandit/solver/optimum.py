@@ -20,9 +20,9 @@ from lpbandit.results.result import EXACT, LOWER, UPPER, Figure, Result, Summary
 from lpbandit.solver.caps import checked_caps, first_caps
 from lpbandit.solver.certificate import FINEST_TOLERANCE, certify, checked_tolerance
 from lpbandit.solver.choice import EngineChoice
-from lpbandit.solver.evaluation import AVERAGED, PAST_TABLE, Performance, evaluation_of, measures_of
+from lpbandit.solver.evaluation import AVERAGED, PAST_TABLE, Performance, evaluation_of
 from lpbandit.solver.long_run import long_run
-from lpbandit.solver.no_discards import admitting_optimum
+from lpbandit.solver.no_discards import admitting_optimum, require_room_together
 from lpbandit.solver.stopping import BestSoFar
 from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.spaces.boxes import Caps, count_states
@@ -67,7 +67,7 @@ class Optimum(Result, title="Optimum"):
         shares, served = [], outcomes.NOT_EVALUATED
         if run := _if_quick(lambda: long_run(system, self.policy)):
             shares = list(measures.station_measures(system, run.tallies)["share"])
-            served = outcomes.service_in(system, measures_of(run))
+            served = outcomes.service_in(system, vars(evaluation_of(run)))
         return [
             ("What to do", advice.what_to_do(self.policy, shares)),
             ("Earnings", earned),
@@ -113,6 +113,9 @@ class ConstrainedOptimum(Performance, Optimum, title="Optimum with targets"):
         free = _if_quick(lambda: certify(arms_of(system), EngineChoice("auto"), _TOLERANCE))
         return math.inf if free is None else free.upper - system.discard_cost_rate
 
+    def _label(self, meaning: str) -> str:
+        return outcomes.scale_label(self.policy.system, meaning)
+
     def _notes(self) -> Sequence[str]:
         return [sentences.SHADOW_PRICES]
 
@@ -153,8 +156,10 @@ def optimize(
     so_far = BestSoFar(system)
     try:
         with budget.job("optimize", time_limit, progress) as job:
-            if system.forbids_discards and not system.targets:
-                return _without_discards(system, method, tolerance, fixed, job)
+            if system.forbids_discards:
+                require_room_together(system, EngineChoice(method))
+                if not system.targets:
+                    return _without_discards(system, method, tolerance, fixed, job)
             if not system.targets:
                 job.follow(system.discard_cost_rate, tolerance, so_far.hear)
                 return _without_targets(system, method, tolerance, fixed)

@@ -15,10 +15,10 @@ from functools import partial
 import numpy as np
 
 from lpbandit.engines.box import CappedSolution, Engine
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.queues.pool import solve_pool
 from lpbandit.solver import pooled
-from lpbandit.solver.boundary import box_for, pressed_stations, tuned_tails
+from lpbandit.solver.boundary import box_for, pressed_stations, tails_from_values, tuned_tails
 from lpbandit.solver.caps import CapSearch, capacities_if_near
 from lpbandit.solver.relaxed import best_station_gain, relaxed_gain
 from lpbandit.solver.spaces import Space
@@ -27,7 +27,7 @@ from lpbandit.spaces.cells import Cells, Decisions
 from lpbandit.support import budget
 
 # REL only starts the upper end off, so with classes its prices need not be found closely.
-_ROUGH_REL = 3e-3
+_ROUGH_REL = 0.05
 # These were set on the benchmark's family, and on identical stations.
 # The pooled bound's first caps hold a total at which stopping would lose this many tolerances.
 _OVERFLOW_LOSS = 10.0
@@ -96,7 +96,10 @@ class BoundaryModel:
     def close_in(self, capped: Certificate, engine: Engine) -> list[int]:
         """Bring the upper end to the goal if this box can. Returns the stations to lengthen."""
         ends, values, goal = self._ends, capped.solution.values, self._ends.goal
-        tails = tuned_tails(self._arms, capped.caps, ends.lower, ends.relaxed)
+        if has_classes(self._arms):
+            tails = tails_from_values(self._arms, capped.caps, values)
+        else:
+            tails = tuned_tails(self._arms, capped.caps, ends.lower, ends.relaxed)
         box = replace(box_for(self._arms, capped.caps), tails=tails)
         while ends.upper > goal:
             values, bound = engine.bound_untruncated(box, values, goal)

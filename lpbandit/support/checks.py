@@ -146,3 +146,13 @@ def located(place: str) -> Iterator[None]:
         yield
     except ModelError as error:
         raise placed(place, error) from None
+
+
+@contextmanager
+def keyed(key: str) -> Iterator[None]:
+    """Name `key` as the input at fault in any complaint about one of its parts."""
+    try:
+        yield
+    except ModelError as error:
+        error.key = key
+        raise

@@ -1,0 +1,129 @@
+"""The optimum and the evaluation with classes, against a solver that tracks every customer."""
+
+import json
+from pathlib import Path
+
+import pytest
+from plain_classes import Tracked, random_model
+
+import lpbandit as lb
+
+CASES = Path(__file__).parents[1] / "expected" / "classes"
+SHAPES = [(2, 2, 3), (2, 3, 2), (3, 2, 2), (1, 3, 4)]
+
+
+def case(name):
+    return lb.System.from_dict(json.loads((CASES / f"{name}.json").read_text()))
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_optima_and_their_measures(seed):
+    model = random_model(seed, *SHAPES[seed % 4], tables=seed % 3 == 0)
+    system, tracked = lb.System.from_dict(model), Tracked(model, time=0.4)
+    expected = tracked.optimum()
+    for method in ("lp", "iteration"):
+        best = lb.optimize(system, method=method, tolerance=1e-10)
+        assert best.reward_rate == pytest.approx(expected, abs=1e-8)
+    measures = tracked.evaluate(lambda n, name: best.policy.probabilities(n, customer=name))
+    found = lb.evaluate(system, best.policy, service_level_time=0.4)
+    for name in system.class_names:
+        assert found.classes.loc[name].to_dict() == pytest.approx(measures[name], abs=1e-10)
+    assert {key: getattr(found, key) for key in measures[None]} == pytest.approx(measures[None])
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("two_stations", 4.336246854),
+        ("two_sites", 37.555739621),
+        ("two_sites_with_skills", 36.415985568),
+    ],
+)
+def test_known_optima(name, expected):
+    best = lb.optimize(case(name), method="iteration", tolerance=1e-9)
+    assert best.reward_rate == pytest.approx(expected, abs=1e-9)
+    assert best.lower - 1e-9 <= expected <= best.upper + 1e-9
+
+
+def without_capacities(model):
+    stations = [{k: v for k, v in own.items() if k != "capacity"} for own in model["stations"]]
+    return lb.System.from_dict(model | {"stations": stations})
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_short_caps_still_bound_the_untruncated_optimum(seed):
+    """A capacity of 40 needs no tail, and no policy with one can beat the bound without."""
+    model = random_model(seed, 2, 3, tables=seed % 2 == 0)
+    for station in model["stations"]:
+        station.get("holding_costs", []).sort()
+    system = without_capacities(model)
+    roomy = lb.optimize(system.with_changes({"capacity": 40}), method="iteration", caps=40)
+    for caps in (1, 3):
+        assert lb.optimize(system, method="iteration", caps=caps).upper >= roomy.lower
+    best = lb.optimize(system, method="iteration")
+    assert best.lower == pytest.approx(roomy.lower, abs=2e-6 * system.scale_of(best.upper))
+
+
+def test_like_classes_change_no_figure():
+    whole = lb.example("two_stations")
+    halves = [{"name": "a", "arrival_rate": 0.5}, {"name": "b", "arrival_rate": 1.5}]
+    split = lb.System.from_dict(whole.to_dict() | {"classes": halves})
+    ours, theirs = lb.optimize(split), lb.optimize(whole)
+    assert (ours.reward_rate, ours.upper) == (theirs.reward_rate, theirs.upper)
+    run = lb.evaluate(whole, theirs.policy)
+    assert ours.classes["mean_wait"].tolist() == pytest.approx([run.mean_wait] * 2)
+    assert ours.classes.loc["a", "reward_rate"] == pytest.approx(run.reward_rate / 4)
+
+
+def test_a_policy_without_classes_keeps_to_each_ones_stations():
+    model = random_model(3, 3, 2, 2)
+    model["classes"][0]["stations"] = ["s1", "s2"]
+    model["classes"][1].pop("stations", None)
+    system, tracked = lb.System.from_dict(model), Tracked(model)
+    capacities = [station["capacity"] for station in model["stations"]]
+
+    def shortest(counts, name):
+        options = [m for m in range(name == "c0", 3) if counts[m] < capacities[m]]
+        return {min(options, key=counts.__getitem__, default=None): 1.0}
+
+    found = lb.evaluate(system, lb.policies.shortest_queue(system, ties="first"))
+    assert found.reward_rate == pytest.approx(tracked.evaluate(shortest)[None]["reward_rate"])
+    asked = lb.evaluate(system, lambda counts, customer: shortest(counts, customer))
+    assert asked.reward_rate == pytest.approx(found.reward_rate)
+
+
+def test_a_lottery_for_a_barred_station_goes_to_an_allowed_one():
+    model = random_model(5, 2, 2, 3)
+    model["classes"][0]["stations"] = ["s1"]
+    model["classes"][1].pop("stations", None)
+    lottery = {0: 0.5, 1: 0.3, None: 0.2}
+    meant = {"c0": {1: 0.8, None: 0.2}, "c1": lottery}
+    expected = Tracked(model).evaluate(lambda _, name: meant[name])
+    found = lb.evaluate(lb.System.from_dict(model), lambda _: lottery)
+    assert found.classes.loc["c0", "reward_rate"] == pytest.approx(expected["c0"]["reward_rate"])
+
+
+def test_policies_that_do_not_fit_the_classes_are_refused():
+    system = case("two_stations")
+    best = lb.optimize(system, method="iteration").policy
+    assert best([0, 0], customer="local") == 1
+    with pytest.raises(lb.ModelError, match="decides by the customer's class"):
+        best([0, 0])
+    with pytest.raises(lb.ModelError, match="no class is named 'gould'. Did you mean 'gold'"):
+        best([0, 0], customer="gould")
+    with pytest.raises(lb.ModelError, match="decides by the customer's class"):
+        lb.evaluate(lb.example("two_stations"), best)
+    with pytest.raises(lb.ModelError, match="sent class 'local' to 'fast'"):
+        lb.evaluate(system, lambda counts, customer: 0)
+    with pytest.raises(lb.ModelError, match="no entry for class 'local'"):
+        lb.evaluate(system, {"gold": best, "standard": best})
+
+
+def test_rate_tables_leave_open_who_is_served():
+    station = {"service_rates": [1.0, 1.5], "reward": 1, "capacity": 2}
+    classes = [{"name": name, "arrival_rate": 1} for name in "ab"]
+    system = lb.System(stations=[station], classes=classes)
+    found = lb.evaluate(system, {"a": lambda _: 0, "b": lambda n: None if n[0] else 0})
+    # The head counts 0, 1 and 2 have weights 1, 2 and 4/3.
+    assert found.classes["discard_fraction"].tolist() == pytest.approx([4 / 13, 10 / 13])
+    assert found.classes["mean_wait"].isna().all()

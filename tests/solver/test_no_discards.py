@@ -1,0 +1,81 @@
+"""The optimum where nobody may be turned away."""
+
+import math
+
+import pytest
+
+import lpbandit as lb
+
+PATIENT = {"service_rate": 1, "reward": 0, "holding_cost": 1}
+
+
+def classical(rate):
+    return lb.System(rate, [PATIENT | {"servers": 10}, PATIENT | {"service_rate": 9}], math.inf)
+
+
+@pytest.mark.parametrize(("rate", "expected"), [(9.5, -4.142413), (15.2, -10.199717)])
+def test_the_classical_problem(rate, expected):
+    best = lb.optimize(classical(rate), method="iteration")
+    assert best.reward_rate == pytest.approx(expected, abs=1e-6)
+    assert best.upper - best.lower <= 1e-6 * abs(expected)
+    assert best.policy([10**6, 10**6]) is not None
+
+
+@pytest.mark.parametrize("reward", [0, 5, 20])
+def test_one_queue_costs_its_mean_length(reward):
+    """At a reward of 5 the optimum is 0, of which no tolerance is a fraction."""
+    best = lb.optimize(lb.System(0.8, [PATIENT | {"reward": reward}], math.inf))
+    assert (best.lower, best.upper) == pytest.approx((0.8 * reward - 4,) * 2, abs=2e-5)
+
+
+def test_like_servers_are_counted_and_join_the_shortest_queue():
+    system = lb.System(4, [PATIENT | {"count": 10}], math.inf)
+    shortest = lb.evaluate(system, lb.policies.shortest_queue(system))
+    best = lb.optimize(system)
+    assert best.reward_rate == pytest.approx(shortest.reward_rate, rel=1e-6)
+    assert lb.evaluate(system, best.policy).discard_fraction == 0
+
+
+def test_a_dedicated_stream_is_always_admitted():
+    """Those who come too cost more than they bring, so it is an M/M/1 queue."""
+    classes = [
+        {"name": "own", "arrival_rate": 0.5, "stations": ["a"], "discard_penalty": math.inf},
+        {"name": "other", "arrival_rate": 1, "discard_penalty": 0.1},
+    ]
+    system = lb.System(stations=[PATIENT | {"name": n} for n in "ab"], classes=classes)
+    best = lb.optimize(system)
+    assert best.reward_rate == pytest.approx(-1.1)
+    assert best.classes["discard_fraction"].tolist() == pytest.approx([0, 1])
+
+
+def test_a_policy_that_discards_has_no_reward_rate():
+    with pytest.raises(lb.ModelError, match=r"turns away 0\.444 of the arrivals"):
+        lb.evaluate(lb.System(0.8, [PATIENT], math.inf), lambda n: None if n[0] else 0)
+
+
+def overlapping(rates):
+    stations = [PATIENT | {"name": name} for name in "abcd"]
+    skills = {"x": ["a", "b"], "y": ["b", "c"], "z": ["d"]}
+    classes = [
+        {"name": name, "arrival_rate": rate, "stations": skills[name]}
+        for name, rate in zip(skills, rates, strict=True)
+    ]
+    return lb.System(stations=stations, classes=classes, discard_penalty=math.inf)
+
+
+@pytest.mark.parametrize(
+    ("system", "cause"),
+    [
+        (classical(19), "come at rate 19, and their stations can let through at most 19"),
+        (overlapping([1.6, 1.5, 0.1]), "classes 'x' and 'y' come at rate 3.1, .* at most 3"),
+        (overlapping([0.5, 0.5, 1.2]), "class 'z' come at rate 1.2"),
+        (lb.System(0.1, [PATIENT | {"capacity": 9}], math.inf), "every station .* has a capacity"),
+        # A lone place that is offered 1.8 lets 1.8 / 2.8 through.
+        (lb.System(1.8, [PATIENT, PATIENT | {"capacity": 1}], math.inf), "at most 1.64286"),
+        # Two such places let 2.4 × (1 − Erlang's loss) = 1.29936 through, not twice 2.4 / 3.4.
+        (lb.System(2.4, [PATIENT, PATIENT | {"capacity": 1, "count": 2}], math.inf), "2.29936"),
+    ],
+)
+def test_no_policy_is_stable(system, cause):
+    with pytest.raises(lb.UnstableError, match=cause):
+        lb.optimize(system, time_limit=20)
