@@ -100,7 +100,7 @@ def _row(solver: TargetSolver, system: System, name: str) -> dict[str, Any]:
         found = solver.solve(problem)
     except InfeasibleError:
         return {name: limit, "feasible": False}
-    run = found.attained.run
+    run = found.run
     return {
         name: limit,
         "feasible": True,

@@ -1,9 +1,15 @@
-"""Grow the caps until a constrained optimum, or its infeasibility, holds without them."""
+"""Grow the caps until a constrained optimum, or its infeasibility, holds without them.
+
+Where some customers may never be turned away, the solve still may, at a finite price. Its bounds
+then hold all the more. The price and the caps grow until its policy does as well admitting them.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,18 +27,25 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
 from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import Arm, arms_for, arms_of, has_classes
+from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.solver.caps import CapSearch, first_caps
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
-from lpbandit.solver.long_run import identical_stations
+from lpbandit.solver.long_run import LongRun, identical_stations, joint_long_run
 from lpbandit.solver.pooled import capped_guess
 from lpbandit.solver.relaxed import relaxed_gain
 from lpbandit.solver.spaces import BoxSpace, CellSpace, Space
 from lpbandit.solver.stopping import UNFINISHED
 from lpbandit.solver.targets.capped import Attained, CappedSolver
 from lpbandit.solver.targets.lotteries import blend
-from lpbandit.solver.targets.problem import Problem, decides_by_class, folded
+from lpbandit.solver.targets.problem import (
+    Problem,
+    decides_by_class,
+    folded,
+    forbidden_discards,
+    no_discards,
+)
 from lpbandit.spaces.boxes import MOST_AXES, Caps
 from lpbandit.spaces.cells import Cells, kinds_of, station_kinds
 from lpbandit.support import budget
@@ -53,18 +66,28 @@ _REFUTING_SHARE = 1e-4
 # A patient queue is lengthened while a round leaves less than this share of the shortfall.
 _STILL_FALLING = 0.9
 _FIRST_PATIENT_QUEUE, _LONGEST_PATIENT_QUEUE = 2, 20_000
+# Forbidden discards, as shares of the arrivals: few enough to certify, and to try admitting.
+_RARELY, _SELDOM = 1e-9, 1e-6
+# Admitting them may carry a measure past its limit by this share of its size.
+_OVERSTEP = 2e-9
+_SURCHARGE_GROWTH, _MOST_SURCHARGES = 8, 12
+# A queue is in the way if it is at its cap this often, relative to those discards.
+_IN_THE_WAY = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
 class Certified:
     """`attained` earns `value`, and no policy that meets the targets earns more than `upper`.
 
-    The policy may overstep a limit by rounding, and so `value` may overstep `upper`.
+    The policy may overstep a limit by rounding, and so `value` may overstep `upper`. `run` is its
+    long run once it admits, even past the caps, all who may not be turned away.
     """
 
     attained: Attained
+    run: LongRun
     value: float
     upper: float
+    multipliers: Floats
     method: str
 
 
@@ -83,8 +106,10 @@ class TargetSolver:
         problems: int = 1,
     ) -> None:
         self.system = system = folded(system)
-        self._tolerance, self._may_grow = tolerance, caps is None
-        self._engines = EngineChoice(method)
+        # Admitting past the caps may use up the other half.
+        self._tolerance = tolerance / 2 if system.forbids_discards else tolerance
+        self._may_grow = caps is None
+        self._engines = EngineChoice(method, len(system.streams.rates))
         self._problems_left = problems
         self._planned_caps: Caps | None = None
         self._policies: list[Policy] = []
@@ -102,7 +127,7 @@ class TargetSolver:
         self._search = CapSearch(system.stations, caps, "the optimum with targets")
 
     def tallies(self, problem: Problem) -> dict[str, Floats]:
-        return self.solve(problem).attained.run.tallies
+        return self.solve(problem).run.tallies
 
     def is_refuted_by(self, problem: Problem, prices: Floats) -> bool:
         """Whether every policy misses the targets when they are weighted so. It takes one solve."""
@@ -120,7 +145,56 @@ class TargetSolver:
         job, offset = job or budget.Job(None), self.system.discard_cost_rate
         job.record(upper=self._relaxed_bound(problem.objective) - offset)
         self._problems_left -= 1
-        shortfall = width = math.inf
+        solve = partial(self._solve, job=job, fewest_lotteries=fewest_lotteries)
+        if self.system.forbids_discards and self.system.arrival_rate:
+            return self._admitting(problem, solve)
+        return solve(problem)
+
+    def _admitting(self, problem: Problem, solve: Callable[[Problem], Certified]) -> Certified:
+        """The optimum among policies that turn away none of those who must be admitted."""
+        system, earlier, may_be_infeasible = self.system, math.inf, self._may_grow
+        for _ in range(_MOST_SURCHARGES):
+            found = solve(problem)
+            discards = forbidden_discards(found.run) / system.arrival_rate
+            is_stuck, earlier = discards > earlier / 2, discards
+            # Fixed caps force some discards at any price, and promise no accuracy.
+            will_do = is_stuck and not self._may_grow
+            if discards <= _SELDOM or will_do:
+                policy = table_policy(system, found.attained.run.routing)
+                run = joint_long_run(system, policy, may_count=True)
+                room = np.maximum(problem.excess_values(found.run), 0) + _OVERSTEP * problem.sizes
+                is_close = found.value - problem.value(run) <= self._allowed(problem, run)
+                if np.all(problem.excess_values(run) <= room) and (is_close or will_do):
+                    _require_below(problem, run, found.multipliers, found.upper)
+                    return replace(found, run=run, value=problem.value(run))
+            if will_do:
+                break
+            if self._lengthens_full_queues(found.run) and not is_stuck:
+                continue
+            if is_stuck and may_be_infeasible:
+                # A price cannot prove that the targets need discards, but a limit of 0 on them can.
+                strict = replace(problem, targets=problem.targets + no_discards(system))
+                budget.attempt(partial(self._solve, strict, budget.Job(None), False))
+                may_be_infeasible = False
+            price = max(problem.scale, system.discard_cost_rate) / system.arrival_rate
+            problem = replace(problem, surcharge=_SURCHARGE_GROWTH * (problem.surcharge or price))
+        raise SolverError(
+            "No policy was found that meets the targets while it admits all whose "
+            "discard_penalty is inf, though one may exist.",
+            "Loosen a target slightly." if self._may_grow else "Give larger caps, or none.",
+        )
+
+    def _lengthens_full_queues(self, run: LongRun) -> bool:
+        """Whether some caps grew, which may be why customers who must be admitted were not."""
+        often = _IN_THE_WAY * forbidden_discards(run) / self.system.arrival_rate
+        is_open = self.system.streams.allowed[self.system.streams.must_admit].any(axis=0)
+        full = [m for m, chances in enumerate(run.marginals) if is_open[m] and chances[-1] > often]
+        return self._may_grow and self._search.lengthen(full)
+
+    def _solve(self, problem: Problem, job: budget.Job, fewest_lotteries: bool) -> Certified:
+        """At the problem's own price for every discard."""
+        offset, rare = self.system.discard_cost_rate, _RARELY * self.system.arrival_rate
+        shortfall = width = discards = math.inf
         value = -math.inf
         for caps in self._search:
             capped = self._capped_solver(problem, caps)
@@ -143,7 +217,10 @@ class TargetSolver:
             earlier_value, value = value, problem.value(attained.run)
             if self._lengthens_patient_queues(problem, attained, earlier_value):
                 continue
-            upper, allowed = self._certificate(problem, capped, attained)
+            earlier_discards, discards = discards, forbidden_discards(attained.run)
+            if rare < discards < earlier_discards / 2 and self._lengthens_full_queues(attained.run):
+                continue
+            upper, allowed, multipliers = self._certificate(problem, capped, attained)
             job.record(upper=upper - offset)
             if upper - value <= allowed or not self._may_grow:
                 break
@@ -154,7 +231,7 @@ class TargetSolver:
                     "Use a larger tolerance, or loosen a target slightly.",
                 )
             width = upper - value
-        return Certified(attained, value, upper, capped.method)
+        return Certified(attained, attained.run, value, upper, multipliers, capped.method)
 
     def _lengthens_patient_queues(
         self, problem: Problem, attained: Attained, earlier: float
@@ -175,13 +252,13 @@ class TargetSolver:
 
     def _certificate(
         self, problem: Problem, capped: CappedSolver, attained: Attained
-    ) -> tuple[float, float]:
-        """A bound on the untruncated optimum, and how far above the value attained it may be."""
-        value = problem.value(attained.run)
-        allowed = max(self._tolerance * problem.magnitude(attained.run), _ROUNDING * abs(value))
+    ) -> tuple[float, float, Floats]:
+        """A bound on the untruncated optimum, how far above the value attained it may be, and the
+        multipliers that prove it."""
+        value, allowed = problem.value(attained.run), self._allowed(problem, attained.run)
         multipliers = capped.modest_multipliers(attained, allowed / 8)
         form = problem.lagrangian(multipliers)
-        loosest = abs(value) * min(self._tolerance, _BEYOND_ROUNDING)
+        loosest = _turnover(problem, attained.run) * min(self._tolerance, _BEYOND_ROUNDING)
         while True:
             try:
                 upper = self._bound(form, value + allowed, allowed / 2)
@@ -191,8 +268,11 @@ class TargetSolver:
                 allowed *= _LOOSENING
                 if allowed > loosest or isinstance(error, StoppedEarly | CrossCheckError):
                     raise
-        _require_below(problem, attained, multipliers, upper)
-        return upper, allowed
+        _require_below(problem, attained.run, multipliers, upper)
+        return upper, allowed, multipliers
+
+    def _allowed(self, problem: Problem, run: LongRun) -> float:
+        return max(self._tolerance * problem.magnitude(run), _ROUNDING * _turnover(problem, run))
 
     def _first_caps(self) -> Caps:
         """Cells multiply so fast with their caps that they start with no places to spare."""
@@ -204,7 +284,9 @@ class TargetSolver:
             caps = capped_guess(arms, pool, self._tolerance)
         # Only the targets may ever deter a patient queue, so its free length says nothing.
         return tuple(
-            min(cap, arm.station.tail_start + _FIRST_PATIENT_QUEUE) if _is_undeterred(arm) else cap
+            min(cap, queue_start(arm.station) + _FIRST_PATIENT_QUEUE)
+            if _is_undeterred(arm)
+            else cap
             for arm, cap in zip(arms, caps, strict=True)
         )
 
@@ -228,7 +310,8 @@ class TargetSolver:
         return CappedSolver(problem, space, engine, self._engines.used, accuracy)
 
     def _record(self, job: budget.Job, mixture: Mixture | None) -> None:
-        if mixture is not None:
+        """A mixture that may have turned away those who must be admitted proves nothing."""
+        if mixture is not None and not self.system.forbids_discards:
             earned = mixture.objective - self.system.discard_cost_rate
             if earned > job.lower:
                 job.record(earned, policy=table_policy(self.system, blend(mixture), UNFINISHED))
@@ -240,7 +323,7 @@ class TargetSolver:
         caps, excess = self._search.caps, problem.lagrangian(error.duals, weight=0.0)
         # Where nothing deters a patient queue, the proof would have to follow it far out.
         pairs = zip(arms_for(self.system, excess), caps, strict=True)
-        queues = [cap - arm.station.tail_start for arm, cap in pairs if _is_undeterred(arm)]
+        queues = [cap - queue_start(arm.station) for arm, cap in pairs if _is_undeterred(arm)]
         if queues and error.shortfall < _STILL_FALLING * earlier:
             if max(queues) > _LONGEST_PATIENT_QUEUE:
                 raise SolverError(
@@ -296,9 +379,13 @@ def _is_undeterred(arm: Arm) -> bool:
     return is_patient and arm.tail_reward_step == 0 and bool(arm.curve(1).indices[-1] > 0)
 
 
-def _require_below(problem: Problem, attained: Attained, multipliers: Floats, upper: float) -> None:
+def _turnover(problem: Problem, run: LongRun) -> float:
+    """The size of the sums that make the problem's value, which sets their rounding."""
+    return abs(problem.value(run)) + problem.surcharge * problem.system.arrival_rate
+
+
+def _require_below(problem: Problem, run: LongRun, multipliers: Floats, upper: float) -> None:
     """`upper` bounds what every policy earns at these multipliers, this one included."""
-    value = problem.value(attained.run)
-    priced = value - float(multipliers @ problem.excess_values(attained.run))
-    terms = abs(value) + problem.scale + float(multipliers @ problem.sizes)
+    priced = problem.value(run) - float(multipliers @ problem.excess_values(run))
+    terms = _turnover(problem, run) + problem.scale + float(multipliers @ problem.sizes)
     require_at_most("a policy and the bound under targets", priced, upper, _BEYOND_ROUNDING * terms)

@@ -27,12 +27,16 @@ _NEAR_ZERO = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Maximise `objective`, whose typical size is `scale`, subject to `targets`."""
+    """Maximise `objective`, whose typical size is `scale`, subject to `targets`.
+
+    A solver pays the `surcharge` too, for each customer whom it discards though it may not.
+    """
 
     system: System
     objective: Form
     targets: tuple[Target, ...]
     scale: float
+    surcharge: float = 0.0
 
     @staticmethod
     def of_rewards(system: System, targets: tuple[Target, ...]) -> Problem:
@@ -45,7 +49,7 @@ class Problem:
         penalties = np.where(streams.must_admit, 0.0, streams.penalties)
         costs = [streams.rates @ penalties, *money["holding_cost"].flat]
         costs += [*(money["abandonment_penalty"] * flow).flat]
-        costs += [max(s.holding_costs) for s in stations if s.holding_costs]
+        costs += [cost for s in stations for cost in s.holding_costs or ()]
         best = money["reward"].max(axis=1)
         rewards = float(min(flows @ best, flow * best.max()))
         scale = rewards or min((float(cost) for cost in costs if cost > 0), default=1.0)
@@ -60,6 +64,9 @@ class Problem:
         return np.array([typical_size(self.system, target) for target in self.targets])
 
     def value(self, run: LongRun) -> float:
+        return self._earned(run) - self.surcharge * forbidden_discards(run)
+
+    def _earned(self, run: LongRun) -> float:
         return self.objective.value(run.tallies)
 
     def excess_values(self, run: LongRun) -> Floats:
@@ -72,7 +79,10 @@ class Problem:
     def lagrangian(self, multipliers: Floats, weight: float = 1.0) -> Form:
         """`weight` × objective − Σ multiplier × excess."""
         priced = zip(self.excesses, np.maximum(multipliers, 0).tolist(), strict=True)
-        return sum((excess * -price for excess, price in priced), self.objective * weight)
+        forms = [excess * -price for excess, price in priced]
+        for target in no_discards(self.system) if self.surcharge else ():
+            forms.append(measures.excess_form(self.system, target) * (-weight * self.surcharge))
+        return sum(forms, self.objective * weight)
 
     def shadow_prices(self, multipliers: Floats, tallies: Mapping[str, Floats]) -> dict[str, float]:
         """The optimum's slope in each limit."""
@@ -91,7 +101,7 @@ class Problem:
 class _RewardProblem(Problem):
     """The objective is the gain: the reward rate plus the cost of discarding everyone."""
 
-    def value(self, run: LongRun) -> float:
+    def _earned(self, run: LongRun) -> float:
         return run.reward_rate + self.system.discard_cost_rate
 
     def magnitude(self, run: LongRun) -> float:
@@ -109,6 +119,18 @@ def folded(system: System) -> System:
 def decides_by_class(system: System) -> bool:
     """Whether a policy for this `folded` system has a decision for each class in each state."""
     return len(system.classes) > 1 or not system.streams.allowed.all()
+
+
+def no_discards(system: System) -> tuple[Target, ...]:
+    """The targets that say what the system's infinite penalties do."""
+    rows = np.flatnonzero(system.streams.must_admit).tolist()
+    owners = rows if system.classes else [None] * len(rows)
+    return tuple(Target("no discards", "discard_fraction", 0.0, True, customer=k) for k in owners)
+
+
+def forbidden_discards(run: LongRun) -> float:
+    """The rate at which a run within caps turns away those who must be admitted."""
+    return float(run.tallies["discarded"].ravel() @ run.system.streams.must_admit)
 
 
 def typical_size(system: System, target: Target) -> float:

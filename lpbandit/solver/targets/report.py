@@ -22,8 +22,8 @@ from lpbandit.support.lazy import pd
 
 # How far the evaluation may differ from the solver, or miss a limit, as a fraction.
 _AGREEMENT = 1e-7
-# A smaller slack means that the target binds.
-_NO_SLACK = 1e-10
+# A smaller slack means that the target binds. Admitting customers past the caps moves it a little.
+_NO_SLACK, _AFTER_ADMITTING = 1e-10, 1e-8
 
 
 def constrained_optimum(
@@ -37,10 +37,11 @@ def constrained_optimum(
     except InfeasibleError:
         raise explain(solver.tallies, solved, scope) from None
     attained = found.attained
-    run, routing = attained.run, attained.run.routing
+    run, routing = found.run, attained.run.routing
     evaluated = evaluated_in(system, routing)
     # Removing lotteries may improve on the mixture, but must not lose.
-    earned, claimed = evaluated.reward_rate, max(attained.mixture.objective, found.value) - offset
+    mixed = found.value if system.forbids_discards else attained.mixture.objective
+    earned, claimed = evaluated.reward_rate, max(mixed, found.value) - offset
     slack = _AGREEMENT * max(problem.scale, abs(claimed + offset))
     require_equal("the optimum and its policy", claimed, earned, slack)
     prices = problem.shadow_prices(attained.multipliers, run.tallies)
@@ -66,7 +67,7 @@ def performance_of(run: LongRun, prices: dict[str, float]) -> dict[str, Any]:
     """The fields that say what a policy achieves. Raises if it misses a target."""
     system, targets = run.system, run.system.targets.limits
     achieved = {t.name: measures.target_value(system, t, run.tallies) for t in targets}
-    slacks = {t.name: _slack(system, t, achieved[t.name]) for t in targets}
+    slacks = {t.name: _slack(system, t, achieved[t.name], prices[t.name]) for t in targets}
     limits = {target.name: target.limit for target in targets}
     columns = {"limit": limits, "achieved": achieved, "slack": slacks, "shadow_price": prices}
     return {
@@ -77,10 +78,11 @@ def performance_of(run: LongRun, prices: dict[str, float]) -> dict[str, Any]:
     }
 
 
-def _slack(system: System, target: Target, achieved: float) -> float:
+def _slack(system: System, target: Target, achieved: float, price: float) -> float:
     # The solver limits the number waiting, so a wait is also uncertain by a time between arrivals.
     size = target.limit + 1 / (system.arrival_rate or 1) if target.measure == "mean_wait" else 1.0
     if verdict(target, Reading.exact(achieved), slack=_AGREEMENT * size) == MISSED:
         raise CrossCheckError.of(target.name, f"the policy achieves {achieved:.12g}")
     slack = -miss(target, achieved)
-    return slack if slack > _NO_SLACK * size else 0.0
+    least = _AFTER_ADMITTING if price and system.forbids_discards else _NO_SLACK
+    return slack if slack > least * size else 0.0
