@@ -170,7 +170,9 @@ class Result(Traced):
         rows = [
             (n, readable(cell(x)), kind, spell(meaning)) for n, x, kind, meaning in self._rows()
         ]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        # A dict may be long, so it overruns its own row and does not widen the others.
+        narrow = [row for row in rows if not isinstance(getattr(self, row[0], None), Mapping)]
+        widths = [max(map(len, column)) for column in zip(*narrow or rows, strict=True)]
         lines = [spell(self.title)]
         if summary := self._summary():
             lines += [summary_text(summary, spell), "", "Figures"]

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lpbandit.bounds.relaxation import AGREEMENT, relax
+from lpbandit.bounds.relaxation import AGREEMENT, Relaxation, relax
 from lpbandit.engines.simulation.options import RunOptions
-from lpbandit.errors import CrossCheckError, Error, TooLargeError
+from lpbandit.errors import CrossCheckError, Error, ModelError, TooLargeError
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.model.verdicts import Reading
-from lpbandit.policies import index_policy
+from lpbandit.policies import Policy, index_policy
 from lpbandit.queues.arms import arms_of
 from lpbandit.queues.conditions import check_conditions
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.results.provenance import recorded, unwrapped
-from lpbandit.results.result import ESTIMATE, EXACT, Figure
+from lpbandit.results.result import ESTIMATE, EXACT, UPPER, Figure
 from lpbandit.results.sentences import TOO_SHORT
 from lpbandit.search.approximation import Approximation, best_of, most_solved_states
 from lpbandit.search.candidates import MOST_TOTALS, Candidates
@@ -26,15 +29,18 @@ from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.evaluation import evaluation_of
 from lpbandit.solver.long_run import LongRun, long_run
 from lpbandit.solver.optimum import Optimum, money_at_stake, optimize
-from lpbandit.studies.comparison_result import Comparison
+from lpbandit.solver.prices import at_best_prices
+from lpbandit.solver.relaxed import priced_policy
+from lpbandit.studies.comparison_result import ClassComparison, Comparison
 from lpbandit.support import budget
 from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
 
 # Multiples of the effort: past the first, evaluating the index policy takes longer than a good
 # simulation, and past the second the pairwise bound is given up unless it was asked for.
 _EVALUATION_SHARE, _PAIRWISE_SHARE = 1.5, 1.2
-# What rounding alone may do to a figure, as a share of the gain.
-_ROUNDING = 1e-11
+# What rounding alone may do to a figure, as a share of the gain, and of a gain that is made of
+# stand-ins for infinite penalties. Those are not money, so they excuse only their last digits.
+_ROUNDING, _STAND_IN_ROUNDING = 1e-11, 1e-14
 # The two routes to the indices are compared at so many stations, and places past their servers.
 _CHECKED_STATIONS, _CHECKED_PLACES = 20, 10
 
@@ -58,15 +64,25 @@ def compare(
     solve, it turns to `approximate`, adds the pairwise bound, and simulates with `seed` if it must.
     `pairwise=True` or `False` adds or leaves out that bound at any size. `method` and
     `tolerance` are as in `optimize`, `ties` as in `index_policy`, and `effort` as in `approximate`.
+
+    Unlike classes have no index policy. Its place goes to the policy that REL's prices give, and
+    there is no pairwise bound.
     """
     remarks = []
     if as_system(system).targets:
         remarks.append("The model's targets are left aside; `solve` and `optimize` apply them.")
-    system, tolerance = system.with_targets({}), checked_tolerance(tolerance)
+    system, tolerance = taken_by("compare", system.with_targets({})), checked_tolerance(tolerance)
+    has_indices = system.streams.are_alike
+    if pairwise and not has_indices:
+        raise ModelError(
+            "pairwise = True cannot go with unlike classes, which have no pairwise bound.",
+            "Leave it out. For a tighter bound at any size, use approximate.",
+            key="pairwise",
+        )
     system.require_c1("Comparing the index policy with the optimum")
     with budget.job("compare", time_limit, progress) as job:
-        heuristic, granted = index_policy(system, ties), Effort(effort)
-        options = RunOptions.checked(None, seed)
+        heuristic = index_policy(system, ties) if has_indices else _priced_policy(system, ties)
+        granted, options = Effort(effort), RunOptions.checked(None, seed)
         best = _optimum(system, method, tolerance, job, remarks)
         relaxed, pool = relax(system), affordable_pool(arms_of(system), MOST_TOTALS)
         pooled = None if pool is None else pool.bound - system.discard_cost_rate
@@ -80,19 +96,21 @@ def compare(
         tighter = None
         if pairwise:
             tighter = _pairwise_bound(system, Allowance(math.inf), remarks)
-        elif pairwise is None and best is None:
+        elif pairwise is None and best is None and has_indices:
             tighter = _pairwise_bound(system, granted.allow(_PAIRWISE_SHARE), remarks)
 
         audit = _Audit(system, relaxed.bound)
-        audit.add("indices: LP and closed form", _index_difference(system), scale=1.0)
-        audit.add("REL: LP and closed form", float(np.ptp(relaxed._by_route)))
+        if has_indices:
+            audit.add("indices: LP and closed form", _index_difference(system), scale=1.0)
+        other_route = "closed form" if has_indices else "each station alone"
+        audit.add(f"REL: LP and {other_route}", _route_difference(relaxed))
         if isinstance(found, Approximation):
             earned, service = Reading(found.reward_rate, *found.interval), vars(found)
         else:
             run = _audited_run(system, found, audit)
             earned, service = Reading.exact(run.reward_rate), vars(evaluation_of(run))
         if is_exact:
-            audit.add("INDEX ≤ OPT", index.value - job.upper)
+            audit.add("INDEX ≤ OPT" if has_indices else "PRICED ≤ OPT", index.value - job.upper)
             job.record(lower=index.value)
         # The index policy may beat a solve that stopped at the tolerance, or a short search.
         policy = found.policy
@@ -104,7 +122,7 @@ def compare(
             audit.require("OPT ≤ pooled", job.lower - pooled)
             job.record(upper=pooled)
         job.record(upper=ceiling)
-        conditions = unwrapped(check_conditions)(system)
+        conditions = unwrapped(check_conditions)(system) if has_indices else None
 
     # The audit has shown that these ends cross, or miss the optimum, by rounding at most.
     lower, upper = job.lower, max(job.upper, job.lower)
@@ -112,10 +130,16 @@ def compare(
     if best is not None:
         optimum = earned.value
         lower, upper = min(lower, optimum), max(upper, optimum)
-        gap = system.percent_of_gain(optimum - index.value, optimum)
-        gap = gap if is_exact else Figure(gap, ESTIMATE)
+        loss = optimum - index.value
+        relative = _percent_of_size(loss, optimum, lower - audit.rounding, upper + audit.rounding)
+        gap = relative if system.forbids_discards else system.percent_of_gain(loss, optimum)
+        if not is_exact:
+            gap, relative = Figure(gap, ESTIMATE), Figure(relative, ESTIMATE)
+    else:
+        relative = _most_percent_of_size(index, lower, upper)
+    its_service = vars(measured.result)
     checks = pd.DataFrame(audit.rows, columns=["check", "result", "difference"])
-    return Comparison(
+    return (Comparison if has_indices else ClassComparison)(
         index=Figure(index.value, EXACT if is_exact else ESTIMATE),
         index_interval=None if is_exact else (index.low, index.high),
         optimum=optimum,
@@ -127,12 +151,17 @@ def compare(
         pooled=pooled,
         relaxation=relaxed.bound,
         gap_percent=gap,
+        relative_gap_percent=relative,
         max_gap_percent=None if best else most_lost(system, index, upper),
         width_percent=None if best else most_lost(system, earned, upper),
         multiplier=relaxed.multiplier,
+        multipliers=relaxed.multipliers,
         both_admit=relaxed.both_admit,
         method="bounds" if best is None else best.method,
         caps=None if best is None else best.caps,
+        past_table=_past_table(service, earned),
+        index_past_table=_past_table(its_service, index),
+        classes=service["classes"],
         checks=checks.set_index("check"),
         conditions=conditions,
         policy=policy,
@@ -142,14 +171,44 @@ def compare(
     )
 
 
+def _priced_policy(system: System, ties: str) -> Policy:
+    found = at_best_prices(system)
+    return priced_policy(found.system, found.by_class, ties)
+
+
+def _percent_of_size(loss: float, optimum: float, lower: float, upper: float) -> float:
+    """Of an optimum that cannot be told from 0, any real loss is infinitely many percent."""
+    if not lower <= 0 <= upper:
+        return 100 * loss / abs(optimum)
+    return math.inf if loss > upper - lower else 0.0
+
+
+def _most_percent_of_size(index: Reading, lower: float, upper: float) -> Figure | None:
+    """The most that the loss can be of an optimum within these bounds. `None` if that may be 0."""
+    ends = min(max(lower, index.low), upper), upper
+    if ends[0] <= 0 <= ends[1]:
+        return None
+    # On either side of 0, the percentage is monotone in the optimum.
+    most = max(100 * max(end - index.low, 0.0) / abs(end) for end in ends)
+    return Figure(most, UPPER if index.low == index.high else f"{UPPER}, at 95% confidence")
+
+
+def _past_table(service: Mapping[str, Any], earned: Reading) -> Figure | None:
+    fraction, kind = service["past_table"], EXACT if earned.low == earned.high else ESTIMATE
+    return None if fraction is None else Figure(fraction, kind)
+
+
 class _Audit:
     """Collects the cross-checks, and raises at the first that fails."""
 
     def __init__(self, system: System, reward_rate: float) -> None:
-        self._gain = gain = reward_rate + system.discard_cost_rate
+        gain, stake = reward_rate + system.discard_cost_rate, money_at_stake(system, reward_rate)
+        self.rounding = gain * (_STAND_IN_ROUNDING if system.forbids_discards else _ROUNDING)
         # A large discard penalty that is hardly ever paid must not excuse a disagreement.
-        allowed = max(AGREEMENT * min(gain, money_at_stake(system, reward_rate)), _ROUNDING * gain)
-        self._allowed_share = allowed / gain if gain > 0 else AGREEMENT
+        allowed = max(AGREEMENT * min(gain, stake), self.rounding)
+        self._size = max(stake, allowed) if system.forbids_discards else gain
+        self._size_name = "the money at stake" if system.forbids_discards else "the gain"
+        self._allowed_share = allowed / self._size if self._size > 0 else AGREEMENT
         self.rows: list[tuple[str, str, float]] = []
 
     def add(self, check: str, excess: float, scale: float | None = None) -> None:
@@ -159,10 +218,10 @@ class _Audit:
 
     def require(self, check: str, excess: float, scale: float | None = None) -> float:
         """Raise unless `excess` is next to nothing, against the gain or another `scale`."""
-        size, allowed = (self._gain, self._allowed_share) if scale is None else (scale, AGREEMENT)
+        size, allowed = (self._size, self._allowed_share) if scale is None else (scale, AGREEMENT)
         difference = max(excess, 0.0) / size if size > 0 else float(excess > 1e-300)
         if not difference <= allowed:
-            raise CrossCheckError.of(check, f"off by {difference:.3g} of the gain")
+            raise CrossCheckError.of(check, f"off by {difference:.3g} of {self._size_name}")
         return difference
 
 
@@ -204,11 +263,19 @@ def _audited_run(system: System, best: Optimum, audit: _Audit) -> LongRun:
     """What the optimal policy earns, by a route that shares nothing with the solver's."""
     run = long_run(system, best.policy)
     earned = run.reward_rate
-    if best.method == "lp":
+    # With either of these, `optimize` has taken its reward rate from this same route.
+    if best.method == "lp" and not (system.forbids_discards or system.has_cost_tables):
         audit.add("LP value and its policy's", abs(earned - best.reward_rate))
     else:
         audit.add("bounds and their policy's value", max(best.lower - earned, earned - best.upper))
     return run
+
+
+def _route_difference(relaxed: Relaxation) -> float:
+    """Less what a queue that costs nothing could add past the head counts that the LP lists."""
+    found = relaxed._priced
+    alone = [found.by_class.stations[arm] for arm in found.arms] if found.by_class else []
+    return float(np.ptp(relaxed._by_route)) - sum(own.bound - own.surplus for own in alone)
 
 
 def _index_difference(system: System) -> float:
@@ -217,6 +284,7 @@ def _index_difference(system: System) -> float:
 
     worst = 0.0
     arms = [arm for arm in dict.fromkeys(arms_of(system)) if arm.station.room != 0]
+    arms = [arm.net for arm in arms] if system.forbids_discards else arms
     stride = math.ceil(len(arms) / _CHECKED_STATIONS) or 1
     for arm in arms[::stride] if system.arrival_rate else []:
         station = arm.station
