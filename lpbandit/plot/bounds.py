@@ -9,44 +9,82 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System, as_system, percent_of
 from lpbandit.plot import style
-from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import arms_of
 from lpbandit.results import wording
+from lpbandit.solver.prices import Priced, at_best_prices, at_multipliers, stand_ins_of
 from lpbandit.studies.comparison import compare
 from lpbandit.studies.comparison_result import Comparison
+from lpbandit.summaries.outcomes import gain_hides_loss
+from lpbandit.support.arrays import Floats
 
 _MOST_TERMS = 15
 _ROUNDING = 1e-9
 
 
 def relaxation(system: System, *, ax: Axes | None = None) -> Axes:
-    """The upper bound that each price W of an admission gives, and the least of them, REL."""
-    arms, offset = arms_of(as_system(system)), system.discard_cost_rate
+    """The upper bound that each price W of an admission gives, and the least of them, REL.
+
+    Unlike classes get a curve each, along which the others keep their best prices.
+    """
+    system = taken_by("plot.relaxation", as_system(system).with_targets({}))
     system.require_c1("The Lagrangian bound")
-    best = lagrangian.best_price(arms)
-    top = 1.1 * max(float(arm.indices(0)[0]) for arm in set(arms))
-    prices = np.union1d(np.linspace(0, top if top > 0 else 1.0, 300), [best])
+    found = at_best_prices(system)
+    note = "Each station may admit any arrival, whatever the others do, if it pays the price"
+    note += ". Along a class's curve, the others keep their best prices" * bool(found.by_class)
+    label = "price W of admitting a customer"
+    label += ", less the penalty if that is infinite" * system.forbids_discards
     ax = style.axes(
         ax,
         "Whittle's relaxation: every price gives an upper bound",
-        style.in_money("price W of admitting a customer", system.units),
+        style.in_money(label, system.units),
         style.in_money_rate("bound on the reward rate", system.units),
-        "Each station may admit any arrival, whatever the others do, if it pays the price",
+        note,
     )
-    bounds = [lagrangian.dual_gain(arms, price) - offset for price in prices]
-    least = lagrangian.dual_gain(arms, best) - offset
-    (curve,) = ax.plot(prices, bounds, color=style.COLOURS[0])
+    # A class that never comes does not move the bound.
+    rows = [0] if found.by_class is None else np.flatnonzero(system.streams.shares).tolist()
+    drawn, best, least = rows[: len(style.COLOURS)], found.best_multipliers(), found.bound
+    entries, points = [], []
+    for colour, row in zip(style.COLOURS, drawn, strict=False):
+        prices = _prices_to_draw(found, row, best[row])
+        bounds = [_bound_at(found, row, price) for price in prices]
+        (curve,) = ax.plot(prices, bounds, color=colour)
+        at = wording.number(best[row], 5).replace("-inf", "−∞")
+        if found.by_class is None:
+            entries.append(("bound at each price", curve))
+            colour = style.COLOURS[5]
+        (point,) = ax.plot(best[row], least, "o", color=colour, clip_on=False)
+        who = "best price (W*)" if found.by_class is None else style.name(system.class_names[row])
+        points.append((f"{who}: {at}", point))
     level = ax.axhline(least, color=style.GREY, linestyle="--", linewidth=1)
-    (point,) = ax.plot(best, least, "o", color=style.COLOURS[5], clip_on=False)
-    entries = {
-        "bound at each price": curve,
-        f"least bound (REL): {wording.number(least, 5)}": level,
-        f"best price (W*): {wording.number(best, 5)}": point,
-    }
-    style.legend(ax, entries.items())
+    entries.append((f"least bound (REL): {wording.number(least, 5)}", level))
+    if found.by_class is not None:
+        some = f" of the first {len(drawn)} classes" if len(drawn) < len(rows) else ""
+        points.insert(0, (f"Best prices{some}", None))
+    style.legend(ax, entries + points)
     return ax
+
+
+def _prices_to_draw(found: Priced, row: int, best: float) -> Floats:
+    """Up to where no station admits anyone. They start at 0, unless the penalty is infinite."""
+    if found.by_class is None:
+        count, scores = 300, [arm.indices(0)[0] for arm in set(found.arms)]
+    else:
+        stations = found.by_class.stations.values()
+        count, scores = 40, [own.scores[row, :1].max(initial=-np.inf) for own in stations]
+    top = float(max(scores) - stand_ins_of(found.system)[row])
+    ends = 0.0, 1.1 * top if top > 0 else 1.0
+    if found.system.streams.must_admit[row]:
+        span = top - best if -math.inf < best < top else abs(top) or 1.0
+        ends = top - 3 * span, top + 0.1 * span
+    return np.union1d(np.linspace(*ends, count), [best] if best > -math.inf else [])
+
+
+def _bound_at(found: Priced, row: int, price: float) -> float:
+    prices = found.net_prices
+    prices[row if found.by_class else slice(None)] = price
+    return at_multipliers(found.system, prices).bound
 
 
 def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
@@ -54,7 +92,10 @@ def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
 
     Gaps are to the optimum or, without one, to the best bound. Given a system, it compares first.
     """
-    found = comparison if isinstance(comparison, Comparison) else compare(comparison, pairwise=True)
+    if isinstance(comparison, Comparison):
+        found = comparison
+    else:
+        found = compare(comparison, pairwise=as_system(comparison).streams.are_alike)
     system, rungs = found.policy.system, _rungs(found)
     mark = found.upper if found.optimum is None else found.optimum
     level, note = "the optimum", ""
@@ -63,8 +104,12 @@ def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
     if found.optimum is None:
         sure = " (95% confidence)" if least > found.lower else ""
         level, note = "the best bound", f"The optimum lies in the shaded range{sure}. "
-    note += f"Gaps are to {level}, in % of it"
-    note += " plus the cost of turning everyone away" if system.discard_cost_rate else ""
+    if gain_hides_loss(system, mark):
+        size, base = abs(mark), "its size"
+    else:
+        size = system.scale_of(mark)
+        base = "it plus the cost of turning everyone away" if system.discard_cost_rate else "it"
+    note += f"Gaps are to {level}, in % of {base}"
     label = style.in_money_rate("reward rate", system.units)
     ax = style.axes(ax, "What the policies earn, and what none can beat", label, "", note)
     keys = {}
@@ -85,7 +130,7 @@ def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(heights, [rung.name for rung in rungs])
     # In a column of their own, the figures cannot overlap however near the rungs are.
     figures = ax.secondary_yaxis("right")
-    gaps = [level if _same(r.value, mark) else _gap(system, r.value, mark) for r in rungs]
+    gaps = [level if _same(r.value, mark) else _gap(r.value, mark, size) for r in rungs]
     written = [f"{wording.number(r.value, 6)}\n{gap}" for r, gap in zip(rungs, gaps, strict=True)]
     figures.set_yticks(heights, written, size=9)
     figures.tick_params(length=0, pad=8)
@@ -109,7 +154,7 @@ class _Rung(NamedTuple):
 
 def _rungs(result: Comparison) -> list[_Rung]:
     """From the lowest to the highest."""
-    rungs = [_Rung("index policy", result.index, result.index_interval)]
+    rungs = [_Rung(result.heuristic, result.index, result.index_interval)]
     if result.optimum is not None:
         rungs.append(_Rung("optimal policy", result.optimum))
     elif result.best is not None and (span := result.best_interval):
@@ -131,9 +176,9 @@ def _same(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=_ROUNDING)
 
 
-def _gap(system: System, value: float, mark: float) -> str:
+def _gap(value: float, mark: float, size: float) -> str:
     gap, side = abs(value - mark), "above" if value > mark else "below"
-    percent = system.percent_of_gain(gap, mark)
+    percent = percent_of(gap, size)
     amount = wording.percent(percent) if math.isfinite(percent) else wording.number(gap, 3)
     return f"{amount} {side}"
 

@@ -6,49 +6,85 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from lpbandit.bounds.indices import whittle_indices
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.plot import style
+from lpbandit.queues.alone import alone
+from lpbandit.solver.prices import at_best_prices, stand_ins_of
+from lpbandit.support import checks
 
-_MOST_NAMED, _MOST_MARKERS = 12, 25
+_MOST_NAMED, _MOST_MARKERS, _MOST_SCORES = 12, 25, 100_000
 _LEAST_QUEUE_SHOWN, _REFUSED_SHOWN = 9, 4
 # An index counts as level until it has moved by this share of the largest.
 _LEVEL = 0.01
+# Scores are worked out this far past those shown, so that the end of the list does not bend them.
+_BEYOND = 256
+# Indices that fall to this many times their highest are drawn on a logarithmic scale.
+_STEEP = 100
 _RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "mew": 1.1, "linestyle": "none"}
 
 
-def indices(system: System, up_to: int | None = None, *, ax: Axes | None = None) -> Axes:
+def indices(
+    system: System, up_to: int | None = None, *, customer: str | None = None, ax: Axes | None = None
+) -> Axes:
     """Each station's Whittle index by head count. Identical stations share a line.
 
-    Without `up_to`, it shows the head counts over which the indices fall to zero.
+    Without `up_to`, it shows the head counts over which the indices fall to zero. Unlike classes
+    have no indices, so each gets a panel of its scores at REL's prices, unless `customer` names
+    one. The first panel is returned.
     """
-    entries, is_zoomed = as_system(system).declared, up_to is None
+    system, is_zoomed = taken_by("plot.indices", system), up_to is None
+    rows = style.chosen_classes(system, customer)
     if up_to is None:
-        servers = max(entry.service_places for entry in entries)
+        servers = max(entry.service_places for entry in system.declared)
         up_to = servers + max(_LEAST_QUEUE_SHOWN, 2 * math.isqrt(servers))
-    table = whittle_indices(system, up_to)
+    if system.streams.are_alike:
+        title = "What one more customer is worth to each station"
+        note = "The index policy sends an arrival to the station with the highest index"
+        table, ax = whittle_indices(system.with_targets({}), up_to), ax or style.new_axes()
+        _curves(ax, system, table, is_zoomed, title, "Whittle index", note)
+        return ax
+    up_to = checks.whole("up_to", up_to, least=0, most=_MOST_SCORES)
+    system.require_c1("The scores at REL's prices")
+    found = at_best_prices(system.with_targets({}))
+    stations = {arm: alone(arm, found.prices, up_to + _BEYOND) for arm in set(found.arms)}
+    note = "Scores at REL's prices, not Whittle indices. The priced policy picks the highest"
+    panels = style.panels(ax, len(rows))
+    for panel, row in zip(panels, rows, strict=True):
+        columns = [pd.Series(stations[arm].scores[row, : up_to + 1]) for arm in found.arms]
+        table = pd.concat(columns, axis=1) - stand_ins_of(found.system)[row]
+        title = f"What one more of {style.name(system.class_names[row])} is worth to each station"
+        _curves(panel, system.seen_by(row), table, is_zoomed, title, "score", note)
+    return panels[0]
+
+
+def _curves(
+    ax: Axes, system: System, table: pd.DataFrame, is_zoomed: bool, title: str, y: str, note: str
+) -> None:
+    """`table` has a column for each station. Where none may be refused, 0 is no threshold."""
+    entries, may_refuse = system.declared, not system.forbids_discards
     table = table.iloc[:, np.cumsum([0, *(entry.count for entry in entries[:-1])])]
+    table = table.replace(-np.inf, np.nan)
     top = float(table.max().max())
     if is_zoomed:
         has_moved = ((table - table.iloc[0]).abs() > _LEVEL * abs(top)).any(axis=1)
         first = int(has_moved.to_numpy().argmax()) - _LEAST_QUEUE_SHOWN
-        admitting = table.index[(table > 0).any(axis=1)]
+        admitting = table.index[(table > 0).any(axis=1)] if may_refuse else table.index
         last = max(admitting, default=0) + _REFUSED_SHOWN
         table = table.loc[first if first > _LEAST_QUEUE_SHOWN else 0 : last]
-    ax = style.axes(
-        ax,
-        "What one more customer is worth to each station",
-        "customers at the station",
-        style.in_money("Whittle index", system.units),
-        "The index policy sends an arrival to the station with the highest index",
-    )
+    y = style.in_money(y if may_refuse else f"{y}, less the penalty", system.units)
+    style.axes(ax, title, "customers at the station", y, note)
     keys: list[tuple[str, Any]] = []
     rings = []
     for number, entry in enumerate(entries[:_MOST_NAMED]):
         look, values = style.series(number), table.iloc[:, number]
+        if entry.room == 0:
+            continue
         (line,) = ax.plot(values, markevery=math.ceil(len(table) / _MOST_MARKERS), **look)
         copies = f" (×{entry.count:,})" if entry.count > 1 else ""
         keys.append((style.name(entry.name) + copies, line))
@@ -59,11 +95,13 @@ def indices(system: System, up_to: int | None = None, *, ax: Axes | None = None)
         keys.append((f"{others:,} more", faint[0]))
     if rings:
         keys.append(("all its servers are busy", Line2D([], [], color="black", **_RING)))
-    keys.append(("not admitted below this", ax.axhline(0, color=style.GREY, ls="--", lw=1)))
-    if top > 0:
+    if may_refuse:
+        keys.append(("not admitted below this", ax.axhline(0, color=style.GREY, ls="--", lw=1)))
+    elif table.min().min() < -_STEEP * abs(top) < 0:
+        ax.set_yscale("symlog", linthresh=abs(top))
+    if may_refuse and top > 0:
         # A holding cost sends the index to −∞, which would flatten the part that matters.
         bottom = ax.get_ylim()[0]
         ax.set_ylim(max(bottom, -top), 1.1 * top)
     style.legend(ax, keys)
     style.count_ticks(ax.xaxis)
-    return ax

@@ -12,7 +12,8 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import NullLocator
 
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.plot import grid, style
 from lpbandit.plot.occupancy import Occupancy, occupancy
 from lpbandit.policies.function import PolicyLike, as_policy
@@ -42,7 +43,8 @@ def distribution(
     The scale is logarithmic, and a state is drawn as never reached only where that is proven. A
     system too large for the exact distribution is simulated with `seed`, and the picture says so.
     """
-    rule, shown = as_policy(as_system(system), policy), grid.positions(system, stations)
+    system = taken_by("plot.distribution", system)
+    rule, shown = as_policy(system, policy), grid.positions(system, stations)
     seed = checks.whole("seed", seed, least=0)
     with budget.job("plot", None, False):
         visits = occupancy(system, rule, shown, _MOST_STATES, _LOOKS, seed)

@@ -11,6 +11,7 @@ from lpbandit.errors import TooLargeError
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.polyhedral.graphs import visited_states
+from lpbandit.solver.long_run import joint_long_run
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 
@@ -52,9 +53,18 @@ def occupancy(
     """Exact within `most_states`, and otherwise from a simulation observed `looks` times."""
     try:
         with budget.part(states=most_states):
-            visited = visited_states(system, policy, progress=False)
+            return _exact(system, policy, shown)
     except TooLargeError:
         return _simulated(system, policy, list(shown), looks, seed)
+
+
+def _exact(system: System, policy: Policy, shown: Sequence[int]) -> Occupancy:
+    if system.classes or system.forbids_discards:
+        # There is no graph of the states that are reached, so none is proven never to be.
+        shares = joint_long_run(system, policy).distribution
+        counts = np.argwhere(shares > 0)[:, list(shown)]
+        return Occupancy(counts, shares[shares > 0])
+    visited = visited_states(system, policy, progress=False)
     counts = np.column_stack([visited.index.get_level_values(m) for m in shown])
     shares = np.maximum(visited["probability"].to_numpy(), 0.0)
     return Occupancy(counts, shares, is_complete=not visited["cut_off"].any())

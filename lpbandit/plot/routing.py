@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,11 +14,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 
 from lpbandit.errors import Error, ModelError
-from lpbandit.model.system import System, as_system
+from lpbandit.model.scope import taken_by
+from lpbandit.model.system import System
 from lpbandit.plot import grid, style
 from lpbandit.plot.occupancy import Occupancy, occupancy
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike, as_policy
+from lpbandit.policies.lanes import Lane
 from lpbandit.results import wording
 from lpbandit.spaces.boxes import DISCARD
 from lpbandit.support import budget, checks
@@ -46,6 +48,7 @@ _MAP_WIDTH, _LEAST_MARKER, _MARKER_WIDTH = 250, 2.8, 7.0
 # A lottery's star moves this far into its cell's corner, if the other policy has a marker there.
 _ASIDE = 0.3
 Chances = dict[int | None, float]
+Map = dict[tuple[int, int], Chances]
 
 
 def policy(
@@ -56,6 +59,7 @@ def policy(
     stations: grid.Stations | None = None,
     at: Mapping[int | str, int] | None = None,
     up_to: int | None = None,
+    customer: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Where an arrival goes in each state. Markers show what `other` does where it differs.
@@ -63,43 +67,74 @@ def policy(
     `at` fixes the head counts of some stations. The axes are one or two `stations`, by default
     the first two that it leaves free, and any others have every server busy and no queue. The
     axes cover the head counts that the policy uses, or 0 to `up_to`. A function needs `system`.
+
+    Classes that are treated differently get a panel each, unless `customer` names one. The first
+    panel is returned.
     """
     if system is None:
         if not isinstance(policy, Policy):
             reason = "a function or table does not know its system."
             raise ModelError(reason, "Pass system= as well.", key="system")
         system = policy.system
-    rule, fixed = as_policy(as_system(system), policy), _fixed(system, at)
+    rule, fixed = as_policy(taken_by("plot.policy", system), policy), _fixed(system, at)
     rival = None if other is None else as_policy(system, other)
     shown = grid.positions(system, stations, fixed)
+    # The classes that meet both policies alike share a panel.
+    lanes, users = rule.lanes(system), defaultdict(list)
+    rivals = lanes if rival is None else rival.lanes(system)
+    for row in style.chosen_classes(system, customer):
+        users[lanes[row], rivals[row]].append(style.name(system.streams.names[row]))
     with budget.job("plot", None, False):
         is_whole_map = len(shown) == len(system.stations) == 2
         visits = _visits(system, rule, shown) if up_to is None or is_whole_map else None
         window = _window(system, rule, shown, visits, up_to)
-        ours = _decisions(rule, shown, window, fixed)
-        theirs = ours if rival is None else _decisions(rival, shown, window, fixed)
+        maps = {lane: _decisions(lane, shown, window, fixed) for lane in set().union(*users)}
 
-    choices = [_likeliest(chances) for chances in ours.values()]
-    instead = {xy: _instead(ours[xy], theirs[xy]) for xy in ours if ours[xy] != theirs[xy]}
-    looks = _looks(system, shown, [*choices, *instead.values()])
-    choices = [m if m in looks else _ELSEWHERE for m in choices]
+    choices = [_likeliest(chances) for ours, _ in users for chances in maps[ours].values()]
+    changes = {(ours, theirs): _changes(maps[ours], maps[theirs]) for ours, theirs in users}
+    looks = _looks(system, shown, [*choices, *(m for d in changes.values() for m in d.values())])
+    panels, note = style.panels(ax, len(users)), _slice_words(system, shown, fixed)
+    outlined = visits if is_whole_map and visits and not visits.looks else None
+    for panel, (pair, names) in zip(panels, users.items(), strict=True):
+        who = wording.listed(names, 3) if len(users) > 1 or customer else "an arrival"
+        grid.axes(panel, f"Where {grid.policy_words(rule)} sends {who}", note, system, shown)
+        entries = _paint(panel, maps[pair[0]], window, looks)
+        if line := grid.mark_all_busy(panel, system, shown, window):
+            entries.append((grid.ALL_BUSY, line))
+        if outlined and (line := _outline(panel, outlined, window)):
+            entries.append((f"the system is in here at least {_USUAL_SHARE:.0%} of the time", line))
+        entries += _markers(panel, maps[pair[0]], changes[pair], rival, window, looks)
+        style.legend(panel, entries)
+    return panels[0]
+
+
+def _paint(
+    ax: Axes, ours: Map, window: Sequence[range], looks: Mapping[int, _Look]
+) -> list[tuple[str, Any]]:
+    """Fill each cell by its likeliest decision, and return the entries for the legend."""
+    choices = [m if m in looks else _ELSEWHERE for m in map(_likeliest, ours.values())]
     used = [m for m in looks if m in choices]
-    title = f"Where {grid.policy_words(rule)} sends an arrival"
-    ax = grid.axes(ax, title, _slice_words(system, shown, fixed), system, shown)
     fills = ListedColormap([looks[m].fill for m in used])
     codes = np.array([used.index(m) for m in choices])
     grid.paint(ax, window, codes, cmap=fills, vmin=-0.5, vmax=len(used) - 0.5)
-    entries: list[tuple[str, Any]] = [(looks[m].words, grid.swatch(looks[m].fill)) for m in used]
-    if len(shown) == 1:
+    if len(window) == 1:
         ax.yaxis.set_visible(False)
         ax.spines["left"].set_visible(False)
         ax.set_box_aspect(0.2)
         ax.set_anchor("N")
-    if line := grid.mark_all_busy(ax, system, shown, window):
-        entries.append((grid.ALL_BUSY, line))
-    if is_whole_map and visits and not visits.looks and (line := _outline(ax, visits, window)):
-        entries.append((f"the system is in here at least {_USUAL_SHARE:.0%} of the time", line))
+    return [(looks[m].words, grid.swatch(looks[m].fill)) for m in used]
 
+
+def _markers(
+    ax: Axes,
+    ours: Map,
+    instead: Mapping[tuple[int, int], int],
+    rival: Policy | None,
+    window: Sequence[range],
+    looks: Mapping[int, _Look],
+) -> list[tuple[str, Any]]:
+    """Mark the lotteries and what the `rival` does `instead`, and return the legend's entries."""
+    entries: list[tuple[str, Any]] = []
     width = float(np.clip(0.7 * _MAP_WIDTH / max(map(len, window)), _LEAST_MARKER, _MARKER_WIDTH))
     if stars := [np.add(xy, _ASIDE * (xy in instead)) for xy in ours if len(ours[xy]) > 1]:
         key = _mark(ax, stars, "*", "white", 1.2 * width, edge=0.3)
@@ -110,8 +145,7 @@ def policy(
     for choice, (fill, marker, words) in looks.items():
         if marked := [c for c, m in instead.items() if (m if m in looks else _ELSEWHERE) == choice]:
             entries.append((words, _mark(ax, marked, marker, fill, width, edge=0.08 * width)))
-    style.legend(ax, entries)
-    return ax
+    return entries
 
 
 def _fixed(system: System, at: Mapping[int | str, int] | None) -> dict[int, int]:
@@ -163,16 +197,16 @@ def _window(
 
 
 def _decisions(
-    rule: Policy, shown: Sequence[int], window: Sequence[range], fixed: Mapping[int, int]
-) -> dict[tuple[int, int], Chances]:
+    lane: Lane, shown: Sequence[int], window: Sequence[range], fixed: Mapping[int, int]
+) -> Map:
     """By the place of each state on the map. A strip for one station lies at y = 0."""
-    busy = [station.within_capacity(station.service_places) for station in rule.system.stations]
+    busy = [station.within_capacity(station.service_places) for station in lane.stations]
     state, decisions = [fixed.get(m, count) for m, count in enumerate(busy)], {}
     for xy in itertools.product(*grid.sides(window)):
         budget.tick()
         for m, count in zip(shown, xy, strict=False):
             state[m] = count
-        decisions[xy] = rule.probabilities(state)
+        decisions[xy] = lane.probabilities(tuple(state))
     return decisions
 
 
@@ -181,9 +215,13 @@ def _likeliest(chances: Chances) -> int:
     return DISCARD if choice is None else choice
 
 
-def _instead(ours: Chances, theirs: Chances) -> int:
-    """The decision that the other policy makes more often than this one."""
-    return _likeliest({m: chance - ours.get(m, 0.0) for m, chance in theirs.items()})
+def _changes(ours: Map, theirs: Map) -> dict[tuple[int, int], int]:
+    """Where they differ, the decision that the other policy makes more often than this one."""
+    return {
+        xy: _likeliest({m: chance - own.get(m, 0.0) for m, chance in theirs[xy].items()})
+        for xy, own in ours.items()
+        if own != theirs[xy]
+    }
 
 
 def _looks(system: System, shown: Sequence[int], choices: Sequence[int]) -> dict[int, _Look]:

@@ -17,7 +17,12 @@ from lpbandit.studies import sensitivity as study
 from lpbandit.support import checks
 
 _OUTCOMES = ("gap_percent", "max_gap_percent", "reward_rate", "bound", "value")
-_OUTCOME_WORDS = {"gap_percent": "gap to the optimum", "max_gap_percent": "greatest possible gap"}
+_RELATIVE = "relative_gap_percent"
+_OUTCOME_WORDS = {
+    "gap_percent": "gap to the optimum",
+    _RELATIVE: "relative gap to the optimum",
+    "max_gap_percent": "greatest possible gap",
+}
 _MOST_NAMED = 10
 
 
@@ -40,6 +45,10 @@ def sweep(
     outcomes = [name for name in _OUTCOMES if name in frame and frame[name].notna().any()]
     if y is None and not outcomes:
         raise ModelError("the sweep has no gap or reward rate to draw. Name a column with y=.")
+    # The gain hides the loss where it makes the gaps look less than half their relative size.
+    if {_RELATIVE, "gap_percent"} <= set(frame):
+        is_hidden = 2 * frame["gap_percent"].max() < frame[_RELATIVE].max() < np.inf
+        outcomes = [_RELATIVE] if is_hidden else outcomes
     x, y = x or varied[0], y or outcomes[0]
     by = by or next((name for name in varied if name != x), None)
     checks.known_keys([x, y, *([by] if by else [])], list(frame.columns))
@@ -53,7 +62,7 @@ def sweep(
         _sweep_note(frame, y, [name for name in varied if name not in (x, by)]),
     )
     places = frame[x]
-    if is_bool_dtype(places) or not is_numeric_dtype(places):
+    if is_bool_dtype(places) or not is_numeric_dtype(places) or np.isinf(places).any():
         places, names = places.astype(str).factorize()
         style.label_some(ax, range(len(names)), names, _MOST_NAMED, rotation=20, ha="right")
     elif (places % 1 == 0).all():
@@ -61,7 +70,12 @@ def sweep(
     points = pd.DataFrame({"x": places, "y": frame[y]})
     groups = list(points.groupby(frame[by])) if by else [("", points)]
     scale = None
-    if by and len(groups) > _MOST_NAMED and is_numeric_dtype(frame[by]):
+    if (
+        by
+        and len(groups) > _MOST_NAMED
+        and is_numeric_dtype(frame[by])
+        and not np.isinf(frame[by]).any()
+    ):
         scale = ScalarMappable(Normalize(frame[by].min(), frame[by].max()), "viridis")
     lines = []
     for number, (value, rows) in enumerate(groups):
@@ -86,13 +100,24 @@ def sweep(
 
 def _sweep_note(frame: pd.DataFrame, y: str, also_varied: list[str]) -> str:
     notes = []
-    if y in _OUTCOME_WORDS:
-        notes.append("As a percentage of the optimum plus the cost of turning everyone away")
+    if y == _RELATIVE:
+        notes.append("As a percentage of the optimum's size")
+    elif y in _OUTCOME_WORDS:
+        base = "As a percentage of the optimum plus the cost of turning everyone away"
+        notes.append(f"{base}, or of its size if that is infinite" if _has_inf(frame) else base)
     if others := wording.listed(map(style.words, also_varied)):
         notes.append(f"Lines follow the median over {others}")
     if missing := int(frame[y].isna().sum()):
         notes.append(f"No value for {missing:,} of {wording.counted(len(frame), 'scenario')}")
     return ". ".join(notes)
+
+
+def _has_inf(frame: pd.DataFrame) -> bool:
+    """Whether a discard penalty of the sweep's system, or of a scenario, is infinite."""
+    model = frame.attrs.get("provenance", {}).get("system") or {}
+    given = [own.get("discard_penalty", 0) for own in (model, *model.get("classes", ()))]
+    varied = frame.filter(regex=r"(^|\.)discard_penalty$").to_numpy().ravel()
+    return any(str(penalty) == "inf" for penalty in (*given, *varied))
 
 
 def trade_off(curve: pd.DataFrame, *, system: System | None = None, ax: Axes | None = None) -> Axes:
@@ -137,8 +162,8 @@ def sensitivity(
     """What a rise or fall of 1% in each number does to the optimum, for the `most` that do most.
 
     `slopes` comes from `lpbandit.sensitivity`, or is a system. At a tie, the two bars differ in
-    length. A number that is 0 has no percentage, and is left out. Given the `system` as well as
-    its slopes, the labels use its units.
+    length. A number that is 0 or infinite has no percentage, and is left out. Given the `system`
+    as well as its slopes, the labels use its units.
     """
     most = checks.whole("most", most)
     frame = study.sensitivity(slopes) if isinstance(slopes, System) else slopes
@@ -147,7 +172,7 @@ def sensitivity(
             f"{checks.shown(slopes)} is not a table of slopes.",
             "Give a system, or what lpbandit.sensitivity returns.",
         )
-    frame = frame[frame["value"] != 0]
+    frame = frame[(frame["value"] != 0) & np.isfinite(frame["value"])]
     changes = frame[["slope_up", "slope_down"]].mul(frame["value"] / 100, axis=0) * [1, -1]
     order = changes.abs().max(axis=1).dropna().nlargest(most).index[::-1]
     units = style.units_of(slopes if isinstance(slopes, System) else system)

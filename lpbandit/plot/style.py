@@ -8,11 +8,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
 from lpbandit.results.wording import Units
+from lpbandit.support import checks
 
 SIZE = (7.5, 4.4)
 # Okabe and Ito's colours stay distinct under every common colour blindness. Their yellow is too
@@ -21,6 +24,8 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#9
 MARKERS = "os^Dv<>P"
 GREY, FAINT, PALE = "#595959", "#BBBBBB", "#E4E4E4"
 SMALL = 8.5
+# A panel is this share of a picture's height. More than a few go in two columns.
+_PANEL_HEIGHT, _MOST_STACKED, _MOST_PANELS = 0.72, 3, 12
 
 # In characters: what fits beside a legend in a picture of the usual size.
 _LONGEST_NAME, _TITLE_WIDTH, _NOTE_WIDTH, _LEGEND_WIDTH, _AXIS_WIDTH = 24, 58, 84, 28, 44
@@ -40,6 +45,41 @@ def new_axes(size: tuple[float, float] = SIZE) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def panels(ax: Axes | None, count: int) -> list[Axes]:
+    """So many Axes in the place of one, which becomes the first. A figure of its own grows."""
+    if count > _MOST_PANELS:
+        raise ModelError(
+            f"the classes need {count} panels, which is too many to draw.",
+            "Name one class with customer=.",
+            key="customer",
+        )
+    ax = ax or new_axes()
+    if count == 1:
+        return [ax]
+    figure, place = ax.figure, ax.get_subplotspec()
+    if place is None:
+        reason = "the classes need a panel each, and ax is not a subplot that can be divided."
+        raise ModelError(reason, "Name one class with customer=.", key="ax")
+    columns = 1 if count <= _MOST_STACKED else 2
+    rows = math.ceil(count / columns)
+    if isinstance(figure, Figure) and len(figure.axes) == 1:
+        figure.set_size_inches(figure.get_size_inches() * [columns, _PANEL_HEIGHT * rows])
+    places = place.subgridspec(rows, columns)
+    ax.set_subplotspec(places[0])
+    return [ax, *(figure.add_subplot(places[number]) for number in range(1, count))]
+
+
+def chosen_classes(system: System, customer: str | None) -> list[int]:
+    """The rows of `system.streams` to draw: all, or that of the class named."""
+    names = system.class_names
+    if customer is None:
+        return list(range(len(system.streams.rates)))
+    if customer not in names:
+        hint = checks.suggestion(customer, names) if names else "This system has no classes."
+        raise ModelError(f"no class is named {checks.shown(customer)}.", hint, key="customer")
+    return [names.index(customer)]
 
 
 def axes(ax: Axes | None, title: str, x: str, y: str, note: str = "") -> Axes:

@@ -217,3 +217,73 @@ def test_a_sweep_keeps_labels_as_text_and_many_values_as_a_scale(ax):
     rows = [(case, k, k / 10) for case in (r"$\bad{$", "b") for k in range(30)]
     lb.plot.sweep(pd.DataFrame(rows, columns=["case", "k", "gap_percent"]), by="k", ax=ax)
     assert (len(ax.lines), ax.get_legend(), ax.figure.axes[1].get_ylabel()) == (30, None, "k")
+
+
+CLASSES = lb.example("classes").with_changes({"capacity": 4})
+
+
+def new_axes():
+    return Figure(lb.plot.style.SIZE, layout="constrained").add_subplot()
+
+
+def test_policy_has_a_panel_for_each_class_that_it_treats_apart():
+    rules = {"gold": lambda n: 0, "standard": lambda n: None, "local": lambda n: 0}
+    first = new_axes()
+    assert lb.plot.policy(rules, system=CLASSES, ax=first) is first
+    panels = {axes.get_title("left").split()[-1]: legend_of(axes)[0] for axes in first.figure.axes}
+    # The third may not join the station that its rule names.
+    assert panels == {
+        "gold": "sends to fast",
+        "standard": "turns the customer away",
+        "local": "sends to slow",
+    }
+    blind = lb.plot.policy(lambda n: 0, system=CLASSES, ax=new_axes()).figure.axes
+    assert [a.get_title("left").split("sends ")[1] for a in blind] == ["gold and standard", "local"]
+    with pytest.raises(lb.ModelError, match="no class is named 'glod'"):
+        lb.plot.policy(rules, system=CLASSES, customer="glod")
+
+
+def test_scores_of_a_class_are_those_of_the_priced_policy(ax):
+    lb.plot.indices(CLASSES, 3, customer="local", ax=ax)
+    scores = lb.relax(CLASSES).policy.parts[2].scores(1, 3)
+    assert ax.lines[0].get_ydata() == pytest.approx(scores)
+    assert (legend_of(ax)[0], "REL's prices" in note_of(ax)) == ("slow", True)
+
+
+def test_relaxation_has_a_curve_for_each_class_with_its_least_at_rel(ax):
+    lb.plot.relaxation(lb.example("classes"), ax=ax)
+    curves = ax.lines[:6:2]
+    assert [min(curve.get_ydata()) for curve in curves] == pytest.approx([4.536616857] * 3)
+    assert all(max(curve.get_ydata()) > 4.6 for curve in curves)
+
+
+@pytest.mark.parametrize("name", ["relaxation", "indices"])
+def test_no_stand_in_shows(name):
+    system = lb.example("classes").with_changes({"gold.discard_penalty": "inf"})
+    for subject in (system, lb.example("no_discards")):
+        pair = subject, subject.with_stand_ins_times(3)
+        usual, raised = (getattr(lb.plot, name)(each, ax=new_axes()) for each in pair)
+        assert usual.lines[0].get_xydata() == pytest.approx(raised.lines[0].get_xydata(), abs=1e-6)
+        assert "less the penalty" in usual.get_xlabel() + usual.get_ylabel()
+
+
+def test_distribution_of_a_dedicated_stream(ax):
+    """Its one server makes an M/M/1 queue at a load of a half."""
+    stations = [{"name": name, "service_rate": 2, "reward": 1, "capacity": 2} for name in "ab"]
+    stations[0] |= {"capacity": None, "holding_cost": 1}
+    classes = [
+        {"name": "own", "arrival_rate": 1, "stations": ["a"], "discard_penalty": "inf"},
+        {"name": "other", "arrival_rate": 1, "stations": ["b"]},
+    ]
+    system = lb.System(stations=[lb.Station(**entry) for entry in stations], classes=classes)
+    lb.plot.distribution(system, lb.policies.shortest_queue(system), stations=["a"], ax=ax)
+    assert [bar.get_height() for bar in ax.patches[:3]] == pytest.approx([0.5, 0.25, 0.125])
+
+
+def test_sweep_draws_an_infinite_penalty_and_the_gap_that_shows_the_loss(ax):
+    gaps = {"gap_percent": [0.2, 3.0], "relative_gap_percent": [18.0, 3.0]}
+    frame = pd.DataFrame({"discard_penalty": [1e3, np.inf], **gaps})
+    lb.plot.sweep(frame, ax=ax)
+    assert ax.lines[0].get_ydata().tolist() == [18, 3]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["1000.0", "inf"]
+    assert "infinite" in note_of(lb.plot.sweep(frame, y="gap_percent", ax=new_axes()))
