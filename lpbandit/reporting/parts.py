@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from lpbandit.model.customers import CustomerClass, Money
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.reporting.page import Cell, Page
 from lpbandit.results.provenance import versions
-from lpbandit.results.wording import number, share
+from lpbandit.results.wording import listed, number, share
 from lpbandit.summaries import outcomes
 
 # A table lists this many stations, and says how many more there are.
 _MOST_STATIONS = 120
+_MOST_COSTS = 4
 _MEASURES = {
     "service_level": "Answered in time",
     "abandon_fraction": "Give up",
@@ -66,6 +68,8 @@ def service_table(page: Page, system: System, result: Any) -> None:
 
 def target_words(system: System, target: Target) -> str:
     where = "" if target.station is None else f" at {system.names[target.station]}"
+    if target.customer is not None:
+        where = f", of {system.class_names[target.customer]}"
     side = "at most" if target.is_maximum else "at least"
     limit = outcomes.limit_of(system.units, target)
     return f"{label(system, target.measure)}{where}: {side} {limit}"
@@ -97,6 +101,7 @@ def describe_stations(page: Page, system: System, *, staffing: bool = False) -> 
         (("Earned by a service", money), lambda s: _amount(s.reward)),
         (("Cost if one gives up", money), lambda s: _amount(s.abandonment_penalty)),
         (("Cost of one present", f"{money} {units.per_time}"), lambda s: _amount(s.holding_cost)),
+        (("Cost of 1, 2, … present", f"{money} {units.per_time}"), _cost_table),
     ]
     if staffing:
         columns += [
@@ -106,6 +111,41 @@ def describe_stations(page: Page, system: System, *, staffing: bool = False) -> 
             ("Most servers", lambda s: "" if s.max_servers is None else f"{s.max_servers:,}"),
         ]
     station_table(page, system.declared, columns)
+    if system.classes:
+        page.note("A class pays and earns its own amounts where the table below gives any.")
+        _describe_classes(page, system)
+
+
+def _describe_classes(page: Page, system: System) -> None:
+    units, money = system.units, system.units.money_unit or ""
+    penalties = dict(zip(system.classes, system.streams.penalties, strict=True))
+    columns: list[tuple[Cell, Callable[[CustomerClass], Cell]]] = [
+        ("Class", lambda c: c.name),
+        (("Arrivals", units.per_time), lambda c: number(c.arrival_rate)),
+        ("May join", lambda c: "all" if c.stations is None else listed(c.stations)),
+        (("Earned by a service", money), lambda c: _own(c.reward)),
+        (("Cost if one gives up", money), lambda c: _own(c.abandonment_penalty)),
+        (("Cost of one present", f"{money} {units.per_time}"), lambda c: _own(c.holding_cost)),
+        (("Cost if turned away", money), lambda c: _penalty(penalties[c])),
+    ]
+    station_table(page, system.classes, columns)
+
+
+def _own(amount: Money | None) -> str:
+    if isinstance(amount, Mapping):
+        return listed(f"{number(value)} at {name}" for name, value in amount.items())
+    return "" if amount is None else number(amount)
+
+
+def _penalty(penalty: float) -> str:
+    return "not allowed" if penalty == math.inf else number(penalty)
+
+
+def _cost_table(station: Station) -> Cell:
+    if not (costs := station.holding_costs):
+        return ""
+    shown = [*map(number, costs[:_MOST_COSTS]), *["…"] * (len(costs) > _MOST_COSTS)]
+    return "; ".join(shown), f"past {len(costs):,}, {number(station.table_step)} more for each"
 
 
 def _servers(station: Station) -> str:

@@ -6,6 +6,8 @@ import re
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from lpbandit import plot
 from lpbandit.errors import Error
 from lpbandit.model.system import System
@@ -20,6 +22,7 @@ from lpbandit.search import alternatives
 from lpbandit.search.alternatives import Alternatives
 from lpbandit.search.candidates import INDEX, OPTIMAL
 from lpbandit.search.measuring import reading, target_readings
+from lpbandit.solver.relaxed import PRICED
 from lpbandit.solver.simulation import Simulation
 from lpbandit.summaries import outcomes
 from lpbandit.support import budget
@@ -31,6 +34,7 @@ _POLICIES = {
     alternatives.BEST_FOUND: ("Best other policy found", "needs software to run"),
     alternatives.WITH_TARGETS: ("Best within the targets", "of those found"),
     INDEX: ("Index policy", "each station scores its own queue"),
+    PRICED: ("Priced policy", "each station scores its own queue, for each class"),
     alternatives.SHARED_QUEUE: ("One shared queue", "turns nobody away"),
 }
 _STATION_MEASURES = ("share", "utilisation", "wait_probability", "mean_wait")
@@ -52,6 +56,7 @@ def write_system(page: Page, system: System, seed: int, effort: Effort) -> None:
         page.note(f"{NUMBERED} The table of stations below is in that order.")
     page.heading("Its service")
     parts.service_table(page, system, run)
+    _classes(page, system, run)
     _targets(page, system, run)
     _stations(page, system, run)
     page.heading("The alternatives")
@@ -77,9 +82,11 @@ def _earnings(system: System, found: Alternatives) -> str:
     units, loss, run = system.units, found.loss, found.runs[alternatives.RULE]
     earns = f"{'' if loss.is_exact else 'about '}{units.money_rate(run.reward_rate)}"
     gap = units.money_rate(loss.amount, 2, side=wording.UP)
-    if loss.upper > 0:
-        part = percent(100 * loss.amount / loss.upper, wording.UP)
-        gap += f", which is {part} of the most that could be earned"
+    # A ceiling below 0 is a cost, which is the measure where the penalties would hide the loss.
+    if loss.upper > 0 or (loss.upper < 0 and outcomes.gain_hides_loss(system, loss.upper)):
+        part = percent(100 * loss.amount / abs(loss.upper), wording.UP)
+        base = "most that could be earned" if loss.upper > 0 else "least that any could cost"
+        gap += f", which is {part} of the {base}"
     sure = "It is proven that" if loss.is_exact else "With 95% confidence,"
     return (
         f"Follow the rule below. After penalties, it earns {earns}. "
@@ -97,15 +104,27 @@ def _misses(system: System, run: Any) -> list[str]:
     return [f"The rule is tuned for money and ignores the targets. {text}."]
 
 
-def _cell(run: Any, measure: str, station: int | None = None) -> Cell:
-    value, *ends = reading(run, measure, station)
+def _cell(run: Any, measure: str, station: int | None = None, customer: int | None = None) -> Cell:
+    value, *ends = reading(run, measure, station, customer)
     return parts.measure_cell(measure, value, ends if isinstance(run, Simulation) else ())
+
+
+def _classes(page: Page, system: System, run: Any) -> None:
+    if not system.classes:
+        return
+    measures = [m for m in parts.SERVICE if m in run.classes]
+    rows = [
+        [name, *(_cell(run, measure, customer=row) for measure in measures)]
+        for row, name in enumerate(system.class_names)
+    ]
+    page.table(["Class", *(parts.header(system, measure) for measure in measures)], rows)
+    page.note("A class's percentages are of its own arrivals.")
 
 
 def _targets(page: Page, system: System, run: Any) -> None:
     rows = [
-        [parts.target_words(system, t), _cell(run, t.measure, t.station), verdict(t, reached)]
-        for t, reached in target_readings(system, run).items()
+        [parts.target_words(system, t), _cell(run, t.measure, t.station, t.customer), verdict(t, x)]
+        for t, x in target_readings(system, run).items()
     ]
     if rows:
         page.table(["Target", "Under the rule", "Verdict"], rows)
@@ -166,10 +185,15 @@ def _description(page: Page, system: System) -> None:
     units = system.units
     stations = wording.counted(len(system.names), "station")
     servers = sum(s.within_capacity(s.service_places) for s in system.stations)
+    if system.streams.must_admit.all():
+        fate = "Nobody may be turned away, so each is"
+    elif np.ptp(penalties := system.streams.penalties) == 0:
+        fate = f"Each is turned away, at a cost of {units.money(penalties[0])}, or"
+    else:
+        fate = "Each is turned away, if its class may be and at its class's cost, or"
     page.text(
-        f"On average {units.rate(system.arrival_rate, 'customers')} arrive. Each is turned away, "
-        f"at a cost of {units.money(system.discard_penalty)}, or sent for good to one station: a "
-        f"group of servers with its own queue. The system has {stations} and "
+        f"On average {units.rate(system.arrival_rate, 'customers')} arrive. {fate} sent for good "
+        f"to one station: a group of servers with its own queue. The system has {stations} and "
         f"{wording.counted(servers, 'server')}."
     )
     parts.describe_stations(page, system)

@@ -11,6 +11,7 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
+import plain_classes
 import plain_solver
 import pytest
 from reading import (
@@ -33,6 +34,8 @@ sentence, estimate, loss = Templates("(?: |$)"), Templates(), Templates()
 REAL_SHARE = 0.01
 # The plain solver's room to queue, and how far that and its rounding may leave it from the truth.
 PLAIN_QUEUE, PLAIN_ERROR = 30, 1e-8
+# Systems that no plain solver takes, each with its optimum from elsewhere.
+KNOWN_OPTIMA = {}
 
 
 @dataclass
@@ -49,6 +52,8 @@ class Subject:
     # The names that the line may give to the policy in question.
     called: tuple[str, ...] = ("this policy",)
     line: str = ""
+    # The class that the line has come to.
+    customer: str | None = None
     extra: dict = field(default_factory=dict)
 
     @property
@@ -73,7 +78,7 @@ class Subject:
         stations = self.system.stations
         counts = [0] * len(stations)
         while True:
-            options = self.policy.probabilities(counts)
+            options = self.policy.probabilities(counts, customer=self.customer)
             chances = [options.get(m, 0.0) * (counts[m] != s.room) for m, s in enumerate(stations)]
             yield list(counts), chances
             counts[int(np.argmax(chances))] += 1
@@ -87,6 +92,10 @@ def plain_optimum(system):
     """With no targets. Systems that differ only in their units are equal, and share it."""
     if not system.arrival_rate:
         return 0.0
+    if system in KNOWN_OPTIMA:
+        return KNOWN_OPTIMA[system]
+    if system.classes:
+        return plain_classes.Tracked(system.to_dict()).optimum()
     stations = [station.to_dict() for station in system.stations]
     caps = [station.service_places + PLAIN_QUEUE for station in system.stations]
     return plain_solver.optimum(system.to_dict() | {"stations": stations}, caps)
@@ -158,7 +167,7 @@ def _(s):
     "As the system fills from empty, use {phrase}.",
     "As the system fills from empty, use {phrase} first, then also {phrase}.",
 )
-def _(s, first, later=""):
+def check_order_of_use(s, first, later=""):
     starts = dict.fromkeys(items(first), 0)
     if unnamed := re.search(r"(\d+) more$", first):
         del starts[unnamed[0]]
@@ -177,7 +186,7 @@ def _(s, first, later=""):
         assert share < REAL_SHARE or re.search(rf"\b{entry}\b", s.line)
 
 
-@sentence("In other states, also use {phrase}.")
+@sentence("In other states, also use {phrase}.", "Some arrivals also join {phrase}.")
 def _(s, others):
     shares = s.run.stations["share"].groupby(np.array(s.entries)).sum()
     assert (shares[items(others)] >= REAL_SHARE).all()
@@ -214,7 +223,8 @@ def _(s, total, plural, *details):
 def _(s, states, plural):
     check_count(states, plural, s.result.randomised_states)
     box = itertools.product(*(range(cap + 1) for cap in s.result.caps))
-    assert any(len(s.policy.probabilities(state)) > 1 for state in box)
+    cases = itertools.product(box, s.system.class_names or [None])
+    assert any(len(s.policy.probabilities(state, customer=name)) > 1 for state, name in cases)
 
 
 @sentence("`lpbandit rule` (lb.simple_rule) gives a simpler one in ten lines.")
@@ -428,11 +438,53 @@ def _(s, rate):
     check_loss(s, s.extra["optimum"], NEAREST, rate, None, None)
 
 
+def penalties_saved(system):
+    """λD, from the model's own keys."""
+    usual = system.discard_penalty
+    own = [(c.arrival_rate, c.discard_penalty) for c in system.classes]
+    pairs = own or [(system.arrival_rate, None)]
+    return sum(rate * (usual if penalty is None else penalty) for rate, penalty in pairs)
+
+
+@loss(
+    "{rate}, which is {percent} of what the best policy costs",
+    "{rate}, which is {percent} of what the best policy {name}, and {percent} of the {rate} that "
+    "it gains over turning everyone away",
+)
+def _(s, *slots):
+    best = s.extra["optimum"]
+    assert best == pytest.approx(plain_optimum(s.system.with_targets({})), rel=1e-5, abs=1e-5)
+    check_hidden_loss(s, best, NEAREST, *slots)
+
+
+@loss(
+    "at most {rate}, which is {percent} of what a policy at the bound costs",
+    "at most {rate}, which is {percent} of what a policy at the bound {name}, and {percent} of the "
+    "{rate} that it gains over turning everyone away",
+)
+def _(s, *slots):
+    check_hidden_loss(s, s.upper, UP, *slots)
+
+
+def check_hidden_loss(s, best, side, rate, percent, verb="costs", of_gain=None, base=None):
+    amount, gain = max(best - s.least_earned, 0.0), best + penalties_saved(s.system)
+    assert 2 * abs(best) < gain
+    assert verb == ("earns" if best > 0 else "costs")
+    check_money(rate, s.system, amount, 3, side)
+    check_percent(percent, amount / abs(best), side)
+    assert (base is None) == (gain == math.inf)
+    if base is not None:
+        check_percent(of_gain, amount / gain, side)
+        check_money(base, s.system, gain)
+
+
 def check_loss(s, best, side, rate, percent, base):
-    amount = max(best - s.least_earned, 0.0)
-    saved = s.system.arrival_rate * s.system.discard_penalty
+    amount, saved = max(best - s.least_earned, 0.0), penalties_saved(s.system)
+    saved = 0 if saved == math.inf else saved
     check_money(rate, s.system, amount, 3, side)
     assert (percent is None) == (best + saved <= 0)
+    # Otherwise the share of the optimum itself would have come first.
+    assert not saved or not best or 2 * abs(best) >= best + saved
     if percent is not None:
         check_percent(percent, amount / (best + saved), side)
         assert (base is None) == (saved == 0)
@@ -490,6 +542,8 @@ def _(s, amount, side):
 
 
 def achieved(s, target):
+    if target.customer is not None:
+        return s.run.classes[target.measure].iloc[target.customer]
     if target.station is None:
         return getattr(s.run, target.measure)
     return s.run.stations[target.measure].iloc[target.station]

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from claims import check_ceiling, estimate, is_met, plain_optimum, sentence
+from claims import check_ceiling, estimate, is_met, penalties_saved, plain_optimum, sentence
 from reading import (
     DOWN,
     NEAREST,
@@ -486,7 +486,7 @@ def _(s, rate):
     "plus the cost of turning everyone away.",
 )
 def _(s, percent):
-    saved = s.system.arrival_rate * s.system.discard_penalty
+    saved = penalties_saved(s.system)
     assert bool(saved) == ("the gain" in s.line)
     check_percent(percent, s.policy.loss_percent / 100)
     best = plain_optimum(s.system.with_targets({}))
@@ -518,6 +518,8 @@ def _(s, rate):
     "It is proven that no policy beats the rule by more than {rate}.",
     "It is proven that no policy beats the rule by more than {rate}, which is {percent} of the "
     "most that could be earned.",
+    "It is proven that no policy beats the rule by more than {rate}, which is {percent} of the "
+    "least that any could cost.",
     "With 95% confidence, no policy beats the rule by more than {rate}, which is {percent} of the "
     "most that could be earned.",
 )
@@ -525,9 +527,11 @@ def _(s, room, percent=None):
     assert s.is_estimate != ("It is proven" in s.line)
     check_money(room, s.system, max(s.upper - s.policy.loss.low, 0.0), 2, UP)
     check_ceiling(s, "policy", s.earned + number(room))
-    assert (percent is None) == (s.upper <= 0)
+    is_hidden = 0 < -2 * s.upper < s.upper + penalties_saved(s.system)
+    assert (percent is None) == (s.upper <= 0 and not is_hidden)
+    assert is_hidden == ("least that any could cost" in s.line)
     if percent is not None:
-        check_percent(percent, max(s.upper - s.policy.loss.low, 0.0) / s.upper, UP)
+        check_percent(percent, max(s.upper - s.policy.loss.low, 0.0) / abs(s.upper), UP)
 
 
 @sentence("The rule is tuned for money and ignores the targets. It meets {count} of {count}.")
@@ -621,10 +625,14 @@ def _(s, rate, per):
 
 @sentence(
     "Each is turned away, at a cost of {money}, or sent for good to one station: a group of "
-    "servers with its own queue. The system has {count} station{s} and {count} server{s}."
+    "servers with its own queue."
 )
-def _(s, cost, stations, stations_plural, servers, servers_plural):
+def _(s, cost):
     check_money(cost, s.system, s.system.discard_penalty)
+
+
+@sentence("The system has {count} station{s} and {count} server{s}.")
+def _(s, stations, stations_plural, servers, servers_plural):
     check_count(stations, stations_plural, len(s.system.stations))
     usable = np.minimum(
         *zip(*((e.servers, e.capacity or np.inf) for e in s.system.stations), strict=True)

@@ -11,12 +11,14 @@ from dataclasses import replace
 from itertools import chain
 from types import SimpleNamespace
 
+import class_claims  # noqa: F401
 import numpy as np
 import pandas as pd
+import plain_classes
 import plan_claims  # noqa: F401
 import pytest
 from cases import family, identical
-from claims import Subject, estimate, loss, sentence
+from claims import KNOWN_OPTIMA, Subject, estimate, loss, plain_optimum, sentence
 from click.testing import CliRunner
 from reading import Paragraphs, labelled_lines
 
@@ -121,8 +123,9 @@ def comparison(system):
     found = lb.compare(system)
     best = about(system, found.policy, earned=found.optimum, upper=found.upper)
     best.called = ("the best policy found",)
-    index = about(system, lb.index_policy(system), extra={"optimum": found.optimum})
-    return printed(found, best, Index_policy=replace(index, earned=found.index))
+    heuristic = lb.relax(system, targets={}).policy
+    index = about(system, heuristic, earned=found.index, extra={"optimum": found.optimum})
+    return printed(found, best, Index_policy=index, Priced_policy=index)
 
 
 def evaluations(system, seed):
@@ -428,6 +431,55 @@ def untidy_log():
     return printed(lb.fit(log), Subject(None, extra=facts))
 
 
+def with_classes():
+    for seed in range(2):
+        model = plain_classes.random_model(seed, classes=2, capacity=2, tables=seed % 2)
+        system = lb.System.from_dict(model).with_targets(
+            {"service_level_time": 0.5} if seed else {}
+        )
+        yield from comparison(system)
+    free = lb.evaluate(system, lb.optimize(system).policy).classes["abandon_fraction"]
+    limit = round(0.8 * free.max(), 4)
+    yield from optimum(system.with_targets({f"{free.idxmax()}.max_abandon_fraction": limit}))
+    # A burst never reaches the third station, and the first class is never admitted.
+    classes = [{"name": f"c{k}", "arrival_rate": k % 7 / 10} for k in range(1, 8)]
+    stations = lone_servers(3, 1).with_changes({"service_rate": 1}).declared
+    system = lb.System(stations=stations, classes=classes)
+    rules = {c["name"]: {(0, 0, 0): 0, (1, 0, 0): 1, (0, 1, 0): 2}.copy().get for c in classes}
+    subject = about(system, as_policy(system, rules | {"c1": lambda _: None}))
+    yield advice.what_to_do(subject.policy, subject.run.stations["share"]), subject
+    yield outcomes.service_in(system, vars(subject.run)), subject
+
+
+def dedicated(penalty):
+    """Each class has a server of its own, at a load of 0.2, and so 0.25 customers on average."""
+    stations = [{"name": name, "service_rate": 5, "holding_cost": 1, "reward": 0} for name in "ab"]
+    classes = [{"name": f"to_{name}", "arrival_rate": 1, "stations": [name]} for name in "ab"]
+    classes[0]["discard_penalty"] = penalty
+    system = lb.System(stations=stations, classes=classes, discard_penalty="inf")
+    KNOWN_OPTIMA[system] = -0.5
+    return system
+
+
+def without_discards():
+    servers = [{"service_rate": rate, "reward": 0, "holding_cost": 1} for rate in (2, 1)]
+    faked, routing = (lb.System(0.6, servers, penalty) for penalty in (200, "inf"))
+    # At this penalty, nobody is turned away from any queue that matters.
+    KNOWN_OPTIMA[routing] = plain_optimum(faked)
+    for system in (faked, routing):
+        yield from comparison(system)
+        index = about(system, lb.index_policy(system), upper=lb.relax(system).bound)
+        yield outcomes.below_bound(system, "this policy", (index.earned,) * 2, index.upper), index
+    yield from printed(lb.relax(routing), index)
+    yield from chain(comparison(dedicated("inf")), comparison(dedicated(1e3)))
+
+
+def pages_of_classes_and_costs(folder):
+    for system in (dedicated("inf"), dedicated(1e3)):
+        yield from rule_and_page(system, 0, folder)
+    yield from optimum(TWO.with_changes({"holding_costs": [0.1, 0.4], "capacity": 4}))
+
+
 def printouts(folder):
     for seed in range(SEEDS):
         system = random_system(seed)
@@ -444,6 +496,7 @@ def printouts(folder):
         yield seed, chain(days(seed), logs(seed, folder))
     yield None, chain(rare_advice(), rare_bounds(), rare_pages(folder))
     yield None, chain(rare_estimates(folder), awkward_systems(folder), untidy_log())
+    yield None, chain(with_classes(), without_discards(), pages_of_classes_and_costs(folder))
 
 
 def test_every_sentence_is_true_and_every_template_is_used(tmp_path, monkeypatch):
