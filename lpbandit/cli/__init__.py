@@ -15,13 +15,22 @@ from lpbandit.errors import Error, ModelError
 # By module, its commands. Each is the function of its name.
 _COMMANDS = {
     "index_policy": ("compare", "indices", "bounds", "paper"),
-    "solving": ("solve", "rule", "report"),
+    "solving": ("solve", "relax", "rule", "report"),
     "measuring": ("evaluate", "simulate", "rank"),
     "planning": ("fit", "staff", "plan"),
     "sweep": ("sweep", "sensitivity"),
     "export": ("export",),
 }
 _MODULE_OF = {name: module for module, names in _COMMANDS.items() for name in names}
+# A function that refuses a model names another, which has other words here.
+_OWN_REMEDIES = {
+    "Use relax(system).policy instead.": (
+        "Use the policy that a price for each class gives: the command relax shows the prices and "
+        "writes its --table, and --policy priced names it."
+    ),
+    "Use approximate instead.": "Use the command solve instead.",
+    "Use lp.relaxation instead.": "Use --program relaxation instead.",
+}
 
 
 class _BadInput(click.ClickException):
@@ -54,7 +63,8 @@ class _Commands(click.Group):
                 )
                 super().invoke(ctx)
         except ModelError as error:
-            raise _BadInput(str(error)) from None
+            remedy = _OWN_REMEDIES.get(error.remedy)
+            raise _BadInput(str(error if remedy is None else Error(error.reason, remedy))) from None
         except (Error, MemoryError) as error:
             raise click.ClickException(str(error) or "Out of memory.") from None
 

@@ -40,6 +40,14 @@ def grid_of(given: Iterable[str]) -> dict[str, list[Any]]:
     return grid
 
 
+def amounts_of(place: str, text: str) -> float | dict[str, float]:
+    """One number, or numbers by name, as in `{north=6,south=4}`."""
+    if not text.startswith("{"):
+        return _number(place, text)
+    amounts = _by_key(place, text.strip("{}").split(","), "{NAME=6,NAME=4}", "Keep one.")
+    return {name.strip("'\""): _number(place, amount) for name, amount in amounts.items()}
+
+
 def _by_key(option: str, given: Iterable[str], example: str, if_repeated: str) -> dict[str, str]:
     texts: dict[str, str] = {}
     for text in given:
@@ -60,10 +68,7 @@ def _value(option: str, key: str, text: str) -> Any:
         return listed_names(text)
     if key.endswith(LIST_KEYS):
         return tuple(_number(place, x) for x in re.split(r"\s*,\s*|\s+", text.strip("[] ")))
-    if text.startswith("{"):
-        amounts = _by_key(place, text.strip("{}").split(","), "{north=6,south=4}", "Keep one.")
-        return {name.strip("'\""): _number(place, amount) for name, amount in amounts.items()}
-    return None if key.endswith("capacity") and text.lower() == "none" else _number(place, text)
+    return None if key.endswith("capacity") and text.lower() == "none" else amounts_of(place, text)
 
 
 def _number(place: str, text: str) -> float:

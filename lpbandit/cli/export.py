@@ -8,6 +8,7 @@ import click
 
 import lpbandit
 from lpbandit.cli import options
+from lpbandit.cli.changes import amounts_of
 from lpbandit.cli.output import Output
 from lpbandit.results.provenance import Origin
 
@@ -24,7 +25,12 @@ from lpbandit.results.provenance import Origin
 @options.target_option
 @click.option("--caps", type=int, help="Truncate every station at this head count.")
 @click.option("--station", help="The station's name, for --program station.")
-@click.option("--multiplier", type=float, help="W, for --program station or relaxation.")
+@click.option(
+    "--multiplier",
+    metavar="W",
+    callback=lambda _, __, text: None if text is None else amounts_of("--multiplier", text),
+    help="For --program station or relaxation. By class, write {gold=2,standard=0.5}.",
+)
 @options.json_option
 def export(system: Any, out: Output, file: str, program: str, **given: Any) -> None:
     """Write a linear program to an .mps or .lp FILE."""

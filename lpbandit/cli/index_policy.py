@@ -55,12 +55,15 @@ def _indices_title(system: Any) -> str:
     money = f", in {system.money_unit}" if system.money_unit else ""
     meaning = (
         f"An index is the most that a station would pay for one more customer{money}, when it "
-        "already holds the head count on the left. Admitting saves the discard penalty."
+        "already holds the head count on the left. "
     )
-    action = (
-        "Send each arrival to the station whose index is highest at its present head count. If "
-        "none is positive, turn the arrival away."
-    )
+    action = "Send each arrival to the station whose index is highest at its present head count"
+    if system.forbids_discards:
+        meaning += "Nobody may be turned away, so the discard penalty is left out."
+        action += ", whatever its sign."
+    else:
+        meaning += "Admitting saves the discard penalty."
+        action += ". If none is positive, turn the arrival away."
     sure = "The indices are exact. The rule is not always the best: compare says what it loses."
     lines = [("What to do", action), ("Meaning", meaning), ("How sure", sure)]
     return f"Whittle indices (- where full)\n{summary_text(lines)}\n"

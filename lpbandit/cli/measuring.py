@@ -33,7 +33,7 @@ _service_level_option = click.option(
 @options.table_option
 @options.plot_option("the stationary distribution")
 @options.job_options
-def evaluate(system: Any, out: Output, policy: str, **settings: Any) -> None:
+def evaluate(system: Any, out: Output, policy: str | None, **settings: Any) -> None:
     """Work out exactly what a policy earns, and its service."""
     rule = options.chosen_policy(system, policy, settings["progress"])
     out.show(lpbandit.evaluate(system, rule, **settings))
@@ -57,7 +57,9 @@ def evaluate(system: Any, out: Output, policy: str, **settings: Any) -> None:
 @options.save_option
 @options.table_option
 @options.job_options
-def simulate(system: Any, out: Output, policy: str, versus: str | None, **settings: Any) -> None:
+def simulate(
+    system: Any, out: Output, policy: str | None, versus: str | None, **settings: Any
+) -> None:
     """Estimate what a policy earns, and its service, at any size."""
     names = [policy] if versus is None else [policy, versus]
     rules = [options.chosen_policy(system, name, settings["progress"]) for name in names]
@@ -115,7 +117,7 @@ def _ranking_title(system: Any, frame: Any) -> str:
     else:
         interval = first["low"], first["high"]
         amount = sentences.earnings(units, first["reward_rate"], interval)
-        action = f"Use {advice.policy_named(first['policy'])}, which earns {amount}."
+        action = f"Use {advice.policy_named(first['policy'], system=system)}, which earns {amount}."
         close = frame["policy"][1:][frame["high"][1:] >= first["low"]]
         if first["kind"] != EXACT and len(close):
             action += f" Its interval overlaps that of {', '.join(close)}."

@@ -16,6 +16,7 @@ from lpbandit.cli.output import Output
 from lpbandit.errors import Error, ModelError
 from lpbandit.io.writing import require_writable
 from lpbandit.model.changes import SETTINGS
+from lpbandit.model.scope import CLASSES, kinds_in
 from lpbandit.model.station import STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.support import budget, checks
@@ -123,7 +124,9 @@ ties_option = click.option(
 confidence_option = click.option(
     "--confidence", type=float, default=0.95, show_default=True, help="Of each interval."
 )
-policy_option = policy_name_option("index", "or a saved policy.", metavar="NAME|FILE")
+policy_option = policy_name_option(
+    None, "or a saved policy.  [default: index, or priced if the classes differ]", "NAME|FILE"
+)
 save_option = file_option("--save", help="Save the policy as JSON, for --policy and policies.load.")
 table_option = file_option("--table", help="Write the policy as a CSV routing table.")
 target_option = click.option(
@@ -131,7 +134,8 @@ target_option = click.option(
     "targets",
     multiple=True,
     metavar="NAME=LIMIT",
-    help="A service target, such as max_abandon_fraction=0.08. Adds to the model's own.",
+    help="A service target, such as max_abandon_fraction=0.08 or gold.max_mean_wait=1. Adds to "
+    "the model's own.",
 )
 
 
@@ -205,10 +209,12 @@ def with_targets(system: System, given: Iterable[str]) -> System:
     return system.with_targets(targets)
 
 
-def chosen_policy(system: System, name: str, progress: bool | None) -> Any:
-    """The policy that `--policy` names."""
+def chosen_policy(system: System, name: str | None, progress: bool | None) -> Any:
+    """The policy that `--policy` names, or else the paper's or what takes its place."""
     from lpbandit.search.policy_names import makers
 
+    if name is None:
+        name = "priced" if CLASSES in kinds_in(system) else "index"
     named = makers(progress)
     if name in named:
         return named[name](system)

@@ -37,13 +37,15 @@ class Output:
             self.failure = error
             console.drop_output()
 
-    def show(self, result: Any) -> None:
-        """Print a result: as a table for people, or as one JSON object."""
+    def show(self, result: Any, **tables: Any) -> None:
+        """Print a result and any further tables: for people, or as one JSON object."""
         if not self.as_json:
             self.echo(repr(result))
+            for name, frame in tables.items():
+                self.show_table(name, frame, f"\n{name.capitalize()}")
             return
         if hasattr(result, "provenance"):
-            result = result.to_dict() | {"provenance": result.provenance}
+            result = result.to_dict() | tables | {"provenance": result.provenance}
         self.echo(json.dumps(plain(result), indent=2, allow_nan=False))
 
     def show_table(self, name: str, frame: Any, title: str, **extra: Any) -> None:

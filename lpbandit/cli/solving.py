@@ -1,4 +1,4 @@
-"""The commands that find a policy: the best there is, or the best of a few lines and its page."""
+"""The commands that find a policy: the best, that of the prices, or a few lines and their page."""
 
 from __future__ import annotations
 
@@ -36,7 +36,9 @@ def solve(system: Any, out: Output, exact: bool, effort: float | None, **setting
         result = lpbandit.optimize(system, **settings)
     else:
         result = _optimum_or_approximation(system, effort, settings)
-    out.show(result)
+    # An optimum without targets works out its classes only when asked.
+    is_apart = system.classes and "classes" not in result.to_dict()
+    out.show(result, **({"classes": result.classes} if is_apart else {}))
     out.write_policy(result.policy)
     out.draw("policy", result.policy)
 
@@ -52,6 +54,21 @@ def _optimum_or_approximation(system: Any, effort: float | None, settings: dict[
     with budget.job("solve", settings["time_limit"], settings["progress"]):
         found = lpbandit.approximate(system, effort=effort)
     return attach(replace(found, notes=(remark, *found.notes)), found._origin)
+
+
+@options.command
+@options.model_argument
+@options.target_option
+@click.option("--order", type=click.IntRange(1, 2), default=1, help="2 gives the pairwise bound.")
+@options.save_option
+@options.table_option
+@options.job_options
+def relax(system: Any, out: Output, **settings: Any) -> None:
+    """Bound the optimum at any size, by a price for each class."""
+    result = lpbandit.relax(system, **settings)
+    out.show(result)
+    if out.save or out.table:
+        out.write_policy(result.policy)
 
 
 @options.command

@@ -28,8 +28,13 @@ _FUNCTIONS = {
     "bounds": ("suboptimality_bound", "Upper bound on what the policy loses"),
     "simulate": ("simulate", "Simulation (estimates)"),
 }
+# These columns change their meaning within one table.
+_AT_INFINITY = {
+    "compare": "Where a discard penalty is inf, percentages are of the optimum's absolute value.",
+    "relax": "Where a discard penalty is inf, the price is given less that penalty.",
+}
 _MOST_NAMED = 3
-_DETAILS = ("caps.", "intervals.", "kinds.", "classes.")
+_DETAILS = ("caps.", "intervals.", "kinds.", "classes.", "class_intervals.")
 
 
 @options.command
@@ -53,7 +58,7 @@ _DETAILS = ("caps.", "intervals.", "kinds.", "classes.")
 @click.option("--tolerance", type=float, help="For compare and solve.")
 @click.option("--ties", type=click.Choice(["fastest", "first"]), help="For compare.")
 @options.policy_name_option(
-    None, "or a file. For evaluate, bounds and simulate [index].", "NAME|FILE"
+    None, "or a file. For evaluate, bounds and simulate [index, or priced].", "NAME|FILE"
 )
 @click.option("--arrivals", type=int, help="For simulate.")
 @click.option("--seed", type=int, help="For simulate and compare [0].")
@@ -106,13 +111,16 @@ def sweep(
         progress=progress,
         **settings,
     )
+    # JSON's null would say that the scenario keeps the model's own penalty.
+    penalties = frame.filter(regex=r"(^|\.)discard_penalty$").map(written_penalty)
     if out.as_json:
-        # JSON's null would say that the scenario keeps the model's own penalty.
-        penalties = frame.filter(regex=r"(^|\.)discard_penalty$").map(written_penalty)
         out.show_table("rows", frame.assign(**penalties), "", varied=frame.attrs["varied"])
     else:
         _show_brief(out, frame, _FUNCTIONS[function][1])
-        _show_classes(out, frame, system.class_names)
+        is_infinite = system.forbids_discards or (penalties == "inf").any(axis=None)
+        if is_infinite and function in _AT_INFINITY:
+            out.echo(_AT_INFINITY[function])
+        _show_classes(out, frame, system.class_names, _FUNCTIONS[function][1])
     if output is not None:
         write_csv(frame, output)
     failures = frame["error"].dropna()
@@ -140,10 +148,11 @@ def _call(
         checks.choice("--method", settings["method"], methods)
     if "policy" not in takes:
         return getattr(lpbandit, name), settings
-    settings.setdefault("policy", "index")
+    # Classes may be alike in one scenario and not in the next, so each then makes its own choice.
+    settings.setdefault("policy", None if system.classes else "index")
     if "seed" in takes:
         settings.setdefault("seed", 0)
-    if settings["policy"] not in makers():
+    if settings["policy"] not in (None, *makers()):
         # Read once, so that a checkpoint knows the saved policy itself and not just its path.
         settings["policy"] = options.chosen_policy(system, settings["policy"], False)
     return _with_policy, settings | {"name": name}
@@ -155,7 +164,8 @@ def _with_policy(system: Any, name: str, policy: Any, **settings: Any) -> Any:
     Checkpoints know this function by its name and its options, so those must not change.
     """
     with budget.job(name, settings.get("time_limit")):
-        rule = options.chosen_policy(system, policy, False) if isinstance(policy, str) else policy
+        is_named = isinstance(policy, str | None)
+        rule = options.chosen_policy(system, policy, False) if is_named else policy
         return getattr(lpbandit, name)(system, rule, **settings)
 
 
@@ -174,7 +184,7 @@ def _show_brief(out: Output, frame: Any, title: str) -> None:
         out.echo(f"{kind}: {', '.join(names)}")
 
 
-def _show_classes(out: Output, frame: Any, names: Sequence[str]) -> None:
+def _show_classes(out: Output, frame: Any, names: Sequence[str], title: str) -> None:
     """A table for each class, if the function measured them."""
     for name in names:
         own = {
@@ -184,7 +194,7 @@ def _show_classes(out: Output, frame: Any, names: Sequence[str]) -> None:
         }
         if own:
             shown = frame[[*frame.attrs["varied"], *own]].rename(columns=own)
-            out.show_table("rows", shown.dropna(axis="columns", how="all"), f"\nClass {name}")
+            out.show_table("rows", shown.dropna(axis="columns", how="all"), f"\n{title}: {name}")
 
 
 @options.command

@@ -107,9 +107,8 @@ def _attributes(result: Result) -> list[tuple[str, Any]]:
             attributes.append((field.name, value))
     if result._kinds:
         attributes.append(("kinds", {name: kind for name, _, kind, _ in result._rows() if kind}))
-    if isinstance(classes := getattr(result, "classes", None), pd.DataFrame):
-        attributes.append(("classes", classes))
-    return attributes
+    by_class = [(name, getattr(result, name, None)) for name in ("classes", "class_intervals")]
+    return attributes + [pair for pair in by_class if isinstance(pair[1], pd.DataFrame)]
 
 
 def _scalar(value: Any) -> Any:

@@ -35,6 +35,13 @@ def test_each_class_gets_columns():
     assert frame["classes.gold.reward_rate"].tolist() == pytest.approx([3 * 2 / 4, 15 * 2 / 8])
 
 
+def test_a_target_of_one_class():
+    grid = {"targets.rest.max_discard_fraction": [0.5], "gold.reward": [30]}
+    (row,) = lb.sweep(lb.optimize, DESK, grid).to_dict("records")
+    assert row["classes.rest.discard_fraction"] == pytest.approx(0.5)
+    assert row["shadow_prices.rest.max_discard_fraction"] > 0
+
+
 def test_infinity_sorts_among_the_penalties_and_survives_a_checkpoint(tmp_path):
     system = lb.System(1, [{"service_rate": 2, "reward": 0, "holding_cost": 1}])
     for _ in range(2):
