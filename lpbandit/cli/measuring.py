@@ -105,13 +105,16 @@ def rank(system: Any, out: Output, include: tuple[str, ...], **settings: Any) ->
 
 
 def _ranking_title(system: Any, frame: Any) -> str:
+    from lpbandit.search.policy_names import INDEX, heuristic_name
     from lpbandit.summaries import advice, outcomes
 
     units, first = system.units, frame.iloc[0]
     if math.isnan(first["reward_rate"]):
         bound = units.money_rate(first["bound"], side=UP)
+        aim = "keeps the queues from growing without limit"
+        aim += " while admitting all who must be" if system.forbids_discards else ""
         lines = [
-            ("What to do", "None of these policies keeps the queues from growing without limit."),
+            ("What to do", f"None of these policies {aim}."),
             ("How sure", f"Proven: no policy earns more than {bound}."),
         ]
     else:
@@ -126,8 +129,11 @@ def _ranking_title(system: Any, frame: Any) -> str:
             system.with_targets({}), "this policy", interval, first["bound"]
         )
         lines = [("What to do", action), ("Service", outcomes.NOT_EVALUATED), ("How sure", sure)]
-        if first["policy"] != "index" and math.isfinite(first["over_index"]):
+        heuristic = heuristic_name(system)
+        if first["policy"] != heuristic and math.isfinite(first["over_index"]):
             ends = first["over_index_low"], first["over_index_high"]
             lead = sentences.earnings(units, first["over_index"], ends)
-            lines.append(("Index policy", f"This policy's lead over the paper's rule is {lead}."))
+            rival = "the paper's rule" if heuristic == INDEX else "the priced policy"
+            label = f"{heuristic.capitalize()} policy"
+            lines.append((label, f"This policy's lead over {rival} is {lead}."))
     return f"Policies, best first (bound: {first['bound_name']})\n{summary_text(lines)}\n"

@@ -16,7 +16,6 @@ from lpbandit.cli.output import Output
 from lpbandit.errors import Error, ModelError
 from lpbandit.io.writing import require_writable
 from lpbandit.model.changes import SETTINGS
-from lpbandit.model.scope import CLASSES, kinds_in
 from lpbandit.model.station import STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.support import budget, checks
@@ -211,10 +210,9 @@ def with_targets(system: System, given: Iterable[str]) -> System:
 
 def chosen_policy(system: System, name: str | None, progress: bool | None) -> Any:
     """The policy that `--policy` names, or else the paper's or what takes its place."""
-    from lpbandit.search.policy_names import makers
+    from lpbandit.search.policy_names import heuristic_name, makers
 
-    if name is None:
-        name = "priced" if CLASSES in kinds_in(system) else "index"
+    name = heuristic_name(system) if name is None else name
     named = makers(progress)
     if name in named:
         return named[name](system)

@@ -117,6 +117,8 @@ def sweep(
         out.show_table("rows", frame.assign(**penalties), "", varied=frame.attrs["varied"])
     else:
         _show_brief(out, frame, _FUNCTIONS[function][1])
+        if function == "compare" and system.classes:
+            out.echo("Where the classes differ, index is the policy that REL's prices give.")
         is_infinite = system.forbids_discards or (penalties == "inf").any(axis=None)
         if is_infinite and function in _AT_INFINITY:
             out.echo(_AT_INFINITY[function])
@@ -148,11 +150,11 @@ def _call(
         checks.choice("--method", settings["method"], methods)
     if "policy" not in takes:
         return getattr(lpbandit, name), settings
-    # Classes may be alike in one scenario and not in the next, so each then makes its own choice.
-    settings.setdefault("policy", None if system.classes else "index")
+    # In a scenario whose classes are alike, the priced policy is the index policy.
+    settings.setdefault("policy", "priced" if system.classes else "index")
     if "seed" in takes:
         settings.setdefault("seed", 0)
-    if settings["policy"] not in (None, *makers()):
+    if settings["policy"] not in makers():
         # Read once, so that a checkpoint knows the saved policy itself and not just its path.
         settings["policy"] = options.chosen_policy(system, settings["policy"], False)
     return _with_policy, settings | {"name": name}
@@ -164,8 +166,7 @@ def _with_policy(system: Any, name: str, policy: Any, **settings: Any) -> Any:
     Checkpoints know this function by its name and its options, so those must not change.
     """
     with budget.job(name, settings.get("time_limit")):
-        is_named = isinstance(policy, str | None)
-        rule = options.chosen_policy(system, policy, False) if is_named else policy
+        rule = options.chosen_policy(system, policy, False) if isinstance(policy, str) else policy
         return getattr(lpbandit, name)(system, rule, **settings)
 
 

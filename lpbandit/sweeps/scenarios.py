@@ -14,7 +14,7 @@ from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
 from lpbandit.io.writing import PathLike
 from lpbandit.model.changes import SETTINGS
-from lpbandit.model.customers import CLASS_KEYS
+from lpbandit.model.customers import CLASS_KEYS, MONEY_KEYS
 from lpbandit.model.station import STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, STATION_TARGETS, SYSTEM_TARGETS
@@ -65,11 +65,18 @@ def changed(system: System, scenario: Scenario) -> System:
 def scenario_keys(system: System) -> list[str]:
     """What `System.with_changes` takes, and the label. Stations and classes keep their names."""
     station_keys = [key for key in STATION_KEYS if key != "name"]
+    sites = dict.fromkeys([*(entry.name for entry in system.declared), *system.names])
     return [
         *SETTINGS,
         *station_keys,
         *(f"{station.name}.{key}" for station in system.declared for key in station_keys),
         *(f"{name}.{key}" for name in system.class_names for key in CLASS_KEYS if key != "name"),
+        *(
+            f"{name}.{key}.{at}"
+            for name in system.class_names
+            for key in MONEY_KEYS
+            for at in sites
+        ),
         *(f"targets.{key}" for key in (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME)),
         *(f"targets.{name}.{key}" for name in system.names for key in STATION_TARGETS),
         *(f"targets.{name}.{key}" for name in system.class_names for key in SYSTEM_TARGETS),

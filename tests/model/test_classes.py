@@ -77,6 +77,8 @@ def test_it_survives_json_and_pickle():
         ([GOLD | {"discard_penalty": -math.inf}], ["class 'gold'", "discard_penalty = -inf"]),
         ([GOLD | {"rewrad": 1}], ["class 'gold'", "Did you mean 'reward'"]),
         ([GOLD | {"mean_patience": 1}], ["class 'gold'", "belongs to a station"]),
+        ([GOLD | {"time_unit": "hour"}], ["class 'gold'", "whole system"]),
+        ([GOLD | {"max_mean_wait": 1}], ["class 'gold'", "[targets]"]),
         (["gold"], ["class 1", "'gold' is not a class"]),
     ],
 )
@@ -99,6 +101,12 @@ def test_a_bad_class_is_named_with_its_fault(classes, words):
 )
 def test_a_bad_change_is_refused(changes, words):
     assert words in refusal(lambda: SYSTEM.with_changes(changes))
+
+
+def test_a_reward_that_nobody_needed_is_still_missing_after_a_change():
+    stations = [{"name": "spare", "service_rate": 1}, TEAM]
+    system = lb.System(stations=stations, classes=[GOLD | {"stations": ["team"]}])
+    assert "reward is missing" in refusal(lambda: system.with_changes({"gold.stations": ["spare"]}))
 
 
 def test_rates_must_add_up():

@@ -36,7 +36,7 @@ def test_each_class_gets_columns():
 
 
 def test_a_target_of_one_class():
-    grid = {"targets.rest.max_discard_fraction": [0.5], "gold.reward": [30]}
+    grid = {"targets.rest.max_discard_fraction": [0.5], "gold.reward.desk": [30]}
     (row,) = lb.sweep(lb.optimize, DESK, grid).to_dict("records")
     assert row["classes.rest.discard_fraction"] == pytest.approx(0.5)
     assert row["shadow_prices.rest.max_discard_fraction"] > 0
