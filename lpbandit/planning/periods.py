@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import math
 import os
 import re
+from collections.abc import Container
 from typing import Any
 
 from lpbandit.errors import ModelError
@@ -19,6 +21,8 @@ from lpbandit.support import budget, checks
 from lpbandit.sweeps.scenarios import LABEL, scenario_keys
 
 MOST_PERIODS = 10_000
+# The classes' rates may be rounded in a table, and so miss its arrival_rate by this share.
+_ROUNDED_RATES = 1e-3
 # What `fit`, `staff` and `simulate_days` write about a period, beside what defines it.
 INFORMATIVE_COLUMNS = (
     *("period", "name", "end", "days", "calls", "arrivals", "served", "abandoned", "dispersion"),
@@ -67,7 +71,7 @@ def read_periods(system: System, periods: Any) -> list[Period]:
             raise ModelError(f"there are over {MOST_PERIODS:,} periods.", "Use longer ones.")
         _set_aside_labels(found, headings)
         table = tables.read_table(found, headings, None)
-        for key in ("length", "arrival_rate"):
+        for key in _needed(system, table.keys):
             if key not in table.keys:
                 raise ModelError(
                     f"there is no column {key}.",
@@ -77,6 +81,12 @@ def read_periods(system: System, periods: Any) -> list[Period]:
         if not table.rows:
             raise ModelError("there are no periods.", "Add a row for each.")
         return [_period(system, table, row) for row in range(len(table.rows))]
+
+
+def _needed(system: System, keys: Container[str]) -> list[str]:
+    """The rate of any class can stand for the `arrival_rate`."""
+    by_class = [key for name in system.class_names if (key := f"{name}.arrival_rate") in keys]
+    return ["length", *(by_class or ["arrival_rate"])]
 
 
 def _set_aside_labels(sheet: sheets.Sheet, headings: tables.Headings) -> None:
@@ -97,14 +107,24 @@ def _set_aside_labels(sheet: sheets.Sheet, headings: tables.Headings) -> None:
 def _period(system: System, table: tables.Table, row: int) -> Period:
     budget.tick()
     changes = dict(table.rows[row])
-    for key in ("length", "arrival_rate"):
+    needed = _needed(system, changes)
+    for key in needed:
         with table.located(row, key):
             if key not in changes:
                 raise ModelError(f"{key} is empty.", "Give one for every period.", key=key)
             checks.number(key, changes[key], positive=key == "length")
     start, length = changes.pop(LABEL, None), float(changes.pop("length"))
+    # Beside the rates of classes, the total is only checked.
+    applied = {k: x for k, x in changes.items() if k != "arrival_rate" or k in needed}
     try:
-        changed = system.with_changes(changes)
+        changed = system.with_changes(applied)
+        total = checks.number("arrival_rate", changes.get("arrival_rate", changed.arrival_rate))
+        if not math.isclose(total, changed.arrival_rate, rel_tol=_ROUNDED_RATES):
+            raise ModelError(
+                f"arrival_rate = {total:g}, but the classes' add up to {changed.arrival_rate:g}.",
+                "Give the rate of every class, or leave arrival_rate out.",
+                key="arrival_rate",
+            )
     except ModelError as error:
         own_key = f"{error.station}.{error.key}"
         place = table.place(row, own_key if own_key in changes else error.key or "")

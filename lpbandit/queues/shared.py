@@ -59,10 +59,19 @@ class Queue(NamedTuple):
 
 def why_not_shared(system: System) -> ModelError | None:
     """`None` if the stations can share a queue, or else the error that says why they cannot."""
+    if not system.streams.are_alike:
+        return ModelError(
+            "the classes differ in their money or their stations, so they cannot share a queue.",
+            "Use a routing policy, such as 'shortest_expected_delay'.",
+            key="classes",
+        )
     stations = _in_use(system)
     first = stations[0]
-    for station in stations:
-        if station.service_rates is not None:
+    for station in (*stations, *(s for s in system.declared if s.holding_costs)):
+        if station.holding_costs is not None:
+            key, fault = "holding_costs", "has holding_costs, which need a head count of its own"
+            remedy = "Give it a holding_cost instead, or use a routing policy."
+        elif station.service_rates is not None:
             key, fault = "service_rates", "has a table of rates"
             remedy = "Give it servers and a service_rate."
         elif station.capacity:

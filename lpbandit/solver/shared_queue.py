@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from lpbandit.model.measures import shared_out
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, with_service_level_time
 from lpbandit.queues.shared import shared_tallies, why_not_shared
 from lpbandit.results import sentences
@@ -39,6 +41,7 @@ def shared_queue(
     away. The stations must share one patience, and have no capacity. Raises `UnstableError` if
     nobody abandons and the servers cannot keep up.
     """
+    taken_by("shared_queue", system)
     system = with_service_level_time(system, service_level_time)
     with budget.job("shared_queue", time_limit, progress):
         if (objection := why_not_shared(system)) is not None:
@@ -46,5 +49,5 @@ def shared_queue(
         budget.tick()
         tallies = shared_tallies(system, system.arrival_rate)
         budget.tick()
-    figures = figures_of(system, tallies, averaged=())
+    figures = figures_of(system, shared_out(system, tallies), averaged=())
     return SharedQueue(**figures, service_level_time=system.targets.service_level_time)

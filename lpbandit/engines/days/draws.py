@@ -1,4 +1,4 @@
-"""All the randomness of a day: its volume, and each customer's arrival, work and patience.
+"""All the randomness of a day: its volume, and each one's arrival, class, work and patience.
 
 Each has a stream of its own, and none depends on the servers or the policy. So two plans that are
 simulated with one seed meet the very same customers.
@@ -12,7 +12,7 @@ import numpy as np
 
 from lpbandit.engines.days.kernel import Customers
 from lpbandit.support import budget
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, Integers
 
 # Draws this many amounts of mean 1.
 Shape = Callable[[np.random.Generator, int], Floats]
@@ -24,12 +24,14 @@ class Source:
 
     `expected` is each period's mean number of arrivals. A day multiplies them all by its entry of
     `volumes`, taken in turn. One number is instead the variation of a gamma factor of mean 1.
+    `shares` has each class's part of the arrivals, with a row for each period.
     """
 
     def __init__(
         self,
         lengths: Floats,
         expected: Floats,
+        shares: Floats,
         days: int,
         service: Shape,
         patience: Shape,
@@ -38,7 +40,9 @@ class Source:
     ) -> None:
         self.lengths, self.expected, self.days = lengths, expected, days
         self._service, self._patience = service, patience
-        names = ("volume", "count", "arrival", "work", "patience", "lottery")
+        sums = np.cumsum(shares, axis=1)
+        self._class_ends = sums[:, :-1] / sums[:, -1:]
+        names = ("volume", "count", "arrival", "work", "patience", "lottery", "class")
         self._streams = dict(zip(names, np.random.default_rng(seed).spawn(len(names)), strict=True))
         if not isinstance(volumes, float):
             self.volumes = np.resize(volumes, days)
@@ -60,10 +64,19 @@ class Source:
             stops=np.cumsum(counts).reshape(counts.shape),
             arrival=starts[period] + fractions * self.lengths[period],
             period=period,
+            stream=self._classes(period),
             work=_draw(self._service, streams["work"], len(cells)),
             patience=_draw(self._patience, streams["patience"], len(cells)),
             lottery=streams["lottery"].random(len(cells)),
         )
+
+    def _classes(self, period: Integers) -> Integers:
+        rows = np.zeros(len(period), dtype=np.int64)
+        if self._class_ends.size:
+            draws = self._streams["class"].random(len(period))
+            for ends in budget.paced(self._class_ends.T):
+                rows += draws >= ends[period]
+        return rows
 
 
 def _draw(shape: Shape, generator: np.random.Generator, count: int) -> Floats:

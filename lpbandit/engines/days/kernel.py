@@ -6,6 +6,9 @@ the day is exactly the Markov model with changing rates.
 
 With M stations and P periods, column M stands for the shared queue, or for no station at all,
 and row P for the time after the last period, whose servers and rates stay in force.
+
+Of `holding_costs`, a customer pays the step of the place that it holds among those present, in
+the order of their arrival.
 """
 
 from __future__ import annotations
@@ -19,8 +22,9 @@ from lpbandit.engines.routing import kernel as routing
 from lpbandit.engines.routing.kernel import NO_STATION, Rules
 from lpbandit.support.arrays import Floats, Integers
 
-# What is added up for each day, period of arrival and station. ON_DUTY is the time that scheduled
-# servers spend serving, and belongs to the period in which it passes.
+# What is added up for each day, period of arrival, class and station. ON_DUTY is the time that
+# scheduled servers spend serving. It and PAST_TABLE belong to the period in which they pass, and
+# are kept with the first class.
 TALLIES = (
     *("served", "abandoned", "discarded", "prompt", "delayed", "waiting", "busy", "on_duty"),
     *("stranded", "misrouted"),
@@ -28,6 +32,8 @@ TALLIES = (
 SERVED, ABANDONED, DISCARDED, PROMPT, DELAYED, WAITING, BUSY, ON_DUTY, STRANDED, MISROUTED = range(
     len(TALLIES)
 )
+# Only a day with `holding_costs` has these, which are `measures.TABLE_TALLIES`.
+HELD, PAST_TABLE = len(TALLIES), len(TALLIES) + 1
 # Why `play` returned.
 FINISHED, PAUSED, NEEDS_ANSWER, NEEDS_RANKS = range(4)
 NOBODY = -1
@@ -53,7 +59,10 @@ class Schedule(NamedTuple):
     abandonment_rates: Floats
     leaves_service: Integers
     fastest_first: Integers
-    rules: Integers
+    rules: Integers  # by period and class
+    table_starts: Integers  # in `table_steps`
+    table_lengths: Integers  # 0 without a table
+    table_steps: Floats  # the steps of all `holding_costs`, end to end
 
 
 class Customers(NamedTuple):
@@ -62,6 +71,7 @@ class Customers(NamedTuple):
     stops: Integers
     arrival: Floats
     period: Integers
+    stream: Integers
     work: Floats
     patience: Floats
     lottery: Floats
@@ -70,7 +80,8 @@ class Customers(NamedTuple):
 class Floor(NamedTuple):
     """Where a run stands. Queues are linked lists, and future events a binary heap.
 
-    An event is a customer whose patience ends, or −1 − m for the end of a service at station m.
+    An event is a customer whose patience ends, or −1 − c for the end of customer c's service.
+    With `holding_costs`, all who are at a station are linked too, from its `newest`.
     """
 
     cursor: Records  # one record
@@ -81,6 +92,10 @@ class Floor(NamedTuple):
     back: Integers
     behind: Integers
     waits_at: Integers
+    served_at: Integers
+    newest: Integers
+    ahead: Integers
+    paid_to: Floats
     deadline: Floats
     event_times: Floats
     events: Integers
@@ -90,9 +105,9 @@ class Floor(NamedTuple):
 @compiler(calls=[routing])
 def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, steps: int) -> int:
     """Play at most `steps` events from where the run stands, and say why it stopped."""
-    cursor, tallies, busy = floor.cursor[0], floor.tallies, floor.busy
+    cursor, busy = floor.cursor[0], floor.busy
     days, periods = customers.stops.shape
-    stations = len(busy)
+    stations, has_tables = len(busy), len(schedule.table_steps) > 0
     for _ in range(steps):
         day, period, customer = cursor.day, cursor.period, cursor.customer
         if day == days:
@@ -105,14 +120,16 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
             _pop(floor)
             if event >= 0:
                 if floor.waits_at[event] != NO_STATION:
-                    _give_up(customers, floor, event, now)
+                    _give_up(schedule, customers, floor, event, now)
                 continue
-            place = -1 - event
+            place = floor.served_at[-1 - event]
             _count_duty(schedule, floor, place, now)
+            if has_tables:
+                _vacate(schedule, customers, floor, -1 - event, place, now)
             busy[place] -= 1
             floor.present[place] -= 1
         elif arrives:
-            rule, place = schedule.rules[period], stations
+            rule, place = schedule.rules[period, customers.stream[customer]], stations
             if rule != SHARED:
                 if not _show_head_counts(rules, rule, floor):
                     return NEEDS_RANKS
@@ -122,14 +139,19 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
             cursor.customer += 1
             cursor.is_answered = 0
             if place == NO_STATION or floor.present[place] >= schedule.room[period, place]:
-                tallies[day, period, stations, DISCARDED] += 1
+                refused = floor.tallies[_cell(customers, floor, customer, stations)]
+                refused[DISCARDED] += 1
                 if place != NO_STATION and schedule.room[period, place] == 0:
-                    tallies[day, period, stations, MISROUTED] += 1
+                    refused[MISROUTED] += 1
                 continue
             joined, patience = customer, customers.patience[customer]
             floor.deadline[joined] = _used_up(
                 schedule.abandonment_rates, schedule.ends, period, place, now, patience
             )
+            if has_tables:
+                _count_duty(schedule, floor, place, now)
+                floor.ahead[joined], floor.paid_to[joined] = floor.newest[place], now
+                floor.newest[place] = joined
             _join(floor, joined, place)
             if place == stations:
                 place = _fastest_free(schedule, floor, period, customers.lottery[joined])
@@ -139,11 +161,11 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
             period += 1
             cursor.period, place = period, stations
         else:
-            _close_day(customers, floor, schedule.ends[periods - 1])
+            _close_day(schedule, customers, floor)
             continue
 
         # One station's free servers now take waiting customers; or all do, the fastest first.
-        is_shared = schedule.rules[0] == SHARED
+        is_shared = schedule.rules[0, 0] == SHARED
         for turn in range(stations if place == stations else 1):
             station = schedule.fastest_first[period, turn] if place == stations else place
             while busy[station] < schedule.servers[period, station]:
@@ -211,18 +233,58 @@ def _first_waiting(floor: Floor, place: int) -> int:
 
 
 @helper
+def _cell(customers: Customers, floor: Floor, customer: int, place: int) -> tuple[int, ...]:
+    """Where this customer's tallies go."""
+    return floor.cursor[0].day, customers.period[customer], customers.stream[customer], place
+
+
+@helper
+def _vacate(
+    schedule: Schedule, customers: Customers, floor: Floor, leaver: int, station: int, now: float
+) -> None:
+    """Before the head count falls: the leaver, and all who move up, pay for their places so far."""
+    customer, later, position = floor.newest[station], NOBODY, floor.present[station]
+    is_closed, closing_time = schedule.servers[-1, station] == 0, schedule.ends[-2]
+    while True:
+        length = schedule.table_lengths[customers.period[customer], station]
+        if length:
+            first = schedule.table_starts[customers.period[customer], station]
+            step = schedule.table_steps[first + min(position, length) - 1]
+            never_leaves = (
+                floor.waits_at[customer] != NO_STATION and floor.deadline[customer] == np.inf
+            )
+            until = min(now, closing_time) if is_closed and never_leaves else now
+            own = floor.tallies[_cell(customers, floor, customer, station)]
+            own[HELD] += step * (until - floor.paid_to[customer])
+            floor.paid_to[customer] = until
+        if customer == leaver:
+            break
+        customer, later, position = floor.ahead[customer], customer, position - 1
+    if later == NOBODY:
+        floor.newest[station] = floor.ahead[leaver]
+    else:
+        floor.ahead[later] = floor.ahead[leaver]
+
+
+@helper
 def _stop_waiting(customers: Customers, floor: Floor, customer: int, now: float) -> float:
     """Take a customer out of the queue, and return the wait."""
     place, wait = floor.waits_at[customer], now - customers.arrival[customer]
     floor.waits_at[customer] = NO_STATION
     floor.present[place] -= 1
-    floor.tallies[floor.cursor[0].day, customers.period[customer], place, WAITING] += wait
+    floor.tallies[_cell(customers, floor, customer, place)][WAITING] += wait
     return wait
 
 
 @helper
-def _give_up(customers: Customers, floor: Floor, customer: int, now: float) -> None:
-    own = floor.tallies[floor.cursor[0].day, customers.period[customer], floor.waits_at[customer]]
+def _give_up(
+    schedule: Schedule, customers: Customers, floor: Floor, customer: int, now: float
+) -> None:
+    place = floor.waits_at[customer]
+    if len(schedule.table_steps):
+        _count_duty(schedule, floor, place, now)
+        _vacate(schedule, customers, floor, customer, place, now)
+    own = floor.tallies[_cell(customers, floor, customer, place)]
     own[ABANDONED] += 1
     own[DELAYED] += 1
     _stop_waiting(customers, floor, customer, now)
@@ -233,40 +295,44 @@ def _serve(
     schedule: Schedule, customers: Customers, floor: Floor, customer: int, station: int, now: float
 ) -> None:
     period, came_in = floor.cursor[0].period, customers.period[customer]
+    _count_duty(schedule, floor, station, now)
     wait = _stop_waiting(customers, floor, customer, now)
     work, outcome = customers.work[customer], SERVED
     end = _used_up(schedule.service_rates, schedule.ends, period, station, now, work)
     if schedule.leaves_service[period, station] and floor.deadline[customer] < end:
         end, outcome = floor.deadline[customer], ABANDONED
-    own = floor.tallies[floor.cursor[0].day, came_in, station]
+    own = floor.tallies[_cell(customers, floor, customer, station)]
     own[outcome] += 1
     own[BUSY] += end - now
     own[DELAYED] += wait > 0
     own[PROMPT] += wait <= schedule.in_time[came_in]
-    _count_duty(schedule, floor, station, now)
+    floor.served_at[customer] = station
     floor.busy[station] += 1
     floor.present[station] += 1
-    _push(floor, end, -1 - station)
+    _push(floor, end, -1 - customer)
 
 
 @helper
 def _count_duty(schedule: Schedule, floor: Floor, station: int, now: float) -> None:
-    """Bring ON_DUTY up to date, before the number of servers or of busy ones changes."""
+    """Bring ON_DUTY and PAST_TABLE up to date, before anything that they depend on changes."""
     day, period = floor.cursor[0].day, floor.cursor[0].period
     if period < len(schedule.ends) - 1:
         working = min(floor.busy[station], schedule.servers[period, station])
-        floor.tallies[day, period, station, ON_DUTY] += working * (now - floor.counted_to[station])
+        own, time = floor.tallies[day, period, 0, station], now - floor.counted_to[station]
+        own[ON_DUTY] += working * time
+        if 0 < schedule.table_lengths[period, station] < floor.present[station]:
+            own[PAST_TABLE] += time
         floor.counted_to[station] = now
 
 
 @helper
-def _close_day(customers: Customers, floor: Floor, closing_time: float) -> None:
+def _close_day(schedule: Schedule, customers: Customers, floor: Floor) -> None:
     """No event is left, so anyone still waiting would wait for ever: they left at closing time."""
     for place in range(len(floor.front)):
         first = _first_waiting(floor, place)
         while first != NOBODY:
-            floor.tallies[floor.cursor[0].day, customers.period[first], place, STRANDED] += 1
-            _give_up(customers, floor, first, closing_time)
+            floor.tallies[_cell(customers, floor, first, place)][STRANDED] += 1
+            _give_up(schedule, customers, floor, first, schedule.ends[-2])
             first = _first_waiting(floor, place)
         floor.counted_to[place] = 0.0
     floor.cursor[0].day += 1

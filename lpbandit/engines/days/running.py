@@ -9,9 +9,11 @@ import numpy as np
 from lpbandit.engines.days import kernel
 from lpbandit.engines.days.draws import Source
 from lpbandit.engines.routing.router import UNLIMITED, Router
+from lpbandit.model.measures import TABLE_TALLIES
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
+from lpbandit.policies.lanes import Lane
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 
@@ -36,6 +38,10 @@ def schedule_of(systems: Sequence[System], lengths: Floats) -> kernel.Schedule:
     service_rates = by_station(lambda s: s.service_rate, np.float64)
     abandonment_rates = by_station(lambda s: s.abandonment_rate, np.float64)
     shared_rates = abandonment_rates[np.arange(len(rows)), (servers > 0).argmax(axis=1)]
+    tables = list(
+        {s.holding_costs: None for system in systems for s in system.declared if s.holding_costs}
+    )
+    starts = dict(zip(tables, np.cumsum([0, *map(len, tables)]).tolist(), strict=False))
     return kernel.Schedule(
         ends=np.append(np.cumsum(lengths), np.inf),
         in_time=np.array([system.targets.service_level_time or 0.0 for system in rows]),
@@ -45,66 +51,84 @@ def schedule_of(systems: Sequence[System], lengths: Floats) -> kernel.Schedule:
         abandonment_rates=np.column_stack([abandonment_rates, shared_rates]),
         leaves_service=by_station(lambda s: s.abandons == "any_time", np.int64),
         fastest_first=np.argsort(-service_rates, axis=1, kind="stable"),
-        rules=np.full(len(systems), kernel.SHARED),
+        rules=np.full((len(systems), len(systems[0].streams.rates)), kernel.SHARED),
+        table_starts=by_station(lambda s: starts.get(s.holding_costs or (), 0), np.int64),
+        table_lengths=by_station(lambda s: len(s.holding_costs or ()), np.int64),
+        table_steps=np.concatenate([[], *(np.diff(table, prepend=0.0) for table in tables)]),
     )
 
 
 class _Routes:
-    """The periods' policies, each compiled once. `numbers` has the rule of each period."""
+    """The periods' lanes, each compiled once. `numbers` has the rule of each period and class."""
 
-    def __init__(self, policies: Sequence[Policy], stations: int) -> None:
-        self.router, self._policies = Router(stations, lists_dicts=True), policies
-        compiled = {}
-        for policy in dict.fromkeys(policies):
-            places = np.array([station.service_places for station in policy.system.stations])
-            compiled[policy] = self._add(policy, places)
-        self.numbers = np.array([compiled[policy] for policy in policies], dtype=np.int64)
+    def __init__(self, systems: Sequence[System], policies: Sequence[Policy]) -> None:
+        self.router = Router(len(systems[0].stations), lists_dicts=True)
+        self._lanes: list[Lane] = []
+        compiled: dict[object, list[int]] = {}
+        numbers = []
+        for system, policy in zip(systems, policies, strict=False):
+            lanes = policy.lanes(system)
+            # The quickest station depends on the period's servers.
+            stations = () if all(lane.is_plain for lane in lanes) else system.declared
+            key = policy, system.streams.allowed.tobytes(), stations
+            if key not in compiled:
+                places = np.array([station.service_places for station in policy.system.stations])
+                rules = {lane: self._add(lane, places) for lane in dict.fromkeys(lanes)}
+                compiled[key] = [rules[lane] for lane in lanes]
+            numbers.append(compiled[key])
+        self.numbers = np.array(numbers, dtype=np.int64)
 
-    def rank_further(self, period: int, head_counts: Integers) -> None:
-        """Compile this period's rule again, with ranks well past the head counts."""
-        old = self.numbers[period]
-        longer = np.maximum(self.router.rules.stations["ranked_to"][old], 2 * head_counts)
-        self.numbers[self.numbers == old] = self._add(self._policies[period], longer)
+    def rank_further(self, rule: int, head_counts: Integers) -> None:
+        """Compile a rule again, with ranks well past the head counts."""
+        longer = np.maximum(self.router.rules.stations["ranked_to"][rule], 2 * head_counts)
+        self.numbers[self.numbers == rule] = self._add(self._lanes[rule], longer)
 
-    def _add(self, policy: Policy, head_counts: Integers) -> int:
-        return self.router.add(
-            policy.lanes(policy.system)[0],
-            policy.rule(),
-            tuple((head_counts + _RANKED_QUEUE).tolist()),
-        )
+    def _add(self, lane: Lane, head_counts: Integers) -> int:
+        self._lanes.append(lane)
+        ranked_to = tuple((head_counts + _RANKED_QUEUE).tolist())
+        return self.router.add(lane, lane.policy.rule(), ranked_to)
 
 
 def play_days(
-    schedule: kernel.Schedule, source: Source, policies: Sequence[Policy] | None
+    schedule: kernel.Schedule,
+    source: Source,
+    systems: Sequence[System],
+    policies: Sequence[Policy] | None,
 ) -> Iterator[dict[str, Floats]]:
-    """For each batch of days, every tally by day, period and station (see `kernel`).
+    """For each batch of days, every tally by day, period, class and station (see `kernel`).
 
-    `policies` has one for each period, or is `None` for the shared queue.
+    `systems` and `policies` have one for each period. `policies` is `None` for the shared queue.
     """
-    periods, stations = len(source.lengths), schedule.servers.shape[1]
-    cells = periods * (stations + 1)
+    stations = schedule.servers.shape[1]
+    cells = schedule.rules.size * (stations + 1)
+    names = kernel.TALLIES + (TABLE_TALLIES if schedule.table_steps.size else ())
     most_days = min(_BATCH_CUSTOMERS / max(source.expected.sum(), 1), _BATCH_CELLS / cells)
     batch, steps = max(int(most_days), 1), _LOOKS_BETWEEN_TICKS // stations
-    routes = _Routes(policies or (), stations)
+    routes = _Routes(systems, policies or ())
     if policies is not None:
         schedule = schedule._replace(rules=routes.numbers)
     for first in range(0, source.days, batch):
         budget.tick(f"day {first + 1:,} of {source.days:,}")
         customers = source.customers(first, min(first + batch, source.days))
-        floor = _empty_floor(customers, stations)
+        floor = _empty_floor(customers, schedule.rules.shape[1], stations, len(names))
         cursor, head_counts = floor.cursor[0], floor.present[:stations]
         while status := kernel.play(schedule, customers, routes.router.rules, floor, steps):
             budget.tick()
+            if status == kernel.PAUSED:
+                continue
+            customer = cursor["customer"]
+            rule = routes.numbers[cursor["period"], customers.stream[customer]]
             if status == kernel.NEEDS_ANSWER:
-                rule, draw = routes.numbers[cursor["period"]], customers.lottery[cursor["customer"]]
-                routes.router.ask(rule, head_counts.tolist(), draw)
+                routes.router.ask(rule, head_counts.tolist(), customers.lottery[customer])
                 cursor["is_answered"] = 1
-            elif status == kernel.NEEDS_RANKS:
-                routes.rank_further(cursor["period"], head_counts)
-        yield {name: floor.tallies[..., k] for k, name in enumerate(kernel.TALLIES)}
+            else:
+                routes.rank_further(rule, head_counts)
+        yield {name: floor.tallies[..., k] for k, name in enumerate(names)}
 
 
-def _empty_floor(customers: kernel.Customers, stations: int) -> kernel.Floor:
+def _empty_floor(
+    customers: kernel.Customers, classes: int, stations: int, tallies: int
+) -> kernel.Floor:
     count, places = len(customers.arrival), stations + 1
     return kernel.Floor(
         cursor=np.zeros(1, kernel.CURSOR),
@@ -115,9 +139,13 @@ def _empty_floor(customers: kernel.Customers, stations: int) -> kernel.Floor:
         back=np.full(places, kernel.NOBODY),
         behind=np.empty(count, dtype=np.int64),
         waits_at=np.empty(count, dtype=np.int64),
+        served_at=np.empty(count, dtype=np.int64),
+        newest=np.full(stations, kernel.NOBODY),
+        ahead=np.empty(count, dtype=np.int64),
+        paid_to=np.empty(count),
         deadline=np.empty(count),
         # A customer has at most two events: the end of patience and the end of service.
         event_times=np.empty(2 * count),
         events=np.empty(2 * count, dtype=np.int64),
-        tallies=np.zeros((*customers.stops.shape, places, len(kernel.TALLIES))),
+        tallies=np.zeros((*customers.stops.shape, classes, places, tallies)),
     )

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lpbandit.errors import ModelError, TooLargeError
+from lpbandit.errors import ModelError, TooLargeError, UnstableError
 from lpbandit.model.system import System
 from lpbandit.planning.periods import Period
-from lpbandit.policies import Policy, shortest_queue
+from lpbandit.policies import Policy, shortest_expected_delay, shortest_queue
 from lpbandit.policies.function import as_policy
 from lpbandit.queues.shared import why_not_shared
 from lpbandit.search.policy_names import makers
@@ -63,7 +63,8 @@ def policies_by_period(given: Any, periods: Sequence[Period]) -> list[Policy] | 
     for entry, period in zip(entries, periods, strict=True):
         budget.tick()
         maker = _maker(entry, named)
-        key = id(entry) if maker is None else (maker, period.system)
+        allowed = period.system.streams.allowed.tobytes()
+        key = (id(entry), allowed) if maker is None else (maker, period.system)
         if key not in made:
             made[key] = as_policy(period.system, entry) if maker is None else _made(maker, period)
         policies.append(made[key])
@@ -71,10 +72,21 @@ def policies_by_period(given: Any, periods: Sequence[Period]) -> list[Policy] | 
 
 
 def _made(maker: _Maker, period: Period) -> Policy:
+    system = period.system
+    if system.forbids_discards and maker in (shortest_queue, shortest_expected_delay):
+        # These ignore the arrival rate, so they can serve a period that is overloaded.
+        system = system.with_changes({"arrival_rate": 0.0})
     try:
         with checks.located(period.label):
             # Without arrivals no policy is ever asked, so any one will do.
-            return (maker if period.system.arrival_rate else shortest_queue)(period.system)
+            return (maker if period.system.arrival_rate else shortest_queue)(system)
+    except UnstableError as error:
+        raise UnstableError(
+            f"{period.label} has no steady state to work this policy out for. {error.reason}",
+            "Name 'shortest_queue' or 'shortest_expected_delay', or give a policy that was made "
+            "for a quieter period.",
+            key="policy",
+        ) from error
     except TooLargeError as error:
         raise TooLargeError(
             f"{period.label} is too large to work this policy out for.",

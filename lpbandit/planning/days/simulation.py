@@ -13,18 +13,19 @@ import pandas as pd
 
 from lpbandit.engines.days.ratios import ratio, share_of_days
 from lpbandit.engines.simulation.options import RunOptions
-from lpbandit.errors import TooLargeError
+from lpbandit.errors import DiscardsError, TooLargeError
 from lpbandit.model.measures import ratio_terms
 from lpbandit.model.system import System, with_service_level_time
 from lpbandit.planning.days.policies import policies_by_period, require_individual_customers
 from lpbandit.planning.days.totals import Totals
 from lpbandit.planning.periods import Period, read_periods
 from lpbandit.planning.variation import checked_volumes, shape_of_times
+from lpbandit.policies import Policy
 from lpbandit.results import sentences, wording
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import ESTIMATE, Figure, Summary, figure, table
 from lpbandit.solver.evaluation import Performance
-from lpbandit.solver.simulation import estimated_figures, with_intervals
+from lpbandit.solver.simulation import CLASS_ESTIMATES, estimated_figures, with_intervals
 from lpbandit.summaries import outcomes
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
@@ -36,14 +37,15 @@ _SHOWN_BY_PERIOD = (
 )
 # A day's customers are held at once. So are its tallies by period and station, and every day's
 # sums by period and by station.
-_BYTES_A_CUSTOMER, _BYTES_A_TALLIED_CELL, _BYTES_A_SUM = 130, 320, 360
+_BYTES_A_CUSTOMER, _BYTES_A_TALLIED_CELL, _BYTES_A_SUM = 170, 320, 360
 
 
 class SimulatedDays(Performance, title="Simulated days"):
     """Estimates over all the days' customers together. Fractions are of all arrivals.
 
     `periods` and `targets` have each estimate's interval in columns ending in `_low` and `_high`,
-    as `station_intervals` has for `stations`. `by_day` has what happened on each day.
+    as `station_intervals` has for `stations`, and `class_intervals` for `classes`. `by_day` has
+    what happened on each day.
     """
 
     interval: tuple[float, float] = figure("confidence interval of the reward rate")
@@ -59,6 +61,8 @@ class SimulatedDays(Performance, title="Simulated days"):
     targets: pd.DataFrame | None = table("Days that meet each target (estimates)")
     stations: pd.DataFrame = table("Stations (estimates; see station_intervals)")
     station_intervals: pd.DataFrame
+    classes: pd.DataFrame | None = table(CLASS_ESTIMATES, default=None)
+    class_intervals: pd.DataFrame | None = None
     periods: pd.DataFrame
     by_day: pd.DataFrame
     # By measure, each period's target; NaN where it has none.
@@ -117,7 +121,9 @@ def simulate_days(
 
     A day's arrival rates are all multiplied by one factor of mean 1: gamma distributed with the
     coefficient of variation `volume_cv`, or each of `volumes` in turn, divided by their mean.
+    Raises `DiscardsError` if a customer whose `discard_penalty` is infinite is turned away.
     """
+    # Not `taken_by`, which refuses an overload: a day may have one, since it ends.
     system = with_service_level_time(system, service_level_time)
     days = checks.whole("days", days, most=MOST_DAYS)
     run = RunOptions.checked(None, seed, confidence)
@@ -131,14 +137,31 @@ def simulate_days(
         rows = read_periods(system, periods)
         require_individual_customers(system, rows)
         lengths = np.array([row.length for row in rows])
-        expected = lengths * [row.system.arrival_rate for row in rows]
-        source = draws.Source(lengths, expected, days, *shapes, volumes, run.seed)
+        systems = [row.system for row in rows]
+        expected = lengths * [own.arrival_rate for own in systems]
+        shares = np.array([own.streams.shares for own in systems])
+        source = draws.Source(lengths, expected, shares, days, *shapes, volumes, run.seed)
         _require_room(rows, days, float(source.volumes.max()))
         policies = policies_by_period(policy, rows)
-        schedule = running.schedule_of([row.system for row in rows], lengths)
-        batches = running.play_days(schedule, source, policies)
+        schedule = running.schedule_of(systems, lengths)
+        batches = running.play_days(schedule, source, systems, policies)
         totals = Totals(rows, schedule, policies is None, batches)
+        _require_nobody_discarded(totals, policies or ())
         return _result(system, totals, source.volumes, run.confidence, run.seed)
+
+
+def _require_nobody_discarded(totals: Totals, policies: Sequence[Policy]) -> None:
+    for number, row in np.argwhere(totals.forbidden).tolist():
+        period, count = totals.periods[number], int(totals.forbidden[number, row])
+        names = period.system.class_names
+        raise DiscardsError(
+            f"{period.label}: the policy {policies[number].name!r} turned away "
+            f"{wording.counted(count, 'customer')}{f' of class {names[row]!r}' if names else ''}, "
+            "whose discard_penalty is inf, so it has no reward rate.",
+            "Send every one to a station that is open and has room, or give a finite "
+            "discard_penalty.",
+            key="discard_penalty",
+        )
 
 
 def _require_room(periods: Sequence[Period], days: int, largest_volume: float) -> None:
@@ -154,14 +177,14 @@ def _require_room(periods: Sequence[Period], days: int, largest_volume: float) -
         "Check that the length and the rate are in the same unit of time, or shorten the day.",
         key="periods",
     )
-    stations = len(busiest.system.stations)
+    classes, stations = busiest.system.streams.allowed.shape
     budget.require_bytes(
-        len(periods) * (stations + 1) * _BYTES_A_TALLIED_CELL,
+        len(periods) * classes * (stations + 1) * _BYTES_A_TALLIED_CELL,
         f"A day of {len(periods):,} periods at {stations:,} stations needs",
         "Use fewer, longer periods.",
         key="periods",
     )
-    sums = days * (len(periods) + stations) * _BYTES_A_SUM
+    sums = days * (len(periods) + classes + stations) * _BYTES_A_SUM
     budget.require_bytes(sums, f"The table of {days:,} days needs", "Simulate fewer days.", "days")
 
 
@@ -180,8 +203,11 @@ def _arrivals(period: Period) -> float:
 def _result(
     system: System, totals: Totals, volumes: Floats, confidence: float, seed: int
 ) -> SimulatedDays:
-    estimates, by_day = totals.measures(confidence, by_period=False), _day_table(totals, volumes)
-    figures = estimated_figures(system, estimates, totals.station_measures(confidence), {})
+    estimates, by_day = totals.measures(confidence, "day"), _day_table(totals, volumes)
+    if "past_table" in totals.by_day:
+        estimates["past_table"] = totals.past_table(confidence)
+    of_classes = totals.measures(confidence, "class") if system.classes else {}
+    figures = estimated_figures(system, estimates, totals.station_measures(confidence), of_classes)
     targets = None
     if totals.excess:
         met = {name: excess.sum(axis=1) <= 0 for name, excess in totals.excess.items()}
@@ -204,12 +230,16 @@ def _result(
         targets=targets,
         periods=_period_table(totals, confidence),
         by_day=by_day,
-        _limits={t.measure: limits for t, limits in totals.targets.values() if t.station is None},
+        _limits={
+            t.measure: limits
+            for t, limits in totals.targets.values()
+            if t.station is None and t.customer is None
+        },
     )
 
 
 def _period_table(totals: Totals, confidence: float) -> pd.DataFrame:
-    periods, estimates = totals.periods, totals.measures(confidence, by_period=True)
+    periods, estimates = totals.periods, totals.measures(confidence, "period")
     if totals.excess:
         met = np.all([excess <= 0 for excess in totals.excess.values()], axis=0)
         estimates["share_meeting_targets"] = share_of_days(met, confidence)

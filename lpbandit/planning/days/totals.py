@@ -1,4 +1,4 @@
-"""The simulator's tallies, added up by day and period and by day and station, and their measures.
+"""The simulator's tallies, added up by day and by period, class or station, and their measures.
 
 A customer belongs to the period of arrival, whose money and targets apply.
 """
@@ -6,7 +6,7 @@ A customer belongs to the period of arrival, whose money and targets apply.
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from lpbandit.engines.days.kernel import Schedule
 
 Sums = Mapping[str, Floats]
+# Of an array by period and class, the axes that each kind of estimate runs over.
+_MERGED = {"day": (0, 1), "period": (1,), "class": (0,)}
 
 
 def _queue_shares(schedule: Schedule) -> Floats:
@@ -30,20 +32,30 @@ def _queue_shares(schedule: Schedule) -> Floats:
 
 
 def _prices(periods: Sequence[Period]) -> dict[str, Floats]:
-    """By period and station. The last column is for those at no station, who are discarded."""
-    by_period = [measures.prices(period.system) for period in periods]
-    prices = {name: np.array([own[name] for own in by_period]) for name in by_period[0]}
-    return {
-        name: values if name == "discarded" else np.pad(values, ((0, 0), (0, 1)))
-        for name, values in prices.items()
-    }
+    """By period, class and station. The last column is for those at none, who are discarded."""
+    classes, stations = periods[0].system.streams.allowed.shape
+    prices: dict[str, Floats] = {}
+    for number, period in enumerate(periods):
+        for name, own in measures.prices(period.system).items():
+            if name not in prices:
+                prices[name] = np.zeros((len(periods), classes, stations + 1))
+            prices[name][number, :, : None if name == "discarded" else -1] = own
+        # No run that has a result discards these, so their stand-in must widen no interval.
+        prices["discarded"][number, period.system.streams.must_admit] = 0.0
+    return prices
+
+
+def _of_everyone(values: Floats) -> Floats:
+    """Summed over the classes, which are on axis 2."""
+    return values.sum(axis=2) if values.shape[2] > 1 else values[:, :, 0]
 
 
 class Totals:
-    """`by_period` is indexed by day and period, `by_station` by day and station, `by_day` by day.
+    """`by_day` is indexed by day. `by_period`, `by_class` and `by_station` have a second axis.
 
     The last entry of `by_station` is for those who were discarded. `excess` has each target's
-    `verdicts.excess`, by day and period.
+    `verdicts.excess`, by day and period. `forbidden` counts, by period and class, the discards
+    whose penalty is infinite.
     """
 
     def __init__(
@@ -59,7 +71,14 @@ class Totals:
         self.total_servers = self._servers.sum(axis=1)
         self._longest_service = 1 / schedule.service_rates[:-1].min(axis=1)
         self._prices = _prices(periods)
-        self._queue_shares = np.pad(_queue_shares(schedule), ((0, 0), (0, 1)))
+        streams = [period.system.streams for period in periods]
+        self._rates = np.array([own.rates for own in streams])
+        self._allowed = np.pad([own.allowed for own in streams], ((0, 0), (0, 0), (0, 1)))
+        self._must_admit = np.array([own.must_admit for own in streams])
+        self.forbidden = np.zeros(self._rates.shape)
+        self._steepest_step = np.abs(schedule.table_steps).max(initial=0.0)
+        self._has_table = schedule.table_lengths.any(axis=0)
+        self._queue_shares = np.pad(_queue_shares(schedule), ((0, 0), (0, 1)))[:, None]
         self._may_abandon = schedule.abandonment_rates.any()
         self.targets: dict[str, tuple[Target, Floats]] = {}
         for number, period in enumerate(periods):
@@ -67,13 +86,13 @@ class Totals:
                 blank = np.full(len(periods), np.nan)
                 self.targets.setdefault(target.name, (target, blank))[1][number] = target.limit
         parts = [self._reduced(batch) for batch in batches]
-        self.by_period, self.by_station, self.excess = (
+        self.by_period, self.by_class, self.by_station, self.excess = (
             {name: np.concatenate([part[name] for part in own]) for name in own[0]}
             for own in zip(*parts, strict=True)
         )
         self.by_day = {name: values.sum(axis=1) for name, values in self.by_period.items()}
 
-    def _reduced(self, batch: Sums) -> tuple[Sums, Sums, Sums]:
+    def _reduced(self, batch: Sums) -> tuple[Sums, Sums, Sums, Sums]:
         cells = dict(batch)
         if self.is_shared:
             for name in ("abandoned", "delayed", "waiting"):
@@ -84,44 +103,62 @@ class Totals:
         cells["busy"], cells["overtime"] = batch["on_duty"], batch["busy"] - batch["on_duty"]
         cells["reward"] = np.sum([cells[n] * price for n, price in self._prices.items()], axis=0)
         cells["arrivals"] = cells["served"] + cells["abandoned"] + cells["discarded"]
+        classes = {name: np.einsum("dpks->dpk", values) for name, values in cells.items()}
+        for name in ("abandoned", "arrivals"):  # Shares of the queue add up to whole customers.
+            classes[name] = np.rint(classes[name])
+        self.forbidden += classes["discarded"].sum(axis=0) * self._must_admit
+        cells = {name: _of_everyone(values) for name, values in cells.items()}
+        by_period = {name: _of_everyone(values) for name, values in classes.items()}
         scheduled = self._servers * self.lengths[:, None]
         cells["servers"] = np.broadcast_to(scheduled, cells["served"].shape)
-        by_period = {name: np.einsum("dps->dp", values) for name, values in cells.items()}
-        for name in ("abandoned", "arrivals"):  # Shares of the queue add up to whole customers.
-            by_period[name] = np.rint(by_period[name])
+        by_period["servers"] = np.einsum("dps->dp", cells["servers"])
         excess = {}
         for name, (target, limits) in self.targets.items():
             sums = by_period
-            if target.station is not None:
+            if target.customer is not None:
+                sums = {key: values[..., target.customer] for key, values in classes.items()}
+            elif target.station is not None:
                 sums = {key: values[..., target.station] for key, values in cells.items()}
                 sums["arrivals"] = by_period["arrivals"]
             amount, base = measures.ratio_terms(target.measure, sums)
             over = verdicts.excess(target, limits, amount, base)
             excess[name] = np.where(np.isnan(limits), 0.0, over)
         by_station = {name: np.einsum("dps->ds", values) for name, values in cells.items()}
-        return by_period, by_station, excess
+        by_class = {name: np.einsum("dpk->dk", values) for name, values in classes.items()}
+        return by_period, by_class, by_station, excess
 
-    def measures(self, confidence: float, *, by_period: bool) -> dict[str, Estimate]:
-        """The measures of the system, for the whole day; or for each period, with utilisation."""
-        sums = self.by_period if by_period else self.by_day
-        rates = np.array([period.system.arrival_rate for period in self.periods])
+    def measures(
+        self, confidence: float, by: Literal["day", "period", "class"]
+    ) -> dict[str, Estimate]:
+        """The measures of the system: for the whole day, for each class, or for each period.
+
+        A period has its utilisation too.
+        """
+        sums = {"day": self.by_day, "period": self.by_period, "class": self.by_class}[by]
+        rates = self._rates
 
         def largest(values: Floats) -> Floats:
-            """For each period, or over the day; 0 where nobody can arrive."""
-            values = values * (rates > 0)
-            return values if by_period else values.max()
+            """Of values by period and class; 0 where nobody can arrive."""
+            return (values * (rates > 0)).max(axis=_MERGED[by])
 
         def unseen(name: str) -> Floats:
             return ratios.unseen_episode(sums[name], sums["arrivals"])
 
-        stake = {name: largest(np.abs(price).max(axis=1)) for name, price in self._prices.items()}
-        abandonment_cost = stake["abandoned"] * self._may_abandon
-        discard_cost = stake["discarded"] * (not self.is_shared)
+        stake = {n: largest(np.abs(p * self._allowed).max(axis=2)) for n, p in self._prices.items()}
+        service_time = largest(self._longest_service[:, None])
+        loss = stake["abandoned"] * self._may_abandon * unseen("abandoned")
+        loss += (
+            largest(-self._prices["discarded"][..., -1])
+            * (not self.is_shared)
+            * unseen("discarded")
+        )
+        if self._steepest_step:
+            loss += self._steepest_step * service_time * unseen("waiting")
         found = {
             "reward_rate": ratios.signed(
                 sums["reward"],
-                self.lengths if by_period else self.lengths.sum(),
-                abandonment_cost * unseen("abandoned") + discard_cost * unseen("discarded"),
+                self.lengths if by == "period" else self.lengths.sum(),
+                loss,
                 stake["served"] * unseen("served"),
                 confidence,
             )
@@ -131,15 +168,24 @@ class Totals:
         for name in self.measure_names():
             amounts, bases = measures.ratio_terms(name, sums)
             if name == "mean_wait":
-                wait = largest(self._longest_service) * unseen("waiting")
+                wait = service_time * unseen("waiting")
                 estimate, most = ratios.positive(amounts, bases, wait, confidence), np.inf
             else:
                 estimate, most = ratios.fraction(amounts, bases, confidence), 1.0
             found[name] = estimate._replace(high=np.where(unknown, most, estimate.high))
-        if by_period:
+        if by == "period":
             terms = measures.ratio_terms("utilisation", sums)
             found["utilisation"] = ratios.fraction(*terms, confidence, self._longest_service)
         return found
+
+    def past_table(self, confidence: float) -> Estimate:
+        """The largest share of the day that a station spends past the end of its table."""
+        times = self.by_station["past_table"][:, :-1][:, self._has_table]
+        terms, unit = (times, np.asarray(self.lengths.sum())), self._longest_service.max()
+        value, _, high = ratios.fraction(*terms, confidence, unit)
+        # Any one of the stations may be too high by chance.
+        low = ratios.fraction(*terms, 1 - (1 - confidence) / times.shape[1], unit).low
+        return Estimate(value.max(), low.max(), high.max())
 
     def measure_names(self) -> list[str]:
         """The system's measures but its reward rate. A service level needs its time all day."""

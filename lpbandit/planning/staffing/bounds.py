@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from lpbandit.errors import TooLargeError
+from lpbandit.model.station import Station
 from lpbandit.planning.staffing.problem import SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.queues.arms import arms_for
 from lpbandit.queues.pool import affordable_pool
@@ -69,9 +70,10 @@ class Relaxation:
         """What a service is worth at each team, and the least that a loss or a wait costs."""
         problem, entries = self._problem, self._problem.system.declared
         self._worths = -np.array([entry.call_cost or 0.0 for entry in entries])
-        self._loss_cost = self._waiting_cost = 0.0
+        self._loss_cost = self._waiting_cost = self._rebate = 0.0
         if problem.for_profit:
-            holding = np.array([entry.holding_cost for entry in entries])
+            holding, rebates = np.array([_line_below_costs(entry) for entry in entries]).T
+            self._rebate = float(problem.copies @ rebates)
             penalties = [entry.abandonment_penalty for entry in entries]
             penalties += [problem.system.discard_penalty] * problem.may_discard
             self._loss_cost, self._waiting_cost = min(penalties), float(holding.min())
@@ -95,7 +97,7 @@ class Relaxation:
             credit = price * (served if price > 0 else self._least_served)
             bounds = np.maximum(bounds, bought - credit)
         bounds += self._waiting_cost * waiting + self._loss_cost * self._problem.system.arrival_rate
-        return float(bounds[allowed].min())
+        return float(bounds[allowed].min()) - self._rebate
 
     def _knapsack(self, costs: Floats, low: Integers, high: Integers, edges: Floats) -> Floats:
         """The least cost of a capacity within each cell, if servers could be split."""
@@ -166,6 +168,16 @@ class Relaxation:
         if pool is None:
             return -math.inf
         return problem.wages(plan) - pool.bound - form.constant
+
+
+def _line_below_costs(station: Station) -> tuple[float, float]:
+    """h ≥ 0 and a rebate, such that holding n customers costs at least h·n less the rebate."""
+    if station.holding_costs is None:
+        return station.holding_cost, 0.0
+    costs = station.table_costs(station.tail_start)[1:]
+    # Past the table, the cost for each customer moves steadily towards the last step.
+    slope = min(float((costs / np.arange(1, len(costs) + 1)).min()), station.table_step)
+    return max(slope, 0.0), max(-float(costs.min()), 0.0)
 
 
 def _edges(low: float, high: float) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from lpbandit.errors import ModelError
 from lpbandit.model import measures
 from lpbandit.model.measures import Form
+from lpbandit.model.scope import taken_by
 from lpbandit.model.station import MOST_SERVERS, Station
 from lpbandit.model.system import System
 from lpbandit.support.arrays import Floats
@@ -56,15 +57,23 @@ def allows_discards(system: System) -> bool:
 class StaffingProblem:
     """Minimise the *outlay*: the cost, less the reward rate if the objective is profit.
 
-    `system` has the targets in force, the default of no discards included. `asked` is the user's.
+    `system` has the targets in force, the default of no discards included. `asked` is the user's,
+    which may have like classes.
     `volumes` are as `checked_volumes` gives them. A day has each of `rates` with its `chances`.
     """
 
     def __init__(
         self, system: System, policy: str, objective: str, volumes: float | Floats = 0.0
     ) -> None:
-        _require_staffable(system, objective)
         self.asked, self.policy, self.for_profit = system, policy, objective == "profit"
+        system = taken_by("staff", system)
+        _require_staffable(self.asked, objective)
+        if len(system.declared) != len(self.asked.declared):
+            raise ModelError(
+                "the classes' money differs within an entry, whose stations get equal servers.",
+                "List those stations one by one, without a count.",
+                key="count",
+            )
         given = system.targets.to_dict()
         if not {"max_discard_fraction", "max_lost_fraction"} & set(given):
             given["max_discard_fraction"] = 0.0
@@ -130,7 +139,11 @@ class StaffingProblem:
             entry.reward
             + entry.abandonment_penalty
             + (entry.call_cost or 0.0)
-            + entry.holding_cost / speed
+            + (
+                entry.holding_cost
+                + float(np.abs(np.diff(entry.table_costs(entry.tail_start))).max())
+            )
+            / speed
             for entry, speed in zip(self.system.declared, self.speeds.tolist(), strict=True)
         )
 

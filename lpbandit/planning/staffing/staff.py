@@ -8,6 +8,7 @@ from typing import Any
 
 from lpbandit.errors import Error
 from lpbandit.model.measures import SYSTEM_MEASURES
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.planning.periods import Period, read_periods
 from lpbandit.planning.staffing import plan_summaries
@@ -56,6 +57,9 @@ class Staffing(Result, title="Staffing"):
     lost_fraction: float | None = figure("both together", default=None)
     mean_wait: float | None = figure("until service or abandonment", default=None)
     service_level: float | None = figure("arrivals who start service in time", default=None)
+    past_table: float | None = figure(
+        "time past the end of holding_costs, at the station with most", default=None
+    )
     intervals: pd.DataFrame | None = table("95% confidence intervals", default=None)
     periods: pd.DataFrame | None = table("Periods, each in its steady state", default=None)
     system: System
@@ -107,6 +111,7 @@ def staff(
     `effort` scales how long each period's search tries for a proof, as in `approximate`.
     """
     system = as_system(system).with_targets(targets)
+    taken_by("staff", system)
     checks.choice("policy", policy, (SHARED_QUEUE, *makers()))
     checks.choice("objective", objective, ("cost", "profit"))
     seed = checks.whole("seed", seed, least=0)
@@ -137,8 +142,8 @@ def _search_day(
     failures: dict[str, Failures] = {}
     found: dict[tuple[str, float], Found] = {}
     keys = [
-        (repr(period.system.to_dict() | {"arrival_rate": None}), period.system.arrival_rate)
-        for period in day
+        (repr(problem.system.to_dict() | {"arrival_rate": None}), problem.system.arrival_rate)
+        for problem in problems
     ]
     for row in sorted(range(len(day)), key=lambda row: keys[row][1]):
         if keys[row] not in found:
@@ -200,7 +205,7 @@ def _whole_day(
         row |= {"length": period.length, **period.changes, **problem.changes(trial.plan)}
         row |= {name: float(amount) for name, amount in amounts[-1].items()}
         row |= {"proven": found.is_proven, "kind": trial.kind}
-        for name in (name for name in SYSTEM_MEASURES if name in trial.readings):
+        for name in (name for name in (*SYSTEM_MEASURES, "past_table") if name in trial.readings):
             value, low, high = trial.readings[name]
             row[name] = value if period.system.arrival_rate else float("nan")
             if not trial.is_exact:

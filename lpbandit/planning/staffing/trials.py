@@ -130,6 +130,7 @@ class Staffed:
             if verdict(target, Reading.exact(value), slack(target)) != MET:
                 missed[target.name] = value
         values = measures.system_measures(system, tallies)
+        values["past_table"] = measures.time_past_table(tallies)
         values["cost"] = problem.wages(self.plan) + problem.fees.value(tallies)
         readings = {name: Reading.exact(x) for name, x in values.items() if x is not None}
         return self._trial(policy, readings, missed)
@@ -140,7 +141,9 @@ class Staffed:
         calls = chances * self._problem.factors
         admitted = calls * [1 - run.discard_fraction for run in runs]
         # A day counts by its chance in an average over time, and by its customers in the others.
-        weights = dict.fromkeys(("reward_rate", "utilisation", "served_rate"), chances)
+        weights = dict.fromkeys(
+            ("reward_rate", "utilisation", "served_rate", "past_table"), chances
+        )
         weights["mean_wait"] = admitted / (admitted.sum() or 1.0)
 
         def averaged(name: str, station: int | None = None) -> Reading:
@@ -159,7 +162,7 @@ class Staffed:
         for m, station in enumerate(self.system.stations):
             if station.call_cost:
                 cost += station.call_cost * np.array(averaged("served_rate", m))
-        names = ("reward_rate", *measures.SYSTEM_MEASURES)
+        names = ("reward_rate", *measures.SYSTEM_MEASURES, "past_table")
         readings = {name: averaged(name) for name in names if getattr(runs[0], name) is not None}
         readings["cost"] = Reading(*cost.tolist())
         is_settled = math.isclose(calls @ [day.is_settled for day in days], 1.0, rel_tol=1e-3)
