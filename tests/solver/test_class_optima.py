@@ -109,7 +109,7 @@ def test_policies_that_do_not_fit_the_classes_are_refused():
     assert best([0, 0], customer="local") == 1
     with pytest.raises(lb.ModelError, match="decides by the customer's class"):
         best([0, 0])
-    with pytest.raises(lb.ModelError, match="no class is named 'gould'. Did you mean 'gold'"):
+    with pytest.raises(lb.ModelError, match=r"no class is named 'gould'\. Did you mean 'gold'"):
         best([0, 0], customer="gould")
     with pytest.raises(lb.ModelError, match="decides by the customer's class"):
         lb.evaluate(lb.example("two_stations"), best)
