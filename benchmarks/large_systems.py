@@ -235,6 +235,45 @@ def unlimited() -> None:
         print_row(stations, f"{tolerance:g}", f"{cost(ours)} ({ours.note})", "not run", "", "")
 
 
+def classes() -> None:
+    """Three classes against one, on the same four servers with no capacities."""
+    print_heading("Classes", "Three classes", "Certified", "One class", "Times as long", "Target")
+    one = problems.family(4)
+    for name, mix in _mixes(one).items():
+        system = lb.System(None, one.declared, one.discard_penalty, classes=mix)
+        ours, plain = measure(product, [system], False), measure(product, [one], False)
+        ratio = ours.seconds / plain.seconds
+        figures = f"{cost(ours)} ({ours.note})", f"{cost(plain)} ({plain.note})", f"{ratio:.1f}"
+        print_row(name, *figures, f"5×: {verdict(ratio <= 5)}")
+
+
+def _mixes(system: lb.System) -> dict[str, list[dict[str, Any]]]:
+    def own(name: str, share: float, *money: float, **keys: Any) -> dict[str, Any]:
+        amounts = zip(("reward", "abandonment_penalty", "discard_penalty"), money, strict=False)
+        return {"name": name, "arrival_rate": share * system.arrival_rate, **dict(amounts), **keys}
+
+    names = system.names
+    return {
+        "Three tiers": [own("a", 0.2, 4, 3, 1.5), own("b", 0.55), own("c", 0.25, 0.6, 0.5, 0.2)],
+        "Tiers with skills": [
+            own("a", 0.2, 4, 3, 1.5, stations=names[:2]),
+            own("b", 0.55),
+            own("c", 0.25, 0.6, 0.5, 0.2, stations=names[1:]),
+        ],
+        "Those of the example": [
+            own("gold", 3 / 11, 6, 4, 2),
+            own("standard", 6 / 11),
+            own("local", 2 / 11, stations=names[-1:]),
+        ],
+        "Skills alone": [
+            own("a", 0.3, stations=names[:2]),
+            own("b", 0.4),
+            own("c", 0.3, stations=names[2:]),
+        ],
+        "A rare, dear class": [own("a", 0.05, 20, 10, 5), own("b", 0.6), own("c", 0.35, 1)],
+    }
+
+
 def identical() -> None:
     print_heading("Identical stations", "Stations", "Optimum", "Certified")
     for count in (16, 64, 128):
@@ -292,9 +331,8 @@ def scaling() -> None:
 
 
 def main() -> None:
-    sections = {
-        run.__name__: run for run in (small, family, unlimited, identical, slow, table4, scaling)
-    }
+    runs = small, family, unlimited, classes, identical, slow, table4, scaling
+    sections = {run.__name__: run for run in runs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")
     chosen = parser.parse_args().sections or list(sections)
