@@ -14,7 +14,7 @@ _TAKE_ALL = (
     *("sensitivity", "trade_off", "sweep", "report", "lp.full", "lp.relaxation", "lp.station"),
     *("policies.from_indices", "policies.individually_optimal", "policies.pooled"),
     *("policies.shortest_expected_delay", "policies.shortest_queue"),
-    *("plot.distribution", "plot.indices", "plot.relaxation"),
+    *("plot.distribution", "plot.indices", "plot.policy", "plot.relaxation"),
 )
 _POLYHEDRAL = (
     *("activity", "activity_weights", "all_bounds", "corollary_bound", "exact_gap"),

@@ -67,6 +67,8 @@ CALLS = {
     ),
     "simulate_days": with_policy("simulate_days", periods=DAY, days=20, seed=0),
     "plot.distribution": with_policy("plot.distribution"),
+    "plot.policy": lambda s: lb.plot.policy(lb.optimize(s).policy),
+    "polyhedral.exact_gap": lambda s: lb.polyhedral.exact_gap(s, lb.policies.shortest_queue(s)),
     "relax(order=2)": partial(lb.relax, order=2),
     "pooled_bound(caps > 0)": partial(lb.pooled_bound, caps=1),
     "trade_off": lambda s: lb.trade_off(s, "max_mean_wait", [0.5]),
@@ -79,7 +81,7 @@ CALLS = {
 }
 # These read no holding cost, or no penalty, of any kind.
 BLIND = {
-    TABLES: {"check_conditions", "policies.from_indices", "polyhedral.activity_weights"},
+    TABLES: {"check_conditions", "policies.from_indices"},
     NO_DISCARDS: set(),
     CLASSES: set(),
 }
@@ -128,7 +130,9 @@ def test_every_function_of_a_system_is_in_the_table():
             function = public(f"{prefix}.{name}")
             if inspect.isfunction(function):
                 system = inspect.signature(function).parameters.get("system")
-                if function is lb.report or (system and system.default is system.empty):
+                if function in (lb.report, lb.plot.policy) or (
+                    system and system.default is system.empty
+                ):
                     found.add(function)
     assert found == set(map(public, SCOPE))
 
