@@ -2,7 +2,8 @@
 
     python benchmarks/approximations.py [NAME ...] [--compare]
 
-The peer is what the paper offers: the index policy against REL, measured in the same run.
+The peer is what the paper offers: the index policy against REL, measured in the same run. With
+classes, the policy that REL's prices give takes its place.
 """
 
 from __future__ import annotations
@@ -11,9 +12,14 @@ import argparse
 import time
 from pathlib import Path
 
+from problems import sites_with_classes, unequal_servers
+
 import lpbandit as lb
 
 SITES = Path(__file__).parent.parent / "tests" / "sites"
+CLASSES = SITES.parent / "expected" / "classes"
+# Sites and servers.
+SIZES = ((4, 300), (8, 300), (6, 1200))
 EXAMPLES = ("ten_stations", "hundred_stations")
 COLUMNS = (
     *("System", "Servers", "Policy", "Bound", "Width", "Seconds"),
@@ -25,8 +31,9 @@ def row(name: str, system: lb.System, with_compare: bool) -> list[str]:
     started = time.perf_counter()
     found = lb.approximate(system, progress=False)
     seconds = time.perf_counter() - started
-    index = lb.simulate(system, lb.index_policy(system), seed=0, progress=False).interval[0]
-    relaxed = lb.relax(system, method="formula").bound
+    relaxation = lb.relax(system, method="formula")
+    index = lb.simulate(system, relaxation.policy, seed=0, progress=False).interval[0]
+    relaxed = relaxation.bound
     peer = system.percent_of_gain(relaxed - index, relaxed)
     started = time.perf_counter()
     if with_compare:
@@ -43,6 +50,11 @@ def row(name: str, system: lb.System, with_compare: bool) -> list[str]:
 def main() -> None:
     systems = {path.stem: lb.read(path) for path in sorted(SITES.glob("*.json"))}
     systems |= {name: lb.example(name) for name in EXAMPLES}
+    systems |= {path.stem: lb.read(path) for path in sorted(CLASSES.glob("four_sites*.json"))}
+    for sites, servers in SIZES:
+        systems[f"classes_{sites}x{servers}"] = sites_with_classes(sites, servers)
+        systems[f"skills_{sites}x{servers}"] = sites_with_classes(sites, servers, skills=True)
+    systems["no_discards_41"] = unequal_servers(40)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(systems)}; default all")
     parser.add_argument("--compare", action="store_true", help="time compare too")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import lpbandit as lb
@@ -29,6 +30,45 @@ def identical(count: int) -> lb.System:
 def many_servers() -> lb.System:
     """Two sites of 100 and 80 servers at full load."""
     return _system(164.0, [_site(1.0, 2.0, 250, servers=100), _site(0.8, 1.8, 250, servers=80)])
+
+
+def sites_with_classes(sites: int, servers: int, skills: bool = False) -> lb.System:
+    """Three classes at 102% load, on unlike sites that have about so many `servers` in all.
+
+    With `skills`, gold may use only the first half of the sites, and basic all but the first.
+    """
+    sizes = [1 + 0.25 * math.cos(2.4 * m) for m in range(sites)]
+    stations = [
+        _site(
+            0.27 + 0.05 * math.sin(1.7 * m - 1.5),
+            4.2 + 0.7 * math.cos(2 * m),
+            None,
+            name=f"s{m}",
+            servers=math.ceil(servers * size / sum(sizes)),
+            abandonment_rate=0.4,
+            abandonment_penalty=6.0,
+        )
+        for m, size in enumerate(sizes)
+    ]
+    rate = 1.02 * sum(site["servers"] * site["service_rate"] for site in stations)
+    names = [site["name"] for site in stations]
+    gold: dict[str, Any] = {"reward": 12.0, "abandonment_penalty": 20.0, "discard_penalty": 8.0}
+    basic: dict[str, Any] = {"reward": 2.0, "abandonment_penalty": 2.0, "discard_penalty": 0.5}
+    if skills:
+        gold["stations"], basic["stations"] = names[: sites // 2], names[1:]
+    classes = [
+        {"name": "gold", "arrival_rate": 0.2 * rate, **gold},
+        {"name": "standard", "arrival_rate": 0.55 * rate},
+        {"name": "basic", "arrival_rate": 0.25 * rate, **basic},
+    ]
+    return lb.System(stations=stations, discard_penalty=1.5, classes=classes)
+
+
+def unequal_servers(slow: int, load: float = 0.9) -> lb.System:
+    """Patient customers who may not be turned away, at `slow` servers and one nine times as fast."""
+    station = {"reward": 0.0, "holding_cost": 1.0}
+    stations = [station | {"service_rate": 1.0, "count": slow}, station | {"service_rate": 9.0}]
+    return lb.System(load * (slow + 9), stations, math.inf)
 
 
 def table4_system(
