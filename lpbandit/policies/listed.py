@@ -51,7 +51,7 @@ class ListedPolicy(PriorityPolicy):
         listed = files.read_list("indices", saved["indices"], len(system.stations))
         rows = [files.read_list("indices", row) for row in listed]
         tables = [[-math.inf if index is None else index for index in row] for row in rows]
-        return from_indices(system, tables, saved["ties"])
+        return _checked(system, tables, saved["ties"])
 
     def _rounding(self, position: int, net_scores: Floats) -> Floats:
         return np.full(len(net_scores), ROUNDING * self._scale)
@@ -69,7 +69,10 @@ def from_indices(system: System, tables: Any, ties: str = "fastest") -> ListedPo
     All classes get the same indices, each within its own stations. If nobody may be turned away,
     the largest index need not be positive.
     """
-    system = taken_by("policies.from_indices", system)
+    return _checked(taken_by("policies.from_indices", system), tables, ties)
+
+
+def _checked(system: System, tables: Any, ties: str) -> ListedPolicy:
     if hasattr(tables, "columns"):
         tables = _columns(tables)
     if isinstance(tables, Mapping):

@@ -208,15 +208,18 @@ def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
     return int(gains.argmax())
 
 
-def pooled_by_class(system: System, arms: Sequence[Arm], ties: str = "fastest") -> ClassPolicy:
+def pooled_by_class(
+    system: System, arms: Sequence[Arm], prices: Floats | None = None, ties: str = "fastest"
+) -> ClassPolicy:
     """A limit for each class, and the scores of each station alone at the classes' prices.
 
-    The limits and prices are those of `queues.in_order`.
+    The limits, and by default the `prices`, are those of `queues.in_order`.
     """
     found, streams = solve_in_order(arms), system.streams
-    # A class with one station has nowhere else to be worth anything.
-    is_open = np.array([station.room != 0 for station in system.stations])
-    prices = found.prices * ((streams.allowed & is_open).sum(axis=1) > 1)
+    if prices is None:
+        # A class with one station has nowhere else to be worth anything.
+        is_open = np.array([station.room != 0 for station in system.stations])
+        prices = found.prices * ((streams.allowed & is_open).sum(axis=1) > 1)
     scores = {arm: alone(arm, prices).scores for arm in budget.paced(dict.fromkeys(arms))}
     parts = []
     for k, (limit, must_admit) in enumerate(zip(found.limits, streams.must_admit, strict=True)):
@@ -238,7 +241,9 @@ def pooled(system: System, ties: str = "fastest") -> Policy:
     With unlike classes, `.parts` has such a policy for each, with its own limit and scores.
     """
     arms = arms_of(taken_by("policies.pooled", system))
-    return pooled_by_class(system, arms, ties) if has_classes(arms) else pooled_alike(system, ties)
+    if has_classes(arms):
+        return pooled_by_class(system, arms, ties=ties)
+    return pooled_alike(system, ties)
 
 
 def pooled_alike(system: System, ties: str = "fastest") -> PooledPolicy:

@@ -2,7 +2,8 @@
 
 The places are filled in one order, so the total head count N says which are taken, and one of class
 k who joins N others expects r_k(N + 1) / d(N + 1). A class that may join only some stations finds
-those as full as the whole is. The model guides policies, and proves nothing.
+those as full as the whole is, and each class leans to the stations where it earns most beyond their
+price. The model guides policies, and proves nothing.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 
 from lpbandit.queues import birth_death
 from lpbandit.queues.arms import ROUNDING, Arm
+from lpbandit.queues.evening import fluid_excesses
 from lpbandit.queues.filling import Filling
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats
@@ -23,22 +25,26 @@ from lpbandit.support.arrays import Floats
 # Queues are listed ever further, until their ends are this rare or they hold this many in all.
 _FIRST_QUEUE, _RARE, _MOST_WAITING = 16, 1e-9, 2**13
 _MOST_ROUNDS = 100
+# With more servers a class can be choosier. This over their root is the `blur` of its choice.
+_SOFTNESS = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class Places:
     """One station's places: their `scores`, and what each adds to the departure and reward rates.
 
-    `rewards` has an entry for each class, which is `None` if it may not join.
+    `rewards` has an entry for each class, which is `None` if it may not join. A departure is
+    worth the `premium`, which is the most that any class earns there beyond its own price.
     """
 
     servers: int
     scores: Floats
     departures: Floats
     rewards: Sequence[Floats | None]
+    premium: float
 
     @classmethod
-    def of(cls, arm: Arm, queue: int, best: Floats) -> Places:
+    def of(cls, arm: Arm, queue: int, best: Floats, prices: Floats) -> Places:
         """A score is by how much the index falls short of each class's `best`, on average."""
         station, arriving = arm.station, arm.shares * (best > -np.inf)
         rows = [(k, own) for k, own in enumerate(arm.by_class) if own and arriving[k]]
@@ -47,10 +53,11 @@ class Places:
         for k, own in rows:
             scores += arriving[k] * (own.indices(length)[:length] - best[k])
         return cls(
-            min(station.service_places, length),
+            min(max(station.service_places, 1), length),
             scores / (sum(arriving[k] for k, _ in rows) or 1.0),
             np.add(*station.steps(length)),
             [own.steps(length)[1] if own and length else None for own in arm.by_class],
+            max((own.indices(0)[0] - prices[k] for k, own in rows), default=0.0),
         )
 
 
@@ -81,14 +88,18 @@ class InOrder:
         return [end if known and end < len(self.slopes) else None for end, known in pairs]
 
 
-def solve_in_order(arms: Sequence[Arm]) -> InOrder:
-    """List ever longer queues, until the best admissions as good as never reach their ends."""
+def solve_in_order(arms: Sequence[Arm], prices: Floats | None = None) -> InOrder:
+    """List ever longer queues, until the best admissions as good as never reach their ends.
+
+    Only the differences between the classes' `prices` matter. By default they are a fluid's.
+    """
+    prices = fluid_excesses(arms) if prices is None else prices
     copies, rates = Counter(arms), arms[0].arrival_rate * arms[0].shares
     firsts = [[own.indices(0)[0] if own else -np.inf for own in arm.by_class] for arm in copies]
     queue = _FIRST_QUEUE + 2 * math.isqrt(max(arm.station.service_places for arm in copies))
     best = np.max(firsts, axis=0)
     while True:
-        places = {arm: Places.of(arm, queue, best) for arm in budget.paced(copies)}
+        places = {arm: Places.of(arm, queue, best, prices) for arm in budget.paced(copies)}
         counted = {places[arm]: count for arm, count in copies.items()}
         found = InOrder(*_best_admissions(rates, *as_one_station(counted, len(rates))), places)
         filling = Filling([own.scores for own in counted], list(counted.values()))
@@ -103,6 +114,7 @@ def solve_in_order(arms: Sequence[Arm]) -> InOrder:
 
 def as_one_station(copies: Mapping[Places, int], classes: int) -> tuple[Floats, Floats]:
     """The departure rate by total, and [k, N]: what class k expects on joining N others, or −∞."""
+    copies = {own: count for own, count in copies.items() if own.servers}
     departures = _summed(copies, [own.departures for own in copies])
     servers = sum(count * own.servers for own, count in copies.items())
     waiting = np.arange(1, len(departures) + 1) - servers
@@ -116,7 +128,26 @@ def as_one_station(copies: Mapping[Places, int], classes: int) -> tuple[Floats, 
             # Those who cannot go elsewhere give these stations more than their share of a queue.
             held = share * servers + waiting * np.where(waiting > 0, math.sqrt(share), share)
             row[:] = np.interp(held, np.arange(1, len(expected) + 1), expected)
+            row += _gain_by_choosing(copies, steps, _SOFTNESS / math.sqrt(servers))
     return np.append(0.0, departures), payoffs
+
+
+def _gain_by_choosing(
+    copies: Mapping[Places, int], rewards: Mapping[Places, Floats], blur: float
+) -> float:
+    """What a class with these steps earns over a random choice of its stations, at their premiums.
+
+    The best may be busy, so the choice only leans its way: it hardly tells stations apart that
+    differ by less than `blur` times the range of the premiums.
+    """
+    sizes = {own: count * own.departures[: own.servers].sum() for own, count in copies.items()}
+    premiums, weights = np.array([(own.premium, sizes[own]) for own in rewards]).T
+    earned = np.array([steps[0] / own.departures[0] for own, steps in rewards.items()])
+    net, softness = earned - premiums, blur * np.ptp(premiums) or 1e-300
+    with np.errstate(over="ignore"):
+        leaning = weights * np.exp((net - net.max()) / softness)
+    usual = np.average([own.premium for own in sizes], weights=list(sizes.values()))
+    return float(np.average(net, weights=leaning) + usual - np.average(earned, weights=weights))
 
 
 def _summed(copies: Mapping[Places, int], steps: Sequence[Floats]) -> Floats:

@@ -11,8 +11,10 @@ from lpbandit.errors import Error, StoppedEarly, UnstableError, require_at_most
 from lpbandit.model.system import System
 from lpbandit.policies import Policy
 from lpbandit.policies.listed import index_within
+from lpbandit.policies.pooling import pooled_by_class
 from lpbandit.policies.table import table_policy
-from lpbandit.queues.arms import arms_of
+from lpbandit.queues import lagrangian
+from lpbandit.queues.arms import arms_of, has_classes
 from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.search import affordable
@@ -20,7 +22,7 @@ from lpbandit.search.measuring import Measured
 from lpbandit.search.policy_names import INDEX, PRICED, heuristic_name, heuristics
 from lpbandit.solver.against_the_rest import against_the_rest
 from lpbandit.solver.optimum import money_at_stake, optimize
-from lpbandit.solver.relaxed import relaxed_gain
+from lpbandit.solver.relaxed import best_prices
 from lpbandit.solver.stopping import UNFINISHED
 from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.support.effort import Allowance
@@ -58,7 +60,8 @@ class Candidates:
         self.bounds: dict[str, float] = {}
         self.notes: list[str] = []
         self.heuristic, self.makers = heuristic_name(system), heuristics(system)
-        relaxed = relaxed_gain(self._arms, _REL_ACCURACY)
+        self._priced = best_prices(self._arms, _REL_ACCURACY) if has_classes(self._arms) else None
+        relaxed = self._priced.gain if self._priced else lagrangian.relaxed_gain(self._arms)
         self.bounds["relaxation"] = relaxed - system.discard_cost_rate
         self._pool = affordable_pool(self._arms, MOST_TOTALS)
         if self._pool is not None:
@@ -136,6 +139,15 @@ class Candidates:
         system, arms, each = self.system, self._arms, _POLICY_SHARE * allowance.size
         make = partial(against_the_rest, system, arms, pool)
         self._add_policy(AGAINST_THE_REST, make, allowance.part(each))
+        if self._priced is not None:
+            # The prices of a fluid suit some systems better, and those of REL others.
+            prices = self._priced.prices
+            makers: dict[str, Callable[[], Policy]] = {}
+            makers[POOLED] = partial(pooled_by_class, system, arms, prices)
+            if AGAINST_THE_REST in self.policies:
+                makers[AGAINST_THE_REST] = partial(make, prices)
+            for name, make_priced in makers.items():
+                self._add_policy(f"{name}_at_prices", make_priced, allowance.part(each / 3))
         states, fineness = _ROUGH_STATES_PER_EFFORT * each, affordable.fineness_of(system, pool)
         solve = partial(affordable.capped_optimum, arms, pool, states, fineness)
         capped = self._try(CAPPED, solve, allowance.part(2 * each))

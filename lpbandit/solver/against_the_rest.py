@@ -85,8 +85,8 @@ class _Rearranged:
 class _InOrder:
     """The stations of unlike classes, with their places filled in order."""
 
-    def __init__(self, arms: Sequence[Arm]) -> None:
-        found = solve_in_order(arms)
+    def __init__(self, arms: Sequence[Arm], prices: Floats | None) -> None:
+        found = solve_in_order(arms, prices)
         self.gain, self.totals = found.gain, _likely(found.times)
         self.slopes = np.append(found.slopes, 0.0)
         self.scores = [own.scores for own in found.places.values()]
@@ -100,14 +100,17 @@ class _InOrder:
         return _Side(np.zeros(1), departures, payoffs), _Side(np.zeros(1), leaving, there)
 
 
-def against_the_rest(system: System, arms: Sequence[Arm], pool: Pool | None = None) -> Policy:
+def against_the_rest(
+    system: System, arms: Sequence[Arm], pool: Pool | None = None, prices: Floats | None = None
+) -> Policy:
     """Send an arrival where joining the station gains most over joining the rest.
 
     It is admitted if that pays in the stations' problems on average. With classes, it must also pay
-    in that of the station it joins. `pool` is that of `arms`, if it is known.
+    in that of the station it joins. `pool` is that of `arms`, if it is known, and `prices` are as in
+    `solve_in_order`.
     """
     by_class = has_classes(arms)
-    whole = _InOrder(arms) if by_class else _Rearranged(arms, pool or solve_pool(arms))
+    whole = _InOrder(arms, prices) if by_class else _Rearranged(arms, pool or solve_pool(arms))
     copies, totals = Counter(arms), whole.totals
     filling = Filling(whole.scores, list(copies.values()))
     filled, outlooks = filling.totals, dict[Arm, list[Outlook]]()
