@@ -150,13 +150,13 @@ def _first_order(system: System, method: str, given: Floats | None) -> Relaxatio
     if method == "lp":
         budget.tick("relaxation")
         routes.append(_checked_by_program(found, fixed=given is not None))
-    streams = system.streams
-    is_bound = np.all((found.prices >= 0) | streams.must_admit)
+    is_bound = np.all((found.prices >= 0) | system.streams.must_admit)
+    kind = UPPER if is_bound else "exact, but no bound at W < 0"
+    # The program for classes has only its solver's accuracy, so it checks the bound but is not it.
+    gain = found.gain if found.by_class else max(routes)
     one, each = named(system, found.best_multipliers() if given is None else given)
     return Relaxation(
-        bound=Figure(
-            max(routes) - found.offset, UPPER if is_bound else "exact, but no bound at W < 0"
-        ),
+        bound=Figure(gain - found.offset, kind),
         multiplier=one,
         multipliers=each,
         both_admit=overlap,
@@ -176,8 +176,8 @@ def _checked_by_program(found: Priced, *, fixed: bool) -> float:
     flow = min(system.arrival_rate, sum(s.departure(s.tail_start)[-1] for s in system.declared))
     slack = AGREEMENT * max(abs(gain), 1e-4 * flow * money)
     if found.by_class is not None:
-        by_lp = class_gain_by_program(arms, found.by_class.times, found.prices, fixed_prices=fixed)
-        stations = found.by_class.stations
+        stations, times = found.by_class.stations, found.by_class.times
+        by_lp = class_gain_by_program(arms, times, found.prices, fixed_prices=fixed)
         # A free queue may be worth filling without end, and the program lists only some of it.
         slack += sum(stations[arm].bound - stations[arm].surplus for arm in arms)
         require_equal("REL by LP and from each station alone", by_lp, gain, slack)

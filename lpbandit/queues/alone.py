@@ -12,7 +12,8 @@ Past the listed head counts q_n = −rent / d(n + 1): the station pays a rent fo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,11 +24,11 @@ from lpbandit.queues.arms import LONGEST, ROUNDING, Arm
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats
 
-_FIRST_QUEUE, _MOST_ROUNDS = 24, 500
+_FIRST_QUEUE, _MOST_ROUNDS = 24, 5000
 # A queue that costs nothing may be worth filling without end. It gets so many places at most.
 _FREE_PLACES = 2**14
 # After this many rounds, switches may be chasing rounding, so each must gain more than the last.
-_PATIENT_ROUNDS = 400
+_PATIENT_ROUNDS, _MOST_NOISE = 40, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +45,25 @@ class Alone:
     flows: Floats
     scores: Floats
     times: Floats
+    is_cut_short: bool = False
 
 
-def alone(arm: Arm, prices: Floats, least_length: int = 0) -> Alone:
-    """List ever more head counts, until longer queues are proven to add nothing."""
+def alone(arm: Arm, prices: Floats, least_length: int = 0, most_queue: float = math.inf) -> Alone:
+    """List ever more head counts, until longer queues are proven to add nothing.
+
+    Past `most_queue`, the result `is_cut_short`: its bound holds, but may be far above its surplus.
+    """
     station, rates = arm.station, arm.arrival_rate * arm.shares
     if station.room == 0:
         return Alone(0.0, 0.0, 0 * rates, np.zeros((len(rates), 0)), np.ones(1))
     length = station.within_capacity(max(station.tail_start + _FIRST_QUEUE, least_length))
-    is_free = not station.tail_abandonment_step and arm.tail_reward_step == 0
     while length <= LONGEST:
         found, is_enough = _within(arm, prices, length)
-        if is_enough or (is_free and length > station.tail_start + _FREE_PLACES):
+        if is_enough or (_is_free(arm) and length > station.tail_start + _FREE_PLACES):
             return found
-        length = station.within_capacity(2 * length)
+        if length > station.tail_start + most_queue:
+            return replace(found, is_cut_short=True)
+        length = station.within_capacity(2 * length - station.tail_start)
     raise TooLargeError(
         f"station {station.name!r} needs head counts beyond {LONGEST:,}.",
         "Give it a smaller capacity, or less patient customers.",
@@ -76,6 +82,11 @@ def joining_worths(arm: Arm, up_to: int) -> Floats:
     return worths
 
 
+def _is_free(arm: Arm) -> bool:
+    """Whether some class may queue without end, at no cost."""
+    return not arm.station.tail_abandonment_step and arm.tail_reward_step == 0
+
+
 def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     """The best policy where nobody joins at head count `length`, and whether none is better."""
     rates, worths = arm.arrival_rate * arm.shares, joining_worths(arm, length)
@@ -85,11 +96,14 @@ def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     rent, bonus = (0.0, 0.0)
     if length != arm.station.room:
         rent, bonus = _tail(arm, worths[:, -1], prices, gain, length)
-    most, slopes = chain.optimise(bonus)[:2] if bonus else (gain, slopes)
-    bound = max(chain.largest_residual(slopes, bonus), rent + bonus + ROUNDING * bonus)
-    slack = ROUNDING * (gain + float(flows @ np.abs(prices))) + 4 * EPSILON * bonus
+    enough = gain + ROUNDING * (gain + float(flows @ np.abs(prices))) + 4 * EPSILON * bonus
+    most = rent + bonus
+    # Where the tail alone earns too much, a longer list is needed, and a rough bound will do.
+    if bonus and (most <= enough or _is_free(arm)):
+        most, slopes, _ = chain.optimise(bonus)
+    bound = max(chain.largest_residual(slopes, bonus), rent + bonus + 4 * EPSILON * bonus)
     found = Alone(gain, max(bound, gain), flows, scores, times)
-    return found, max(most, rent + bonus) <= gain + slack
+    return found, max(most, rent + bonus) <= enough
 
 
 def _tail(arm: Arm, worths: Floats, prices: Floats, gain: float, cap: int) -> tuple[float, float]:
@@ -125,9 +139,22 @@ class _Chain:
         self._rates, self._nets = arm.arrival_rate * arm.shares, worths - prices[:, None]
         # Only an admission that nearly pays is in doubt, and then its price and slope size it.
         self._sizes = np.abs(prices)[:, None] + np.abs(worths.clip(0))
-        # To start, each does what is best for itself, unless that lets a queue build up.
-        self.admits: NDArray[np.bool_] = self._nets > 0
-        self.admits[:, arm.station.service_places :] = False
+        self.admits = self._fluid_policy()
+
+    def _fluid_policy(self) -> NDArray[np.bool_]:
+        """A start: hold the head count where the best arrivals that it can let through earn most.
+
+        From a poor policy, an overloaded station's limits would move by one place a round.
+        """
+        nets, leaving = self._nets, self._departures[1:]
+        order = np.argsort(-nets, axis=0)
+        ranked, rates = np.take_along_axis(nets.clip(0), order, axis=0), self._rates[order]
+        offered = rates.cumsum(axis=0)
+        best = int((ranked * (leaving - offered + rates).clip(0, rates)).sum(axis=0).argmax())
+        marginal = ranked[offered[:, best] >= leaving[best], best].max(initial=0.0)
+        # The marginal class joins up to there. Its worth may be level, but for rounding.
+        sides = np.where(np.arange(len(leaving)) <= best, -ROUNDING, ROUNDING)
+        return nets > np.maximum(marginal + sides * self._sizes, 0)
 
     def optimise(self, bonus: float) -> tuple[float, Floats, Floats]:
         """Improve `admits` until it is best. Returns its gain, slopes and distribution."""
@@ -142,7 +169,7 @@ class _Chain:
             if not switches.any():
                 return gain, slopes, times
             admits ^= switches
-            least *= 1.1 if turn > _PATIENT_ROUNDS else 1.0
+            least = min(1.1 * least, _MOST_NOISE) if turn > _PATIENT_ROUNDS else least
         raise SolverError(f"The best policy of station {self._name!r} alone did not settle.")
 
     def largest_residual(self, slopes: Floats, bonus: float) -> float:

@@ -7,6 +7,7 @@ point of the planes so far, where the stations' best policies then give new ones
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +31,11 @@ _MOST_ROUNDS = 2000
 # More kinds of station than this share their planes, which keeps the program small.
 _MOST_GROUPS = 32
 # The program's unit of money, as a share of the best bound so far.
-_UNIT = 1e-4
+_UNIT = 1e-3
+# HiGHS may balk at planes that are nearly parallel. It then gets this tolerance.
+_LOOSER = 1e-8
+# Prices far too low can make for vast queues. These are listed only once the search has stalled.
+_FIRST_QUEUE, _QUEUE_GROWTH = 300, 4
 # A policy lists its scores this far into a queue, unless they have all turned negative by then.
 _SCORED_QUEUE = 256
 
@@ -47,6 +52,10 @@ class AtPrices:
     prices: Floats
     stations: Mapping[Arm, Alone]
     times: Mapping[Arm, Floats]
+
+    @property
+    def is_cut_short(self) -> bool:
+        return any(own.is_cut_short for own in self.stations.values())
 
 
 def arms_by_class(system: System, arms: Sequence[Arm]) -> Sequence[Arm]:
@@ -65,10 +74,10 @@ def usable_stations(arms: Sequence[Arm]) -> Floats:
     return sum(rows, np.zeros(len(arms[0].shares)))
 
 
-def at_prices(arms: Sequence[Arm], prices: Floats) -> AtPrices:
+def at_prices(arms: Sequence[Arm], prices: Floats, most_queue: float = math.inf) -> AtPrices:
     """R^opt(W) + λD, with a price W for each of the arms' classes."""
     counts, payments = Counter(arms), arms[0].arrival_rate * arms[0].shares * prices
-    stations = {arm: alone(arm, prices) for arm in budget.paced(counts)}
+    stations = {arm: alone(arm, prices, 0, most_queue) for arm in budget.paced(counts)}
     terms = np.append(payments, [count * stations[arm].bound for arm, count in counts.items()])
     gain = float(terms.sum() + ROUNDING * np.abs(terms).sum())
     return AtPrices(gain, prices, stations, {arm: own.times for arm, own in stations.items()})
@@ -76,17 +85,23 @@ def at_prices(arms: Sequence[Arm], prices: Floats) -> AtPrices:
 
 def best_prices(arms: Sequence[Arm], accuracy: float = ROUNDING) -> AtPrices:
     """The prices of the least bound, to within the share `accuracy` of it."""
-    planes = _Planes(arms)
-    best = latest = at_prices(arms, np.zeros(len(arms[0].shares)))
-    if best.gain == 0 or not planes.is_priced.any():
-        return best
+    planes, prices, most_queue = _Planes(arms), np.zeros(len(arms[0].shares)), _FIRST_QUEUE
+    if not planes.is_priced.any():
+        return at_prices(arms, prices)
+    best = latest = at_prices(arms, prices, most_queue)
     for _ in range(_MOST_ROUNDS):
         budget.tick()
+        if best.gain == 0:
+            return best
         is_new = planes.add(latest)
         prices, saving, weights = planes.least(best)
         if saving <= accuracy * best.gain or not is_new:
-            return replace(best, times=planes.mixed(weights, best))
-        latest = at_prices(arms, prices)
+            if not (best.is_cut_short or latest.is_cut_short):
+                return replace(best, times=planes.mixed(weights, best))
+            most_queue *= _QUEUE_GROWTH
+            best = at_prices(arms, best.prices, most_queue) if best.is_cut_short else best
+            planes.add(best)
+        latest = at_prices(arms, prices, most_queue)
         best = min(best, latest, key=lambda found: found.gain)
     raise SolverError("The prices of the relaxation did not settle.", "Use pooled_bound instead.")
 
@@ -115,7 +130,8 @@ class _Planes:
 
         The variables are steps from `best`, so that HiGHS's tolerances cost the bound no digits.
         """
-        from lpbandit.workbench.highs import Matrix, optimum
+        from lpbandit.workbench.attempts import tried
+        from lpbandit.workbench.highs import Matrix, optimum, tolerances
 
         keys, unit, priced = np.array(list(self._planes)), _UNIT * best.gain, self.is_priced
         groups, flows, rates = keys[:, 0].astype(int), keys[:, 1:], self._rates[priced]
@@ -128,7 +144,8 @@ class _Planes:
         lowest = -np.append(best.prices[priced] * rates, surpluses) / unit
         bounds = lowest, np.full(len(lowest), np.inf)
         program = Matrix(-np.ones(len(lowest)), sparse.csc_array(rows), limits, bounds)
-        answer, prices = optimum(program, presolve="off"), np.zeros(len(priced))
+        answer = tried(lambda: optimum(program, presolve="off"))
+        answer, prices = answer or optimum(program, **tolerances(_LOOSER)), np.zeros(len(priced))
         prices[priced] = np.maximum(answer.values - lowest, 0)[: len(rates)] * unit / rates
         assert answer.duals is not None
         return prices, unit * answer.objective, -answer.duals
@@ -157,7 +174,8 @@ def relaxed_gain(arms: Sequence[Arm], accuracy: float = ROUNDING) -> float:
 def best_station_gain(arms: Sequence[Arm]) -> float:
     """What the best station gains alone. That is a policy, so the optimum gains as much."""
     if has_classes(arms):
-        return max(alone(arm, np.zeros(len(arm.shares))).surplus for arm in set(arms))
+        free = np.zeros(len(arms[0].shares))
+        return max(alone(arm, free, 0, _FIRST_QUEUE).surplus for arm in set(arms))
     return max(lagrangian.surplus(arm, 0.0) for arm in set(arms))
 
 

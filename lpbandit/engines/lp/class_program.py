@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +32,11 @@ _UNLISTED_TIME = 1e-13
 
 
 def class_gain_by_program(
-    arms: Sequence[Arm], times: Mapping[Arm, Floats], prices: Floats, *, fixed_prices: bool
+    arms: Sequence[Arm],
+    times: Mapping[Arm, Floats],
+    prices: Floats,
+    *,
+    fixed_prices: bool,
 ) -> float:
     """REL + λD; or, if the `prices` are fixed, R^opt(W) + λD. `times` are likely distributions."""
     rates = arms[0].arrival_rate * arms[0].shares
@@ -55,26 +60,34 @@ def class_gain_by_program(
     return solve_checked(matrix, roles, lambda posed: optimum(posed, presolve="off")).objective
 
 
-def _kind(
-    arm: Arm, count: int, times: Floats, prices: Floats
-) -> tuple[Floats, sparse.csc_array, Floats, Floats, sparse.csc_array]:
-    """The costs of x and y, their own rows with their limits, and their part of the shared rows."""
-    rates, listed = arm.arrival_rate * arm.shares, np.flatnonzero(times > _UNLISTED_TIME)
-    first, last = int(listed[0]), arm.station.within_capacity(int(listed[-1]) + 1)
-    nets = joining_worths(arm, last - 1)[:, first:] - prices[:, None]
-    (classes, levels), size = np.nonzero(nets > -np.inf), last - first + 1
-    ones, columns = np.ones(len(levels)), np.arange(len(levels))
-    at_level = sparse.csr_array((ones, (columns, levels)), (len(levels), size))
-    leaving = sparse.diags_array(arm.rates(last)[0][first + 1 :], offsets=1, shape=(size - 1, size))
-    joining = sparse.csr_array((rates[classes], (levels, columns)), (size - 1, len(levels)))
+class _Kind(NamedTuple):
+    """The columns x and y of some identical stations, their rows, and their part of others."""
+
+    cost: Floats
+    rows: sparse.csc_array
+    lowers: Floats
+    uppers: Floats
+    shared_rows: sparse.csc_array
+
+
+def _kind(arm: Arm, count: int, times: Floats, prices: Floats) -> _Kind:
+    rates, common = arm.arrival_rate * arm.shares, np.flatnonzero(times > _UNLISTED_TIME)
+    counts = np.union1d(common, np.minimum(common + 1, arm.station.within_capacity(len(times))))
+    # The listed head counts may fall into stretches. Customers join at all but the last of each.
+    size, below = len(counts), np.flatnonzero(np.diff(counts) == 1)
+    nets = joining_worths(arm, counts[-1])[:, counts[below]] - prices[:, None]
+    classes, cuts = np.nonzero(nets > -np.inf)
+    ones, columns, every = np.ones(len(cuts)), np.arange(len(cuts)), sparse.eye_array(size).tocsr()
+    leaving = sparse.diags_array(arm.rates(counts[-1])[0][counts]).tocsr()[below + 1]
+    joining = sparse.csr_array((rates[classes], (cuts, columns)), (len(below), len(cuts)))
     rows = [
-        [-at_level, sparse.eye_array(len(ones))],
+        [-every[below[cuts]], sparse.eye_array(len(cuts))],
         [-leaving, joining],
         [np.ones((1, size)), None],
     ]
-    uppers = np.append(np.zeros(len(levels) + size - 1), 1.0)
-    lowers = np.append(-np.inf * ones, uppers[len(levels) :])
-    shape = len(rates), size + len(levels)
+    uppers = np.append(np.zeros(len(cuts) + len(below)), 1.0)
+    lowers = np.append(-np.inf * ones, uppers[len(cuts) :])
+    shape = len(rates), size + len(cuts)
     shares = sparse.csc_array((count * ones, (classes, size + columns)), shape)
-    cost = np.append(np.zeros(size), count * rates[classes] * nets[classes, levels])
-    return cost, sparse.block_array(rows, format="csc"), lowers, uppers, shares
+    cost = np.append(np.zeros(size), count * rates[classes] * nets[classes, cuts])
+    return _Kind(cost, sparse.block_array(rows, format="csc"), lowers, uppers, shares)
