@@ -22,6 +22,7 @@ import numpy as np
 from lpbandit.errors import SolverError, TooLargeError
 from lpbandit.queues import birth_death
 from lpbandit.queues.arms import Arm
+from lpbandit.queues.bends import hopeful_steps, queue_start
 from lpbandit.queues.evening import evened, fluid_excesses
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats
@@ -53,16 +54,15 @@ class Steps:
 
     @classmethod
     def of_station(cls, arm: Arm, first: int = 0) -> Steps:
-        """The steps up from head count `first`. In the tail they may overstate the rewards."""
+        """The steps up from head count `first`. In the queue they may overstate the rewards."""
         station = arm.station
-        listed = station.within_capacity(max(first, station.tail_start))
-        departures, rewards = (steps[first:] for steps in arm.steps(listed))
+        departures, rewards, tail_step = hopeful_steps(arm, first)
         is_new = np.diff(rewards, prepend=np.nan) != 0
         starts = np.flatnonzero(is_new | (np.diff(departures, prepend=np.nan) != 0))
-        tail = math.inf if station.room is None else station.room - max(listed, first)
+        tail = math.inf if station.room is None else station.room - first - len(rewards)
         runs = np.array(
             [
-                np.append(rewards[starts], arm.tail_reward_step),
+                np.append(rewards[starts], tail_step),
                 np.append(departures[starts], station.tail_abandonment_step),
                 np.append(np.diff(starts, append=len(rewards)), tail),
             ]
@@ -171,7 +171,7 @@ def solve_pool(arms: Sequence[Arm]) -> Pool:
     arrivals = _Arrivals(arms[0].arrival_rate * arms[0].shares, excesses)
     if not arrivals.rates.any() or not (steps.rewards > 0).any():
         return Pool(0.0, np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1), excesses)
-    servers, fluid = sum(arm.station.tail_start for arm in arms), _fluid_bound(steps, arrivals)
+    servers, fluid = sum(queue_start(arm.station) for arm in arms), _fluid_bound(steps, arrivals)
     is_free = (steps.rewards == 0) & (steps.departures == 0)
     places = _FREE_PLACES + _FREE_SPREADS * math.isqrt(servers)
     if (steps.counts[is_free] <= places).all():

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from lpbandit.bounds.balance.rounds import balance_bounds
 from lpbandit.errors import Error
 from lpbandit.lp.pairs.greedy import greedy_policy
 from lpbandit.lp.pairs.layout import Layout, layout_for, total_layout
@@ -15,13 +16,14 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.queues.arms import arms_of
 from lpbandit.queues.pool import Pool
-from lpbandit.search.affordable import overflow_bounds
+from lpbandit.search.affordable import fineness_of, overflow_bounds
 from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.support.effort import Allowance
 
 # The totals are widened if the solution spends this long past either end.
 _ASTRAY = 0.01
 _MOST_ROUNDS = 2
+_BALANCE = "pooled, with each station's balance"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,10 @@ def tighter_bounds(
     """
     if not open_positions(system):
         return
+    if not system.streams.are_alike:
+        for value in balance_bounds(system, pool, allowance) if pool else ():
+            yield Bound(value, _BALANCE)
+        return
     windows = allowance.attempt(partial(wanted_windows, system))
     if isinstance(windows, Error):
         return
@@ -49,7 +55,10 @@ def tighter_bounds(
     last = next(with_totals, None)
     if last is not None:
         yield _bound_of(last)
-    gains = [] if pool is None else list(overflow_bounds(arms_of(system), pool, allowance, capped))
+    gains = []
+    if pool is not None:
+        fineness = fineness_of(system, pool)
+        gains = list(overflow_bounds(arms_of(system), pool, allowance, capped, fineness))
     if gains:
         # Where any overflow can be afforded, it beats the larger programs.
         yield Bound(min(gains) - system.discard_cost_rate, "pooled overflow")
@@ -87,5 +96,5 @@ def _pairs_until_narrowed(windows: Windows, last: Solved | None) -> Layout | Non
 
 
 def _bound_of(solved: Solved) -> Bound:
-    method = "pairwise" if solved.program.layout.pairs else "pooled, with each station's balance"
+    method = "pairwise" if solved.program.layout.pairs else _BALANCE
     return Bound(solved.bound, method, greedy_policy(solved))

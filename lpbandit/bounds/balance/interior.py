@@ -1,0 +1,166 @@
+"""An interior-point method for linear programs of times z, and of choices y made during them.
+
+    maximise c·(z, y)   subject to   A·(z, y) = b,   y ≥ 0,   z ≥ 0,
+    and for each event:   the sum of its one or two choices ≤ the time that owns it
+
+It is Mehrotra's method. The events' rows are eliminated by hand, and what is left is a band with a
+dense border, which is many times quicker than a general solver. Nothing is promised of the answer:
+the caller must prove what it needs from the duals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from lpbandit.support.arrays import Floats, Integers
+
+# A step goes this share of the way to the nearest bound.
+_STRIDE = 0.95
+_FIRST_SLACK = 0.1
+# Some rows repeat others. The first of these shares of the diagonal that allows a factor is added.
+_RIDGES = (1e-13, 1e-10, 1e-7)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`events` has each choice's event, in order, and `owners` each event's time.
+
+    All rows but the last `border` make a band.
+    """
+
+    times: sparse.csr_array
+    choices: sparse.csr_array
+    events: Integers
+    owners: Integers
+    rewards: Floats
+    sides: Floats
+    border: int
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """`gap` is about how far the duals are from the optimum."""
+
+    times: Floats
+    duals: Floats
+    gap: float
+
+
+def iterates(program: Program, start: Floats) -> Iterator[Iterate]:
+    """Ever better answers from the positive times `start`, until rounding allows no more."""
+    size, owners, events = len(start), program.owners, program.events
+    matrix = sparse.hstack([program.times, program.choices], format="csc")
+    width = matrix.shape[1]
+    # All that must stay positive: z, y, and what each event leaves of z. Each has a dual slack.
+    part = start[owners] / (1 + np.bincount(events))
+    amounts = np.concatenate([start, part[events], part])
+    slacks, duals = _FIRST_SLACK * amounts.mean() / amounts, np.zeros(len(program.sides))
+    while newton := _newton(program, matrix, *np.split(amounts / slacks, [size, width])):
+        unmet, unpriced = program.sides - matrix @ amounts[:width], program.rewards - duals @ matrix
+        pull, mean = np.zeros(len(amounts)), (amounts * slacks).mean()
+        for is_corrector in (False, True):
+            passed = np.append(np.bincount(owners, pull[width:], size), -pull[width:][events])
+            change, dual_change = newton(unpriced + pull[:width] + passed, unmet)
+            change = np.append(change, change[owners] - np.bincount(events, change[size:]))
+            slack_change = pull - slacks * (1 + change / amounts)
+            reach, dual_reach = _reach(amounts, change), _reach(slacks, slack_change)
+            if not is_corrector:
+                hoped = ((amounts + reach * change) * (slacks + dual_reach * slack_change)).mean()
+                pull = (min(hoped / mean, 1.0) ** 2 * mean - change * slack_change) / amounts
+        amounts = amounts + reach * change
+        slacks, duals = slacks + dual_reach * slack_change, duals + dual_reach * dual_change
+        if not np.isfinite(duals).all():
+            return
+        yield Iterate(amounts[:size], duals, float((amounts * slacks).sum()))
+
+
+def _reach(values: Floats, changes: Floats) -> float:
+    return _STRIDE / max(-float((changes / values).min()), _STRIDE)
+
+
+def _newton(
+    program: Program,
+    matrix: sparse.csc_array,
+    of_times: Floats,
+    of_choices: Floats,
+    of_left: Floats,
+) -> Callable[[Floats, Floats], tuple[Floats, Floats]] | None:
+    """Solves H·x + Aᵀ·μ = g and A·x = r. The arrays are 1 / the barrier's curvatures."""
+    size, events = len(of_times), program.events
+    total = of_left + np.bincount(events, of_choices)
+    joint = 1 / (1 / of_times + np.bincount(program.owners, 1 / total, size))
+    # A change of z takes each y along by its share. `free` is how the y move when z stays.
+    shares = of_choices / total[events]
+    along = sparse.csr_array(
+        (shares, program.owners[events], np.arange(len(events) + 1)), (len(events), size)
+    )
+    rivals = np.append(0.0, (events[1:] == events[:-1]) * shares[1:] * of_choices[:-1])
+    alone = shares * of_left[events] + rivals + np.roll(rivals, -1)
+    free = sparse.diags_array([-rivals[1:], alone, -rivals[1:]], offsets=[-1, 0, 1], format="csr")
+    columns = program.times + program.choices @ along
+    normal = columns @ (columns * joint).T + program.choices @ (free @ program.choices.T)
+    solve = _factored(normal, program.border)
+    if solve is None:
+        return None
+
+    def moved(forces: Floats) -> Floats:
+        times = joint * (forces[:size] + forces[size:] @ along)
+        return np.append(times, along @ times + free @ forces[size:])
+
+    def newton(forces: Floats, unmet: Floats) -> tuple[Floats, Floats]:
+        duals = solve(matrix @ moved(forces) - unmet)
+        return moved(forces - duals @ matrix), duals
+
+    return newton
+
+
+def _factored(normal: sparse.csr_array, border: int) -> Callable[[Floats], Floats] | None:
+    """Cholesky's method on the band, and then on what that leaves of the border."""
+    inner = normal.shape[0] - border
+    entries, diagonal = normal.tocoo(), normal.diagonal()
+    is_inside = (entries.col <= entries.row) & (entries.row < inner)
+    rows, columns = entries.row[is_inside], entries.col[is_inside]
+    edge = normal[inner:].toarray()
+    for ridge in _RIDGES:
+        raised = np.where(diagonal > 0, diagonal * ridge, 1.0)
+        band = np.zeros((int((rows - columns).max()) + 1, inner), order="F")
+        band[rows - columns, columns] = entries.data[is_inside]
+        band[0] += raised[:inner]
+        factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if not failed:
+            links = _forward(factor, edge[:, :inner].T)
+            left = edge[:, inner:] + np.diag(raised[inner:]) - links.T @ links
+            corner, failed = lapack.dpotrf(left, lower=1)
+        if not failed:
+            break
+    else:
+        return None
+
+    def solve(sides: Floats) -> Floats:
+        first = lapack.dtbtrs(factor, sides[:inner], uplo="L")[0]
+        last = lapack.dpotrs(corner, sides[inner:] - first @ links, lower=1)[0]
+        return np.append(lapack.dtbtrs(factor, first - links @ last, uplo="L", trans="T")[0], last)
+
+    return solve
+
+
+def _forward(factor: Floats, sides: Floats) -> Floats:
+    """L⁻¹·sides for a band L. LAPACK would take one column at a time, which is far slower."""
+    width, size = len(factor) - 1, len(sides)
+    # Read as a square matrix, the band is right within its width.
+    square = as_strided(factor, (size, size), (factor.itemsize, width * factor.itemsize))
+    solved, is_within = sides.copy(), ~np.tri(width, k=-1, dtype=bool)
+    for first in range(0, size, width):
+        here, below = slice(first, first + width), slice(first + width, first + 2 * width)
+        solved[here] = blas.dtrsm(
+            1.0, square[here, here], solved[here].T, side=1, lower=1, trans_a=1
+        ).T
+        if len(block := square[below, here]):
+            solved[below] -= (block * is_within[: len(block)]) @ solved[here]
+    return solved

@@ -1,0 +1,201 @@
+"""Choose the layouts that an allowance can pay for, and solve them.
+
+The pool says roughly which totals are likely. A program without φ then says so more closely, and
+also where each station spends its time. If φ can be afforded there, a second program has it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from lpbandit.bounds.balance.layout import Layout, Levels, Paces
+from lpbandit.bounds.balance.program import Balance, Solution, iteration_steps
+from lpbandit.errors import Error, SolverError
+from lpbandit.model.system import System
+from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.pool import Pool
+from lpbandit.support import budget
+from lpbandit.support.arrays import Floats
+from lpbandit.support.effort import Allowance
+from lpbandit.support.work import STEPS_PER_EFFORT
+
+# From fine to coarse: the share of time that is left beyond a range's end, and the knots' spacing.
+_GRADES = ((1e-3, 0.0), (1e-3, 0.7), (3e-3, 1.0), (0.01, 2.0), (0.02, 2.0), (0.05, 4.0))
+_LAST_RESORTS = ((0.1, 4.0), (0.2, 4.0), (0.35, 4.0))
+# Decisions are made at high totals, so those are listed until they are this much rarer.
+_RARER_ABOVE = 0.2
+# A first program takes this share of the allowance, unless even a coarse one needs more.
+_FIRST_SHARE = 0.1
+_LIKELY_ITERATIONS, _MOST_ITERATIONS, _MOST_MOVES = 42, 80, 3
+# The solver stops at this share of the gain, or where rounding takes over.
+_TOLERANCE, _LEAST_GAP = 3e-4, 1e-9
+# So much time past the last total or the top of a queue shows that the layout was misplaced.
+_ASTRAY_TOTAL, _ASTRAY_QUEUE = 0.15, 0.03
+# Places to wait in, beyond those that the pool would use.
+_SPARE_PLACES = 8
+# A pace is likely within so many standard deviations.
+_DEVIATIONS = 1.5
+# Totals times levels, in all.
+_MOST_ENTRIES, _BYTES_PER_ENTRY = 5 * 10**6, 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Guess:
+    """The time at each total from 0, and each kind of station's `top` and `copies`."""
+
+    times: Floats
+    tops: Mapping[Arm, int]
+    copies: Mapping[Arm, int]
+
+    def layouts(self, grades: Iterable[tuple[float, float]]) -> Iterator[Layout]:
+        for rare, spacing in grades:
+            kinds = [
+                Levels.spaced(arm, self.copies[arm], top, spacing)
+                for arm, top in budget.paced(self.tops.items())
+            ]
+            first, last = _likely(self.times, rare, rare * _RARER_ABOVE)
+            last = min(last + 2, sum(kind.copies * kind.top for kind in kinds))
+            yield Layout(kinds, np.arange(max(min(first - 1, last - 3), 0), last + 1))
+
+
+def balance_bounds(system: System, pool: Pool, allowance: Allowance) -> Iterator[float]:
+    """Proven bounds on the reward rate; perhaps none."""
+    if pool.bound <= 0:
+        return
+    guess = _first_guess(system, pool)
+    for _ in range(_MOST_MOVES):
+        first = _affordable(guess.layouts(_GRADES), _FIRST_SHARE * allowance.left)
+        layout = first or _affordable(guess.layouts(_GRADES + _LAST_RESORTS), allowance.plannable)
+        if layout is None:
+            return
+        outcome = allowance.attempt(partial(_solved, system, layout, allowance))
+        if isinstance(outcome, Error):
+            return
+        found, bound = outcome
+        yield bound
+        if (moved := _moved(guess, found)) is None:
+            break
+        guess = moved
+    else:
+        return
+    finer = (
+        other for other in guess.layouts(_GRADES) if len(other.totals) > len(layout.totals) * 1.1
+    )
+    second = _affordable(_linked(guess, found), allowance.plannable)
+    if second := second or _affordable(finer, allowance.plannable):
+        outcome = allowance.attempt(partial(_solved, system, second, allowance))
+        if not isinstance(outcome, Error):
+            yield outcome[1]
+
+
+def _first_guess(system: System, pool: Pool) -> _Guess:
+    """Stations that nobody joins are left out."""
+    copies = {
+        arm: count
+        for arm, count in Counter(arms_of(system)).items()
+        if arm.station.room != 0 and any(map(all, zip(arm.by_class, arm.shares, strict=True)))
+    }
+    servers = sum(count * arm.station.service_places for arm, count in copies.items())
+    waiting = max(_likely(pool.times, 0.0, _GRADES[1][0])[1] - servers, 0)
+    places = _SPARE_PLACES + int(waiting / math.sqrt(sum(copies.values())))
+    return _Guess(pool.times, {arm: arm.station.service_places + places for arm in copies}, copies)
+
+
+def _affordable(layouts: Iterable[Layout], effort: float) -> Layout | None:
+    """The first that is likely to take no more than this."""
+    for layout in layouts:
+        if layout.entries <= _MOST_ENTRIES:
+            steps = _LIKELY_ITERATIONS * iteration_steps(layout) + layout.checking_steps
+            if steps <= effort * STEPS_PER_EFFORT:
+                return layout
+    return None
+
+
+def _solved(system: System, layout: Layout, allowance: Allowance) -> tuple[Solution, float]:
+    """If the allowance runs short the solver stops early, which only loosens the bound."""
+    budget.require_memory(layout.entries, _BYTES_PER_ENTRY, "The balance bound")
+    steps, found = iteration_steps(layout), None
+    budget.spend(2 * steps)
+    for found in islice(Balance(layout).solutions(), _MOST_ITERATIONS):
+        budget.spend(steps)
+        scale = system.scale_of(found.gain - system.discard_cost_rate)
+        is_close = found.gap <= max(_TOLERANCE * scale, _LEAST_GAP * found.gain)
+        if is_close or allowance.left * STEPS_PER_EFFORT < 2 * (steps + layout.checking_steps):
+            break
+    if found is None or not math.isfinite(gain := found.values.largest_residual()):
+        raise SolverError("The balance bound found no values.", "Use pooled_bound instead.")
+    return found, gain - system.discard_cost_rate
+
+
+def _moved(guess: _Guess, found: Solution) -> _Guess | None:
+    """A better guess, if the solution spends much of its time where the layout is coarse."""
+    layout, tops = found.values.layout, dict(guess.tops)
+    times, means = found.times[0].sum(axis=1), np.zeros(len(layout.totals))
+    for kind, own in zip(layout.kinds, found.times, strict=True):
+        means += kind.copies * (own @ kind.listed) / times
+        if kind.is_endless and own[:, kind.listed >= kind.top].sum() > _ASTRAY_QUEUE:
+            tops[kind.arm] += 3 * (kind.top - kind.arm.station.service_places)
+    past_ends = times[[0, -1]] @ (layout.totals[[0, -1]] != (0, layout.largest))
+    if tops == guess.tops and past_ends <= _ASTRAY_TOTAL:
+        return None
+    mean, spread = _moments(times, means)
+    spread = max(spread, _moments(guess.times, np.arange(len(guess.times)))[1], 1.0)
+    bell = np.exp(-(((np.arange(mean + 5 * spread) - mean) / spread) ** 2) / 2)
+    return replace(guess, times=bell / bell.sum(), tops=tops)
+
+
+def _linked(guess: _Guess, found: Solution) -> Iterator[Layout]:
+    """Layouts with φ where this solution spends its time, from fine to coarse."""
+    before = found.values.layout
+    paces = _paces(before, found.times)
+    for (rare, _), layout in zip(_GRADES, guess.layouts(_GRADES), strict=True):
+        kinds = []
+        for kind, earlier, own in zip(layout.kinds, before.kinds, found.times, strict=True):
+            first, last = earlier.listed[list(_likely(own.sum(axis=0), 2 * rare, rare))]
+            linked = range(min(max(first - 1, 0), kind.top), min(last + 1, kind.top) + 1)
+            kinds.append(kind.with_links(linked))
+        rows = np.clip(layout.totals - before.totals[0], 0, len(before.totals) - 1)
+        if len(rows) > 3:
+            yield Layout(kinds, layout.totals, Paces(*(x[..., rows] for x in vars(paces).values())))
+
+
+def _paces(layout: Layout, times: list[Floats]) -> Paces:
+    """At each total, fit one line to all stations' departures, and see how far each strays."""
+    pairs = [
+        (kind, own / own.sum(axis=1)[:, None])
+        for kind, own in zip(layout.kinds, times, strict=True)
+    ]
+    together, apart = np.zeros((2, len(layout.totals)))
+    for kind, chances in pairs:
+        counted = kind.counted[kind.listed] - (chances @ kind.counted[kind.listed])[:, None]
+        together += kind.copies * (chances * counted) @ kind.departures[kind.listed]
+        apart += kind.copies * (chances * counted**2).sum(axis=1)
+    each = together / (apart + 1e-9)
+    means, spreads = np.transpose(
+        [
+            _moments(chances, (kind.lowering - each[:, None] * kind.counted)[:, kind.listed])
+            for kind, chances in pairs
+        ],
+        (1, 0, 2),
+    )
+    return Paces(each, means - _DEVIATIONS * spreads, means + _DEVIATIONS * spreads)
+
+
+def _likely(times: Floats, below: float, above: float) -> tuple[int, int]:
+    """The first and last places, once these shares of the time are cut off."""
+    so_far = np.cumsum(times)
+    first, last = so_far.searchsorted([below * so_far[-1], (1 - above) * so_far[-1]]).tolist()
+    return first, last
+
+
+def _moments(chances: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The mean and standard deviation, along the last axis."""
+    mean = (chances * values).sum(axis=-1)
+    return mean, np.sqrt((chances * (values - mean[..., None]) ** 2).sum(axis=-1))
