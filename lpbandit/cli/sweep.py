@@ -30,7 +30,8 @@ _FUNCTIONS = {
 }
 # These columns change their meaning within one table.
 _AT_INFINITY = {
-    "compare": "Where a discard penalty is inf, percentages are of the optimum's absolute value.",
+    "compare": "Where a discard penalty is inf, the price is given less that penalty, and "
+    "percentages are of the optimum's absolute value.",
     "relax": "Where a discard penalty is inf, the price is given less that penalty.",
 }
 _MOST_NAMED = 3
@@ -116,13 +117,15 @@ def sweep(
     if out.as_json:
         out.show_table("rows", frame.assign(**penalties), "", varied=frame.attrs["varied"])
     else:
-        _show_brief(out, frame, _FUNCTIONS[function][1])
+        title = _FUNCTIONS[function][1]
+        _show_brief(out, frame, title)
         if function == "compare" and system.classes:
             out.echo("Where the classes differ, index is the policy that REL's prices give.")
+            title = "Under the best policy found"
         is_infinite = system.forbids_discards or (penalties == "inf").any(axis=None)
         if is_infinite and function in _AT_INFINITY:
             out.echo(_AT_INFINITY[function])
-        _show_classes(out, frame, system.class_names, _FUNCTIONS[function][1])
+        _show_classes(out, frame, system.class_names, title)
     if output is not None:
         write_csv(frame, output)
     failures = frame["error"].dropna()
