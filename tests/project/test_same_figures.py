@@ -9,13 +9,13 @@ from lpbandit.model.scope import CLASSES, SCOPE
 
 _WAITING = {"abandonment_rate": 0.5, "abandons": "while_waiting", "abandonment_penalty": 1}
 _STATIONS = [
-    {"name": "fast", "service_rate": 1.5, "reward": 2, "holding_cost": 0.25, **_WAITING},
-    {"name": "slow", "service_rate": 0.5, "servers": 2, "reward": 1, "holding_cost": 0.375},
+    {"name": "fast", "service_rate": 1.5, "reward": 2, "holding_cost": 0.75, **_WAITING},
+    {"name": "slow", "service_rate": 1.25, "servers": 2, "reward": 1, "holding_cost": 1.125},
 ]
 LINEAR = lb.System(2, _STATIONS, 0.5)
 # One table ends within the queues that occur, and one far beyond them.
 TABLED = LINEAR.with_changes(
-    {"fast.holding_costs": [0.25, 0.5], "slow.holding_costs": 0.375 * np.arange(1, 41)}
+    {"fast.holding_costs": [0.75, 1.5], "slow.holding_costs": 1.125 * np.arange(1, 41)}
 )
 # The classes' own penalty stands, and not the system's.
 ALIKE = lb.System(
@@ -26,7 +26,7 @@ ALIKE = lb.System(
         for name, rate in [("a", 0.5), ("b", 1.5)]
     ],
 )
-_DAY = pd.DataFrame({"start": [0], "end": [20], "arrival_rate": [2]})
+_DAY = pd.DataFrame({"length": [20], "arrival_rate": [2]})
 _SHORT = {"arrivals": 20_000, "seed": 1}
 
 
@@ -51,7 +51,7 @@ CALLS = {
     "pooled_bound": lb.pooled_bound,
     "pooled_bound(caps > 0)": lambda s: lb.pooled_bound(s, 2),
     "approximate": lambda s: lb.approximate(s, effort=1),
-    "simple_rule": lambda s: lb.simple_rule(s, effort=1),
+    "simple_rule": lambda s: _earned(lb.simple_rule(s, effort=1)),
     "simulate": lambda s: lb.simulate(s, _shortest, **_SHORT),
     "simulate_difference": lambda s: lb.simulate_difference(
         s, _shortest, lb.index_policy(s), **_SHORT

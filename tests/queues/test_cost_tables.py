@@ -49,7 +49,7 @@ def test_indices_optimum_and_bounds_agree_with_the_plain_solver(shape):
     bounds, gap = lb.polyhedral.all_bounds(system), best - earned["reward_rate"]
     assert bounds.index == pytest.approx(earned["reward_rate"], abs=1e-9)
     assert bounds.gap - 1e-9 <= gap <= bounds.gap_upper + 1e-9
-    tops = [bounds.relaxation, bounds.pooled, bounds.heavy_traffic]
+    tops = [bounds.relaxation, bounds.pooled, lb.polyhedral.heavy_traffic_limit(system).bound - bounds.index]
     if lb.check_conditions(system)["theorem_2"].all():
         tops += [bounds.theorem_4, bounds.corollary_5, bounds.light_traffic]
     assert min(tops) >= gap - 1e-9
@@ -81,8 +81,7 @@ def test_the_best_split_finds_a_narrow_peak_far_along_a_table():
     loads, counts = np.linspace(0.9, 0.999, 500)[:, None], np.arange(1, 20_000)
     table = np.r_[costs, 1.0 + np.arange(1, len(counts) - len(costs) + 1)]
     best = (1.5 * loads[:, 0] - (1 - loads) * loads**counts @ table).max()
-    assert best < 0 or lb.evaluate(system, lb.policies.static_split(system)).reward_rate >= best
-    print(best)
+    assert lb.evaluate(system, lb.policies.static_split(system)).reward_rate >= best
 
 
 @pytest.mark.parametrize(

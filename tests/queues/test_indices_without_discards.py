@@ -91,7 +91,7 @@ def test_two_stations_have_their_optimum_as_the_pairwise_bound():
 
 
 def test_many_identical_servers_are_counted_and_join_the_shortest_queue():
-    system = patient(1, arrival_rate=7.2, count=12)
+    system = patient(1, arrival_rate=4, count=12)
     best, found = lb.optimize(system), lb.evaluate(system, lb.index_policy(system))
     shortest = lb.evaluate(system, lb.policies.shortest_queue(system))
     assert found.averaged_stations == 12

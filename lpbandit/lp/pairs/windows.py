@@ -18,7 +18,6 @@ import numpy as np
 
 from lpbandit.model.station import Station
 from lpbandit.model.system import System, caps_for
-from lpbandit.policies.priority import IndexPolicy
 from lpbandit.queues.arms import arms_of
 from lpbandit.queues.bends import queue_start
 from lpbandit.queues.filling import filling_caps
@@ -199,10 +198,9 @@ def wanted_windows(system: System, caps: Caps | None = None) -> Windows:
     arms, stations = arms_of(system), system.stations
 
     def filled(chance: float) -> Integers:
-        if system.forbids_discards:
-            return np.array(IndexPolicy(system).likely_caps(chance))
-        rate = system.arrival_rate
-        return np.array(filling_caps(rate, stations, lambda m, n: arms[m].indices(n), chance))
+        rate, floor = system.arrival_rate, -math.inf if system.forbids_discards else 0.0
+        counts = filling_caps(rate, stations, lambda m, n: arms[m].indices(n), chance, floor=floor)
+        return np.array(counts)
 
     empty = np.zeros(len(stations), dtype=int)
     if not open_positions(system):
