@@ -49,7 +49,11 @@ def test_indices_optimum_and_bounds_agree_with_the_plain_solver(shape):
     bounds, gap = lb.polyhedral.all_bounds(system), best - earned["reward_rate"]
     assert bounds.index == pytest.approx(earned["reward_rate"], abs=1e-9)
     assert bounds.gap - 1e-9 <= gap <= bounds.gap_upper + 1e-9
-    tops = [bounds.relaxation, bounds.pooled, lb.polyhedral.heavy_traffic_limit(system).bound - bounds.index]
+    tops = [
+        bounds.relaxation,
+        bounds.pooled,
+        lb.polyhedral.heavy_traffic_limit(system).bound - bounds.index,
+    ]
     if lb.check_conditions(system)["theorem_2"].all():
         tops += [bounds.theorem_4, bounds.corollary_5, bounds.light_traffic]
     assert min(tops) >= gap - 1e-9

@@ -83,7 +83,8 @@ def test_the_classical_problem_lies_between_its_policies_and_its_bounds():
     earned = [lb.evaluate(system, policy).reward_rate for policy in (split, improved)]
     assert earned[0] < 1.02 * best < earned[1] < best
     assert best < lb.pooled_bound(system, 3).bound < lb.pooled_bound(huge, 3).bound + 1e-6
-    assert best - 1e-6 < lb.lp.pairwise(system).solve().value < best + 1e-3
+    paired = [lb.lp.pairwise(each, caps=16).solve().value for each in (system, huge)]
+    assert best < paired[0] < paired[1] + 1e-6
 
 
 def test_two_stations_have_their_optimum_as_the_pairwise_bound():

@@ -79,7 +79,12 @@ class _Values:
                 if (table := self._square[np.ix_(cells[i], cells[j])]).any():
                     pairs[i, j] = table
         singles = [self._singles[own] for own in cells]
-        return PairwisePolicy(self._solved.program.system, singles, pairs)
+        system = self._solved.program.system
+        if system.forbids_discards:
+            # The duals rank the stations, but price no discard. So make h rise at every admission.
+            fall = np.ptp(self._singles) + sum(np.ptp(table) for table in pairs.values())
+            singles = [own + (2 * fall or 1.0) * np.arange(len(own)) for own in singles]
+        return PairwisePolicy(system, singles, pairs)
 
     def _states(self, group: Group) -> tuple[Integers, Integers]:
         """The members' cells, and the state in each."""

@@ -11,14 +11,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from lpbandit.errors import ModelError, TooLargeError
 from lpbandit.lp.pairs.measures import DESTINATIONS
 from lpbandit.lp.pairs.windows import Group, Windows, open_positions
 from lpbandit.lp.single_stations import exact_caps
 from lpbandit.model.system import System
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import arms_of
+from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.bends import convex_start
 from lpbandit.solver.long_run import identical_stations
+from lpbandit.solver.prices import at_best_prices
 from lpbandit.spaces.boxes import Caps
 from lpbandit.spaces.cells import Kinds
 from lpbandit.support import budget, checks
@@ -133,17 +137,26 @@ def _with_caps(layout: Layout, caps: list[int]) -> Layout:
 
 def _own_caps(windows: Windows) -> list[int]:
     """Far enough that the stations' own measures give REL, and show how long each queue grows."""
-    arms = arms_of(windows.system)
-    price = lagrangian.best_price(arms)
+    priced = at_best_prices(windows.system)
+    arms, price = priced.arms, float(priced.prices[0])
     just_below = math.nextafter(price, -math.inf)
-    longest = {arm: lagrangian.threshold(arm, just_below) + 1 for arm in set(arms)}
+    longest = {
+        arm: max(lagrangian.threshold(arm, just_below) + 1, _unrewarding_tail(arm, price))
+        for arm in set(arms)
+    }
     listed = zip(arms, exact_caps(arms, price), windows.highs.tolist(), strict=True)
     caps = [
-        arm.station.within_capacity(max(longest[arm], arm.station.tail_start, exact, high))
-        for arm, exact, high in listed
+        arm.station.within_capacity(max(longest[arm], exact, high)) for arm, exact, high in listed
     ]
     _require(2 * sum(caps), _MOST_OWN_VARIABLES, "the stations' own measures", "Use order=1.")
     return caps
+
+
+def _unrewarding_tail(arm: Arm, price: float) -> int:
+    """Where a tail may start. One within a table goes on by its first step, which must not pay."""
+    departures, rewards = arm.steps(arm.station.tail_start)
+    paying = np.flatnonzero(rewards > price * departures)
+    return max(convex_start(arm.station), int(paying.max(initial=0)) + 1)
 
 
 def _require(variables: int, most: int, purpose: str, remedy: str) -> None:

@@ -35,6 +35,8 @@ _REACH, _TOTAL_REACH = 4, 3
 _SPARE, _TOTAL_SPARE, _LEAST_GROWTH = 2, 4, 3
 # Each knot lies this many times as far from a full station as the one before.
 _KNOT_RATIO = 4
+# At the usual stand-in, the indices turn negative long before the queues stop growing.
+_LARGER_STAND_IN = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,22 +197,19 @@ def is_exact(system: System) -> bool:
 
 def wanted_windows(system: System, caps: Caps | None = None) -> Windows:
     """Where the index policy spends its time, with room to spare; or from 0 to the `caps`."""
-    arms, stations = arms_of(system), system.stations
+    arms, stations = arms_of(system.with_stand_ins_times(_LARGER_STAND_IN)), system.stations
 
     def filled(chance: float) -> Integers:
-        rate, floor = system.arrival_rate, -math.inf if system.forbids_discards else 0.0
-        counts = filling_caps(rate, stations, lambda m, n: arms[m].indices(n), chance, floor=floor)
-        return np.array(counts)
+        counts = filling_caps(
+            system.arrival_rate, stations, lambda m, n: arms[m].indices(n), chance
+        )
+        return np.minimum(counts, highs)
 
     empty = np.zeros(len(stations), dtype=int)
     if not open_positions(system):
         return Windows(system, empty, empty, empty, (0, 0))
-    rarest = _RARE**2 if is_exact(system) else _RARE
-    highs = np.array(caps or first_caps(arms, rarest))
-    if system.forbids_discards and caps is None:
-        # At the stand-in the indices turn negative long before the queues stop growing.
-        highs = np.maximum(highs, filled(rarest))
-    usual, rare = np.minimum([filled(_USUAL), filled(_RARE)], highs)
+    highs = np.array(caps or first_caps(arms, _RARE**2 if is_exact(system) else _RARE))
+    usual, rare = filled(_USUAL), filled(_RARE)
     serving = np.minimum(usual, [station.service_places for station in stations])
     spread = math.ceil(_TOTAL_REACH * math.sqrt(serving.sum())) + _TOTAL_SPARE
     below = spread + int((usual - serving).sum())
