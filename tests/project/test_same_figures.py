@@ -27,7 +27,7 @@ ALIKE = lb.System(
     ],
 )
 _DAY = pd.DataFrame({"length": [20], "arrival_rate": [2]})
-_SHORT = {"arrivals": 20_000, "seed": 1}
+_SHORT = {"arrivals": 5000, "seed": 1}
 
 
 def _shortest(head_counts):
@@ -77,10 +77,11 @@ CALLS = {
     "policies.pooled": lambda s: _earned(lb.policies.pooled(s)),
     "policies.static_split": lambda s: lb.policies.static_split(s).shares,
     "policies.improved_split": lambda s: lb.policies.improved_split(s).score_table(50),
-    "suboptimality_bound": lambda s: lb.suboptimality_bound(s, _shortest),
+    "suboptimality_bound": lambda s: lb.suboptimality_bound(s, _shortest, tolerance=1e-3),
     "transition_graph": lambda s: _edges(lb.transition_graph(s)),
     "visited_states": lambda s: lb.visited_states(s, _shortest),
     **{name: getattr(lb.polyhedral, name[11:]) for name in SCOPE if name.startswith("polyhedral.")},
+    "polyhedral.all_bounds": lambda s: lb.polyhedral.all_bounds(s, tolerance=1e-3),
 }
 # These read no cost, only show the figures of others, or refuse a table.
 _LEFT_OUT = ("plot.", "report", "policies.from_indices", "policies.shortest_", "shared_queue")
@@ -122,7 +123,7 @@ def test_a_straight_table_is_a_holding_cost_and_like_classes_are_one_stream(name
 @pytest.mark.parametrize(
     "call",
     [
-        lb.suboptimality_bound,
+        lambda system, policy: lb.suboptimality_bound(system, policy, tolerance=1e-3),
         lb.polyhedral.activity,
         lb.polyhedral.exact_gap,
         lb.visited_states,

@@ -28,7 +28,7 @@ def patient(*rates, arrival_rate, count=1):
 def test_the_indices_are_given_less_the_penalty(method):
     table = lb.whittle_indices(classical(15.2), 20, method)
     expected = plain_solver.indices(classical(15.2, 0).to_dict(), [21, 21])
-    assert table.to_numpy().T == pytest.approx(np.array(expected, dtype=float), rel=1e-9)
+    assert table.to_numpy() == pytest.approx(np.array(expected, dtype=float).T, rel=1e-9)
     assert table.attrs["less_penalty"]
     assert not lb.whittle_indices(classical(15.2, 5)).attrs["less_penalty"]
     assert lb.index_policy(classical(15.2)).score_table(20).to_numpy() == pytest.approx(table)
