@@ -1,14 +1,21 @@
-"""What is booked as a customer joins a station: its class's `Arm.excesses`, state by state."""
+"""Decisions by class, and what they book as a customer joins: its class's `Arm.excesses`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from lpbandit.queues.arms import Arm, has_classes
-from lpbandit.spaces.boxes import Caps
+from lpbandit.spaces.boxes import Caps, Routing
+from lpbandit.spaces.cells import Decisions
 from lpbandit.support.arrays import Floats, Integers
+
+
+def for_each_class(routing: Decisions, classes: int) -> Decisions:
+    """The same decisions with an axis for the class, even if they treat all alike."""
+    return routing if routing.by_class else Routing.stacked([cast(Routing, routing)] * classes)
 
 
 def booked(arms: Sequence[Arm], caps: Caps, actions: Integers) -> Floats:

@@ -10,31 +10,40 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lpbandit.errors import InfeasibleError, ModelError, SolverError, TooLargeError
+from lpbandit.errors import InfeasibleError, ModelError, SolverError, TooLargeError, UnstableError
 from lpbandit.model import measures
+from lpbandit.model.scope import taken_by
 from lpbandit.model.station import Station
-from lpbandit.model.system import System, as_system
+from lpbandit.model.system import System
 from lpbandit.model.targets import SERVICE_LEVEL_TIME
 from lpbandit.queues.arms import arms_of
 from lpbandit.queues.pool import Steps
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import EXACT
 from lpbandit.solver.certificate import checked_tolerance
+from lpbandit.solver.long_run import LongRun
 from lpbandit.solver.margins import Margins, margins_at, stake_of
 from lpbandit.solver.optimum import Optimum, optimize
-from lpbandit.support import budget, checks
+from lpbandit.studies.model_numbers import (
+    RATE_TABLES,
+    Number,
+    numbers_of,
+    own_money,
+    rate_keys,
+    units_of,
+)
+from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.support.lazy import pd
 
 NEARBY, ENDLESS = "exact nearby", "none: endless queue"
 TOO_LARGE, UNRESOLVED = "none: too large", "none: rounding"
-_TABLES = ("service_rates", "abandonment_rates")
 # The tally that each amount of money multiplies, and whether it is earned or paid.
 _MONEY = {
     "reward": ("served", 1),
@@ -61,27 +70,6 @@ _PROMPT_STEP = 1e-5
 _NEVER_IDLE = 1e-6
 
 
-@dataclass(frozen=True)
-class _Number:
-    """One number of the model, or a factor on a whole `table`.
-
-    `typical` is its typical size, and `unit` a power of two for numbers of its dimension.
-    """
-
-    key: str
-    value: float
-    typical: float
-    unit: float
-    most: float = math.inf
-    table: tuple[float, ...] | None = None
-
-    def in_units(self, value: float) -> float | list[float]:
-        """What a model measured in `unit`s would give for this value."""
-        if self.table is not None:
-            return [value * rate / self.unit for rate in self.table]
-        return value / self.unit if value / self.unit >= checks.SMALLEST else 0.0
-
-
 @recorded
 def sensitivity(
     system: System,
@@ -95,23 +83,26 @@ def sensitivity(
     """The optimal reward rate's slope in each rate, reward, penalty, cost and target.
 
     The rows are keys of `with_changes`. A station's key moves every station of its entry, and a
-    table's key is a factor on the whole table. `slope_up` holds as the value rises and
-    `slope_down` as it falls; `slope` is the first, or the second if the value cannot rise. `sides`
-    is `"both"` where they are equal, and otherwise `"tie"`, `"up only"`, `"down only"` or `"none"`.
+    table's key, such as `holding_costs`, is a factor on the whole table. With classes,
+    `arrival_rate` scales all their rates. An infinite penalty has no row.
+
+    `slope_up` holds as the value rises and `slope_down` as it falls; `slope` is the first, or the
+    second if the value cannot rise. `sides` is `"both"` where they are equal, and otherwise
+    `"tie"`, `"up only"`, `"down only"` or `"none"`.
 
     `kind` is `"exact"` for the slope of a policy that is optimal to within `tolerance` (1e-8 if
     that can be reached), and `"exact nearby"` for one taken just to the side. `"none: ..."` says
     why there is no slope.
     """
-    given = as_system(system).with_targets(targets)
+    given = taken_by("sensitivity", system).with_targets(targets)
     system = _without_idle_penalty(given)
     tolerances = _TOLERANCES if tolerance is None else (checked_tolerance(tolerance),)
     with budget.job("sensitivity", time_limit, progress):
         optimum = _optimum(system, method, tolerances)
-        numbers = _numbers(system, stake_of(system, optimum))
+        numbers = numbers_of(system, stake_of(system, optimum))
         slopes, tied = _slopes(system, optimum, method)
         rows = {}
-        for number in numbers:
+        for number in (number for number in numbers if number.is_free):
             budget.tick(number.key)
             if math.isnan(slopes.get(number.key, 0.0)):
                 rows[number.key] = _row(number.value, math.nan, math.nan, ENDLESS)
@@ -123,8 +114,9 @@ def sensitivity(
                 rows[number.key] = _row(
                     number.value, up, slope if number.value else math.nan, EXACT
                 )
-    if system is not given:
-        rows["discard_penalty"] = _row(given.discard_penalty, 0.0, 0.0, EXACT)
+    for key, penalty in _penalties(given).items():
+        if penalty != _penalties(system)[key]:
+            rows[key] = _row(penalty, 0.0, 0.0, EXACT)
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("key")
     frame.attrs["reward_rate"] = optimum.reward_rate
     return frame
@@ -136,15 +128,26 @@ def _without_idle_penalty(system: System) -> System:
     If some station takes any number of customers for less than the penalty each, nobody is ever
     discarded, and a higher penalty changes nothing. Under targets that need not be so.
     """
+    if system.targets or system.forbids_discards or not system.streams.are_alike:
+        return system
     costs = [math.inf]
     for arm in budget.paced(set(arms_of(system))):
         steps = Steps.of_station(arm.net)
         if arm.station.room is None and steps.departures.all():
             costs.append(float((-steps.rewards / steps.departures).max()))
-    ample = _AMPLE_PENALTY * max(min(costs), *(entry.reward for entry in system.declared))
-    if system.targets or not 0 < ample < system.discard_penalty:
+    ample = _AMPLE_PENALTY * max(min(costs), float(system.streams.money["reward"].max()))
+    if not 0 < ample < system.streams.penalties[0]:
         return system
-    return system.with_changes({"discard_penalty": ample})
+    return system.with_changes({key: min(x, ample) for key, x in _penalties(system).items()})
+
+
+def _penalties(system: System) -> dict[str, float]:
+    """The finite discard penalties of the system and of each class, by key."""
+    keys = ["discard_penalty", *(f"{name}.discard_penalty" for name in system.class_names)]
+    penalties = zip(
+        keys, [system.discard_penalty, *system.streams.penalties.tolist()], strict=False
+    )
+    return {key: penalty for key, penalty in penalties if penalty < math.inf}
 
 
 def _optimum(system: System, method: str, tolerances: tuple[float, ...]) -> Optimum:
@@ -168,7 +171,7 @@ def _row(value: float, up: float, down: float, kind: str) -> dict[str, Any]:
 
 
 def _row_at_tie(
-    system: System, optimum: Optimum, numbers: Sequence[_Number], number: _Number, method: str
+    system: System, optimum: Optimum, numbers: Sequence[Number], number: Number, method: str
 ) -> dict[str, Any]:
     """From a solve to each side.
 
@@ -177,7 +180,7 @@ def _row_at_tie(
     """
     stake, size = stake_of(system, optimum), number.value or number.typical
     money = stake + system.discard_cost_rate
-    gain_unit = math.prod(_units(system, stake))
+    gain_unit = math.prod(units_of(system, stake))
     step = max(_NUDGE * size, _VISIBLE * number.typical * money / stake)
     nudge = max(_NUDGE, step / max(size, number.typical))
     if nudge > _LARGEST_NUDGE:
@@ -186,11 +189,11 @@ def _row_at_tie(
     def slope_at(value: float) -> float:
         if not 0 <= value <= number.most:
             return math.nan
-        changes = {n.key: n.in_units(value if n is number else n.value) for n in numbers}
+        changes = {n.key: n.in_units(n.value) for n in numbers if n.is_given}
         try:
-            nearby = system.with_changes(changes)
+            nearby = system.with_changes(changes).with_changes({number.key: number.in_units(value)})
             found = _optimum(nearby, method, _NEARBY_TOLERANCES)
-        except InfeasibleError:
+        except (InfeasibleError, UnstableError):
             return math.nan
         except ModelError:
             raise SolverError("No one unit holds all the model's numbers.") from None
@@ -214,73 +217,28 @@ def _row_at_tie(
     return _row(number.value, up, down, NEARBY)
 
 
-def _typical_rate(system: System) -> float:
-    return system.arrival_rate or float(system.stations[0].departure(1)[1]) or 1.0
-
-
-def _units(system: System, stake: float) -> tuple[float, float]:
-    """Powers of two near a typical rate and a customer's worth. Dividing by them rounds nothing."""
-    rate = _typical_rate(system)
-    return 2.0 ** round(math.log2(rate)), 2.0 ** round(math.log2(stake / rate))
-
-
-def _numbers(system: System, stake: float) -> list[_Number]:
-    """What has a slope, in the order of a model file."""
-    rate, (rate_unit, money_unit) = _typical_rate(system), _units(system, stake)
-    money = stake / rate
-    numbers = [
-        _Number("arrival_rate", system.arrival_rate, rate, rate_unit),
-        _Number("discard_penalty", system.discard_penalty, money, money_unit),
-    ]
-    for entry in system.declared:
-        speed = float(entry.departure(1)[1]) or rate
-        for key in (*_rate_keys(entry), *_MONEY):
-            path, value = f"{entry.name}.{key}", getattr(entry, key)
-            if key in _TABLES:
-                numbers.append(_Number(path, 1.0, 1.0, rate_unit, table=value))
-            elif key == "holding_cost":
-                numbers.append(_Number(path, value, money * speed, money_unit * rate_unit))
-            elif key in _MONEY:
-                numbers.append(_Number(path, value, money, money_unit))
-            else:
-                numbers.append(_Number(path, value, speed, rate_unit))
-    for target in system.targets.limits:
-        path = f"targets.{target.name}"
-        if target.measure == "mean_wait":
-            numbers.append(_Number(path, target.limit, 1 / rate, 1 / rate_unit))
-        else:
-            numbers.append(_Number(path, target.limit, 1.0, 1.0, most=1.0))
-        if target.measure == "service_level":
-            time = system.targets.service_level_time or 0.0
-            numbers.append(_Number(f"targets.{SERVICE_LEVEL_TIME}", time, 1 / rate, 1 / rate_unit))
-    return numbers
-
-
-def _rate_keys(station: Station) -> tuple[str, ...]:
-    if station.service_rates is not None:
-        return _TABLES
-    # Without `abandons`, the model does not say who would leave.
-    return ("service_rate", "abandonment_rate") if station.abandons else ("service_rate",)
-
-
 def _slopes(system: System, optimum: Optimum, method: str) -> tuple[dict[str, float], set[str]]:
     """The slopes under the optimum's own policy, and the keys for which another may do better."""
     if not system.arrival_rate:
         return _slopes_without_arrivals(system), set()
     margins = margins_at(system, optimum, method)
+    arrivals, discards = _arrival_slopes(system, margins), margins.run.tallies["discarded"].ravel()
+    pays_the_systems = [kind.discard_penalty is None for kind in system.classes] or [True]
     slopes = {
-        "arrival_rate": _arrival_slope(system, margins),
-        "discard_penalty": -system.arrival_rate * margins.run.discarded,
+        "arrival_rate": float(system.streams.shares @ arrivals),
+        "discard_penalty": -float(discards @ pays_the_systems),
     }
+    for name, arrival, discarded in zip(system.class_names, arrivals, discards, strict=False):
+        slopes |= {f"{name}.arrival_rate": arrival, f"{name}.discard_penalty": -discarded}
+    slopes |= _money_slopes(system, margins.run)
     copies = Counter(entry.kind for entry in system.declared if entry.room != 0)
-    tied: set[str] = set()
+    tied = _tied_by_classes(system, optimum)
     for entry, positions in system.entries():
         budget.tick()
-        own = [_station_slopes(system, margins, m) for m in positions]
-        summed = {f"{entry.name}.{key}": sum(each[key] for each in own) for key in own[0]}
+        own = [_rate_slopes(system, margins, m) for m in positions]
+        slopes |= {f"{entry.name}.{key}": sum(each[key] for each in own) for key in own[0]}
         if copies[entry.kind] > 1:
-            tied |= set(summed)
-        slopes |= summed
+            tied |= {f"{entry.name}.{key}" for key in (*own[0], *_MONEY, "holding_costs")}
     for name, price in getattr(optimum, "shadow_prices", {}).items():
         slopes[f"targets.{name}"] = price
     if edges := [target.name for target in system.targets.limits if target.is_at_edge]:
@@ -302,41 +260,113 @@ def _slopes_without_arrivals(system: System) -> dict[str, float]:
             key="arrival_rate",
         )
     # With no arrivals, an index is what one customer earns from joining to leaving.
-    worths = [float(arm.net.indices(0)[0]) for arm in set(arms_of(system))]
-    return {"arrival_rate": max(-system.discard_penalty, *worths)}
-
-
-def _arrival_slope(system: System, margins: Margins) -> float:
-    """A limit on a fraction of the arrivals also moves with them."""
-    slope = margins.admission_worth - system.discard_penalty
-    for target, multiplier in zip(system.targets.limits, margins.multipliers, strict=True):
-        if target.measure != "utilisation":
-            constant = measures.excess_form(system, target).constant
-            slope -= multiplier * constant / system.arrival_rate
-    return float(slope)
-
-
-def _station_slopes(system: System, margins: Margins, position: int) -> dict[str, float]:
-    station, tallies = system.stations[position], margins.run.tallies
-    chances, worths = margins.run.marginals[position], margins.departure_worths[position]
-    weights, cap = margins.objective.of_station(position), len(chances) - 1
-    slopes = {key: sign * float(tallies[name][position]) for key, (name, sign) in _MONEY.items()}
-    for key, name in zip(_rate_keys(station), ("served", "abandoned"), strict=False):
-        # The tally is proportional to the rate, so this is its slope.
-        extra = measures.tally(_with_rate(station, key, 1.0), name, cap)
-        slopes[key] = float(extra @ (weights.get(name, 0.0) * chances - worths))
-        if "prompt" in weights:
-            slopes[key] += weights["prompt"] * _prompt_slope(system, station, key, chances)
-    is_free = station.room is None and station.top_departure < math.inf and not station.holding_cost
-    if is_free and chances[: station.service_places].sum() < _NEVER_IDLE:
-        # Any cost of waiting would cut that queue short, and so at a slope without limit.
-        slopes |= {key: math.nan for key in ("holding_cost", "abandonment_rate") if key in slopes}
+    slopes = {}
+    for row, key in enumerate(
+        [f"{n}.arrival_rate" for n in system.class_names] or ["arrival_rate"]
+    ):
+        worths = [float(arm.net.indices(0)[0]) for arm in set(arms_of(system.seen_by(row)))]
+        slopes[key] = max(-float(system.streams.penalties[row]), *worths)
     return slopes
+
+
+def _tied_by_classes(system: System, optimum: Optimum) -> set[str]:
+    """The keys that would tell apart classes, or stations, which the optimum treats alike."""
+    names, streams, tied = system.class_names, system.streams, set()
+    # A lottery that falls on all classes would fall on one, if it earned less than the rest.
+    shares_lots = len(names) > 1 and streams.are_alike and getattr(optimum, "randomised_states", 0)
+    if shares_lots:
+        tied |= {f"{name}.{key}" for name in names for key in ("discard_penalty", *_MONEY)}
+        if len({kind.discard_penalty is None for kind in system.classes}) > 1:
+            tied.add("discard_penalty")
+    has_twins = len({entry.kind for entry in system.declared}) < len(system.stations)
+    for key in _MONEY:
+        has_own = own_money(system, key)
+        parts_classes, parts_stations = (
+            (has_own != has_own[0]).any(),
+            (has_own[:, 0] != has_own.T).any(),
+        )
+        if (shares_lots and parts_classes) or (has_twins and parts_stations):
+            tied |= {f"{owner.name}.{key}" for owner in (*system.classes, *system.declared)}
+    measured = {target.customer for target in system.targets.limits}
+    for row in np.flatnonzero(streams.rates == 0).tolist():
+        # With its first arrivals, a class's targets or its infinite penalty begin to count.
+        if row in measured or streams.must_admit[row]:
+            tied.add(f"{names[row]}.arrival_rate")
+    return tied
+
+
+def _arrival_slopes(system: System, margins: Margins) -> Floats:
+    """For each stream. A limit on a fraction of the arrivals also moves with them."""
+    slopes, rates = margins.arrival_worths.copy(), system.streams.rates
+    for target, multiplier in zip(system.targets.limits, margins.multipliers, strict=True):
+        rows = slice(None) if target.customer is None else [target.customer]
+        if target.measure != "utilisation" and rates[rows].any():
+            slopes[rows] -= (
+                multiplier * measures.excess_form(system, target).constant / rates[rows].sum()
+            )
+    return slopes
+
+
+def _money_slopes(system: System, run: LongRun) -> dict[str, float]:
+    """A station's amount counts only for the classes that bring none of their own."""
+    slopes, streams = {}, system.streams
+    is_endless = [_is_endless(system, run, m) for m in range(len(system.stations))]
+    for key, (name, sign) in _MONEY.items():
+        amounts, has_own = sign * np.atleast_2d(run.tallies[name]), own_money(system, key)
+        if key == "holding_cost":
+            amounts[(amounts != 0) & is_endless] = math.nan
+        at_stations = np.where(has_own, 0.0, amounts).sum(axis=0)
+        for entry, positions in system.entries():
+            slopes[f"{entry.name}.{key}"] = float(at_stations[positions].sum())
+        for row, kind in enumerate(system.classes):
+            is_table = isinstance(getattr(kind, key), Mapping)
+            moved = streams.money[key][row] * has_own[row] if is_table else streams.allowed[row]
+            slopes[f"{kind.name}.{key}"] = float(amounts[row, moved != 0] @ moved[moved != 0])
+    for entry, positions in system.entries():
+        if entry.holding_costs is not None:
+            slopes[f"{entry.name}.holding_costs"] = -float(
+                run.tallies["held"][..., positions].sum()
+            )
+    return slopes
+
+
+def _is_endless(system: System, run: LongRun, position: int) -> bool:
+    """Whether any cost of waiting would cut this queue short, and so at a slope without limit."""
+    station, present = system.stations[position], run.tallies["present"][..., position]
+    is_paid = (
+        np.sum(present * (system.streams.money["holding_cost"][:, position] > 0)) > _NEVER_IDLE
+    )
+    is_patient = station.room is None and station.top_departure < math.inf
+    is_full = run.marginals[position][: station.service_places].sum() < _NEVER_IDLE
+    return bool(is_patient and is_full and not is_paid and not station.table_step)
+
+
+def _rate_slopes(system: System, margins: Margins, position: int) -> dict[str, float]:
+    station, worths, slopes = system.stations[position], margins.departure_worths[position], {}
+    for key, name in zip(rate_keys(station), ("served", "abandoned"), strict=False):
+        # The tally is proportional to the rate, so this is its slope.
+        extra = measures.tally(_with_rate(station, key, 1.0), name, len(worths) - 1)
+        slopes[key] = float(extra @ (_weighted(margins, name, position) - worths))
+        if "prompt" in margins.objective.weights:
+            slopes[key] += _prompt_slope(
+                system, station, key, _weighted(margins, "prompt", position)
+            )
+    if "abandonment_rate" in slopes and _is_endless(system, margins.run, position):
+        slopes["abandonment_rate"] = math.nan
+    return slopes
+
+
+def _weighted(margins: Margins, tally: str, position: int) -> Floats:
+    """The chance of each head count, times the tally's weight for those who bring it about."""
+    run, streams = margins.run, margins.run.system.streams
+    weights = np.broadcast_to(margins.objective.weights.get(tally, 0.0), streams.allowed.shape)
+    mix = streams.shares if run.mixes is None else run.mixes[position]
+    return weights[:, position] @ mix * run.marginals[position]
 
 
 def _with_rate(station: Station, key: str, value: float) -> Station:
     """With this rate, or this factor on a table."""
-    given = tuple(value * rate for rate in getattr(station, key)) if key in _TABLES else value
+    given = tuple(value * rate for rate in getattr(station, key)) if key in RATE_TABLES else value
     return replace(station, **{key: given})  # type: ignore[arg-type]
 
 
@@ -346,16 +376,15 @@ def _prompt_slope(system: System, station: Station, key: str, chances: Floats) -
     def prompt(value: float) -> float:
         return float(measures.tally(_with_rate(station, key, value), "prompt", cap, time) @ chances)
 
-    value = 1.0 if key in _TABLES else getattr(station, key)
-    return _derivative(prompt, value, 1.0 if key in _TABLES else station.service_rate or 1.0)
+    value = 1.0 if key in RATE_TABLES else getattr(station, key)
+    return _derivative(prompt, value, 1.0 if key in RATE_TABLES else station.service_rate or 1.0)
 
 
 def _service_level_time_slope(system: System, margins: Margins) -> float:
-    pairs = list(zip(system.stations, margins.run.marginals, strict=True))
+    pairs = [(s, _weighted(margins, "prompt", m)) for m, s in enumerate(system.stations)]
 
     def priced(time: float) -> float:
-        prompt = [measures.tally(s, "prompt", len(p) - 1, time) @ p for s, p in pairs]
-        return float(np.sum(margins.objective.weights["prompt"] * np.array(prompt)))
+        return float(sum(measures.tally(s, "prompt", len(p) - 1, time) @ p for s, p in pairs))
 
     return _derivative(priced, system.targets.service_level_time or 0.0, 1 / system.arrival_rate)
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -16,14 +15,13 @@ from lpbandit.engines.box import Engine
 from lpbandit.engines.lp import decomposition
 from lpbandit.engines.lp.decomposition import Column, Mixture
 from lpbandit.queues.arms import Arm, arms_for
-from lpbandit.solver.booking import booked
+from lpbandit.solver.booking import booked, for_each_class
 from lpbandit.solver.boundary import box_for
 from lpbandit.solver.long_run import JointLongRun
 from lpbandit.solver.softening import solved_softly
 from lpbandit.solver.spaces import Space
 from lpbandit.solver.targets import lotteries
 from lpbandit.solver.targets.problem import Problem, decides_by_class
-from lpbandit.spaces.boxes import Routing
 from lpbandit.spaces.cells import Decisions
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
@@ -137,8 +135,8 @@ class CappedSolver:
     def _column(self, routing: Decisions) -> Column:
         problem = self._problem
         # Some prices happen to treat all classes alike, but the columns must have one shape.
-        if decides_by_class(problem.system) and not routing.by_class:
-            routing = Routing.stacked([cast(Routing, routing)] * len(problem.system.classes))
+        if decides_by_class(problem.system):
+            routing = for_each_class(routing, len(problem.system.classes))
         key = routing.actions.tobytes()
         if key not in self._columns:
             run = self._evaluate(routing)

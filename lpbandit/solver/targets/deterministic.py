@@ -18,9 +18,10 @@ from lpbandit.errors import InfeasibleError, SolverError, StoppedEarly
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
 from lpbandit.policies.table import decisions_of, table_policy
+from lpbandit.solver.booking import for_each_class
 from lpbandit.solver.long_run import JointLongRun, joint_long_run
 from lpbandit.solver.targets import switches
-from lpbandit.solver.targets.problem import Problem, folded
+from lpbandit.solver.targets.problem import Problem, decides_by_class, folded
 from lpbandit.solver.targets.report import evaluated_in, performance_of
 from lpbandit.spaces.boxes import DISCARD
 from lpbandit.spaces.cells import Decisions
@@ -164,7 +165,11 @@ class _Search:
         return JointLongRun.of(self._system, routing)
 
     def _long_run(self, routing: Decisions) -> JointLongRun:
-        return joint_long_run(self._system, table_policy(self._system, routing), may_count=True)
+        system = self._system
+        run = joint_long_run(system, table_policy(system, routing), may_count=True)
+        if decides_by_class(system):
+            return replace(run, routing=for_each_class(run.routing, len(system.classes)))
+        return run
 
     def _misses(self, run: JointLongRun) -> Floats:
         return np.maximum(self._problem.excess_values(run) - self._allowances, 0)
