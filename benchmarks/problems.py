@@ -65,7 +65,7 @@ def sites_with_classes(sites: int, servers: int, skills: bool = False) -> lb.Sys
 
 
 def unequal_servers(slow: int, load: float = 0.9) -> lb.System:
-    """Patient customers who may not be turned away, at `slow` servers and one nine times as fast."""
+    """Nobody abandons or is turned away, at `slow` servers and one nine times as fast."""
     station = {"reward": 0.0, "holding_cost": 1.0}
     stations = [station | {"service_rate": 1.0, "count": slow}, station | {"service_rate": 9.0}]
     return lb.System(load * (slow + 9), stations, math.inf)

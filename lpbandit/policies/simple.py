@@ -69,6 +69,11 @@ class Loss:
             return f"{UPPER}, at 95% confidence"
         return EXACT if self.against == OPTIMUM else UPPER
 
+    def worded(self, percent: float) -> str:
+        if self.kind == EXACT:
+            return wording.percent(percent)
+        return f"at most {wording.percent(percent, wording.UP)}".replace("at most under", "under")
+
 
 class _Router(PriorityPolicy):
     """Below its level a station scores by its turn, and from there on minus its weighted queue."""
@@ -202,20 +207,23 @@ class SimpleRule(PooledPolicy):
         if self.loss is None:
             return "\n".join(self.steps())
         loss = self.loss
-        if loss.kind == EXACT:
-            amount = wording.percent(self.loss_percent)
-        else:
-            amount = f"at most {wording.percent(self.loss_percent, wording.UP)}".replace(
-                "at most under", "under"
-            )
+        system, sure = self.system, "exact" if loss.is_exact else "at 95% confidence"
         against = "the optimum" if loss.against == OPTIMUM else "a proven bound"
-        sure = "exact" if loss.is_exact else "at 95% confidence"
-        base = "best reward rate"
-        if self.system.forbids_discards:
-            base = f"{'optimum' if loss.against == OPTIMUM else 'bound'}'s absolute value"
-        elif self.system.discard_cost_rate:
-            base = f"gain, which is the {base} plus the cost of turning everyone away"
-        text = f"Against {against} it loses {amount} ({sure}) of the {base}."
+        own = f"the {'optimum' if loss.against == OPTIMUM else 'bound'}'s absolute value"
+        text = f"Against {against} it loses {loss.worded(self.loss_percent)} ({sure}) of"
+        if system.forbids_discards:
+            text += f" {own}."
+        elif not system.discard_cost_rate:
+            text += " the best reward rate."
+        elif 0 < 2 * abs(loss.upper) < system.scale_of(loss.upper):
+            # The penalty is most of the gain, and would hide the loss.
+            relative = loss.worded(100 * loss.amount / abs(loss.upper))
+            text = f"Against {against} it loses {relative} ({sure}) of {own}, and "
+            text += f"{loss.worded(self.loss_percent)} of the gain."
+        else:
+            text += (
+                " the gain, which is the best reward rate plus the cost of turning everyone away."
+            )
         if self.system.targets.limits:
             text += " It ignores the model's targets."
         return "\n".join([*self.steps(), *textwrap.wrap(text, WIDTH)])

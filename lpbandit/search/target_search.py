@@ -54,9 +54,10 @@ _LISTED_QUEUE = 64
 _CAUTION, _GREATER_CAUTIONS = 0.5, (1.5, 3)
 # Without a limit to tune: the shares of the effort for the short runs and for any one solve, the
 # most rounds of short runs, and about how many longer ones follow.
-_FIRST_STAGE, _SOLVE_SHARE, _MOST_ROUNDS, _LAST_ROUNDS = 0.4, 0.1, 40, 8
-# There a multiplier starts at this price, and moves by at most these factors in the two stages.
-_FIRST_PRICE, _FAR, _NEAR = 0.02, 4.0, 1.3
+_FIRST_STAGE, _SOLVE_SHARE, _MOST_ROUNDS, _LAST_ROUNDS = 0.4, 0.07, 40, 8
+# There a multiplier is 0 or at least this price. It first moves by these factors in the two stages,
+# and so much further each time that it goes the same way.
+_LEAST_PRICE, _FAR, _NEAR, _HASTE = 0.01, 3.0, 1.1, 1.2
 # A bound finds the targets easier than a policy does, so its best multipliers are smaller.
 _BOUND_SCALES = (1.0, 0.7, 0.5, 0.25)
 
@@ -137,9 +138,6 @@ class TargetSearch:
         self._servers = sum(s.within_capacity(s.service_places) for s in system.stations)
         self._arrivals = _FIRST_ARRIVALS
         self._trials: list[Trial] = []
-        # The multipliers at which missing a target by 1 costs all the money at stake.
-        excesses = [_excess_of_a_miss(system, target) for target in self._problem.targets]
-        self._units = self._problem.scale / np.array(excesses)
 
     def run(self, multipliers: Floats) -> list[Trial]:
         """The best trials: one that meets the targets with a margin, and then ever safer ones."""
@@ -237,67 +235,77 @@ class TargetSearch:
         gain = measured.reward.value + self._system.discard_cost_rate
         return gain, np.array(misses), np.array(margins)
 
-    def _next_multipliers(
-        self, least: Floats | float = 0, most: Floats | float = _MOST_PRICE
-    ) -> Floats:
-        """Those at which the best of the trials so far, with its misses priced, earns least.
-
-        They lie from `least` to `most` times their `_units`.
-        """
+    def _next_multipliers(self) -> Floats:
+        """Those at which the best of the trials so far, with its misses priced, earns least."""
         problem, trials = self._problem, self._trials
         misses = np.array([trial.misses + trial.margins for trial in trials])
         gains = np.array([trial.gain for trial in trials]) / problem.scale
-        ranges = np.broadcast(least, most, self._units)
         answer = linprog(
             np.eye(1, misses.shape[1] + 1)[0],
             A_ub=-np.column_stack([np.ones(len(trials)), misses]),
             b_ub=-gains,
-            bounds=[(None, None), *((low, high) for low, high, _ in ranges)],
+            bounds=[(None, None)] + [(0, _MOST_PRICE)] * misses.shape[1],
         )
-        return answer.x[1:] * self._units
+        excesses = [_excess_of_a_miss(self._system, target) for target in problem.targets]
+        return problem.scale * answer.x[1:] / excesses
 
 
 class PriceSearch(TargetSearch):
     """One policy for each set of multipliers. Its trials have no limit."""
 
+    _can_solve = True
+
     def run(self, multipliers: Floats) -> list[Trial]:
-        """Short runs find about the right multipliers, and longer ones go on from the best."""
+        """Short runs find about the right multipliers, and longer ones go on from there."""
         allowance = self._allowance
-        cost = self._search(multipliers, allowance.part(_FIRST_STAGE * allowance.size))
-        if not (first := self._trials):
+        first, cost = self._search(multipliers, allowance.part(_FIRST_STAGE * allowance.size), _FAR)
+        if not first:
             return []
         self._lengthen(cost, allowance.plannable / _LAST_ROUNDS)
         self._seed += 1
         best = min(first, key=Trial.standing)
-        self._search(best.multipliers, allowance.part(allowance.left), _NEAR)
-        return _safer_and_safer(self._trials or first) + _safer_and_safer(first)[1:][-1:]
+        last = self._search(best.multipliers, allowance.part(allowance.left), _NEAR)[0]
+        return list(dict.fromkeys([*_safer_and_safer(last or first), _safer_and_safer(first)[-1]]))
 
-    def _search(self, multipliers: Floats, stage: Allowance, reach: float = _FAR) -> float:
-        """A multiplier stays within the factor `reach` of those tried. Returns a trial's cost."""
-        self._trials, cost = [], 0.0
+    def _search(
+        self, multipliers: Floats, stage: Allowance, reach: float
+    ) -> tuple[list[Trial], float]:
+        """Raise each missed target's multiplier and lower the others, by factors up to `reach`.
+
+        A factor shrinks whenever its target changes sides. Returns the trials, and one's cost.
+        """
+        system, problem, trials = self._system, self._problem, list[Trial]()
+        excesses = np.array([_excess_of_a_miss(system, target) for target in problem.targets])
+        least, sides = _LEAST_PRICE * problem.scale / excesses, np.zeros(len(excesses))
+        steps = np.full(len(excesses), math.log(reach))
         for _ in range(_MOST_ROUNDS):
             before, policy = stage.spent, self._policy_at(multipliers)
-            options = RunOptions.checked(self._arrivals, self._seed)
-            for measured in measure_all(self._system, {"": policy}, options)[0].values():
-                self._trials.append(Trial(policy, multipliers, math.inf, *self._read(measured)))
-            cost, tried = stage.spent - before, np.array([t.multipliers for t in self._trials])
-            if not self._trials or stage.left < cost:
+            found = measure_all(
+                system, {"": policy}, RunOptions.checked(self._arrivals, self._seed)
+            )
+            cost = stage.spent - before
+            if not found[0]:
                 break
-            first, most = _FIRST_PRICE * self._units, _MOST_PRICE * self._units
-            least = np.where(tried.min(axis=0) > first, tried.min(axis=0) / reach, 0.0)
-            most = np.maximum(np.clip(reach * tried.max(axis=0), first, most), least)
-            multipliers = self._next_multipliers(least / self._units, most / self._units)
-            if np.isclose(tried, multipliers, rtol=1e-3, atol=0).all(axis=1).any():
+            trials.append(trial := Trial(policy, multipliers, math.inf, *self._read(found[0][""])))
+            earlier, sides = sides, np.where(trial.misses + _CAUTION * trial.margins > 0, 1, -1)
+            steps = np.where(
+                sides == -earlier, steps / 2, np.minimum(_HASTE * steps, math.log(_FAR))
+            )
+            multipliers = multipliers * np.exp(sides * steps)
+            multipliers = np.where(multipliers < least, least * (sides > 0), multipliers)
+            if stage.left < cost or np.allclose(multipliers, trial.multipliers, 3e-3, atol=0):
                 break
-        return cost
+        return trials, cost
 
     def _policy_at(self, multipliers: Floats) -> Policy:
         system = self._system
         arms = arms_for(system, self._problem.lagrangian(multipliers))
-        solve = partial(against_the_rest, system, arms)
-        found = budget.attempt(solve, effort=_SOLVE_SHARE * self._allowance.size)
-        if not isinstance(found, Error):
-            return found
+        if self._can_solve:
+            solve = partial(against_the_rest, system, arms)
+            found = budget.attempt(solve, effort=_SOLVE_SHARE * self._allowance.size)
+            if not isinstance(found, Error):
+                return found
+            self._can_solve = False
         if has_classes(arms):
             return pooled_by_class(system, arms)
         pool = None if system.forbids_discards else affordable_pool(arms)

@@ -106,7 +106,7 @@ def against_the_rest(
     """Send an arrival where joining the station gains most over joining the rest.
 
     It is admitted if that pays in the stations' problems on average. With classes, it must also pay
-    in that of the station it joins. `pool` is that of `arms`, if it is known, and `prices` are as in
+    in that of the station it joins. `pool` is that of `arms` if known, and `prices` are as in
     `solve_in_order`.
     """
     by_class = has_classes(arms)
