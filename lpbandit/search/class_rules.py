@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,15 @@ from lpbandit.queues.in_order import solve_in_order
 _LONG_QUEUE = 20
 
 
-def starts(system: System, shared: PlainTerms) -> Iterator[ClassTerms]:
+def starts(system: System, shared: Sequence[PlainTerms]) -> Iterator[ClassTerms]:
     """With the limits of `queues.in_order`, and last with as few as possible, which is shorter."""
     suggested, musts = solve_in_order(arms_of(system)).limits, system.streams.must_admit.tolist()
     longest = sum(station.service_places + _LONG_QUEUE for station in system.stations)
     finite = [longest if n is None else n for n in suggested]
-    for limits in (suggested, finite, [max(finite)] * len(finite)):
+    options = dict.fromkeys(map(tuple, (suggested, finite, [max(finite)] * len(finite))))
+    for limits, terms in product(options, shared):
         by_class = (Own(None if must else n) for n, must in zip(limits, musts, strict=True))
-        yield ClassTerms(replace(shared, limit=None), tuple(by_class))
+        yield ClassTerms(replace(terms, limit=None), tuple(by_class))
 
 
 def orders(system: System, arms: Sequence[Arm]) -> list[list[int]]:

@@ -200,18 +200,25 @@ class _Search:
 
 def starts(system: System) -> list[Terms]:
     if not system.streams.are_alike:
-        shared = _plain_starts(system, None)
-        found = [terms for own in shared for terms in class_rules.starts(system, own)]
-        return [terms for terms in found if fits(system, terms)] or found[-1:]
+        found: list[Terms] = []
+        # The classes' limits may take up lines that names would need.
+        for plain in _plain_starts(system, None):
+            found += class_rules.starts(system, plain)
+            if fitting := [terms for terms in found if fits(system, terms)]:
+                return fitting
+        return found[-1:]
     limit = pooled_alike(system).limit
-    if limit is not None or system.forbids_discards:
-        return [*_plain_starts(system, limit)]
-    # Without a limit, a queue of patient customers might grow for ever.
     servers = sum(station.service_places for station in open_stations(system))
-    return [*_plain_starts(system, None, 2 * servers + _LONGEST_QUEUE)]
+    # Without a limit, a queue of patient customers might grow for ever.
+    is_safe = limit is not None or system.forbids_discards
+    named, ranked = _plain_starts(system, limit, *[2 * servers + _LONGEST_QUEUE] * (not is_safe))
+    return [*(named or ranked)]
 
 
-def _plain_starts(system: System, *limits: int | None) -> Sequence[PlainTerms]:
+def _plain_starts(
+    system: System, *limits: int | None
+) -> tuple[Sequence[PlainTerms], Sequence[PlainTerms]]:
+    """Rules that name the stations and fit, and rules that name none."""
     arms, stations = arms_of(system), open_stations(system)
     entries = [
         tuple(system.names[m] for m in positions)
@@ -219,7 +226,7 @@ def _plain_starts(system: System, *limits: int | None) -> Sequence[PlainTerms]:
         if entry.room != 0 and any(arms[m].indices(0)[0] > 0 for m in positions)
     ]
     if not entries:
-        return [NamedTerms(0, ())]
+        return [NamedTerms(0, ())], []
     lists = _lists(system, entries) if len(entries) <= _MOST_NAMED else ()
     named = [NamedTerms(n, listed) for listed in lists for n in limits]
     ranked = [
@@ -229,9 +236,7 @@ def _plain_starts(system: System, *limits: int | None) -> Sequence[PlainTerms]:
         if all(weight(station) < math.inf for station in stations)
         for n in limits
     ]
-    fitting = [*dict.fromkeys(terms for terms in named if fits(system, terms))]
-    # The classes' limits may take up lines that names would need.
-    return [*fitting, *ranked[:1]] if fitting and has_classes(arms) else fitting or ranked
+    return [*dict.fromkeys(terms for terms in named if fits(system, terms))], ranked
 
 
 def _orders(system: System) -> list[str]:
