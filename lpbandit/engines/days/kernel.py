@@ -37,6 +37,7 @@ HELD, PAST_TABLE = len(TALLIES), len(TALLIES) + 1
 # Why `play` returned.
 FINISHED, PAUSED, NEEDS_ANSWER, NEEDS_RANKS = range(4)
 NOBODY = -1
+_PLACES = 2**20  # more than a system may have stations
 # In place of a rule's number.
 SHARED = -1
 CURSOR = record_type(
@@ -80,8 +81,8 @@ class Customers(NamedTuple):
 class Floor(NamedTuple):
     """Where a run stands. Queues are linked lists, and future events a binary heap.
 
-    An event is a customer whose patience ends, or −1 − c for the end of customer c's service.
-    With `holding_costs`, all who are at a station are linked too, from its `newest`.
+    An event is a customer whose patience ends, or −1 − (c·`_PLACES` + m) for the end of customer
+    c's service at station m. With `holding_costs`, all at a station are linked from its `newest`.
     """
 
     cursor: Records  # one record
@@ -92,7 +93,6 @@ class Floor(NamedTuple):
     back: Integers
     behind: Integers
     waits_at: Integers
-    served_at: Integers
     newest: Integers
     ahead: Integers
     paid_to: Floats
@@ -122,10 +122,10 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
                 if floor.waits_at[event] != NO_STATION:
                     _give_up(schedule, customers, floor, event, now)
                 continue
-            place = floor.served_at[-1 - event]
+            place = (-1 - event) % _PLACES
             _count_duty(schedule, floor, place, now)
             if has_tables:
-                _vacate(schedule, customers, floor, -1 - event, place, now)
+                _vacate(schedule, customers, floor, (-1 - event) // _PLACES, place, now)
             busy[place] -= 1
             floor.present[place] -= 1
         elif arrives:
@@ -306,10 +306,9 @@ def _serve(
     own[BUSY] += end - now
     own[DELAYED] += wait > 0
     own[PROMPT] += wait <= schedule.in_time[came_in]
-    floor.served_at[customer] = station
     floor.busy[station] += 1
     floor.present[station] += 1
-    _push(floor, end, -1 - customer)
+    _push(floor, end, -1 - (customer * _PLACES + station))
 
 
 @helper
@@ -320,8 +319,9 @@ def _count_duty(schedule: Schedule, floor: Floor, station: int, now: float) -> N
         working = min(floor.busy[station], schedule.servers[period, station])
         own, time = floor.tallies[day, period, 0, station], now - floor.counted_to[station]
         own[ON_DUTY] += working * time
-        if 0 < schedule.table_lengths[period, station] < floor.present[station]:
-            own[PAST_TABLE] += time
+        if len(own) > PAST_TABLE:
+            length = schedule.table_lengths[period, station]
+            own[PAST_TABLE] += time * (0 < length < floor.present[station])
         floor.counted_to[station] = now
 
 

@@ -130,6 +130,7 @@ def _empty_floor(
     customers: kernel.Customers, classes: int, stations: int, tallies: int
 ) -> kernel.Floor:
     count, places = len(customers.arrival), stations + 1
+    linked = count if tallies > kernel.HELD else 0
     return kernel.Floor(
         cursor=np.zeros(1, kernel.CURSOR),
         present=np.zeros(places, dtype=np.int64),
@@ -139,10 +140,9 @@ def _empty_floor(
         back=np.full(places, kernel.NOBODY),
         behind=np.empty(count, dtype=np.int64),
         waits_at=np.empty(count, dtype=np.int64),
-        served_at=np.empty(count, dtype=np.int64),
         newest=np.full(stations, kernel.NOBODY),
-        ahead=np.empty(count, dtype=np.int64),
-        paid_to=np.empty(count),
+        ahead=np.empty(linked, dtype=np.int64),
+        paid_to=np.empty(linked),
         deadline=np.empty(count),
         # A customer has at most two events: the end of patience and the end of service.
         event_times=np.empty(2 * count),

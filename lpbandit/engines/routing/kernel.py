@@ -141,7 +141,7 @@ def must_ask(rules: Rules, rule: int) -> bool:
 @helper
 def decide(rules: Rules, rule: int, draw: float) -> int:
     """The station that gets an arrival, or `NO_STATION`. `draw` is uniform on [0, 1)."""
-    plan, choice = rules.plans[rule], _choice(rules, rule, draw)
+    plan, choice = rules.plans[rule], own_choice(rules, rule, draw)
     if not plan.redirects:
         return choice
     if choice == NO_STATION:
@@ -152,7 +152,8 @@ def decide(rules: Rules, rule: int, draw: float) -> int:
 
 
 @helper
-def _choice(rules: Rules, rule: int, draw: float) -> int:
+def own_choice(rules: Rules, rule: int, draw: float) -> int:
+    """As `decide`, if every choice stands."""
     plan = rules.plans[rule]
     if plan.kind == HIGHEST_KEY:
         key, leaves = rules.key_trees[rule, 1], rules.key_trees.shape[1] >> 1

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from lpbandit.engines.compiling import Records, compiler, record_type
+from lpbandit.engines.compiling import Records, compiler, helper, record_type
 from lpbandit.engines.routing import kernel as routing
 from lpbandit.engines.routing.kernel import NO_STATION, Rules
 from lpbandit.support.arrays import Floats, Integers
@@ -62,13 +62,21 @@ class Queues(NamedTuple):
     stations: Records
     copies: Records
     lanes: Records  # [copy, stream]
-    next_rules: Integers  # [rule]: another rule of the same copy, or `NO_RULE`
-    edges: Floats  # the streams' cumulative arrival rates, from 0
     rates: Floats  # [row]: the tallies, at every head count of every station
     totals: Floats  # [copy, station]: the tallies' integrals
-    booked: Floats  # [copy, stream, station]: what those who joined can expect to add to them
     rate_tree: Floats
     control: Control
+
+
+class Extras(NamedTuple):
+    """What one stream without tables does not need, if all its lanes are plain.
+
+    It then passes `None`, for which numba compiles a loop without these branches, a fifth faster.
+    """
+
+    edges: Floats  # the streams' cumulative arrival rates, from 0
+    next_rules: Integers  # [rule]: another rule of the same copy, or `NO_RULE`
+    booked: Floats  # [copy, stream, station]: what those who joined can expect to add to `totals`
 
 
 @compiler(calls=[routing])
@@ -80,12 +88,13 @@ def set_head_counts(rules: Rules, head_counts: Integers) -> None:
 
 
 @compiler(calls=[routing])
-def advance(numbers: Floats, queues: Queues, rules: Rules) -> int:
+def advance(
+    arrival_rate: float, numbers: Floats, queues: Queues, rules: Rules, extras: Extras | None
+) -> int:
     """Play events, one for each uniform in `numbers`, until something needs Python."""
     run, rates, totals = queues.run[0], queues.rates, queues.totals
-    rate_tree, edges, (worths, hopes, hope_rates) = queues.rate_tree, queues.edges, queues.control
-    copies, streams, stations, columns = queues.booked.shape
-    arrival_rate = edges[streams]
+    rate_tree, (worths, hopes, hope_rates) = queues.rate_tree, queues.control
+    (copies, stations, columns), streams = totals.shape, hopes.shape[1]
     leaves, last_worth = len(rate_tree) // 2, len(worths) - 1
     now, used, left, must_ask = run.time, run.next_number, run.arrivals_left, run.must_ask
     status = DONE
@@ -98,12 +107,12 @@ def advance(numbers: Floats, queues: Queues, rules: Rules) -> int:
         arriving = point < arrival_rate
         station, stream, draw = 0, 0, 0.0
         if arriving:
-            for later in range(1, streams):
-                stream += point >= edges[later]
-            draw = (point - edges[stream]) / (edges[stream + 1] - edges[stream])
+            if extras is not None:
+                stream, draw = _stream_at(extras.edges, point)
             if must_ask:
                 if not run.is_answered:
-                    run.stream, run.draw, status = stream, draw, ASKING
+                    run.stream, run.draw = stream, point / arrival_rate if extras is None else draw
+                    status = ASKING
                     break
                 run.is_answered = 0
             left -= 1
@@ -124,7 +133,10 @@ def advance(numbers: Floats, queues: Queues, rules: Rules) -> int:
             level = min(present, last_worth)
             if arriving:
                 lane = queues.lanes[copy, stream]
-                station = routing.decide(rules, lane.rule, draw)
+                if extras is None:
+                    station = routing.own_choice(rules, copy, point / arrival_rate)
+                else:
+                    station = routing.decide(rules, lane.rule, draw)
                 if station == NO_STATION or (
                     rules.stations[copy, station].head_count == queues.stations[station].room
                 ):
@@ -138,11 +150,11 @@ def advance(numbers: Floats, queues: Queues, rules: Rules) -> int:
                 after = before + 1
                 if after == site.last_listed and after != site.room:
                     status = OUT_OF_ROWS
-                if streams > 1:
+                if extras is not None and streams > 1:
                     row = site.first_row + after
                     stay = 1 / rates[row, DEPARTURE]
                     for tally in range(columns):
-                        queues.booked[copy, stream, station, tally] += stay * rates[row, tally]
+                        extras.booked[copy, stream, station, tally] += stay * rates[row, tally]
             else:
                 site, before = queues.stations[station], rules.stations[copy, station].head_count
                 if point >= rates[site.first_row + before, DEPARTURE]:
@@ -159,13 +171,16 @@ def advance(numbers: Floats, queues: Queues, rules: Rules) -> int:
             stay = now - totals[copy, station, ADDED_AT]
             for tally in range(TALLY_COUNT):
                 totals[copy, station, tally] += stay * rates[old, tally]
-            for tally in range(ADDED_AT + 1, columns):
-                totals[copy, station, tally] += stay * rates[old, tally]
             totals[copy, station, ADDED_AT] = now
-            rule = copy
-            while rule != NO_RULE:
-                routing.set_head_count(rules, rule, station, after)
-                rule = queues.next_rules[rule]
+            if extras is None:
+                routing.set_head_count(rules, copy, station, after)
+            else:
+                for tally in range(ADDED_AT + 1, columns):
+                    totals[copy, station, tally] += stay * rates[old, tally]
+                rule = copy
+                while rule != NO_RULE:
+                    routing.set_head_count(rules, rule, station, after)
+                    rule = extras.next_rules[rule]
 
             rate = rates[new, DEPARTURE]
             for other in range(copies):
@@ -181,3 +196,12 @@ def advance(numbers: Floats, queues: Queues, rules: Rules) -> int:
 
     run.time, run.next_number, run.arrivals_left = now, used, left
     return status
+
+
+@helper
+def _stream_at(edges: Floats, point: float) -> tuple[int, float]:
+    """The stream in whose stretch the point lies, and how far along it, which is uniform."""
+    stream = 0
+    for later in range(1, len(edges) - 1):
+        stream += point >= edges[later]
+    return stream, (point - edges[stream]) / (edges[stream + 1] - edges[stream])

@@ -80,13 +80,18 @@ class Path:
         self._totals = np.zeros(
             (copies, stations, len(self.tally_names) + 1 + bool(system.classes))
         )
+        self._tally_columns = np.delete(np.arange(self._totals.shape[-1]), ADDED_AT)
         self._booked = np.zeros((copies, streams, *self._totals.shape[1:]))
         self._run, self._copies = np.zeros(1, kernel.RUN), np.zeros(copies, kernel.COPY)
         self._copies["joined"] = DISCARD
         self._control = pooled_control(system)
         self.drifts = np.zeros(copies)
         self._queue_room = np.full(stations, _FIRST_QUEUE)
-        self._number_rules()
+        edges = np.append(0.0, np.cumsum(system.streams.rates))
+        extras = kernel.Extras(edges, self._number_rules(), self._booked)
+        is_plain = streams == 1 and all(lane.is_plain for _, lane in self._rules)
+        self._extras = None if is_plain and not system.has_cost_tables else extras
+        self._rate = float(edges[-1])
         self._lay_out(np.zeros((copies, stations), dtype=np.int64))
         self._run["must_ask"] = self.asks_python = bool(self._router.deciders)
         deciding = sum(_steps_to_decide(rule, stations) for rule in self._rules.values())
@@ -97,8 +102,11 @@ class Path:
         """For each copy, whether its classes meet more than one lane."""
         return [len(set(own)) > 1 for own in self.lanes]
 
-    def _number_rules(self) -> None:
-        """A rule for each distinct lane of each copy. The copies' first lanes come first."""
+    def _number_rules(self) -> Integers:
+        """A rule for each distinct lane of each copy. The copies' first lanes come first.
+
+        Returns the `next_rules` of `kernel.Extras`.
+        """
         met = [
             (copy, own[k]) for k in range(len(self.lanes[0])) for copy, own in enumerate(self.lanes)
         ]
@@ -108,9 +116,10 @@ class Path:
         table = np.reshape([numbers[key] for key in met], (-1, len(self.lanes)))
         self._lanes, self._rules_by_stream = np.zeros(table.T.shape, kernel.LANE), table.tolist()
         self._lanes["rule"] = table.T
-        self._next_rules = np.full(len(numbers), kernel.NO_RULE)
+        next_rules = np.full(len(numbers), kernel.NO_RULE)
         for own in map(np.unique, table.T):
-            self._next_rules[own[:-1]] = own[1:]
+            next_rules[own[:-1]] = own[1:]
+        return next_rules
 
     @property
     def head_counts(self) -> Integers:
@@ -136,7 +145,9 @@ class Path:
         status = None
         while status != kernel.DONE:
             first = self._run["next_number"].item()
-            status = kernel.advance(self._numbers, self._queues, self._router.rules)
+            status = kernel.advance(
+                self._rate, self._numbers, self._queues, self._router.rules, self._extras
+            )
             events = self._run["next_number"].item() - first
             self.events += events
             if status == kernel.ASKING:
@@ -158,11 +169,11 @@ class Path:
         self.elapsed += time
         if self.system.forbids_discards:
             self._require_nobody_discarded(discards)
-        return time, np.delete(integrals, ADDED_AT, axis=-1), discards
+        return time, integrals.take(self._tally_columns, axis=-1), discards
 
     def take_booked(self) -> Floats:
         """[copy, stream, station, tally]: what was booked on joining since the last call."""
-        booked = np.delete(self._booked, DEPARTURE, axis=-1)
+        booked = self._booked.take(self._tally_columns, axis=-1)
         self._booked[...] = 0
         return booked
 
@@ -235,17 +246,7 @@ class Path:
             rates[:, -1] = pooled_rewards(self.system, caps)
         tree = tree_over(rates[sites["first_row"] + counts, DEPARTURE].max(axis=0), np.add)
         self._queues = kernel.Queues(
-            run=self._run,
-            stations=sites,
-            copies=self._copies,
-            lanes=self._lanes,
-            next_rules=self._next_rules,
-            edges=np.append(0.0, np.cumsum(self.system.streams.rates)),
-            rates=rates,
-            totals=self._totals,
-            booked=self._booked,
-            rate_tree=tree,
-            control=self._control,
+            self._run, sites, self._copies, self._lanes, rates, self._totals, tree, self._control
         )
         self._router = Router(len(caps))
         for (_, lane), rule in self._rules.items():

@@ -37,7 +37,7 @@ _SHOWN_BY_PERIOD = (
 )
 # A day's customers are held at once. So are its tallies by period and station, and every day's
 # sums by period and by station.
-_BYTES_A_CUSTOMER, _BYTES_A_TALLIED_CELL, _BYTES_A_SUM = 170, 320, 360
+_BYTES_A_CUSTOMER, _BYTES_A_TALLIED_CELL, _BYTES_A_SUM = 155, 320, 360
 
 
 class SimulatedDays(Performance, title="Simulated days"):
