@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,17 +33,24 @@ class Number:
     typical: float
     unit: float
     most: float = math.inf
-    table: tuple[float, ...] | Mapping[str, float] | None = None
+    table: tuple[float, ...] | None = None
     is_given: bool = True
     is_free: bool = True
 
-    def in_units(self, value: float) -> Any:
+    def in_units(self, value: float) -> float | list[float]:
         """What a model measured in `unit`s would give for this value."""
-        if isinstance(self.table, Mapping):
-            return {name: value * amount / self.unit for name, amount in self.table.items()}
         if self.table is not None:
             return [value * rate / self.unit for rate in self.table]
         return value / self.unit if value / self.unit >= checks.SMALLEST else 0.0
+
+
+class ClassAmount(NamedTuple):
+    """What a class earns or pays under `key`, at the stations in `positions`."""
+
+    path: str
+    key: str
+    positions: list[int]
+    is_given: bool
 
 
 def units_of(system: System, stake: float) -> tuple[float, float]:
@@ -59,10 +67,10 @@ def numbers_of(system: System, stake: float) -> list[Number]:
     is_sharing = streams.sharing_tables(system.stations)
     has_own = {key: own_money(system, key) for key in MONEY_KEYS}
 
-    def amount(owner: str | None, key: str, value: Any, speed: float) -> Number:
-        path, is_rate = f"{owner}.{key}", key.startswith("holding_cost")
+    def amount(path: str, key: str, value: Any, speed: float = rate) -> Number:
+        is_rate = key == "holding_cost"
         unit = money_unit * rate_unit if is_rate else money_unit
-        if isinstance(value, tuple | Mapping):
+        if isinstance(value, tuple):
             return Number(path, 1.0, 1.0, unit, table=value)
         return Number(path, value, money * speed if is_rate else money, unit)
 
@@ -81,19 +89,23 @@ def numbers_of(system: System, stake: float) -> list[Number]:
                 numbers.append(Number(path, value, speed, rate_unit))
         for key in MONEY_KEYS:
             if key == "holding_cost" and entry.holding_costs is not None:
-                numbers.append(amount(entry.name, "holding_costs", entry.holding_costs, speed))
+                numbers.append(amount(f"{entry.name}.holding_costs", key, entry.holding_costs))
             else:
                 sharing, own = is_sharing[:, positions], has_own[key][:, positions]
                 is_split = ((sharing & own).any(axis=0) & (sharing & ~own).any(axis=0)).any()
-                number = amount(entry.name, key, getattr(entry, key), speed)
+                number = amount(f"{entry.name}.{key}", key, getattr(entry, key), speed)
                 numbers.append(replace(number, is_free=not is_split))
     for row, kind in enumerate(system.classes):
         numbers.append(Number(f"{kind.name}.arrival_rate", kind.arrival_rate, rate, rate_unit))
-        penalty = amount(kind.name, "discard_penalty", float(streams.penalties[row]), rate)
+        penalty = Number(
+            f"{kind.name}.discard_penalty", float(streams.penalties[row]), money, money_unit
+        )
         numbers.append(replace(penalty, is_given=kind.discard_penalty is not None))
-        for key, value, is_given in _money_of(system, row):
-            number = amount(kind.name, key, value, rate)
-            numbers.append(replace(number, is_given=is_given, is_free=not is_sharing[row].any()))
+        for path, key, at, is_given in class_amounts(system, row):
+            number = amount(path, key, float(streams.money[key][row, at[0]]))
+            numbers.append(
+                replace(number, is_given=is_given, is_free=not is_sharing[row, at].any())
+            )
     for target in system.targets.limits:
         path = f"targets.{target.name}"
         if target.measure == "mean_wait":
@@ -127,15 +139,20 @@ def own_money(system: System, key: str) -> NDArray[np.bool_]:
     return has_own
 
 
-def _money_of(system: System, row: int) -> Iterator[tuple[str, Any, bool]]:
-    """A class's own amounts, and those that it takes from stations which all agree."""
+def class_amounts(system: System, row: int) -> Iterator[ClassAmount]:
+    """A class's money, by station wherever it is given so or its stations' own amounts differ."""
+    kind, allowed = system.classes[row], np.flatnonzero(system.streams.allowed[row]).tolist()
+    entries = [entry.name for entry in system.declared for _ in range(entry.count)]
     for key in MONEY_KEYS:
-        given = getattr(system.classes[row], key)
-        amounts = system.streams.money[key][row, system.streams.allowed[row]]
-        if given is not None:
-            yield key, given, True
-        elif np.ptp(amounts) == 0:
-            yield key, float(amounts[0]), False
+        given, path = getattr(kind, key), f"{kind.name}.{key}"
+        if not (isinstance(given, Mapping) or np.ptp(system.streams.money[key][row, allowed])):
+            yield ClassAmount(path, key, allowed, given is not None)
+            continue
+        named, places = given or {}, defaultdict(list)
+        for m in allowed:
+            places[system.names[m] if system.names[m] in named else entries[m]].append(m)
+        for name, positions in places.items():
+            yield ClassAmount(f"{path}.{name}", key, positions, name in named)
 
 
 def _typical_rate(system: System) -> float:

@@ -33,6 +33,7 @@ from lpbandit.solver.optimum import Optimum, optimize
 from lpbandit.studies.model_numbers import (
     RATE_TABLES,
     Number,
+    class_amounts,
     numbers_of,
     own_money,
     rate_keys,
@@ -275,18 +276,21 @@ def _tied_by_classes(system: System, optimum: Optimum) -> set[str]:
     # A lottery that falls on all classes would fall on one, if it earned less than the rest.
     shares_lots = len(names) > 1 and streams.are_alike and getattr(optimum, "randomised_states", 0)
     if shares_lots:
-        tied |= {f"{name}.{key}" for name in names for key in ("discard_penalty", *_MONEY)}
+        tied |= {f"{name}.discard_penalty" for name in names}
         if len({kind.discard_penalty is None for kind in system.classes}) > 1:
             tied.add("discard_penalty")
-    has_twins = len({entry.kind for entry in system.declared}) < len(system.stations)
-    for key in _MONEY:
+    for row in range(len(names)):
+        usable = [system.stations[m].kind for m in np.flatnonzero(streams.allowed[row])]
+        for own in class_amounts(system, row):
+            moved = Counter(system.stations[m].kind for m in own.positions)
+            if shares_lots or moved.keys() & (Counter(usable) - moved).keys():
+                tied.add(own.path)
+    for key in _MONEY if names else ():
         has_own = own_money(system, key)
-        parts_classes, parts_stations = (
-            (has_own != has_own[0]).any(),
-            (has_own[:, 0] != has_own.T).any(),
-        )
-        if (shares_lots and parts_classes) or (has_twins and parts_stations):
-            tied |= {f"{owner.name}.{key}" for owner in (*system.classes, *system.declared)}
+        for entry, positions in system.entries():
+            uses = has_own[:, positions]
+            if (uses != uses[:, :1]).any() or (shares_lots and (uses != uses[0]).any()):
+                tied.add(f"{entry.name}.{key}")
     measured = {target.customer for target in system.targets.limits}
     for row in np.flatnonzero(streams.rates == 0).tolist():
         # With its first arrivals, a class's targets or its infinite penalty begin to count.
@@ -309,19 +313,17 @@ def _arrival_slopes(system: System, margins: Margins) -> Floats:
 
 def _money_slopes(system: System, run: LongRun) -> dict[str, float]:
     """A station's amount counts only for the classes that bring none of their own."""
-    slopes, streams = {}, system.streams
+    slopes = {}
     is_endless = [_is_endless(system, run, m) for m in range(len(system.stations))]
-    for key, (name, sign) in _MONEY.items():
-        amounts, has_own = sign * np.atleast_2d(run.tallies[name]), own_money(system, key)
-        if key == "holding_cost":
-            amounts[(amounts != 0) & is_endless] = math.nan
-        at_stations = np.where(has_own, 0.0, amounts).sum(axis=0)
+    amounts = {key: sign * np.atleast_2d(run.tallies[name]) for key, (name, sign) in _MONEY.items()}
+    amounts["holding_cost"][(amounts["holding_cost"] != 0) & is_endless] = math.nan
+    for key in _MONEY:
+        at_stations = np.where(own_money(system, key), 0.0, amounts[key]).sum(axis=0)
         for entry, positions in system.entries():
             slopes[f"{entry.name}.{key}"] = float(at_stations[positions].sum())
-        for row, kind in enumerate(system.classes):
-            is_table = isinstance(getattr(kind, key), Mapping)
-            moved = streams.money[key][row] * has_own[row] if is_table else streams.allowed[row]
-            slopes[f"{kind.name}.{key}"] = float(amounts[row, moved != 0] @ moved[moved != 0])
+    for row in range(len(system.classes)):
+        for own in class_amounts(system, row):
+            slopes[own.path] = float(amounts[own.key][row, own.positions].sum())
     for entry, positions in system.entries():
         if entry.holding_costs is not None:
             slopes[f"{entry.name}.holding_costs"] = -float(

@@ -19,10 +19,8 @@ def optimum(system):
 
 def moved(system, key, value, step):
     owner, _, name = key.partition(".")
-    owners = {entry.name: entry for entry in (*system.declared, *system.classes)}
+    owners = {entry.name: entry for entry in system.declared}
     given = getattr(owners.get(owner), name, None)
-    if isinstance(given, dict):
-        return system.with_changes({key: {at: x * (1 + step) for at, x in given.items()}})
     if isinstance(given, tuple):
         return system.with_changes({key: [x * (1 + step) for x in given]})
     return system.with_changes({key: value + step})
