@@ -18,17 +18,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lpbandit.errors import SolverError, TooLargeError
+from lpbandit.errors import TooLargeError
 from lpbandit.queues import birth_death
 from lpbandit.queues.arms import LONGEST, ROUNDING, Arm
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats
 
-_FIRST_QUEUE, _MOST_ROUNDS = 24, 5000
+_FIRST_QUEUE, _MOST_ROUNDS = 24, 30
 # A queue that costs nothing may be worth filling without end. It gets so many places at most.
 _FREE_PLACES = 2**14
-# After this many rounds, switches may be chasing rounding, so each must gain more than the last.
-_PATIENT_ROUNDS, _MOST_NOISE = 40, 1e-9
+# A switch must gain this share of its terms, and bisection ends at this share of the gain.
+_NOISE = ROUNDING / 10
+# The work of one class at one head count, in a loop of Python.
+_SWEEP_STEP = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,7 @@ def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     """The best policy where nobody joins at head count `length`, and whether none is better."""
     rates, worths = arm.arrival_rate * arm.shares, joining_worths(arm, length)
     chain = _Chain(arm, worths[:, :-1], prices)
-    gain, slopes, times = chain.optimise(0.0)
+    gain, slopes, times, proof = chain.optimise(0.0)
     flows, scores = (rates[:, None] * chain.admits) @ times[:-1], worths[:, :-1] + slopes
     rent, bonus = (0.0, 0.0)
     if length != arm.station.room:
@@ -100,8 +102,8 @@ def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     most = rent + bonus
     # Where the tail alone earns too much, a longer list is needed, and a rough bound will do.
     if bonus and (most <= enough or _is_free(arm)):
-        most, slopes, _ = chain.optimise(bonus)
-    bound = max(chain.largest_residual(slopes, bonus), rent + bonus + 4 * EPSILON * bonus)
+        most, _, _, proof = chain.optimise(bonus)
+    bound = max(chain.largest_residual(proof, bonus), rent + bonus + 4 * EPSILON * bonus)
     found = Alone(gain, max(bound, gain), flows, scores, times)
     return found, max(most, rent + bonus) <= enough
 
@@ -135,7 +137,7 @@ class _Chain:
 
     def __init__(self, arm: Arm, worths: Floats, prices: Floats) -> None:
         length = worths.shape[1]
-        self._name, self._departures = arm.station.name, arm.rates(length)[0]
+        self._departures = arm.rates(length)[0]
         self._rates, self._nets = arm.arrival_rate * arm.shares, worths - prices[:, None]
         # Only an admission that nearly pays is in doubt, and then its price and slope size it.
         self._sizes = np.abs(prices)[:, None] + np.abs(worths.clip(0))
@@ -156,21 +158,49 @@ class _Chain:
         sides = np.where(np.arange(len(leaving)) <= best, -ROUNDING, ROUNDING)
         return nets > np.maximum(marginal + sides * self._sizes, 0)
 
-    def optimise(self, bonus: float) -> tuple[float, Floats, Floats]:
-        """Improve `admits` until it is best. Returns its gain, slopes and distribution."""
-        rates, admits, least = self._rates, self.admits, ROUNDING / 10
-        for turn in range(_MOST_ROUNDS):
-            budget.spend(2 * work.KERNEL_CALL + work.POOL_ENTRY * admits.size)
-            joining = np.append(rates @ admits, 0.0)
-            earning = np.append(rates @ np.where(admits, self._nets, 0.0), bonus)
-            gain, slopes, times = birth_death.evaluate(joining, self._departures, earning)
-            merits, noise = self._nets + slopes, least * (self._sizes + np.abs(slopes))
-            switches = np.where(admits, merits < -noise, merits > noise)
+    def optimise(self, bonus: float) -> tuple[float, Floats, Floats, Floats]:
+        """Make `admits` best. Returns its gain, slopes and times, and slopes that prove it best."""
+        for _ in range(_MOST_ROUNDS):
+            gain, slopes, times = self._evaluate(bonus)
+            merits, noise = self._nets + slopes, _NOISE * (self._sizes + np.abs(slopes))
+            switches = np.where(self.admits, merits < -noise, merits > noise)
             if not switches.any():
-                return gain, slopes, times
-            admits ^= switches
-            least = min(1.1 * least, _MOST_NOISE) if turn > _PATIENT_ROUNDS else least
-        raise SolverError(f"The best policy of station {self._name!r} alone did not settle.")
+                return gain, slopes, times, slopes
+            self.admits ^= switches
+        below, above = self._bisected(bonus)
+        self.admits = self._nets + below > 0
+        return *self._evaluate(bonus), above
+
+    def _evaluate(self, bonus: float) -> tuple[float, Floats, Floats]:
+        budget.spend(2 * work.KERNEL_CALL + work.POOL_ENTRY * self.admits.size)
+        joining = np.append(self._rates @ self.admits, 0.0)
+        earning = np.append(self._rates @ np.where(self.admits, self._nets, 0.0), bonus)
+        return birth_death.evaluate(joining, self._departures, earning)
+
+    def _bisected(self, bonus: float) -> tuple[Floats, Floats]:
+        """Slopes for a gain just below the best, whose policy earns it, and for one just above.
+
+        This is slow but sure, where a chain that lingers in two places defeats policy iteration.
+        Going down, each slope makes one residual the trial gain, and that at 0 says which it is.
+        """
+        rates, leaving = self._rates.tolist(), self._departures[:0:-1].tolist()
+        nets = self._nets.T[::-1].tolist()
+
+        def swept(gain: float) -> tuple[Floats, bool]:
+            budget.spend(_SWEEP_STEP * self._nets.size)
+            slopes, arriving = [], bonus
+            for rate, own in zip(leaving, nets, strict=True):
+                slopes.append(slope := min((arriving - gain) / rate, 1e150))
+                pairs = zip(rates, own, strict=True)
+                arriving = sum(x * (net + slope) for x, net in pairs if net + slope > 0)
+            return np.array(slopes[::-1]), arriving > gain
+
+        low, high = 0.0, bonus + float(self._rates @ self._nets.max(axis=1).clip(0))
+        least = EPSILON**2 * high
+        while high - low > max(_NOISE * high, least):
+            middle = (low + high) / 2
+            low, high = (middle, high) if swept(middle)[1] else (low, middle)
+        return swept(low)[0], swept(high)[0]
 
     def largest_residual(self, slopes: Floats, bonus: float) -> float:
         """It errs upward, to cover rounding."""

@@ -95,6 +95,29 @@ def test_a_free_queue_is_bounded_as_a_fluid():
     assert 2.6 - 1e-9 <= found.surplus <= 2.6 + 1e-12 <= found.bound + 1e-12 <= 2.6 + 1e-9
 
 
+def test_bisection_finds_what_policy_iteration_does(monkeypatch):
+    arm, prices = arms_of(case("two_stations"))[1], np.array([2.0, 0.5, 0.0])
+    expected = alone(arm, prices)
+    monkeypatch.setattr("lpbandit.queues.alone._MOST_ROUNDS", 0)
+    found = alone(arm, prices)
+    assert (found.surplus, found.bound) == pytest.approx((expected.surplus,) * 2, rel=1e-11)
+    assert found.flows == pytest.approx(expected.flows)
+
+
+def test_a_chain_that_lingers_at_both_ends_is_solved():
+    """Class a earns only in a short queue, and class b also by abandoning a long one."""
+    station = {"servers": 3, "service_rate": 2, "reward": 1, "capacity": 1003}
+    station |= {"abandonment_rate": 0.001, "abandons": "while_waiting"}
+    classes = [
+        {"name": "a", "arrival_rate": 100, "reward": 6, "abandonment_penalty": 9},
+        {"name": "b", "arrival_rate": 200, "discard_penalty": 5},
+    ]
+    found = alone(arms_of(lb.System(stations=[station], classes=classes))[0], np.zeros(2))
+    # No customer is worth more than 6 if served, or 5 if not.
+    assert 40.5 < found.surplus <= found.bound <= 6 * 6 + 5 * 1
+    assert found.bound == pytest.approx(found.surplus, rel=1e-10)
+
+
 def test_thousands_of_overloaded_servers_come_near_the_fluid_limit():
     stations = [
         {"servers": n, "service_rate": 1, "reward": 2, "holding_cost": 1} for n in (900, 1100)
