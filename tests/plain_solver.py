@@ -118,7 +118,9 @@ def relaxation(model, caps):
     steps = [step for station, cap in pairs for step in frontier(model, station, cap)]
     left, gain = model["arrival_rate"], 0.0
     for index, admissions in sorted(steps, reverse=True):
-        taken = min(left, float(admissions)) if index > 0 else 0.0
+        if index <= 0:
+            break
+        taken = min(left, float(admissions))
         left, gain = left - taken, gain + taken * float(index)
     return gain - discard_cost(model)
 

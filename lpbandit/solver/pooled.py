@@ -178,7 +178,10 @@ def solve_overflow(arms: Sequence[Arm], pool: Pool, caps: Caps) -> Overflow:
         if best is not None and best.is_settled:
             start = partial(_deepened, shallow=best, pool=pool)
         found = bound_at_depth(arms, cells, depth, start, _SETTLED * pool.bound / 4)
-        has_converged = best is not None and abs(found.bound - best.bound) < _SETTLED * pool.bound
+        lowered = math.inf if best is None else best.bound - found.bound
+        # Past a settled pool, a deeper one can be higher only by its larger margin for rounding.
+        change = lowered if best is not None and best.is_settled else abs(lowered)
+        has_converged = change < _SETTLED * pool.bound
         if best is None or found.bound < best.bound:
             best = found
         if (found.is_settled and has_converged) or not found.model.layout.goes_deeper.any():

@@ -37,17 +37,16 @@ class ProgramArm(Arm):
     """An arm whose slopes come from linear programs."""
 
     def _slopes(self, length: int) -> tuple[Floats, Floats, Floats, Floats]:
-        slopes, flows = slopes_by_program(self, range(length))
+        slopes, gains, flows = slopes_by_program(self, range(length))
         log_blocking = birth_death.log_blocking(self.arrival_rate, self.rates(length)[0])
-        return slopes, np.nan_to_num(slopes) * flows, flows, log_blocking[1:]
+        return slopes, gains, flows, log_blocking[1:]
 
 
-def slopes_by_program(arm: Arm, head_counts: Sequence[int]) -> tuple[Floats, Floats]:
-    """The slope at each head count, and 1 / Σ q_x, which weighs it in pooling."""
+def slopes_by_program(arm: Arm, head_counts: Sequence[int]) -> Floats:
+    """A row each: the slope at each head count, and its gain and flow over Σ q_x, for pooling."""
     batches = range(0, len(head_counts), _BATCH)
     solved = [_solve(arm, head_counts[first : first + _BATCH]) for first in batches]
-    slopes, flows = np.hstack(solved)
-    return slopes, flows
+    return np.hstack(solved)
 
 
 def _solve(arm: Arm, head_counts: Sequence[int]) -> Floats:
@@ -78,7 +77,10 @@ def _solve(arm: Arm, head_counts: Sequence[int]) -> Floats:
     gain, mass = (np.add.reduceat(x * values, starts) for x in (cost, np.concatenate(masses)))
     log_flow, log_gain, log_mass = np.transpose(log_scales)
     with np.errstate(over="ignore"):
-        return np.array([gain * np.exp(log_gain - log_flow), np.exp(log_flow - log_mass) / mass])
+        slopes = gain * np.exp(log_gain - log_flow)
+    # The gain counts even where the flow underflows.
+    sums = gain * np.exp(log_gain - log_mass), np.exp(log_flow - log_mass)
+    return np.vstack([slopes, np.divide(sums, mass)])
 
 
 def _coefficients(weights: Floats, log_units: Floats) -> tuple[Floats, Floats]:

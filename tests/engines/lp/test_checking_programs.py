@@ -34,5 +34,5 @@ def test_the_checking_programs_on_long_queues_and_many_stations(rate, station):
     # Nobody is ever lost, so each arrival earns the reward.
     system = lb.System(rate, [{"service_rate": 1, "reward": 2, **station}])
     assert lb.relax(system, method="lp").bound == pytest.approx(2 * rate, rel=1e-9)
-    slopes, _ = slopes_by_program(arms_of(system)[0], [0, math.ceil(rate), 30_000])
+    slopes = slopes_by_program(arms_of(system)[0], [0, math.ceil(rate), 30_000])[0]
     assert slopes == pytest.approx(2)
