@@ -23,9 +23,9 @@ SPARSE_CALL, SPARSE_ENTRY = 1_500_000, 150.0
 # The pooled bound: sorting one step at one total.
 POOL_ENTRY = 40.0
 # The balance bound: one step of its solver, and each choice in it, without φ and with it.
-BALANCE_CALL, BALANCE_CHOICE, BALANCE_LINKED_CHOICE = 4_000_000, 500.0, 2_500.0
+BALANCE_CALL, BALANCE_CHOICE, BALANCE_LINKED_CHOICE = 3_000_000, 350.0, 1_800.0
 # An entry of that step's factor, a multiply-add there, and one term of the proof.
-BALANCE_ENTRY, BALANCE_ELIMINATION, BALANCE_TERM = 10.0, 0.04, 12.0
+BALANCE_ENTRY, BALANCE_ELIMINATION, BALANCE_TERM = 7.0, 0.035, 12.0
 # The static split: one round for one kind of station.
 SPLIT_ROUND = 200_000
 # The shared queue: the call, and each server.

@@ -14,6 +14,9 @@ from lpbandit.queues.bends import queue_start
 from lpbandit.support import work
 from lpbandit.support.arrays import Floats, Integers
 
+# Worths bend in the queue, so knots further apart would let the residual bulge between them.
+_QUEUE_SPACING = 1.0
+
 
 @dataclass(frozen=True, eq=False)
 class Levels:
@@ -36,12 +39,9 @@ class Levels:
         """Knots that lie this multiple of their distance from the servers apart, or else adjoin."""
         last = arm.station.within_capacity(max(top + 1, arm.station.tail_start))
         top = min(top, last)
-        servers, offsets = min(arm.station.service_places, last), [0]
-        while offsets[-1] < last:
-            step = int(spacing * offsets[-1])
-            # A gap of three saves no level.
-            offsets.append(offsets[-1] + (step if step > 3 else 1))
-        knots = [servers - np.array(offsets), servers + np.array(offsets), [top, top + 1]]
+        servers = min(arm.station.service_places, last)
+        below, above = _offsets(last, spacing), _offsets(last, min(spacing, _QUEUE_SPACING))
+        knots = [servers - below, servers + above, [top, top + 1]]
         return cls(arm, copies, top, np.unique(np.clip(np.concatenate(knots), 1, last)))
 
     def with_links(self, linked: range) -> Levels:
@@ -205,3 +205,12 @@ class Layout:
         parts = np.maximum([np.minimum(own, most) - least, own - most, least - own], 0.0)
         base[[0, -1]] = span[[0, -1]] = parts[:, [0, -1]] = 0.0
         return Rest(base, span, parts)
+
+
+def _offsets(last: int, spacing: float) -> Integers:
+    offsets = [0]
+    while offsets[-1] < last:
+        step = int(spacing * offsets[-1])
+        # A gap of three saves no level.
+        offsets.append(offsets[-1] + (step if step > 3 else 1))
+    return np.array(offsets)

@@ -27,17 +27,17 @@ from lpbandit.support.effort import Allowance
 from lpbandit.support.work import STEPS_PER_EFFORT
 
 # From fine to coarse: the share of time that is left beyond a range's end, and the knots' spacing.
-_GRADES = ((1e-3, 0.0), (1e-3, 0.7), (3e-3, 1.0), (0.01, 2.0), (0.02, 2.0), (0.05, 4.0))
-_LAST_RESORTS = ((0.1, 4.0), (0.2, 4.0), (0.35, 4.0))
+_GRADES = ((1e-3, 0.0), (1e-3, 0.7), (3e-3, 1.0), (0.01, 1.0), (0.03, 1.5), (0.06, 2.0))
+_LAST_RESORTS = ((0.12, 2.0), (0.25, 4.0), (0.45, 4.0))
 # Decisions are made at high totals, so those are listed until they are this much rarer.
 _RARER_ABOVE = 0.2
-# A first program takes this share of the allowance, unless even a coarse one needs more.
+# A first program takes this share of the allowance, unless even the coarsest needs more.
 _FIRST_SHARE = 0.1
-_LIKELY_ITERATIONS, _MOST_ITERATIONS, _MOST_MOVES = 42, 80, 3
+_LIKELY_ITERATIONS, _MOST_ITERATIONS, _MOST_MOVES = 40, 80, 3
 # The solver stops at this share of the gain, or where rounding takes over.
 _TOLERANCE, _LEAST_GAP = 3e-4, 1e-9
 # So much time past the last total or the top of a queue shows that the layout was misplaced.
-_ASTRAY_TOTAL, _ASTRAY_QUEUE = 0.15, 0.03
+_ASTRAY = 0.25
 # Places to wait in, beyond those that the pool would use.
 _SPARE_PLACES = 8
 # A pace is likely within so many standard deviations.
@@ -72,7 +72,8 @@ def balance_bounds(system: System, pool: Pool, allowance: Allowance) -> Iterator
     guess = _first_guess(system, pool)
     for _ in range(_MOST_MOVES):
         first = _affordable(guess.layouts(_GRADES), _FIRST_SHARE * allowance.left)
-        layout = first or _affordable(guess.layouts(_GRADES + _LAST_RESORTS), allowance.plannable)
+        roughest = guess.layouts((_GRADES[-1], *_LAST_RESORTS))
+        layout = first or _affordable(roughest, allowance.plannable)
         if layout is None:
             return
         outcome = allowance.attempt(partial(_solved, system, layout, allowance))
@@ -86,7 +87,9 @@ def balance_bounds(system: System, pool: Pool, allowance: Allowance) -> Iterator
     else:
         return
     finer = (
-        other for other in guess.layouts(_GRADES) if len(other.totals) > len(layout.totals) * 1.1
+        other
+        for other in guess.layouts(_GRADES[1:])
+        if len(other.totals) > len(layout.totals) * 1.1
     )
     second = _affordable(_linked(guess, found), allowance.plannable)
     if second := second or _affordable(finer, allowance.plannable):
@@ -104,7 +107,7 @@ def _first_guess(system: System, pool: Pool) -> _Guess:
     }
     servers = sum(count * arm.station.service_places for arm, count in copies.items())
     waiting = max(_likely(pool.times, 0.0, _GRADES[1][0])[1] - servers, 0)
-    places = _SPARE_PLACES + int(waiting / math.sqrt(sum(copies.values())))
+    places = _SPARE_PLACES + waiting
     return _Guess(pool.times, {arm: arm.station.service_places + places for arm in copies}, copies)
 
 
@@ -140,10 +143,10 @@ def _moved(guess: _Guess, found: Solution) -> _Guess | None:
     times, means = found.times[0].sum(axis=1), np.zeros(len(layout.totals))
     for kind, own in zip(layout.kinds, found.times, strict=True):
         means += kind.copies * (own @ kind.listed) / times
-        if kind.is_endless and own[:, kind.listed >= kind.top].sum() > _ASTRAY_QUEUE:
+        if kind.is_endless and own[:, kind.listed >= kind.top].sum() > _ASTRAY:
             tops[kind.arm] += 3 * (kind.top - kind.arm.station.service_places)
     past_ends = times[[0, -1]] @ (layout.totals[[0, -1]] != (0, layout.largest))
-    if tops == guess.tops and past_ends <= _ASTRAY_TOTAL:
+    if tops == guess.tops and past_ends <= _ASTRAY:
         return None
     mean, spread = _moments(times, means)
     spread = max(spread, _moments(guess.times, np.arange(len(guess.times)))[1], 1.0)
@@ -158,7 +161,7 @@ def _linked(guess: _Guess, found: Solution) -> Iterator[Layout]:
     for (rare, _), layout in zip(_GRADES, guess.layouts(_GRADES), strict=True):
         kinds = []
         for kind, earlier, own in zip(layout.kinds, before.kinds, found.times, strict=True):
-            first, last = earlier.listed[list(_likely(own.sum(axis=0), 2 * rare, rare))]
+            first, last = earlier.listed[list(_likely(own.sum(axis=0), rare, rare / 2))]
             linked = range(min(max(first - 1, 0), kind.top), min(last + 1, kind.top) + 1)
             kinds.append(kind.with_links(linked))
         rows = np.clip(layout.totals - before.totals[0], 0, len(before.totals) - 1)
