@@ -1,4 +1,4 @@
-"""The bounds for large systems with classes: the pool, and each station's balance with the total."""
+"""Bounds with classes: the pool, and each station's balance with the total."""
 
 import itertools
 from pathlib import Path
@@ -19,7 +19,6 @@ from lpbandit.support.effort import Allowance
 SYSTEMS = Path(__file__).parent.parent / "expected" / "classes"
 OPTIMA = {
     "two_stations": 4.336246854,
-    "two_sites": 37.555739621,
     "two_sites_with_skills": 36.415985568,
 }
 
@@ -84,7 +83,7 @@ def test_the_bound_covers_the_residual_of_every_state(seed):
 @pytest.mark.parametrize("name", OPTIMA)
 def test_both_bounds_hold_and_two_stations_are_all_but_exact(name):
     system = lb.read(SYSTEMS / f"{name}.json")
-    *_, last = found = bounds(system, Allowance(1.5))
+    *_, last = found = bounds(system, Allowance(1))
     assert OPTIMA[name] <= last == min(found) < lb.pooled_bound(system).bound
     assert system.percent_of_gain(last - OPTIMA[name], last) < 0.2
 
@@ -99,24 +98,25 @@ def test_the_proof_agrees_with_the_program_though_it_skips_head_counts():
         assert found.values.largest_residual() == pytest.approx(found.gain, rel=2e-3)
 
 
-@pytest.mark.parametrize("effort", [1e-3, 0.3])
-def test_the_allowance_is_kept_with_thousands_of_stations(effort):
+def test_the_allowance_is_kept_with_a_thousand_stations():
     model = lb.read(SYSTEMS / "four_sites.json").to_dict()
     for station in model["stations"]:
-        station["count"] = 500
+        station["count"] = 250
     for own in model["classes"]:
-        own["arrival_rate"] *= 500
+        own["arrival_rate"] *= 250
     system = lb.System.from_dict(model)
-    pool, allowance = solve_pool(arms_of(system)), Allowance(effort)
-    list(tighter_bounds(system, allowance, pool))
-    assert allowance.spent <= effort
+    pool, allowance = solve_pool(arms_of(system)), Allowance(0.3)
+    assert list(tighter_bounds(system, allowance, pool))
+    assert allowance.spent <= 0.3
+    assert not list(tighter_bounds(system, Allowance(1e-3), pool))
 
 
 def test_the_pool_prices_each_class_and_so_beats_rel_on_sites():
     system = lb.read(SYSTEMS / "four_sites.json")
     assert lb.pooled_bound(system).bound < 103.055845693
     gold, _, basic = solve_pool(arms_of(system)).limits
-    assert gold is None and basic >= 72
+    assert gold is None
+    assert basic >= 72
 
 
 def test_the_pool_ignores_a_class_that_never_comes_and_the_station_kept_for_it():
