@@ -104,6 +104,12 @@ def index_within(system: System, caps: Sequence[int], name: str) -> Policy:
     return policy
 
 
+def as_loaded(system: System, tables: Sequence[Floats]) -> list[Floats]:
+    """Cut to the stations' room, as loading them would, so that a checkpoint knows either."""
+    pairs = zip(system.stations, tables, strict=True)
+    return [np.array([-np.inf]) if s.room == 0 else table[: s.room] for s, table in pairs]
+
+
 def _columns(frame: Any) -> dict[Any, list[Any]]:
     if HEAD_COUNT in frame.columns and frame.index.name != HEAD_COUNT:
         frame = frame.set_index(HEAD_COUNT)

@@ -23,7 +23,7 @@ from lpbandit.model.system import System, as_system
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
-from lpbandit.policies.listed import ListedPolicy
+from lpbandit.policies.listed import ListedPolicy, as_loaded
 from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.policies.rules import Decision, Ranked
 from lpbandit.queues.alone import alone
@@ -227,10 +227,9 @@ def pooled_by_class(
             listed = {arm: own[k] - system.working_penalties[k] for arm, own in scores.items()}
         else:
             listed = {arm: np.where(own[k] > 0, own[k], -np.inf) for arm, own in scores.items()}
-        tables = [np.append(listed[arm], -np.inf) for arm in arms]
-        parts.append(
-            PooledPolicy(system.seen_by(k), None if must_admit else limit, 0, tables, ties)
-        )
+        seen = system.seen_by(k)
+        tables = as_loaded(seen, [np.append(listed[arm], -np.inf) for arm in arms])
+        parts.append(PooledPolicy(seen, limit, 0.0, tables, ties))
     return ClassPolicy(system, parts, PooledPolicy.kind)
 
 

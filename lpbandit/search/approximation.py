@@ -31,7 +31,7 @@ _QUICK_STATES, _SLOW_STATES, _SOLVES_UNDER_TARGETS = 3_000_000, 20_000_000, 10
 # Shares of the effort: for a certified optimum, for picking the best policy, and for measuring it.
 _OPTIMUM_SHARE, _RACE_SHARE, _MEASURE_SHARE = 0.5, 0.1, 0.15
 # Under targets, the bounds may take this share of what the optimum has left.
-_BOUNDS_SHARE = 0.3
+_BOUNDS_SHARE, _CLASS_BOUND_SHARE = 0.3, 0.45
 # States of a solve under targets that a unit of effort buys.
 _TARGET_STATES_PER_EFFORT = 10_000
 _TOO_SHORT = f"{TOO_SHORT} Allow more effort."
@@ -155,7 +155,11 @@ def within_targets(system: System, seed: int, allowance: Allowance) -> Approxima
     bounding = allowance.part(_BOUNDS_SHARE * allowance.left)
     bounds, multipliers = bounds_under_targets(system, bounding)
     # A bound without the targets holds with them too.
-    bounds["without the targets"] = Candidates(system.with_targets({})).least_bound[1]
+    free = Candidates(system.with_targets({}))
+    if not system.streams.are_alike:
+        # The pooled bound is loose with classes, so even this one may well be the least.
+        free.add_tighter_bounds(allowance.part(_CLASS_BOUND_SHARE * allowance.left))
+    bounds["without the targets"] = free.least_bound[1]
     searching = allowance.part(allowance.left * (1 - 2 * _MEASURE_SHARE))
     trials = search_for(system, seed, searching).run(multipliers)
     if trials:

@@ -89,7 +89,7 @@ class Candidates:
         most = min(states, _CERTIFIED_STATES_PER_EFFORT * allowance.size)
         found = allowance.attempt(partial(optimize, self.system), most)
         if not isinstance(found, Error):
-            self.policies[OPTIMAL], self.bounds["optimum"] = found.policy, found.upper
+            self.policies[OPTIMAL], self.bounds["optimum"] = found.policy, float(found.upper)
             return
         self.notes.append(f"The optimal policy is left out at this effort. {found.reason}")
         if isinstance(found, StoppedEarly) and found.upper is not None:
@@ -112,9 +112,6 @@ class Candidates:
 
         The policy that is usually best comes first.
         """
-        # Imported late, so that a small system does not wait for the pairwise programs.
-        from lpbandit.search.tighter_bounds import tighter_bounds
-
         system, pool, capped = self.system, self._pool, None
         # One policy is needed whatever the effort, and this one takes next to none.
         first = POOLED if pool else self.heuristic
@@ -127,12 +124,26 @@ class Candidates:
             capped = self._add_solved_policies(pool, allowance)
         missing = [name for name in _HEURISTICS if name in self.makers.keys() - self.policies]
         self.add_named(missing, allowance, _QUICK_SHARE * allowance.size)
-        for found in tighter_bounds(system, allowance, pool, capped) if system.meets_c1 else ():
-            self.bounds[found.method] = min(found.value, self.bounds.get(found.method, math.inf))
-            if found.policy is not None and pairwise:
-                self.policies[found.policy.name] = found.policy
+        self.add_tighter_bounds(allowance, capped, with_policies=pairwise)
         ranked = [name for name in _USUAL_ORDER if name in self.policies]
         self.policies = {name: self.policies[name] for name in ranked} | self.policies
+
+    def add_tighter_bounds(
+        self,
+        allowance: Allowance,
+        capped: Certificate | None = None,
+        *,
+        with_policies: bool = False,
+    ) -> None:
+        # Imported late, so that a small system does not wait for the pairwise programs.
+        from lpbandit.search.tighter_bounds import tighter_bounds
+
+        if not (self.system.meets_c1 or has_classes(self._arms)):
+            return
+        for found in tighter_bounds(self.system, allowance, self._pool, capped):
+            self.bounds[found.method] = min(found.value, self.bounds.get(found.method, math.inf))
+            if found.policy is not None and with_policies:
+                self.policies[found.policy.name] = found.policy
 
     def _add_solved_policies(self, pool: Pool, allowance: Allowance) -> Certificate | None:
         """Each station against the rest, and the capped optimum, which is also returned."""

@@ -22,7 +22,7 @@ _LONG_QUEUE = 20
 def starts(system: System, shared: Sequence[PlainTerms]) -> Iterator[ClassTerms]:
     """With the limits of `queues.in_order`, and last with as few as possible, which is shorter."""
     suggested, musts = solve_in_order(arms_of(system)).limits, system.streams.must_admit.tolist()
-    longest = sum(station.service_places + _LONG_QUEUE for station in system.stations)
+    longest = sum(s.within_capacity(s.service_places + _LONG_QUEUE) for s in system.stations)
     finite = [longest if n is None else n for n in suggested]
     options = dict.fromkeys(map(tuple, (suggested, finite, [max(finite)] * len(finite))))
     for limits, terms in product(options, shared):
@@ -46,7 +46,10 @@ def moves(
 ) -> Iterator[tuple[Any, Callable[[ClassTerms], ClassTerms]]]:
     """One class's changes, each under a key that it shares with those that exclude it."""
     own = terms.by_class[row]
-    for limit in limits:
+    servers = sum(station.service_places for station in system.stations)
+    # A limit that is hardly ever reached shows no gain from a small step.
+    leaps = [(own.limit + servers) // 2] if own.limit else []
+    for limit in (*limits, *leaps):
         yield (row, "limit"), partial(_changed, row, limit=limit)
     if not isinstance(terms.shared, NamedTerms):
         return
@@ -67,14 +70,15 @@ def with_shared(move: Callable[[Any], Any], terms: ClassTerms) -> ClassTerms:
     return replace(terms, shared=move(terms.shared))
 
 
-def tidied(terms: ClassTerms) -> ClassTerms:
-    """Without the exceptions at stations that the rule has since left out."""
+def tidied(terms: ClassTerms, most: float) -> ClassTerms:
+    """Without limits that `most` customers cannot pass, or exceptions at stations left out."""
     listed = terms.shared.listed if isinstance(terms.shared, NamedTerms) else ()
     names = [place.names for place in listed]
-    by_class = (
-        Own(limit, first if first in names[1:] else (), tuple(x for x in mosts if x[0] in names))
-        for limit, first, mosts in terms.by_class
-    )
+    by_class = []
+    for limit, first, mosts in terms.by_class:
+        kept = tuple(pair for pair in mosts if pair[0] in names)
+        is_idle = limit and limit >= most
+        by_class.append(Own(None if is_idle else limit, first if first in names[1:] else (), kept))
     return replace(terms, by_class=tuple(by_class))
 
 

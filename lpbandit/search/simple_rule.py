@@ -293,12 +293,12 @@ def clauses(system: System, terms: Terms) -> int:
 
 def tidied(system: System, terms: Terms) -> Terms:
     """Without a limit on the total that the stations' own limits never let it reach."""
-    if isinstance(terms, ClassTerms):
-        return class_rules.tidied(terms)
     most = 0.0
     for place in terms.places(system):
         own = [n for n in (place.most, station_of(system, place).room) if n is not None]
         most += len(place.names) * min(own, default=math.inf)
+    if isinstance(terms, ClassTerms):
+        return class_rules.tidied(terms, most)
     return replace(terms, limit=None) if terms.limit and terms.limit >= most else terms
 
 
