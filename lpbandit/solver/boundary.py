@@ -21,8 +21,9 @@ _LEAK = 1e-4
 # Staying at a cap should earn this share of REL − OPT less than the optimum; more costs states.
 _CLEARANCE = 0.2
 _SLOPE_GRID = np.linspace(0, 1, 64)
-# With classes, a tail earns this share of the least that its station does at the cap.
-_SHARE_OF_TERM = 0.88
+# With classes, a tail earns this share of the least that its station does from this share of
+# its cap on.
+_SHARE_OF_TERM, _NEAR_THE_CAP = 0.92, 0.75
 
 
 def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
@@ -40,9 +41,9 @@ def _tails(arm: Arm, cap: int) -> Callable[[float], Tail]:
     last = arm.station.within_capacity(max(cap, arm.station.tail_start) + 1)
     departures, rewards = arm.rates(last)
     break_even = float(rewards[cap + 1] / departures[cap + 1])
-    indices = arm.curve(cap + 1).indices
+    index = 0.0 if has_classes([arm]) else float(arm.curve(cap + 1).indices[cap])
     # At or above tail_slope, r_n − slope·d_n stops rising by `last`, so its maximum is known.
-    least_slope = max(0.0, arm.tail_slope, float(indices[cap]))
+    least_slope = max(0.0, arm.tail_slope, index)
     leak_rate = _LEAK * float(departures[cap])
     most_worth = best_index(arm)
 
@@ -99,15 +100,22 @@ def tails_from_values(arms: Sequence[Arm], caps: Caps, values: Floats) -> tuple[
     """The same choice with classes, where the others' surplus at a price is a poor guide.
 
     Staying at a cap cannot pay if it earns the station less than its own term of the residual does
-    in every state there, under the capped model's `values`.
+    in every state near there, under the capped model's `values`. At the cap itself that term is too
+    high if customers who are worth admitting are turned away.
     """
     tails: list[Tail | None] = []
     for m, (arm, cap) in enumerate(zip(arms, caps, strict=True)):
-        departures, rewards = arm.rates(cap + 1)
-        steepest = np.diff(values[layers(m, slice(-2, None))], axis=m).max(initial=-math.inf)
-        reward = _SHARE_OF_TERM * (rewards[cap] - departures[cap] * steepest) if cap else 0.0
-        is_full = cap == arm.station.room
-        tails.append(None if is_full else _tails(arm, cap)((rewards[-1] - reward) / departures[-1]))
+        if cap == arm.station.room:
+            tails.append(None)
+            continue
+        (departures, rewards), first = arm.rates(cap + 1), math.ceil(_NEAR_THE_CAP * cap)
+        steps = np.moveaxis(np.diff(values[layers(m, slice(first - 1, None))], axis=m), m, 0)
+        steepest = steps.max(axis=tuple(range(1, steps.ndim)))
+        term = min(rewards[first:-1] - departures[first:-1] * steepest) if cap else 0.0
+        # A queue that costs nothing may be worth keeping long for ever, so it has nothing to spare.
+        is_free = arm.tail_reward_step == 0 and arm.station.tail_abandonment_step == 0
+        reward = term if is_free else _SHARE_OF_TERM * term
+        tails.append(_tails(arm, cap)((rewards[-1] - reward) / departures[-1]))
     return tuple(tails)
 
 
