@@ -21,9 +21,9 @@ _LEAK = 1e-4
 # Staying at a cap should earn this share of REL − OPT less than the optimum; more costs states.
 _CLEARANCE = 0.2
 _SLOPE_GRID = np.linspace(0, 1, 64)
-# With classes, a tail earns this share of the least that its station does from this share of
-# its cap on.
-_SHARE_OF_TERM, _NEAR_THE_CAP = 0.92, 0.75
+# From values, a tail earns this share of the least that its station does from this share of
+# its cap on. A queue that costs nothing may be worth keeping long for ever, so has none to spare.
+_TERM, _FREE_QUEUE_TERM = (0.92, 0.75), (1.0, 0.5)
 
 
 def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
@@ -36,8 +36,11 @@ def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
     return Box(arms[0].arrival_rate, departures, rewards, indices, tails, arms[0].shares, excesses)
 
 
-def _tails(arm: Arm, cap: int) -> Callable[[float], Tail]:
-    """For a cap below the capacity, the tail whose slope is as near to a price as is useful."""
+def _tails(arm: Arm, cap: int) -> Callable[[float | None], Tail]:
+    """For a cap below the capacity, the tail whose slope is as near to a price as is valid.
+
+    Without a price, one more customer breaks even.
+    """
     last = arm.station.within_capacity(max(cap, arm.station.tail_start) + 1)
     departures, rewards = arm.rates(last)
     break_even = float(rewards[cap + 1] / departures[cap + 1])
@@ -47,8 +50,8 @@ def _tails(arm: Arm, cap: int) -> Callable[[float], Tail]:
     leak_rate = _LEAK * float(departures[cap])
     most_worth = best_index(arm)
 
-    def at(price: float) -> Tail:
-        slope = max(least_slope, min(price, break_even))
+    def at(price: float | None) -> Tail:
+        slope = max(least_slope, break_even if price is None else price)
         reward = float((rewards[cap + 1 :] - slope * departures[cap + 1 :]).max())
         # A higher reward is as valid, and a ruinous one would only add to the rounding.
         reward = max(reward, -RUINOUS * most_worth * float(departures[cap + 1]))
@@ -82,7 +85,7 @@ def tuned_tails(
     pairs = dict.fromkeys(zip(arms, caps, strict=True))
     tail_at = {(arm, cap): _tails(arm, cap) for arm, cap in pairs if cap != arm.station.room}
     options = {
-        (arm, cap): _slopes_worth_trying(at(0.0), at(math.inf), arm, copies, level)
+        (arm, cap): _slopes_worth_trying(at(0.0), at(None), arm, copies, level)
         for (arm, cap), at in tail_at.items()
     }
     # Stations may also stay together, and then all arrivals earn the steepest of their slopes.
@@ -97,7 +100,7 @@ def tuned_tails(
 
 
 def tails_from_values(arms: Sequence[Arm], caps: Caps, values: Floats) -> tuple[Tail | None, ...]:
-    """The same choice with classes, where the others' surplus at a price is a poor guide.
+    """The same choice with classes, where surpluses at a price are a poor guide.
 
     Staying at a cap cannot pay if it earns the station less than its own term of the residual does
     in every state near there, under the capped model's `values`. At the cap itself that term is too
@@ -108,13 +111,13 @@ def tails_from_values(arms: Sequence[Arm], caps: Caps, values: Floats) -> tuple[
         if cap == arm.station.room:
             tails.append(None)
             continue
-        (departures, rewards), first = arm.rates(cap + 1), math.ceil(_NEAR_THE_CAP * cap)
+        is_free = arm.tail_reward_step == 0 and arm.station.tail_abandonment_step == 0
+        share, depth = _FREE_QUEUE_TERM if is_free else _TERM
+        (departures, rewards), first = arm.rates(cap + 1), math.ceil(depth * cap)
         steps = np.moveaxis(np.diff(values[layers(m, slice(first - 1, None))], axis=m), m, 0)
         steepest = steps.max(axis=tuple(range(1, steps.ndim)))
         term = min(rewards[first:-1] - departures[first:-1] * steepest) if cap else 0.0
-        # A queue that costs nothing may be worth keeping long for ever, so it has nothing to spare.
-        is_free = arm.tail_reward_step == 0 and arm.station.tail_abandonment_step == 0
-        reward = term if is_free else _SHARE_OF_TERM * term
+        reward = term - (1 - share) * abs(term)
         tails.append(_tails(arm, cap)((rewards[-1] - reward) / departures[-1]))
     return tuple(tails)
 

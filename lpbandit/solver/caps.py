@@ -11,7 +11,8 @@ import numpy as np
 from lpbandit.errors import SolverError
 from lpbandit.model.station import Station
 from lpbandit.model.system import caps_for
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.alone import alone
+from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.queues.bends import queue_start
 from lpbandit.queues.filling import filling_caps
 from lpbandit.spaces.boxes import Caps, count_states
@@ -78,6 +79,8 @@ def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
 
     stations = [arm.station for arm in arms]
     filled = filling_caps(arms[0].arrival_rate, stations, worth, tolerance)
+    if has_classes(arms):
+        filled = tuple(map(min, filled, (_reach_alone(arm, tolerance) for arm in arms)))
     if len(arms) > 1:
         filled = tuple(
             cap if s.top_departure == math.inf else min(cap, queue_start(s) + _PATIENT_QUEUE)
@@ -85,6 +88,12 @@ def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
         )
     spare = _SPARE_PLACES if len(arms) <= 2 else _FEWER_SPARE_PLACES
     return tuple(_rounded_up(s, cap + spare) for s, cap in zip(stations, filled, strict=True))
+
+
+def _reach_alone(arm: Arm, chance: float) -> int:
+    """The head count that a station passes this rarely if no other helps it."""
+    times = alone(arm, np.zeros(len(arm.shares))).times
+    return int(np.count_nonzero(np.cumsum(times[::-1]) > chance))
 
 
 def without_ruinous_queues(arms: Sequence[Arm], caps: Caps) -> Caps:

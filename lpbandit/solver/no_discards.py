@@ -88,7 +88,8 @@ def require_room_together(system: System, engines: EngineChoice) -> None:
     """
     streams, stations = system.streams, system.stations
     tops = np.array([s.top_departure if s.room is None else 0.0 for s in stations])
-    is_limited = streams.must_admit & ~(streams.allowed & (tops == np.inf)).any(axis=1)
+    is_limited = streams.must_admit & (streams.rates > 0)
+    is_limited &= ~(streams.allowed & (tops == np.inf)).any(axis=1)
     usable = streams.allowed[is_limited].any(axis=0)
     is_finite, endless = usable & [bool(s.room) for s in stations], tops[usable].sum()
     if is_finite.sum() < 2 or streams.rates[is_limited].sum() < endless:

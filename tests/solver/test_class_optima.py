@@ -127,3 +127,21 @@ def test_rate_tables_leave_open_who_is_served():
     # The head counts 0, 1 and 2 have weights 1, 2 and 4/3.
     assert found.classes["discard_fraction"].tolist() == pytest.approx([4 / 13, 10 / 13])
     assert found.classes["mean_wait"].isna().all()
+
+
+def test_a_class_that_is_cheaper_to_lose_than_to_discard_is_certified():
+    """The capped model turns it away at the caps, which must not set the tails."""
+    waits = {"abandons": "while_waiting", "abandonment_penalty": 2.5, "reward": 2}
+    stations = [
+        waits | {"name": "a", "servers": 5, "service_rate": 0.6, "abandonment_rate": 0.95},
+        waits | {"name": "b", "service_rate": 1.1, "abandonment_rate": 0.36},
+    ]
+    classes = [
+        {"name": "kept", "arrival_rate": 1.3, "discard_penalty": 25, "stations": ["b"]},
+        {"name": "other", "arrival_rate": 2.4, "discard_penalty": 1.9},
+    ]
+    system = lb.System(stations=stations, classes=classes)
+    best = lb.optimize(system, method="iteration", time_limit=60)
+    roomy = lb.optimize(system.with_changes({"capacity": 60}), method="iteration", caps=60)
+    assert best.reward_rate == pytest.approx(roomy.reward_rate, abs=1e-4)
+    assert max(best.caps) < 120

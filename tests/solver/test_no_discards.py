@@ -79,3 +79,21 @@ def overlapping(rates):
 def test_no_policy_is_stable(system, cause):
     with pytest.raises(lb.UnstableError, match=cause):
         lb.optimize(system, time_limit=20)
+
+
+def test_a_large_penalty_comes_to_the_same_by_linear_programs():
+    """On the way, some policies' bases are singular to rounding."""
+    stations = [PATIENT | {"service_rate": rate} for rate in (4, 1)]
+    faked = lb.optimize(lb.System(3, stations, 100), method="lp")
+    exact = lb.optimize(lb.System(3, stations, math.inf), method="iteration")
+    assert faked.reward_rate == pytest.approx(exact.reward_rate, rel=1e-5)
+
+
+def test_a_class_that_never_comes_needs_no_room():
+    classes = [
+        {"name": "absent", "arrival_rate": 0, "discard_penalty": math.inf},
+        {"name": "other", "arrival_rate": 1, "reward": 3},
+    ]
+    system = lb.System(stations=[PATIENT | {"capacity": 1, "count": 2}], classes=classes)
+    # Erlang's loss formula turns away a fifth.
+    assert lb.optimize(system).reward_rate == pytest.approx(0.8 * 2)

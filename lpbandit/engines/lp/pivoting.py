@@ -24,6 +24,8 @@ MOST_ROUNDS = 2000
 _DAMPING, _REFINEMENTS = 1e-9, 2
 # The duals' own error is believed only up to this share of the largest cost.
 _MOST_DUAL_ERROR = 1e-12
+# Past this share they point the wrong way, and the rounds can go in a circle.
+_USABLE_DUAL_ERROR = 1e-3
 
 
 class Pivoter:
@@ -88,7 +90,11 @@ class Pivoter:
     def _duals(self, cost: Floats) -> Floats:
         with contextlib.suppress(SolverError):
             duals = self.solver.basis_duals(cost)
-            if np.abs(duals).max() * _DAMPING <= np.abs(cost).max():
+            error, size = (
+                np.abs(cost - self._columns @ duals)[self.choice].max(),
+                np.abs(cost).max(),
+            )
+            if np.abs(duals).max() * _DAMPING <= size and error <= _USABLE_DUAL_ERROR * size:
                 return duals
         # Under a poor policy the chain can stay in one region for an astronomical time, and the
         # basis is singular to rounding. The damped chain still shows which way is better.
