@@ -71,8 +71,8 @@ class Priced:
         for row in np.flatnonzero(streams.rates == 0).tolist() if self.by_class else ():
             least = -np.inf if streams.must_admit[row] else 0.0
             result[row] += max(self._marginal_score(row), least) - self.prices[row]
-        is_alone = relaxed.usable_stations(self.arms) < 2
-        return np.where(streams.must_admit & is_alone, -np.inf, result)
+        is_unpriced = relaxed.usable_stations(self.arms) < 2 if self.by_class else self.prices == 0
+        return np.where(streams.must_admit & is_unpriced, -np.inf, result)
 
     def policy(self) -> Policy:
         """The index policy, or where indices would not do, the one that the prices give."""

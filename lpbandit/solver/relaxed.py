@@ -121,7 +121,7 @@ class _Planes:
         """Whether any of these policies is new."""
         known = len(self._planes)
         for g, surplus in enumerate(self._surpluses(found)):
-            flows = sum(self._counts[a] * found.stations[a].flows for a in self._groups[g])
+            flows = np.sum([self._counts[a] * found.stations[a].flows for a in self._groups[g]], 0)
             self._planes.setdefault((g, *flows), (found, surplus))
         return len(self._planes) > known
 

@@ -78,6 +78,10 @@ def test_dedicated_streams_are_m_m_1_queues_with_no_finite_price():
     assert "less the discard penalty" in str(relaxed)
 
 
+def test_no_stand_in_shows_without_arrivals():
+    assert lb.relax(lb.System(0, [SERVER, SERVER], math.inf)).multiplier == -math.inf
+
+
 def test_a_stand_in_that_is_too_small_is_raised():
     """Two servers share λ = 1.8, each by a threshold. A penalty of 10,000 turns nobody away."""
     stations = [SERVER | {"count": 2}]

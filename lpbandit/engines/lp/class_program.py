@@ -54,7 +54,8 @@ def class_gain_by_program(
     least[-len(rates) :] = -np.inf if fixed_prices else 0.0
     limits = np.concatenate([*lowers, ones]), np.concatenate([*uppers, ones])
     bounds = least, np.full(len(cost), np.inf)
-    matrix = Matrix(cost, sparse.block_array(rows, format="csc"), limits, bounds, rates @ prices)
+    paid = float(rates @ prices)
+    matrix = Matrix(cost, sparse.block_array(rows, format="csc"), limits, bounds, paid)
     size = len(limits[0])
     roles = Roles(range(size), np.arange(size) < size - len(rates), np.ones(size))
     return solve_checked(matrix, roles, lambda posed: optimum(posed, presolve="off")).objective
