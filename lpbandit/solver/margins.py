@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpbandit.engines.box import CappedSolution
 from lpbandit.errors import SolverError
@@ -209,7 +210,7 @@ class _Chain:
             return math.inf
         return int(is_used.sum()) - len(np.unique(cell[first][is_used]))
 
-    def _options(self, alike: Kinds) -> tuple[Integers, Integers, Floats, Floats]:
+    def _options(self, alike: Kinds) -> tuple[Integers, Integers, NDArray[np.bool_], Floats]:
         """Each choice that is taken or tied in a decision that arrivals meet: that decision, a
         label for the choice, whether it ties, and two rows of the time that each is given."""
         best, margin = self._best(), self._margin

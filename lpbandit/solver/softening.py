@@ -37,7 +37,8 @@ def solved_softly(
         kind = _ClassesWithFloor if has_classes(arms) else _WithFloor
         softer = {arm: kind(arm, floor) for arm in arms}
         found, run = solve([softer[arm] for arm in arms])
-        triples = zip(run.marginals, run.mixes or [1.0] * len(arms), rewards, strict=True)
+        mixes = run.mixes or [np.ones(1)] * len(arms)
+        triples = zip(run.marginals, mixes, rewards, strict=True)
         if not any(np.any(chances * mix * (own < floor)) for chances, mix, own in triples):
             return found
     return solve(arms)[0]

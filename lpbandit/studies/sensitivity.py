@@ -274,7 +274,8 @@ def _tied_by_classes(system: System, optimum: Optimum) -> set[str]:
     """The keys that would tell apart classes, or stations, which the optimum treats alike."""
     names, streams, tied = system.class_names, system.streams, set()
     # A lottery that falls on all classes would fall on one, if it earned less than the rest.
-    shares_lots = len(names) > 1 and streams.are_alike and getattr(optimum, "randomised_states", 0)
+    lotteries = getattr(optimum, "randomised_states", 0)
+    shares_lots = len(names) > 1 and streams.are_alike and lotteries > 0
     if shares_lots:
         tied |= {f"{name}.discard_penalty" for name in names}
         if len({kind.discard_penalty is None for kind in system.classes}) > 1:

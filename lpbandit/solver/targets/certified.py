@@ -187,7 +187,7 @@ class TargetSolver:
     def _lengthens_full_queues(self, run: LongRun) -> bool:
         """Whether some caps grew, which may be why customers who must be admitted were not."""
         often = _IN_THE_WAY * forbidden_discards(run) / self.system.arrival_rate
-        is_open = self.system.streams.allowed[self.system.streams.must_admit].any(axis=0)
+        is_open = self.system.streams.must_admit @ self.system.streams.allowed
         full = [m for m, chances in enumerate(run.marginals) if is_open[m] and chances[-1] > often]
         return self._may_grow and self._search.lengthen(full)
 

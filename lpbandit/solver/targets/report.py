@@ -49,7 +49,7 @@ def constrained_optimum(
         **performance_of(evaluated, prices),
         "lower": earned,
         # The solver has checked that only rounding can put these two out of order.
-        "upper": max(found.upper - offset, earned),
+        "upper": max(float(found.upper) - offset, earned),
         "caps": routing.caps,
         "method": found.method,
         "policy": table_policy(system, routing, POLICY_NAME),
