@@ -19,7 +19,7 @@ from lpbandit.errors import SolverError
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
-from lpbandit.policies.listed import ListedPolicy
+from lpbandit.policies.listed import ListedPolicy, as_loaded
 from lpbandit.queues import lagrangian
 from lpbandit.queues.alone import Alone, alone
 from lpbandit.queues.arms import ROUNDING, Arm, ClassArm, arms_of, has_classes
@@ -205,6 +205,6 @@ def priced_policy(
         # Nobody joins past the head counts that were listed.
         tables = {arm: np.append(own[row] + shift, -np.inf) for arm, own in scores.items()}
         seen = system.seen_by(row) if has_classes(arms) else system
-        parts.append(ListedPolicy(seen, [tables[arm] for arm in arms], ties))
+        parts.append(ListedPolicy(seen, as_loaded(seen, [tables[arm] for arm in arms]), ties))
         parts[-1].name = PRICED
     return ClassPolicy(system, parts, PRICED) if has_classes(arms) else parts[0]
