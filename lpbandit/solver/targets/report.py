@@ -67,7 +67,7 @@ def performance_of(run: LongRun, prices: dict[str, float]) -> dict[str, Any]:
     """The fields that say what a policy achieves. Raises if it misses a target."""
     system, targets = run.system, run.system.targets.limits
     achieved = {t.name: measures.target_value(system, t, run.tallies) for t in targets}
-    slacks = {t.name: _slack(system, t, achieved[t.name], prices[t.name]) for t in targets}
+    slacks = {t.name: _slack(system, t, achieved[t.name], prices.get(t.name, 0.0)) for t in targets}
     limits = {target.name: target.limit for target in targets}
     columns = {"limit": limits, "achieved": achieved, "slack": slacks, "shadow_price": prices}
     return {
