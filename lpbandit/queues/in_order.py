@@ -83,7 +83,7 @@ class InOrder:
     def limits(self) -> list[int | None]:
         """For each class, the total from which it is always refused, if there is one."""
         ends = [int(np.flatnonzero(row > 0).max(initial=-1)) + 1 for row in self.worths]
-        is_known = (self.worths > -np.inf).any(axis=1)
+        is_known = [(row > -np.inf).any() for row in self.worths]
         pairs = zip(ends, is_known, strict=True)
         return [end if known and end < len(self.slopes) else None for end, known in pairs]
 

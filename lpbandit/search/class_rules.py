@@ -24,7 +24,7 @@ def starts(system: System, shared: Sequence[PlainTerms]) -> Iterator[ClassTerms]
     suggested, musts = solve_in_order(arms_of(system)).limits, system.streams.must_admit.tolist()
     longest = sum(s.within_capacity(s.service_places + _LONG_QUEUE) for s in system.stations)
     finite = [longest if n is None else n for n in suggested]
-    options = dict.fromkeys(map(tuple, (suggested, finite, [max(finite)] * len(finite))))
+    options = dict.fromkeys([tuple(suggested), tuple(finite), (max(finite),) * len(finite)])
     for limits, terms in product(options, shared):
         by_class = (Own(None if must else n) for n, must in zip(limits, musts, strict=True))
         yield ClassTerms(replace(terms, limit=None), tuple(by_class))

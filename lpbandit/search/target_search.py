@@ -309,7 +309,8 @@ class PriceSearch(TargetSearch):
         if has_classes(arms):
             return pooled_by_class(system, arms)
         pool = None if system.forbids_discards else affordable_pool(arms)
-        return PooledPolicy(system, pool and pool.limits[0], tables=self._scores(multipliers))
+        limit = None if pool is None else pool.limits[0]
+        return PooledPolicy(system, limit, tables=self._scores(multipliers))
 
 
 def search_for(system: System, seed: int, allowance: Allowance) -> TargetSearch:

@@ -77,9 +77,10 @@ class _Rearranged:
         others = np.arange(float(len(typical)))
         prices = self.slopes.take(typical.astype(np.int64) - 1, mode="clip")
         rest = Steps.of_stations(list((self._copies - Counter([arm])).elements()))
-        rates = rest.largest(others, prices) if rest.counts.size else (0 * others, 0 * others)
+        earned, leaving = rest.largest(others, prices) if rest.counts.size else (0 * others,) * 2
         (departures, rewards), nothing = arm.rates(cap), np.zeros((1, 1))
-        return _Side(rewards, departures, nothing), _Side(*rates, nothing, float(rest.counts.sum()))
+        room = float(rest.counts.sum())
+        return _Side(rewards, departures, nothing), _Side(earned, leaving, nothing, room)
 
 
 class _InOrder:

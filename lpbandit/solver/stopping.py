@@ -73,7 +73,8 @@ class BestSoFar:
         if error.upper is not None and not self._system.forbids_discards:
             unlimited.run(self._add_best_station)
         if error.upper is not None:
-            error.lower, error.policy = self.policy and self.reward_rate, self.policy
+            error.lower = None if self.policy is None else self.reward_rate
+            error.policy = self.policy
 
     def _add_quick_answers(self) -> float:
         """Returns a bound on the reward rate: the pooled one, or failing that, a Lagrangian one."""
