@@ -3,7 +3,8 @@
 import itertools
 import math
 
-from claims import REAL_SHARE, check_order_of_use, estimate, sentence
+import pytest
+from claims import REAL_SHARE, check_order_of_use, estimate, plain_optimum, sentence
 from reading import check_duration, check_percent, items
 
 
@@ -139,3 +140,11 @@ def _(s):
 )
 def _(s):
     assert len(set(penalties(s.system).values())) > 1
+
+
+@sentence("Against the optimum it loses {percent} (exact) of the optimum's absolute value.")
+def _(s, percent):
+    assert math.inf in penalties(s.system).values()
+    check_percent(percent, s.policy.loss_percent / 100)
+    best = plain_optimum(s.system)
+    assert s.policy.loss_percent / 100 * abs(best) == pytest.approx(best - s.earned, abs=1e-5)
