@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from lpbandit.errors import ModelError
+from lpbandit.errors import ModelError, TooLargeError
 from lpbandit.model.system import System, as_system
 from lpbandit.results.wording import Units
 from lpbandit.support import checks
@@ -50,8 +50,8 @@ def new_axes(size: tuple[float, float] = SIZE) -> Axes:
 def panels(ax: Axes | None, count: int) -> list[Axes]:
     """So many Axes in the place of one, which becomes the first. A figure of its own grows."""
     if count > _MOST_PANELS:
-        raise ModelError(
-            f"the classes need {count} panels, which is too many to draw.",
+        raise TooLargeError(
+            f"The classes need {count} panels, which is too many to draw.",
             "Name one class with customer=.",
             key="customer",
         )

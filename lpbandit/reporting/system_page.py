@@ -46,7 +46,8 @@ _MOST_MAPPED = 3
 def write_system(page: Page, system: System, seed: int, effort: Effort) -> None:
     found = alternatives.alternatives(system, seed, effort)
     rule, run = found.rule, found.runs[alternatives.RULE]
-    served = outcomes.service_in(system, vars(run))
+    # The classes get a table below.
+    served = outcomes.service_in(system, vars(run) | {"classes": None})
     if isinstance(run, Simulation):
         served += " These figures are estimates from a simulation."
     page.lead([_earnings(system, found), served, *_misses(system, run)])
