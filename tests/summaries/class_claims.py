@@ -4,7 +4,14 @@ import itertools
 import math
 
 import pytest
-from claims import REAL_SHARE, check_order_of_use, estimate, plain_optimum, sentence
+from claims import (
+    REAL_SHARE,
+    check_order_of_use,
+    estimate,
+    penalties_saved,
+    plain_optimum,
+    sentence,
+)
 from reading import check_duration, check_percent, items
 
 
@@ -117,10 +124,20 @@ def _(s, time):
 
 @sentence(
     "Where nobody may be turned away, a price is given less the discard penalty, and may be "
-    "negative."
+    "negative.",
+    "Send each arrival to the station whose index is highest at its present head count, whatever "
+    "its sign.",
+    "Nobody may be turned away, so the discard penalty is left out.",
 )
 def _(s):
     assert math.inf in penalties(s.system).values()
+
+
+@sentence("Unlike classes have no index policy, so over_index is the lead over the priced one.")
+def _(s):
+    earned = s.result.set_index("policy")["reward_rate"]
+    assert "index" not in earned
+    assert s.result["over_index"].iloc[0] == pytest.approx(earned.iloc[0] - earned["priced"])
 
 
 # The page.
@@ -148,3 +165,16 @@ def _(s, percent):
     check_percent(percent, s.policy.loss_percent / 100)
     best = plain_optimum(s.system)
     assert s.policy.loss_percent / 100 * abs(best) == pytest.approx(best - s.earned, abs=1e-5)
+
+
+@sentence(
+    "Against the optimum it loses {percent} (exact) of the optimum's absolute value, and {percent} "
+    "of the gain."
+)
+def _(s, of_optimum, of_gain):
+    best = plain_optimum(s.system.with_targets({}))
+    gain, loss = best + penalties_saved(s.system), s.policy.loss
+    assert 2 * abs(best) < gain
+    assert loss.amount == pytest.approx(best - s.earned, abs=1e-5)
+    check_percent(of_optimum, loss.amount / abs(loss.upper))
+    check_percent(of_gain, loss.amount / gain)

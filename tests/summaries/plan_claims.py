@@ -434,12 +434,17 @@ def _(s, date, time):
 
 @sentence(
     "An index is the most that a station would pay for one more customer, when it already holds "
-    "the head count on the left. Admitting saves the discard penalty.",
+    "the head count on the left.",
     "An index is the most that a station would pay for one more customer, in {phrase}, when it "
-    "already holds the head count on the left. Admitting saves the discard penalty.",
+    "already holds the head count on the left.",
 )
 def _(s, unit=None):
     assert unit == s.system.money_unit
+
+
+@sentence("Admitting saves the discard penalty.")
+def _(s):
+    assert penalties_saved(s.system) < np.inf
 
 
 @sentence("At its slope, a rise of 1% in {name} {name} {rate}.")
@@ -456,13 +461,17 @@ def _(s, who, amount):
     estimate.read(amount, s, s.earned, s.interval, 4)
 
 
-@sentence("This policy's lead over the paper's rule is {phrase}.")
+@sentence(
+    "This policy's lead over the paper's rule is {phrase}.",
+    "This policy's lead over the priced policy is {phrase}.",
+)
 def _(s, amount):
     first = s.result.iloc[0]
     ends = first["over_index_low"], first["over_index_high"]
     estimate.read(amount, s, first["over_index"], ends, 4)
     if not s.is_estimate:
-        index = lb.evaluate(s.system, lb.index_policy(s.system)).reward_rate
+        assert s.system.streams.are_alike == ("paper's" in s.line)
+        index = lb.evaluate(s.system, lb.relax(s.system, targets={}).policy).reward_rate
         assert first["over_index"] == pytest.approx(s.earned - index, abs=1e-9)
 
 

@@ -431,13 +431,14 @@ def untidy_log():
     return printed(lb.fit(log), Subject(None, extra=facts))
 
 
-def with_classes():
+def with_classes(folder):
     for seed in range(2):
         model = plain_classes.random_model(seed, classes=2, capacity=2, tables=seed % 2)
         system = lb.System.from_dict(model).with_targets(
             {"service_level_time": 0.5} if seed else {}
         )
         yield from comparison(system)
+    yield from ranking(system, folder, {})
     free = lb.evaluate(system, lb.optimize(system).policy).classes["abandon_fraction"]
     limit = round(0.8 * free.max(), 4)
     yield from optimum(system.with_targets({f"{free.idxmax()}.max_abandon_fraction": limit}))
@@ -461,7 +462,7 @@ def dedicated(penalty):
     return system
 
 
-def without_discards():
+def without_discards(folder):
     servers = [{"service_rate": rate, "reward": 0, "holding_cost": 1} for rate in (2, 1)]
     faked, routing = (lb.System(0.6, servers, penalty) for penalty in (200, "inf"))
     # At this penalty, nobody is turned away from any queue that matters.
@@ -471,12 +472,16 @@ def without_discards():
         index = about(system, lb.index_policy(system), upper=lb.relax(system).bound)
         yield outcomes.below_bound(system, "this policy", (index.earned,) * 2, index.upper), index
     yield from printed(lb.relax(routing), index)
+    yield from ((line, index) for _, line in labelled_lines(command(routing, folder, "indices")))
     yield from chain(comparison(dedicated("inf")), comparison(dedicated(1e3)))
 
 
 def pages_of_classes_and_costs(folder):
     for system in (dedicated("inf"), dedicated(1e3)):
         yield from rule_and_page(system, 0, folder)
+    faked = lb.System(1, [{"service_rate": 5, "holding_cost": 1, "reward": 0}], 50)
+    rule = lb.simple_rule(faked)
+    yield " ".join(str(rule).splitlines()[len(rule.steps()) :]), about(faked, rule)
     yield from optimum(TWO.with_changes({"holding_costs": [0.1, 0.4], "capacity": 4}))
 
 
@@ -496,7 +501,10 @@ def printouts(folder):
         yield seed, chain(days(seed), logs(seed, folder))
     yield None, chain(rare_advice(), rare_bounds(), rare_pages(folder))
     yield None, chain(rare_estimates(folder), awkward_systems(folder), untidy_log())
-    yield None, chain(with_classes(), without_discards(), pages_of_classes_and_costs(folder))
+    yield (
+        None,
+        chain(with_classes(folder), without_discards(folder), pages_of_classes_and_costs(folder)),
+    )
 
 
 def test_every_sentence_is_true_and_every_template_is_used(tmp_path, monkeypatch):
