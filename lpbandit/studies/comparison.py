@@ -16,7 +16,7 @@ from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.model.verdicts import Reading
 from lpbandit.policies import Policy, index_policy
-from lpbandit.queues.arms import arms_of
+from lpbandit.queues.arms import ROUNDING, arms_of
 from lpbandit.queues.conditions import check_conditions
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.results.provenance import recorded, unwrapped
@@ -272,10 +272,15 @@ def _audited_run(system: System, best: Optimum, audit: _Audit) -> LongRun:
 
 
 def _route_difference(relaxed: Relaxation) -> float:
-    """Less what a queue that costs nothing could add past the head counts that the LP lists."""
+    """Less the margins that only the route without an LP adds to keep its bound safe.
+
+    One is for a queue that costs nothing. The other is for rounding, which matters at a stand-in.
+    """
     found = relaxed._priced
     alone = [found.by_class.stations[arm] for arm in found.arms] if found.by_class else []
-    return float(np.ptp(relaxed._by_route)) - sum(own.bound - own.surplus for own in alone)
+    margin = sum(own.bound - own.surplus for own in alone)
+    margin += 2 * ROUNDING * found.gain if found.system.forbids_discards else 0.0
+    return float(np.ptp(relaxed._by_route)) - margin
 
 
 def _index_difference(system: System) -> float:

@@ -148,6 +148,8 @@ def test_an_optimum_of_zero():
     """A second customer earns nothing, and a reward of 1 pays exactly for the first one's stay."""
     even = lb.System(1, [{"service_rate": 1, "reward": 1, "holding_cost": 1}])
     assert lb.compare(even).relative_gap_percent == 0
+    free = lb.System(1, [{"service_rate": 2, "reward": 0, "count": 2}], math.inf)
+    assert lb.compare(free).gap_percent == 0
     assert comparison._percent_of_size(0.1, 1e-12, -1e-9, 1e-9) == math.inf
 
 
