@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from lpbandit.errors import ModelError, TooLargeError
+from lpbandit.model.customers import MONEY_KEYS
 from lpbandit.model.system import System, as_system
 from lpbandit.results.wording import Units
 from lpbandit.support import checks
@@ -110,7 +111,15 @@ def name(given: object) -> str:
 def words(key: str) -> str:
     """A key such as `fast.service_rate`, as "fast: service rate"."""
     owner, dot, field = str(key).rpartition(".")
+    if _is_at_station(key):
+        return f"{words(owner)} at {name(field)}"
     return f"{name(owner)}{': ' if dot else ''}{field.replace('_', ' ')}"
+
+
+def _is_at_station(key: str) -> bool:
+    """Whether it is a class's amount at one station, such as `gold.reward.fast`."""
+    parts = str(key).split(".")
+    return len(parts) > 2 and parts[-2] in MONEY_KEYS
 
 
 def units_of(system: System | None) -> Units:
@@ -130,7 +139,7 @@ def in_money_rate(label: str, units: Units) -> str:
 
 def quantity(key: str, units: Units) -> str:
     """An axis label for a measure or a model's key, with its unit if the model names one."""
-    field = str(key).rpartition(".")[2]
+    field = str(key).split(".")[-2 if _is_at_station(key) else -1]
     if field in ("reward_rate", "optimum", "index", "relaxation", "pooled", "bound", "upper"):
         return in_money_rate(words(key), units)
     if field.endswith(("reward", "_penalty")):

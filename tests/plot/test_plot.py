@@ -287,3 +287,9 @@ def test_sweep_draws_an_infinite_penalty_and_the_gap_that_shows_the_loss(ax):
     assert ax.lines[0].get_ydata().tolist() == [18, 3]
     assert [label.get_text() for label in ax.get_xticklabels()] == ["1000.0", "inf"]
     assert "infinite" in note_of(lb.plot.sweep(frame, y="gap_percent", ax=new_axes()))
+
+
+def test_an_amount_of_a_class_at_one_station_is_named_in_words(ax):
+    frame = pd.DataFrame({"gold.reward.fast": [1, 2], "reward_rate": [3, 4]})
+    lb.plot.sweep(frame, system=CLASSES.with_changes({"money_unit": "euros"}), ax=ax)
+    assert ax.get_xlabel() == "gold: reward at fast (euros)"

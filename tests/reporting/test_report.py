@@ -172,3 +172,25 @@ def test_the_commands_write_it(command, words, page):
     result = CliRunner().invoke(main, [*arguments, str(page)])
     assert result.exit_code == 0, result.output
     assert words in Read(page).text
+
+
+def test_a_page_has_each_class_its_service_and_its_target(tmp_path):
+    """Each class has one place of its own, so it loses ρ / (1 + ρ) of its arrivals."""
+    stations = [{"name": name, "service_rate": 3, "reward": 2, "capacity": 1} for name in "ab"]
+    stations[0]["holding_costs"] = [0.5]
+    classes = [
+        {"name": "<b>x", "arrival_rate": 1, "stations": ["a"], "discard_penalty": 7},
+        {"name": "y", "arrival_rate": 3, "stations": ["b"], "reward": {"b": 4}},
+    ]
+    system = lb.System(stations=stations, classes=classes, targets={"y.max_discard_fraction": 0.6})
+    lb.report(system, tmp_path / "page.html", effort=1)
+    page = Read(tmp_path / "page.html")
+    assert [row[1:] for row in page._rows if row[0] == "<b>x"] == [
+        ["0%", "25%", "0"],
+        ["1", "a", "–", "7"],
+    ]
+    assert page.rows["y"] == ["3", "b", "4 at b", "0"]
+    assert page.rows["Turned away, of y: at most 60%"] == ["50%", "met"]
+    assert "Priced policy" in page.rows
+    assert "past 1, 0.5 more for each" in page.rows["a"]
+    assert any("sends <b>x" in picture for picture in page.pictures)
