@@ -477,9 +477,13 @@ def without_discards(folder):
 
 
 def pages_of_classes_and_costs(folder):
-    for system in (dedicated("inf"), dedicated(1e3)):
-        yield from rule_and_page(system, 0, folder)
-    faked = lb.System(1, [{"service_rate": 5, "holding_cost": 1, "reward": 0}], 50)
+    server = {"service_rate": 5, "holding_cost": 1, "reward": 0}
+    faked, alone = (lb.System(1, [server], penalty) for penalty in (50, "inf"))
+    KNOWN_OPTIMA[alone] = -0.25
+    yield from rule_and_page(alone, 0, folder)
+    classes = [{"name": f"c{d}", "arrival_rate": 1, "discard_penalty": d} for d in (1, 2)]
+    system = lb.System(stations=[server | {"capacity": 2}], classes=classes)
+    yield from saying(page(system, Subject(system), folder, effort=0.1), "class's", "A class")
     rule = lb.simple_rule(faked)
     yield " ".join(str(rule).splitlines()[len(rule.steps()) :]), about(faked, rule)
     yield from optimum(TWO.with_changes({"holding_costs": [0.1, 0.4], "capacity": 4}))
