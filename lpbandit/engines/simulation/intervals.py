@@ -156,7 +156,7 @@ class Estimator:
         """`booked` has the axes batch, class and station."""
         rates = self._system.streams.rates
         flows = {name: np.maximum(np.tensordot(weights, own, 1), 0) for name, own in booked.items()}
-        seen = sum(flows[name].sum(axis=2, keepdims=True) for name in _FATES)
+        seen = np.sum([flows[name].sum(axis=2, keepdims=True) for name in _FATES], axis=0)
         self._averages = {name: rates[:, None] * _part(own, seen) for name, own in flows.items()}
         served, abandoned, discarded = (booked[name].sum(axis=(0, 2)) for name in _FATES)
         self._joined, self._seen = served + abandoned, np.maximum(served + abandoned + discarded, 1)
@@ -200,7 +200,7 @@ class Estimator:
     def of_classes(self, rates: Floats) -> dict[str, Estimate]:
         """The estimates of `of_system`, each over the classes, which arrive at these `rates`."""
         if not self._system.classes:
-            parts = dict.fromkeys(self._measures, rates > 0)
+            parts = dict.fromkeys(self._measures, np.sign(rates))
             parts["reward_rate"] = _part(rates, np.asarray(rates.sum()))
             return {name: whole.times(parts[name]) for name, whole in self.of_system().items()}
         values, depth = self._weighted(measures.class_measures), self._depth

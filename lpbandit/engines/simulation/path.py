@@ -18,6 +18,7 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.lanes import Lane
 from lpbandit.policies.rules import Asked, Ranked, Rule
+from lpbandit.queues.bends import queue_start
 from lpbandit.spaces.boxes import DISCARD
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
@@ -73,7 +74,7 @@ class Path:
         self.system, self.policies = system, policies
         self.tally_names = measures.TALLIES + measures.TABLE_TALLIES * system.has_cost_tables
         self.elapsed, self.events, self._arrivals_asked_for = 0.0, 0, 0
-        self.tail_starts = by_station(system, lambda s: s.tail_start).astype(np.int64)
+        self.queue_starts = by_station(system, queue_start).astype(np.int64)
         self._generator = np.random.default_rng(seed)
         self._numbers = self._generator.random(_NUMBERS_AT_ONCE)
         copies, (streams, stations) = len(policies), system.streams.allowed.shape
@@ -208,14 +209,14 @@ class Path:
     def _lengthen(self) -> None:
         """Make room for longer queues: at every station, while that is cheap."""
         counts = self.head_counts
-        queues = counts.max(axis=0) - self.tail_starts
+        queues = counts.max(axis=0) - self.queue_starts
         growth = 2 if len(self._queues.rates) < _CHEAP_ROWS else 1
         self._queue_room = np.maximum(growth * self._queue_room, 3 * queues)
         self._lay_out(counts)
 
     def _lay_out(self, counts: Integers) -> None:
         stations, time = self.system.stations, self.system.targets.service_level_time
-        wanted = (self.tail_starts + self._queue_room).tolist()
+        wanted = (self.queue_starts + self._queue_room).tolist()
         caps = tuple(s.within_capacity(n) for s, n in zip(stations, wanted, strict=True))
         ends = np.cumsum(np.add(caps, 1))
         row_bytes = _BYTES_PER_ROW + _BYTES_PER_KEY * self._tables

@@ -55,7 +55,7 @@ def require_bounded_queues(path: Path, wandering: bool = False) -> None:
 
     `wandering` says that the run has not settled, so that a queue with no drift is suspect too.
     """
-    rates, starts = path.system.streams.rates, path.tail_starts
+    rates, starts = path.system.streams.rates, path.queue_starts
     offered = rates @ path.system.streams.allowed
     tops = by_station(path.system, lambda s: s.top_departure if s.room is None else np.inf)
     if wandering and np.any(tops <= offered):
