@@ -6,8 +6,8 @@ import json
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Mapping
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +74,7 @@ def read_completed(
         data = text.read_bytes(source)
         parse = _parser(Path(source).suffix.lower(), data)
         if parse is None:
-            found = finding.sheet_in(data, _HEADINGS, sheet, _refuse_sheet_of_classes)
+            found = finding.sheet_in(data, _HEADINGS, sheet, _warn_if_about_classes)
             return _from_table(found, decimal, overrides, complete)
         # Some systems store an accent apart from its letter; the name is the same.
         content = unicodedata.normalize("NFC", text.decode(data))
@@ -120,7 +120,9 @@ def _from_table(
 ) -> System:
     if len(sheet.rows) > MOST_STATIONS + finding.MOST_TITLE_ROWS:
         raise ModelError(f"there are {len(sheet.rows):,} rows.", f"Use at most {MOST_STATIONS:,}.")
-    _refuse_column_of_classes(sheet)
+    header = finding.find_header(sheet.rows.items(), _HEADINGS).row
+    for heading in (cell for row in sheet.rows if row <= header for cell in sheet.rows[row]):
+        _warn_if_about_classes(heading)
     table = tables.read_table(sheet, _HEADINGS, decimal)
     rate, penalty = (overrides[k] if k in overrides else _setting(table, k) for k in SETTINGS)
     if rate is None:
@@ -140,27 +142,14 @@ def _from_table(
         raise checks.placed(table.place(rows[error.entry], key), error) from None
 
 
-def _refuse_sheet_of_classes(title: str) -> None:
-    if _ABOUT_CLASSES.fullmatch(tables.squash(title)):
-        raise _needs_document("sheet", title)
-
-
-def _refuse_column_of_classes(sheet: sheets.Sheet) -> None:
-    """Words in an unknown column, or above the table, would otherwise be skipped as notes."""
-    header = finding.find_header(sheet.rows.items(), _HEADINGS).row
-    for row in takewhile(lambda row: row <= header, sheet.rows):
-        for column, heading in enumerate(sheet.rows[row]):
-            if _ABOUT_CLASSES.fullmatch(tables.squash(str(heading))):
-                raise checks.placed(sheet.place(row, column), _needs_document("heading", heading))
-
-
-def _needs_document(what: str, name: str) -> ModelError:
-    return ModelError(
-        f"the {what} {name!r} seems to be about classes of customer, which a table cannot hold.",
-        "Write the model as TOML or JSON, like the example 'classes'. To skip it instead, start "
-        "its name with #.",
-        key="classes",
-    )
+def _warn_if_about_classes(name: object) -> None:
+    """Other sheets, titles and columns of words are skipped as notes, so say that this one is."""
+    if _ABOUT_CLASSES.fullmatch(tables.squash(str(name))):
+        warnings.warn(
+            f"{name!r} is skipped, since a table cannot hold classes of customer. To have classes, "
+            "write the model as TOML or JSON, like the example 'classes'.",
+            stacklevel=2,
+        )
 
 
 def _setting(table: tables.Table, key: str) -> float | None:

@@ -136,7 +136,7 @@ def _at(sheet: Sheet, cell: Cell) -> Any:
 
 def _is_quantity(value: Any) -> bool:
     if isinstance(value, str):
-        return bool(_QUANTITY.fullmatch(value[:_LONGEST_QUANTITY])) or checks.is_infinite(value)
+        return bool(_QUANTITY.fullmatch(value[:_LONGEST_QUANTITY])) or value.strip() == "inf"
     return not isinstance(value, bool | datetime.date | None)
 
 

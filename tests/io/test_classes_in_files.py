@@ -143,23 +143,20 @@ def test_a_class_target_needs_no_quotes(read):
 
 
 @pytest.mark.parametrize("heading", ["class", "Classes", "Customer class", "classes_served"])
-def test_a_column_of_classes_is_refused_unless_marked(read, heading):
+def test_a_column_of_classes_opens_with_a_warning(read, heading):
     text = "arrival_rate,service_rate,reward,{}\n1,2,3,gold\n"
-    with pytest.raises(lb.ModelError, match=r"cell D1: .* TOML or JSON"):
-        read(text.format(heading), "m.csv")
-    assert read(text.format(f"#{heading}"), "m.csv").arrival_rate == 1
+    with pytest.warns(UserWarning, match=rf"'{heading}' is skipped.* TOML or JSON"):
+        system = read(text.format(heading), "m.csv")
+    assert system == read(text.format(f"#{heading}"), "m.csv")
 
 
 @pytest.mark.parametrize("sheet", [None, "Sheet"])
-def test_a_sheet_of_classes_is_refused_unless_marked(tmp_path, sheet):
+def test_a_sheet_of_classes_opens_with_a_warning(tmp_path, sheet):
     book, path = openpyxl.Workbook(), tmp_path / "m.xlsx"
     book.active.append(["arrival_rate", "service_rate", "reward", "discard_penalty"])
     book.active.append([1, 2, 3, "inf"])
     classes = book.create_sheet("Classes")
     classes.append(["gold", 0.6])
     book.save(path)
-    with pytest.raises(lb.ModelError, match=r"sheet 'Classes' .* TOML or JSON"):
-        lb.read(path, sheet=sheet)
-    classes.title = "#Classes"
-    book.save(path)
-    assert lb.read(path, sheet=sheet).discard_penalty == math.inf
+    with pytest.warns(UserWarning, match=r"'Classes' is skipped.* TOML or JSON"):
+        assert lb.read(path, sheet=sheet).discard_penalty == math.inf
