@@ -39,6 +39,7 @@ _BYTES_PER_TOTAL = 200
 _MOST_ROUNDS, _CONVERGED, _ACCEPTABLE = 100, 1e-12, 1e-7
 # Convergence is judged against the gain, or this share of the best step if that is more.
 _LEAST_STAKE = 1e-6
+_UNSETTLED = "The pooled bound did not converge.", "Use REL, from relax, instead."
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,8 +198,11 @@ def _solve_steps(steps: Steps, arrivals: _Arrivals, servers: int, acceptable: fl
             )
         budget.require_states(length, _BYTES_PER_TOTAL, "The pooled bound")
         start = worths.take(np.arange(length), mode="clip")
-        pool = _solve_up_to(steps, arrivals, start, acceptable, is_full=length == room)
+        pool, width = _solve_up_to(steps, arrivals, start, is_full=length == room)
         if length == longest or pool.times[3 * length // 4 :].sum() < _NEGLIGIBLE_TIME:
+            # The shorter lists only gave this one its start, so they need not have converged.
+            if width > acceptable:
+                raise SolverError(*_UNSETTLED)
             return pool
         worths, length = pool.worths, 2 * length
 
@@ -218,11 +222,11 @@ def _fluid_bound(steps: Steps, arrivals: _Arrivals) -> float:
 
 
 def _solve_up_to(
-    steps: Steps, arrivals: _Arrivals, slopes: Floats, acceptable: float, *, is_full: bool
-) -> Pool:
+    steps: Steps, arrivals: _Arrivals, slopes: Floats, *, is_full: bool
+) -> tuple[Pool, float]:
     """Policy iteration over the totals 0 to `len(slopes)`, where `slopes[N − 1]` is p_N.
 
-    Raises unless the residuals come within the share `acceptable` of the gain.
+    Also returns the share of the gain by which the residuals still exceed it.
     """
     totals, excesses = np.arange(1.0, len(slopes) + 1), arrivals.excesses[:, None]
     moving = steps.departures > 0
@@ -248,14 +252,14 @@ def _solve_up_to(
             if width <= _CONVERGED or earlier_width / 2 < width <= _ACCEPTABLE:
                 break
         gain, slopes, _ = birth_death.evaluate(joining, departures, rewards + booked)
-    if best is None or width > acceptable:
-        raise SolverError("The pooled bound did not converge.", "Use REL, from relax, instead.")
+    if best is None:
+        raise SolverError(*_UNSETTLED)
     slopes, rewards, departures, joining = best
     beyond = 0.0 if is_full else max(slopes[-1], steps.least_slope)
     worths = np.append(slopes, beyond)
     times = birth_death.evaluate(joining, departures, rewards)[2]
     bound = _largest_residual(steps, arrivals, worths)
-    return Pool(bound, worths, rewards, departures, times, arrivals.excesses)
+    return Pool(bound, worths, rewards, departures, times, arrivals.excesses), width
 
 
 def _largest_residual(steps: Steps, arrivals: _Arrivals, worths: Floats) -> float:
