@@ -40,8 +40,10 @@ _TOLERANCE, _LEAST_GAP = 3e-4, 1e-9
 _ASTRAY = 0.25
 # Places to wait in, beyond those that the pool would use.
 _SPARE_PLACES = 8
+# With φ: places beyond the usual queue, and linked head counts on each side of the likely ones.
+_LINKED_PLACES, _LINKED_BELOW, _LINKED_ABOVE = 6, 4, 2
 # A pace is likely within so many standard deviations.
-_DEVIATIONS = 1.5
+_DEVIATIONS = 0.75
 # Totals times levels, in all.
 _MOST_ENTRIES, _BYTES_PER_ENTRY = 5 * 10**6, 200
 
@@ -156,14 +158,20 @@ def _moved(guess: _Guess, found: Solution) -> _Guess | None:
 
 def _linked(guess: _Guess, found: Solution) -> Iterator[Layout]:
     """Layouts with φ where this solution spends its time, from fine to coarse."""
-    before = found.values.layout
-    paces = _paces(before, found.times)
-    for (rare, _), layout in zip(_GRADES, guess.layouts(_GRADES), strict=True):
-        kinds = []
-        for kind, earlier, own in zip(layout.kinds, before.kinds, found.times, strict=True):
-            first, last = earlier.listed[list(_likely(own.sum(axis=0), rare, rare / 2))]
-            linked = range(min(max(first - 1, 0), kind.top), min(last + 1, kind.top) + 1)
-            kinds.append(kind.with_links(linked))
+    before, paces = found.values.layout, _paces(found.values.layout, found.times)
+    for rare, spacing in _GRADES + _LAST_RESORTS[:1]:
+        spans = {
+            kind.arm: kind.listed[list(_likely(own.sum(axis=0), rare, rare / 2))].tolist()
+            for kind, own in zip(before.kinds, found.times, strict=True)
+        }
+        # Without φ, one station tends to be given everyone's queue. With it, that does not pay.
+        queue = np.median([last - arm.station.service_places for arm, (_, last) in spans.items()])
+        places = _LINKED_PLACES + max(int(queue), 0)
+        tops = {arm: arm.station.service_places + places for arm in spans}
+        layout, kinds = next(replace(guess, tops=tops).layouts([(rare, spacing)])), []
+        for kind, (first, last) in zip(layout.kinds, spans.values(), strict=True):
+            last = min(last + _LINKED_ABOVE, kind.top)
+            kinds.append(kind.with_links(range(min(max(first - _LINKED_BELOW, 0), last), last + 1)))
         rows = np.clip(layout.totals - before.totals[0], 0, len(before.totals) - 1)
         if len(rows) > 3:
             yield Layout(kinds, layout.totals, Paces(*(x[..., rows] for x in vars(paces).values())))
