@@ -41,7 +41,7 @@ class Levels:
         top = min(top, last)
         servers = min(arm.station.service_places, last)
         below, above = _offsets(last, spacing), _offsets(last, min(spacing, _QUEUE_SPACING))
-        knots = [servers - below, servers + above, [top, top + 1]]
+        knots = [servers - below, servers + above, np.array([top, top + 1])]
         return cls(arm, copies, top, np.unique(np.clip(np.concatenate(knots), 1, last)))
 
     def with_links(self, linked: range) -> Levels:

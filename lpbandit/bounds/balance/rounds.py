@@ -150,8 +150,8 @@ def _moved(guess: _Guess, found: Solution) -> _Guess | None:
     past_ends = times[[0, -1]] @ (layout.totals[[0, -1]] != (0, layout.largest))
     if tops == guess.tops and past_ends <= _ASTRAY:
         return None
-    mean, spread = _moments(times, means)
-    spread = max(spread, _moments(guess.times, np.arange(len(guess.times)))[1], 1.0)
+    mean, spread = map(float, _moments(times, means))
+    spread = max(spread, float(_moments(guess.times, np.arange(0.0, len(guess.times)))[1]), 1.0)
     bell = np.exp(-(((np.arange(mean + 5 * spread) - mean) / spread) ** 2) / 2)
     return replace(guess, times=bell / bell.sum(), tops=tops)
 
