@@ -45,7 +45,7 @@ def relaxation(system: System, *, ax: Axes | None = None) -> Axes:
     # A class that never comes does not move the bound.
     rows = [0] if found.by_class is None else np.flatnonzero(system.streams.shares).tolist()
     drawn, best, least = rows[: len(style.COLOURS)], found.best_multipliers(), found.bound
-    entries, points = [], []
+    entries, points = list[tuple[str, Any]](), list[tuple[str, Any]]()
     for colour, row in zip(style.COLOURS, drawn, strict=False):
         prices = _prices_to_draw(found, row, best[row])
         bounds = [_bound_at(found, row, price) for price in prices]

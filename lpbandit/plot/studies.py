@@ -48,7 +48,9 @@ def sweep(
     # The gain hides the loss where it makes the gaps look less than half their relative size.
     if {_RELATIVE, "gap_percent"} <= set(frame):
         is_hidden = 2 * frame["gap_percent"].max() < frame[_RELATIVE].max() < np.inf
-        outcomes = [_RELATIVE] if is_hidden else outcomes
+        # Beside an infinite penalty, only the relative gaps are on one scale.
+        is_mixed = outcomes[:1] == ["gap_percent"] and _has_inf(frame)
+        outcomes = [_RELATIVE] if is_hidden or is_mixed else outcomes
     x, y = x or varied[0], y or outcomes[0]
     by = by or next((name for name in varied if name != x), None)
     checks.known_keys([x, y, *([by] if by else [])], list(frame.columns))
@@ -104,7 +106,8 @@ def _sweep_note(frame: pd.DataFrame, y: str, also_varied: list[str]) -> str:
         notes.append("As a percentage of the optimum's size")
     elif y in _OUTCOME_WORDS:
         base = "As a percentage of the optimum plus the cost of turning everyone away"
-        notes.append(f"{base}, or of its size if that is infinite" if _has_inf(frame) else base)
+        other = ", or of the optimum's size where that cost is infinite"
+        notes.append(base + other * _has_inf(frame))
     if others := wording.listed(map(style.words, also_varied)):
         notes.append(f"Lines follow the median over {others}")
     if missing := int(frame[y].isna().sum()):

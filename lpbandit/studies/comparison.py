@@ -126,6 +126,7 @@ def compare(
 
     # The audit has shown that these ends cross, or miss the optimum, by rounding at most.
     lower, upper = job.lower, max(job.upper, job.lower)
+    relative: float | None
     optimum, gap, kind = None, None, EXACT if earned.low == earned.high else ESTIMATE
     if best is not None:
         optimum = earned.value
