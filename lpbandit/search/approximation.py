@@ -31,7 +31,7 @@ _QUICK_STATES, _SLOW_STATES, _SOLVES_UNDER_TARGETS = 3_000_000, 20_000_000, 10
 # Shares of the effort: for a certified optimum, for picking the best policy, and for measuring it.
 _OPTIMUM_SHARE, _RACE_SHARE, _MEASURE_SHARE = 0.5, 0.1, 0.15
 # Under targets, the bounds may take this share of what the optimum has left.
-_BOUNDS_SHARE, _CLASS_BOUND_SHARE = 0.3, 0.45
+_BOUNDS_SHARE, _CLASS_BOUND_SHARE = 0.3, 0.75
 # States of a solve under targets that a unit of effort buys.
 _TARGET_STATES_PER_EFFORT = 10_000
 _TOO_SHORT = f"{TOO_SHORT} Allow more effort."
@@ -154,16 +154,16 @@ def within_targets(system: System, seed: int, allowance: Allowance) -> Approxima
         return _result(system, OPTIMAL, best.policy, exact, bounds, seed, allowance)
     bounding = allowance.part(_BOUNDS_SHARE * allowance.left)
     bounds, multipliers = bounds_under_targets(system, bounding)
-    # A bound without the targets holds with them too.
     free = Candidates(system.with_targets({}))
-    if not system.streams.are_alike:
-        # The pooled bound is loose with classes, so even this one may well be the least.
-        free.add_tighter_bounds(allowance.part(_CLASS_BOUND_SHARE * allowance.left))
-    bounds["without the targets"] = free.least_bound[1]
     searching = allowance.part(allowance.left * (1 - 2 * _MEASURE_SHARE))
     trials = search_for(system, seed, searching).run(multipliers)
     if trials:
         bounds |= bounds_at(system, trials[0].multipliers, allowance.part(allowance.left / 4))
+    if trials and not system.streams.are_alike:
+        # The pooled bound is loose with classes, so even this one may well be the least.
+        free.add_tighter_bounds(allowance.part(_CLASS_BOUND_SHARE * allowance.left))
+    # A bound without the targets holds with them too.
+    bounds["without the targets"] = free.least_bound[1]
     missed = [target.name for target in system.targets.limits]
     for place, trial in enumerate(trials):
         share = allowance.part(allowance.left / min(len(trials) - place, 2))

@@ -54,7 +54,9 @@ _LISTED_QUEUE = 64
 _CAUTION, _GREATER_CAUTIONS = 0.5, (1.5, 3)
 # Without a limit to tune: the shares of the effort for the short runs and for any one solve, the
 # most rounds of short runs, and about how many longer ones follow.
-_FIRST_STAGE, _SOLVE_SHARE, _MOST_ROUNDS, _LAST_ROUNDS = 0.4, 0.07, 40, 8
+_FIRST_STAGE, _SOLVE_SHARE, _MOST_ROUNDS, _LAST_ROUNDS = 0.25, 0.07, 40, 8
+# The longer runs take this share of what is left, and leave the rest to a bound.
+_LAST_STAGE = 0.4
 # There a multiplier is 0 or at least this price. It first moves by these factors in the two stages,
 # and so much further each time that it goes the same way.
 _LEAST_PRICE, _FAR, _NEAR, _HASTE = 0.01, 3.0, 1.1, 1.2
@@ -261,10 +263,12 @@ class PriceSearch(TargetSearch):
         first, cost = self._search(multipliers, allowance.part(_FIRST_STAGE * allowance.size), _FAR)
         if not first:
             return []
-        self._lengthen(cost, allowance.plannable / _LAST_ROUNDS)
+        self._lengthen(cost, _LAST_STAGE * allowance.plannable / _LAST_ROUNDS)
         self._seed += 1
         best = min(first, key=Trial.standing)
-        last = self._search(best.multipliers, allowance.part(allowance.left), _NEAR)[0]
+        last = self._search(best.multipliers, allowance.part(_LAST_STAGE * allowance.left), _NEAR)[
+            0
+        ]
         return list(dict.fromkeys([*_safer_and_safer(last or first), _safer_and_safer(first)[-1]]))
 
     def _search(
@@ -293,7 +297,10 @@ class PriceSearch(TargetSearch):
             )
             multipliers = multipliers * np.exp(sides * steps)
             multipliers = np.where(multipliers < least, least * (sides > 0), multipliers)
-            if stage.left < cost or np.allclose(multipliers, trial.multipliers, 3e-3, atol=0):
+            # Until the targets are met, the search may use the effort of later stages.
+            is_met = min(trials, key=Trial.standing).standing()[0] == 0
+            left = stage.left if is_met else self._allowance.left
+            if left < cost or np.allclose(multipliers, trial.multipliers, 3e-3, atol=0):
                 break
         return trials, cost
 
