@@ -139,5 +139,5 @@ def _chain(system: System, routing: Decisions) -> _Chain:
     for m, station in enumerate(system.stations):
         if space.caps[m] != station.room and system.arrival_rate:
             by_class = space.spilling(routing, everywhere, m).reshape(-1, space.cells.size)
-            cut_off[m] = by_class.any(axis=0)[reached]
+            cut_off[m] = by_class[:, reached].any(axis=0)
     return _Chain(space.caps, rates, reached, cut_off)
