@@ -78,6 +78,16 @@ def test_the_far_end_of_a_convex_table_changes_no_cap():
     assert solved(1000) == solved(20)
 
 
+@pytest.mark.parametrize("method", ["formula", "lp"])
+@pytest.mark.parametrize("costs", [[0] * 120 + [1, 2, 2, 1, 1.5], [1] * 120 + [0, 0, 1]])
+def test_a_table_counts_where_its_places_add_too_little_throughput_for_floats(costs, method):
+    station = {"service_rate": 1, "reward": 2, "holding_costs": costs}
+    model = {"arrival_rate": 1000, "stations": [station]}
+    expected = [float(index) for index in plain_solver.indices(model, [130])[0][:4]]
+    found = lb.whittle_indices(lb.System.from_dict(model), 3, method)
+    assert list(found["station_1"]) == pytest.approx(expected, rel=1e-9)
+
+
 def test_the_best_split_finds_a_narrow_peak_far_along_a_table():
     # Only a load just below 1 spreads the head count over the free stretch from 20 to 400.
     costs = np.r_[np.full(19, 5.0), np.zeros(381), 1.0].tolist()
