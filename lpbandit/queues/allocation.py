@@ -51,8 +51,8 @@ class _Samples:
         self.knee = min(top, float(arm.rates(station.within_capacity(queue_start(station)))[0][-1]))
         near = np.linspace(0, min(2 * self.knee, top), _NEAR_SAMPLES)
         far = np.geomspace(near[-1], top, 2 + int(_FAR_SAMPLES * math.log(top / near[-1])))[1:-1]
-        dents = [] if has_convex_costs(station) else np.minimum(_rates_along_table(station), top)
-        self.rates = np.unique(np.concatenate([near, far, dents, [top]]))
+        dents = np.zeros(0) if has_convex_costs(station) else _rates_along_table(station)
+        self.rates = np.unique(np.concatenate([near, far, dents[dents < top], [top]]))
         self.gains = stream.gains(arm, self.rates)
         self._envelopes: dict[tuple[float, float], tuple[Floats, Floats]] = {}
 
