@@ -140,6 +140,16 @@ def _(s):
     assert s.result["over_index"].iloc[0] == pytest.approx(earned.iloc[0] - earned["priced"])
 
 
+@sentence(
+    "A customer who may not be turned away, but finds every allowed station at its cap, leaves "
+    "this model at no cost. So the value is no bound on the problem without caps. Pass larger caps "
+    "if no_room is not small."
+)
+def _(s):
+    assert s.result.no_room > 0
+    assert "bound" not in s.result.to_dict()["kinds"]["value"]
+
+
 # The page.
 
 

@@ -472,6 +472,7 @@ def without_discards(folder):
         index = about(system, lb.index_policy(system), upper=lb.relax(system).bound)
         yield outcomes.below_bound(system, "this policy", (index.earned,) * 2, index.upper), index
     yield from printed(lb.relax(routing), index)
+    yield from printed(lb.lp.full(routing, caps=2).solve(), index)
     yield from ((line, index) for _, line in labelled_lines(command(routing, folder, "indices")))
     yield from chain(comparison(dedicated("inf")), comparison(dedicated(1e3)))
 
