@@ -14,6 +14,7 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from lpbandit.bounds.balance.layout import Layout, Levels, Paces
 from lpbandit.bounds.balance.program import Balance, Solution, iteration_steps
@@ -128,12 +129,14 @@ def _solved(system: System, layout: Layout, allowance: Allowance) -> tuple[Solut
     budget.require_memory(layout.entries, _BYTES_PER_ENTRY, "The balance bound")
     steps, found = iteration_steps(layout), None
     budget.spend(2 * steps)
-    for found in islice(Balance(layout).solutions(), _MOST_ITERATIONS):
-        budget.spend(steps)
-        scale = system.scale_of(found.gain - system.discard_cost_rate)
-        is_close = found.gap <= max(_TOLERANCE * scale, _LEAST_GAP * found.gain)
-        if is_close or allowance.left * STEPS_PER_EFFORT < 2 * (steps + layout.checking_steps):
-            break
+    # Threads may round differently, and on blocks this small they only wait for each other.
+    with threadpool_limits(1, "blas"):
+        for found in islice(Balance(layout).solutions(), _MOST_ITERATIONS):
+            budget.spend(steps)
+            scale = system.scale_of(found.gain - system.discard_cost_rate)
+            is_close = found.gap <= max(_TOLERANCE * scale, _LEAST_GAP * found.gain)
+            if is_close or allowance.left * STEPS_PER_EFFORT < 2 * (steps + layout.checking_steps):
+                break
     if found is None or not math.isfinite(gain := found.values.largest_residual()):
         raise SolverError("The balance bound found no values.", "Use pooled_bound instead.")
     return found, gain - system.discard_cost_rate
