@@ -23,6 +23,8 @@ from lpbandit.support.lazy import nx
 
 # A queue matters up to the length that it reaches with this chance.
 _RARE = 1e-9
+# That is about this many usual queues. Rounding would swamp a stand-in from a steeper step there.
+_USUAL, _STEEPEST = 20, 100
 # A capacity this far into the tail lets through as many as an endless queue would.
 _ENDLESS_QUEUE = 10**6
 # A load this close to 1 may be 1 but for rounding, and could not be solved in any case.
@@ -89,14 +91,17 @@ def working_penalties(streams: Streams, stations: Sequence[Station]) -> Floats:
     may_abandon = np.array([s.top_departure > s.top_service for s in stations])
     lost = max(finite.max(initial=0.0), (money["abandonment_penalty"] * may_abandon).max())
     queue, time = _rare_queue(streams, stations)
-    steps = (
-        np.diff(s.table_costs(min(s.service_places + queue, s.tail_start + 1))).max()
-        for s in stations
-        if s.holding_costs
-    )
+    steps = (_likely_step(station, queue) for station in stations if station.holding_costs)
     holding = money["holding_cost"].max() + max(steps, default=0.0)
     cost = 2 * (money["reward"].max() + lost) + holding * time
     return np.where(streams.must_admit, cost or 1.0, streams.penalties)
+
+
+def _likely_step(station: Station, queue: int) -> float:
+    """The table's largest step within this queue, but not far above that within a usual one."""
+    last = min(station.service_places + queue, station.tail_start + 1)
+    steps, usual = np.diff(station.table_costs(last)), station.service_places + queue // _USUAL + 1
+    return min(steps.max(), _STEEPEST * steps[:usual].max() or math.inf)
 
 
 def _rare_queue(streams: Streams, stations: Sequence[Station]) -> tuple[int, float]:

@@ -344,7 +344,8 @@ def _pooled(slopes: Floats, gains: Floats, flows: Floats, log_scales: Floats, fl
                 _, earlier_gain, earlier_flow, earlier_scale, earlier_size = blocks.pop()
                 shrink = math.exp(scale - earlier_scale)
                 gain, flow = earlier_gain + shrink * gain, earlier_flow + shrink * flow
-                slope = gain / flow if flow else slope
+                # Where the flows have underflowed, the sign of the gain is all that is known.
+                slope = gain / flow if flow else math.copysign(math.inf, gain) if gain else slope
                 scale, size = earlier_scale, size + earlier_size
             blocks.append((slope, gain, flow, scale, size))
     return np.repeat([block[0] for block in blocks], [block[4] for block in blocks])

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lpbandit.engines.box import Earning, Engine
-from lpbandit.errors import ModelError, require_at_most
+from lpbandit.errors import ModelError, SolverError, StoppedEarly, require_at_most
 from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.solver.caps import (
     CapSearch,
@@ -129,7 +129,14 @@ class _CappedModels:
             last, start = self._last, None
             if last is not None and space.is_like(last.space):
                 start = space.values_from(last.space, last.solution.values)
-            solution = space.solve(self._arms, engine, start, share * self._likely_gain)
+            try:
+                solution = space.solve(self._arms, engine, start, share * self._likely_gain)
+            except SolverError as error:
+                # Iteration puts its own rounding right, and so reaches finer tolerances.
+                if isinstance(error, StoppedEarly) or not self._engines.turns_to_iteration():
+                    raise
+                engine = self._engine(space)
+                continue
             self._last = Certificate(space, solution, ends.upper)
             gain = max(solution.lower, ends.alone)
             if solution.upper - solution.lower <= share * gain:

@@ -72,6 +72,12 @@ class EngineChoice:
         self._linear = self._linear or LinearEngine()
         return self._linear
 
+    def turns_to_iteration(self) -> bool:
+        """Give up linear programs for the rest of the job, unless they were asked for."""
+        may_turn = self._method == "auto" and self.used == "lp"
+        self.used = "iteration" if may_turn else self.used
+        return may_turn
+
     def _loadings(self, caps: Caps) -> float:
         """The cost of one linear program, in loadings of the compiled engine."""
         count = boxes.count_states(caps) * self.classes

@@ -25,7 +25,7 @@ from lpbandit.solver.relaxed import relaxed_gain
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support import budget
 
-_MOST_ROUNDS, _GROWTH = 6, 4
+_MOST_ROUNDS, _GROWTH = 10, 4
 _THROUGHPUT_TOLERANCE = 1e-7
 # The certificate at the stand-in may use this share of the tolerance.
 _CERTIFIED_SHARE = 0.5
