@@ -16,12 +16,13 @@ from lpbandit.errors import ModelError
 from lpbandit.model import customers, stand_ins
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS, changed
 from lpbandit.model.customers import MONEY_KEYS, CustomerClass
-from lpbandit.model.station import MOST_STATIONS, STATION_KEYS, Station
+from lpbandit.model.entries import altered, declare, expand
+from lpbandit.model.station import STATION_KEYS, Station
 from lpbandit.model.streams import EVERYONE, Streams
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, Targets, parse_targets
 from lpbandit.results.wording import Units
 from lpbandit.spaces.boxes import Caps
-from lpbandit.support import budget, checks
+from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
 
 FORMAT_VERSION = 1
@@ -67,8 +68,8 @@ class System:
         kinds = () if classes is None else customers.declared_classes(classes)
         rate = customers.total_rate(kinds, arrival_rate)
         penalty = customers.checked_penalty(discard_penalty)
-        declared, unrewarded = _declare(stations, kinds)
-        expanded = _expand(declared)
+        declared, unrewarded = declare(stations, kinds)
+        expanded = expand(declared)
         vars(self).update(
             arrival_rate=rate,
             discard_penalty=penalty,
@@ -184,7 +185,7 @@ class System:
                     summed = tuple(cost + each * n for n, cost in costs)
                     values |= {"holding_cost": 0.0, "holding_costs": summed}
                 values |= {} if allowed else {"capacity": 0}
-                entries.append(_altered(entry if is_even else self.stations[m], **values))
+                entries.append(altered(entry if is_even else self.stations[m], **values))
         timed = Targets((), self.targets.service_level_time)
         other = System(self.arrival_rate, entries, streams.penalties[row], timed)
         vars(other).update(self._named_units())
@@ -371,69 +372,3 @@ def _unit(key: str, name: object) -> str | None:
         f'Give up to {_LONGEST_UNIT} characters in quotes, such as "{example}".',
         key=key,
     )
-
-
-def _declare(
-    stations: object, classes: Sequence[CustomerClass]
-) -> tuple[tuple[Station, ...], frozenset[int]]:
-    """The entries, and the positions of those with no reward, since every class brings its own."""
-    if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
-        raise ModelError(
-            "stations must be a list.",
-            "In TOML, start each with [[stations]], in double brackets.",
-            key="stations",
-        )
-    declared, unrewarded = [], set()
-    for number, entry in enumerate(budget.paced(stations), 1):
-        if classes and isinstance(entry, Mapping):
-            is_needed = any(own.needs_reward_of(entry.get("name")) for own in classes)
-            if not is_needed and "reward" not in entry:
-                entry = {**entry, "reward": 0.0}
-                unrewarded.add(number - 1)
-        try:
-            station = entry if isinstance(entry, Station) else Station.from_dict(entry)
-        except ModelError as error:
-            name = entry.get("name") if isinstance(entry, Mapping) else None
-            named = isinstance(name, str)
-            error.entry, error.station = number - 1, name if named else f"station_{number}"
-            place = f"station {number} ({name!r})" if named else f"station {number}"
-            raise checks.placed(place, error) from None
-        declared.append(_altered(station, name=station.name or f"station_{number}"))
-    if not declared:
-        raise ModelError(
-            "there are no stations.", "Add at least one under [[stations]].", key="stations"
-        )
-    return tuple(declared), frozenset(unrewarded)
-
-
-def _altered(station: Station, **values: Any) -> Station:
-    """A copy that skips the checks, which would take seconds over 100,000 stations."""
-    other = object.__new__(Station)
-    vars(other).update(vars(station), **values)
-    return other
-
-
-def _expand(declared: tuple[Station, ...]) -> tuple[Station, ...]:
-    total = sum(station.count for station in declared)
-    if total > MOST_STATIONS:
-        raise ModelError(
-            f"there are {total:,} stations.", f"Use at most {MOST_STATIONS:,}.", key="count"
-        )
-    expanded: list[Station] = []
-    owners: dict[str | None, int] = {}
-    for number, station in enumerate(declared, 1):
-        copies = range(1, station.count + 1) if station.count > 1 else ()
-        group = [_altered(station, name=f"{station.name}_{k}", count=1) for k in copies]
-        for member in (station, *group):
-            if owners.setdefault(member.name, number) != number:
-                error = ModelError(
-                    f"station {number}: name = {member.name!r} is already taken by station "
-                    f"{owners[member.name]}.",
-                    "Give each station a name of its own.",
-                    station=station.name,
-                    key="name",
-                )
-                error.entry = number - 1
-                raise error
-        expanded += group or [station]
-    return tuple(expanded)

@@ -70,7 +70,7 @@ class Lane:
         if isinstance(given, int) and stands[given]:
             return given
         paces = np.array([self._paces(m, np.array([n]))[0] for m, n in enumerate(state)])
-        quickest = int(np.lexsort([state, -paces])[0]) if paces.any() else DISCARD
+        quickest = int(np.lexsort([np.array(state), -paces])[0]) if paces.any() else DISCARD
         if isinstance(given, int):
             return quickest
         chances = np.append(given, 1 - given.sum())

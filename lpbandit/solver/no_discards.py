@@ -91,7 +91,7 @@ def require_room_together(system: System, engines: EngineChoice) -> None:
     is_limited = streams.must_admit & (streams.rates > 0)
     is_limited &= ~(streams.allowed & (tops == np.inf)).any(axis=1)
     usable = streams.allowed[is_limited].any(axis=0)
-    is_finite, endless = usable & [bool(s.room) for s in stations], tops[usable].sum()
+    is_finite, endless = usable & np.array([bool(s.room) for s in stations]), tops[usable].sum()
     if is_finite.sum() < 2 or streams.rates[is_limited].sum() < endless:
         return
     closed = {f"{entry.name}.capacity": 0 for entry in system.declared if entry.room is None}

@@ -14,7 +14,6 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lpbandit.bounds.balance.layout import Layout, Levels, Paces
 from lpbandit.bounds.balance.program import Balance, Solution, iteration_steps
@@ -25,6 +24,7 @@ from lpbandit.queues.pool import Pool
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.support.effort import Allowance
+from lpbandit.support.threads import one_thread
 from lpbandit.support.work import STEPS_PER_EFFORT
 
 # From fine to coarse: the share of time that is left beyond a range's end, and the knots' spacing.
@@ -130,7 +130,7 @@ def _solved(system: System, layout: Layout, allowance: Allowance) -> tuple[Solut
     steps, found = iteration_steps(layout), None
     budget.spend(2 * steps)
     # Threads may round differently, and on blocks this small they only wait for each other.
-    with threadpool_limits(1, "blas"):
+    with one_thread:
         for found in islice(Balance(layout).solutions(), _MOST_ITERATIONS):
             budget.spend(steps)
             scale = system.scale_of(found.gain - system.discard_cost_rate)
