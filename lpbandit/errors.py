@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 from lpbandit.console import readable
 
@@ -66,12 +66,14 @@ class DiscardsError(UnstableError, ModelError):
     """This policy turns away customers whose `discard_penalty` is infinite."""
 
     @classmethod
-    def of(cls, policy: str, customer: str | None, fraction: float) -> DiscardsError:
-        who = "the arrivals" if customer is None else f"class {customer!r}"
+    def of(cls, policy: str, how_many: str, classes: Sequence[str], row: int) -> Self:
+        """They are of the class at this `row`, if there are any `classes`."""
+        whom = f" of class {classes[row]!r}" if classes else ""
         return cls(
-            f"The policy {policy!r} turns away {fraction:.3g} of {who}, whose discard_penalty is "
-            "inf, so it has no reward rate.",
-            "Send every one to a station that has room, or give a finite discard_penalty.",
+            f"The policy {policy!r} turns away {how_many}{whom}, whose discard_penalty is inf, so "
+            "it has no reward rate.",
+            "Send every one to a station that is open and has room, or give a finite "
+            "discard_penalty.",
             key="discard_penalty",
         )
 

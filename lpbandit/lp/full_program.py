@@ -26,7 +26,7 @@ from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
-from lpbandit.queues.arms import arms_of
+from lpbandit.queues.arms import arms_by_class, arms_of
 from lpbandit.queues.filling import filling_caps
 from lpbandit.results.result import EXACT, Figure, figure
 from lpbandit.solver.boundary import box_for
@@ -34,7 +34,6 @@ from lpbandit.solver.caps import checked_caps, first_caps
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.no_discards import admitting_optimum
-from lpbandit.solver.relaxed import arms_by_class
 from lpbandit.spaces import boxes
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing
 from lpbandit.support import budget

@@ -32,7 +32,6 @@ from lpbandit.lp.single_stations import ADMIT, REFUSE, place_tallies
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.queues.arms import Arm, arms_of
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.spaces.cells import kinds_of
 from lpbandit.support import budget, checks
@@ -188,7 +187,7 @@ class PooledProgram(RoutingProgram[Solution]):
 
 
 def _likely_last(system: System, pool: Pool | None) -> int:
-    in_service = sum(station.within_capacity(queue_start(station)) for station in system.stations)
+    in_service = sum(station.within_capacity(station.queue_start) for station in system.stations)
     # A target can keep every server busy where the rewards alone would not.
     likely = _TOTALS_PER_SERVER * in_service if pool is None or system.targets else 0
     if pool is not None:

@@ -21,10 +21,9 @@ from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.queues import lagrangian
 from lpbandit.queues.alone import alone
-from lpbandit.queues.arms import Arm, arms_of, has_classes
+from lpbandit.queues.arms import Arm, arms_by_class, arms_of, has_classes
 from lpbandit.results.result import EXACT, figure, table
 from lpbandit.solver.prices import LESS_THE_PENALTY, checked_multipliers, stand_ins_of
-from lpbandit.solver.relaxed import arms_by_class
 from lpbandit.support.arrays import Floats
 from lpbandit.support.lazy import pd
 from lpbandit.workbench.highs import Answer

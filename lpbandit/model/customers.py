@@ -94,16 +94,6 @@ class CustomerClass:
         keys = ", ".join(f"{key}={value!r}" for key, value in self.to_dict().items())
         return readable(f"CustomerClass({keys})")
 
-    def needs_reward_of(self, station: object) -> bool:
-        """Whether it may join the entry with this name, and brings no reward of its own there."""
-        has_own = self.reward is not None and (
-            not isinstance(self.reward, Mapping) or station in self.reward
-        )
-        if has_own or self.stations is None:
-            return not has_own
-        # The stations of an entry with a count have its name and a number.
-        return any(station in (name, name.rpartition("_")[0]) for name in self.stations)
-
     def require_stations_among(self, known: Mapping[str, object]) -> None:
         """Refuse a station's name that is not among those `known`."""
         for key in ("stations", *MONEY_KEYS):

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from lpbandit.errors import ModelError
-from lpbandit.model.customers import CustomerClass
 from lpbandit.model.station import MOST_STATIONS, Station
 from lpbandit.support import budget, checks
 
 
-def declare(
-    stations: object, classes: Sequence[CustomerClass]
-) -> tuple[tuple[Station, ...], frozenset[int]]:
-    """The entries, and the positions of those with no reward, since every class brings its own."""
+def declare(stations: object, has_classes: bool) -> tuple[tuple[Station, ...], frozenset[int]]:
+    """The entries, and the positions of those with no reward, which classes may then bring."""
     if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
         raise ModelError(
             "stations must be a list.",
@@ -23,11 +20,9 @@ def declare(
         )
     declared, unrewarded = [], set()
     for number, entry in enumerate(budget.paced(stations), 1):
-        if classes and isinstance(entry, Mapping):
-            is_needed = any(own.needs_reward_of(entry.get("name")) for own in classes)
-            if not is_needed and "reward" not in entry:
-                entry = {**entry, "reward": 0.0}
-                unrewarded.add(number - 1)
+        if has_classes and isinstance(entry, Mapping) and "reward" not in entry:
+            entry = {**entry, "reward": 0.0}
+            unrewarded.add(number - 1)
         try:
             station = entry if isinstance(entry, Station) else Station.from_dict(entry)
         except ModelError as error:

@@ -21,6 +21,8 @@ _POLYHEDRAL = (
     *("heavy_traffic_indices", "heavy_traffic_limit", "index_ordering", "individual_indices"),
     "light_traffic_bound",
 )
+# Those of the functions that refuse unlike classes which apply the targets.
+_APPLY_TARGETS = ("relax(order=2)", "lp.pairwise", "lp.pooled", "staff", "shared_queue")
 
 # Every public function of a system: the kinds that it refuses, each with what to use instead.
 SCOPE: dict[str, dict[str, str]] = {
@@ -49,9 +51,15 @@ def kinds_in(system: System) -> list[str]:
     found = {
         CLASSES: has_class_targets or not system.streams.are_alike,
         TABLES: system.has_cost_tables,
-        NO_DISCARDS: system.streams.must_admit.any(),
+        NO_DISCARDS: system.forbids_discards,
     }
     return [kind for kind, is_there in found.items() if is_there]
+
+
+def refused_by(function: str, system: System) -> str | None:
+    """The kind of model for which `function` cannot take this system, if there is one."""
+    relevant = system if function in _APPLY_TARGETS else system.with_targets({})
+    return next((kind for kind in kinds_in(relevant) if kind in SCOPE[function]), None)
 
 
 def taken_by(function: str, system: object) -> System:
@@ -59,13 +67,12 @@ def taken_by(function: str, system: object) -> System:
 
     A function that refuses unlike classes gets like ones as the one stream that they are.
     """
-    checked, refused = as_system(system), SCOPE[function]
-    for kind in kinds_in(checked):
-        if kind in refused:
-            raise ModelError(
-                f"{function} cannot take a system with {kind}.",
-                f"Use {refused[kind]} instead.",
-                key="classes" if kind == CLASSES else kind.split()[0],
-            )
+    checked = as_system(system)
+    if kind := refused_by(function, checked):
+        raise ModelError(
+            f"{function} cannot take a system with {kind}.",
+            f"Use {SCOPE[function][kind]} instead.",
+            key="classes" if kind == CLASSES else kind.split()[0],
+        )
     checked.require_stable()
-    return checked.as_one_stream() if CLASSES in refused else checked
+    return checked.as_one_stream() if CLASSES in SCOPE[function] else checked

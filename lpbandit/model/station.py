@@ -155,15 +155,26 @@ class Station:
         return self.service_rates.index(self.service_rates[-1]) + 1
 
     @property
+    def queue_start(self) -> int:
+        """From this head count on, service is constant and abandonment grows evenly."""
+        return max(1, self.service_places, len(self.abandonment_rates or ()))
+
+    @property
     def tail_start(self) -> int:
-        """From this head count on, service is constant, and abandonment and costs grow evenly."""
+        """From this head count on, `queue_start` is past and the costs grow evenly too."""
         costs = self.capacity if self.table_step < 0 else len(self.holding_costs or ())
-        return max(1, self.service_places, len(self.abandonment_rates or ()), costs or 0)
+        return max(self.queue_start, costs or 0)
 
     @property
     def table_step(self) -> float:
         """What each further customer past the end of `holding_costs` adds to them; 0 if none."""
         return _last_step(self.holding_costs or (0.0,))
+
+    @property
+    def steepest_table_step(self) -> float:
+        """The most that one customer changes `holding_costs` by."""
+        costs = self.table_costs(self.within_capacity(len(self.holding_costs or ())))
+        return float(np.abs(np.diff(costs)).max(initial=0.0))
 
     @property
     def top_service(self) -> float:

@@ -23,7 +23,8 @@ EVERYONE = "everyone"
 class Streams:
     """`allowed` and each array of `money` have a column for each station.
 
-    A penalty is infinite where nobody may be turned away.
+    A penalty is infinite where nobody may be turned away. `is_own` says where an amount is the
+    class's own, in place of the station's.
     """
 
     names: tuple[str, ...]
@@ -31,6 +32,7 @@ class Streams:
     penalties: Floats
     allowed: NDArray[np.bool_]
     money: Mapping[str, Floats]
+    is_own: Mapping[str, NDArray[np.bool_]]
 
     @classmethod
     def of(
@@ -44,6 +46,7 @@ class Streams:
         shape = len(classes), len(stations)
         allowed = np.ones(shape, dtype=bool)
         money = {k: np.tile([getattr(s, k) for s in stations], (shape[0], 1)) for k in MONEY_KEYS}
+        is_own = {key: np.zeros(shape, dtype=bool) for key in MONEY_KEYS}
         for row, own in enumerate(classes):
             if own.stations is not None:
                 allowed[row] = False
@@ -54,11 +57,13 @@ class Streams:
                     # An amount for one station wins over that for its whole entry.
                     for name in sorted(given, key=lambda name: -len(members[name])):
                         money[key][row, members[name]] = given[name]
+                        is_own[key][row, members[name]] = True
                 elif given is not None:
-                    money[key][row] = given
+                    money[key][row], is_own[key][row] = given, True
         penalties = [penalty if c.discard_penalty is None else c.discard_penalty for c in classes]
         rates = np.array([own.arrival_rate for own in classes])
-        return cls(tuple(own.name for own in classes), rates, np.array(penalties), allowed, money)
+        names = tuple(own.name for own in classes)
+        return cls(names, rates, np.array(penalties), allowed, money, is_own)
 
     @cached_property
     def shares(self) -> Floats:

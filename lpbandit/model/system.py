@@ -7,13 +7,13 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
-from lpbandit.model import customers, stand_ins
+from lpbandit.model import customers, stability, stand_ins
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS, changed
 from lpbandit.model.customers import MONEY_KEYS, CustomerClass
 from lpbandit.model.entries import altered, declare, expand
@@ -28,6 +28,7 @@ from lpbandit.support.arrays import Floats
 FORMAT_VERSION = 1
 _MOST_ENTRIES_SHOWN = 12
 _LONGEST_UNIT = 30
+_T = TypeVar("_T")
 SYSTEM_KEYS = (*SETTINGS, *UNIT_KEYS, "stations", "classes", "targets", "format_version")
 
 
@@ -68,7 +69,7 @@ class System:
         kinds = () if classes is None else customers.declared_classes(classes)
         rate = customers.total_rate(kinds, arrival_rate)
         penalty = customers.checked_penalty(discard_penalty)
-        declared, unrewarded = declare(stations, kinds)
+        declared, unrewarded = declare(stations, bool(kinds))
         expanded = expand(declared)
         vars(self).update(
             arrival_rate=rate,
@@ -83,8 +84,25 @@ class System:
         )
         for own in kinds:
             own.require_stations_among(self._members)
+        for position in sorted(unrewarded):
+            self._require_own_rewards(position)
         given = targets.to_dict() if isinstance(targets, Targets) else targets
         self._set_targets({} if given is None else given, None)
+
+    def _require_own_rewards(self, position: int) -> None:
+        """An entry that has no reward needs one from every class that may join it."""
+        name = str(self.declared[position].name)
+        is_lacking = self.streams.allowed & ~self.streams.is_own["reward"]
+        for row in np.flatnonzero(is_lacking[:, self._members[name]].any(axis=1)):
+            error = ModelError(
+                f"station {position + 1} ({name!r}): reward is missing, and class "
+                f"{self.class_names[row]!r} has none of its own there.",
+                "Give what one completed service earns.",
+                station=name,
+                key="reward",
+            )
+            error.entry = position
+            raise error
 
     def _set_targets(self, given: Mapping[str, Any], time: float | None) -> None:
         vars(self)["targets"] = parse_targets(given, self.names, time, self.class_names)
@@ -193,8 +211,9 @@ class System:
         return other
 
     def as_one_stream(self) -> System:
-        """Without its classes, which must be alike and have no targets of their own."""
-        return self.seen_by(0).with_targets(self.targets.to_dict()) if self.classes else self
+        """Without its classes, which must be alike, and without their own targets."""
+        kept = {t.name: t.limit for t in self.targets.limits if t.customer is None}
+        return self.seen_by(0).with_targets(kept) if self.classes else self
 
     def reordered(self, order: Sequence[int]) -> System:
         """Without targets, and with station `order[m]` at position m."""
@@ -227,7 +246,7 @@ class System:
     def require_stable(self) -> None:
         """Raise `UnstableError` if no policy can admit all who may not be turned away."""
         if self.forbids_discards:
-            stand_ins.require_stable(self.streams, self.stations)
+            stability.require_stable(self.streams, self.stations)
 
     def require_c1(self, purpose: str) -> None:
         """Refuse the system unless it `meets_c1`."""
@@ -250,6 +269,22 @@ class System:
             hint = checks.suggestion(station, self.names)
             raise ModelError(f"no station is named {station!r}.", hint, station=station)
         return self._positions[station]
+
+    def class_row(self, customer: object, key: str = "customer") -> int:
+        """The position of the class with this name, which was given as the argument `key`."""
+        if customer not in self.class_names:
+            hint = checks.suggestion(customer, self.class_names)
+            remedy = hint if self.classes else "This system has no classes."
+            raise ModelError(f"no class is named {checks.shown(customer)}.", remedy, key=key)
+        return self.class_names.index(customer)
+
+    def by_class(self, given: Mapping[str, _T], key: str) -> list[_T]:
+        """The entries of a dict by class name, in order. It must have one for each class."""
+        with checks.located(key):
+            rows = {self.class_row(name, key): entry for name, entry in given.items()}
+        if missing := [name for name in self.class_names if name not in given]:
+            raise ModelError(f"{key} has no entry for class {missing[0]!r}.", "Add one.", key=key)
+        return [rows[row] for row in range(len(rows))]
 
     def with_targets(self, targets: Mapping[str, Any] | None) -> System:
         """A copy with these targets in place of its own. `None` keeps them, `{}` drops them."""

@@ -16,7 +16,6 @@ from lpbandit.errors import ModelError, TooLargeError
 from lpbandit.model.customers import MONEY_KEYS
 from lpbandit.model.system import System, as_system
 from lpbandit.results.wording import Units
-from lpbandit.support import checks
 
 SIZE = (7.5, 4.4)
 # Okabe and Ito's colours stay distinct under every common colour blindness. Their yellow is too
@@ -74,13 +73,8 @@ def panels(ax: Axes | None, count: int) -> list[Axes]:
 
 def chosen_classes(system: System, customer: str | None) -> list[int]:
     """The rows of `system.streams` to draw: all, or that of the class named."""
-    names = system.class_names
-    if customer is None:
-        return list(range(len(system.streams.rates)))
-    if customer not in names:
-        hint = checks.suggestion(customer, names) if names else "This system has no classes."
-        raise ModelError(f"no class is named {checks.shown(customer)}.", hint, key="customer")
-    return [names.index(customer)]
+    every = range(len(system.streams.rates))
+    return list(every) if customer is None else [system.class_row(customer)]
 
 
 def axes(ax: Axes | None, title: str, x: str, y: str, note: str = "") -> Axes:

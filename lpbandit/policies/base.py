@@ -30,7 +30,8 @@ class Policy(Traced, ABC):
 
     `policy(head_counts)` gives a station's position, or `None` to discard, in any state. Where
     a rule leaves stations tied, the one with the lowest entry of `tie_order` gets the arrival.
-    With classes, `customer="gold"` says who arrives; see `policies.lanes`.
+    With classes, `customer="gold"` says who arrives; see `policies.lanes`. Without it, a policy
+    that treats all alike answers for a customer who may join any station.
     """
 
     # The name of this class in policy files. A subclass decides otherwise, so does not inherit it.
@@ -143,7 +144,13 @@ class Policy(Traced, ABC):
                 f"the policy {self.name!r} is Python code, which a policy file cannot hold.",
                 "Write its decisions with to_csv, or make it with lpbandit.policies.from_indices.",
             )
-        values = {"kind": self.kind, "name": self.name, "system": self.system.to_dict()}
+        values: dict[str, Any] = {
+            "kind": self.kind,
+            "name": self.name,
+            "system": self.system.to_dict(),
+        }
+        if self.is_users_own and self.system.forbids_discards:
+            values["is_users_own"] = True
         is_reordered = list(self.tie_order) != sorted(self.tie_order)
         return values | ({"tie_order": self.tie_order} if is_reordered else {}) | self._saved()
 
@@ -169,14 +176,11 @@ class Policy(Traced, ABC):
 
     def _lane_of(self, customer: str | None) -> Lane:
         """In the policy's own system. Without classes there, every customer is alike."""
-        system, names = self.system, self.system.class_names
+        system = self.system
         if customer not in self._own_lanes:
-            if names and customer is not None and customer not in names:
-                reason = f"no class is named {checks.shown(customer)}."
-                raise ModelError(reason, checks.suggestion(customer, names), key="customer")
             allowed = np.ones(len(system.stations), dtype=bool)
-            if customer in names:
-                allowed = system.streams.allowed[names.index(customer)]
+            if system.classes and customer is not None:
+                allowed = system.streams.allowed[system.class_row(customer)]
             self._own_lanes[customer] = self._lane(system, customer, allowed)
         return self._own_lanes[customer]
 

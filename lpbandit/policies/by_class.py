@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,13 @@ class ClassPolicy(Policy):
         super().__init__(system, name)
         self.parts = tuple(parts)
 
+    @classmethod
+    def of(
+        cls, system: System, make: Callable[[System, int], Policy], name: str = "by class"
+    ) -> ClassPolicy:
+        """`make` gives each part, from the system as its class sees it and that class's row."""
+        return cls(system, [make(system.seen_by(k), k) for k in range(len(system.classes))], name)
+
     def part(self, customer: str | None, allowed: NDArray[np.bool_]) -> Policy:
         names = self.system.class_names
         if customer is None:
@@ -37,10 +44,9 @@ class ClassPolicy(Policy):
                 f"Pass customer={names[0]!r}, say, or use it on a system with these classes.",
                 key="customer",
             )
-        if customer not in names:
-            reason = f"the policy {self.name!r} has no class named {checks.shown(customer)}."
-            raise ModelError(reason, checks.suggestion(customer, names), key="customer")
-        return self.parts[names.index(customer)].part(None, allowed)
+        with checks.located(f"the policy {self.name!r}"):
+            row = self.system.class_row(customer)
+        return self.parts[row].part(None, allowed)
 
     def routing(self, caps: Caps) -> Routing:
         return Routing.stacked([part.routing(caps) for part in self.parts])

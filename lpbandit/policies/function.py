@@ -142,15 +142,10 @@ def _from_function(system: System, function: Callable[..., Any]) -> Policy:
 
 def _from_parts(system: System, parts: Mapping[str, PolicyLike]) -> ClassPolicy:
     """From a dict of policies by class name."""
-    with checks.located("the policy's classes"):
-        checks.known_keys(parts, system.class_names)
-    if missing := [name for name in system.class_names if name not in parts]:
-        raise ModelError(
-            f"the policy has no entry for class {missing[0]!r}.", "Add one.", key="policy"
-        )
-    rows = enumerate(zip(system.class_names, system.streams.allowed, strict=True))
-    made = [as_policy(system.seen_by(k), parts[name]).part(name, own) for k, (name, own) in rows]
-    return ClassPolicy(system, made)
+    given, names = system.by_class(parts, "policy"), system.class_names
+    return ClassPolicy.of(
+        system, lambda seen, k: as_policy(seen, given[k]).part(names[k], system.streams.allowed[k])
+    )
 
 
 def _look_up(decisions: Mapping[Caps, Any], state: Caps) -> Any:
@@ -196,6 +191,7 @@ def _matched(system: System, policy: Policy) -> Policy:
         moved, partial(_ask_reordered, policy, order)
     )
     same.name, same.tie_order = policy.name, [policy.tie_order[m] for m in order]
+    same.is_users_own = same.is_users_own or policy.is_users_own
     return same
 
 

@@ -39,7 +39,7 @@ def _policy(system: System, saved: Any) -> Policy:
     """A whole policy, or one class's part."""
     require(isinstance(saved, Mapping), "a part is not a policy")
     kind = KINDS[checks.choice("kind", saved.get("kind"), list(KINDS))]
-    checks.known_keys(saved, ("kind", "name", *kind.saved_keys, "tie_order"))
+    checks.known_keys(saved, ("kind", "name", *kind.saved_keys, "tie_order", "is_users_own"))
     for key in ("name", *kind.saved_keys):
         require(key in saved, f"{key} is missing")
     require(isinstance(saved["name"], str), "name is not text")
@@ -47,14 +47,14 @@ def _policy(system: System, saved: Any) -> Policy:
     if kind is ClassPolicy:
         require(system.classes, "the policy decides by class, and its system has none")
         parts = read_list("parts", saved["parts"], len(system.classes))
-        policy = ClassPolicy(system, [_policy(system.seen_by(k), x) for k, x in enumerate(parts)])
+        policy = ClassPolicy.of(system, lambda seen, k: _policy(seen, parts[k]))
     else:
         policy = kind._loaded(system, saved)
     if "tie_order" in saved:
         order = [system.position(m) for m in read_list("tie_order", saved["tie_order"])]
         require(sorted(order) == list(policy.tie_order), "tie_order is not an order")
         policy.tie_order = order
-    policy.name = saved["name"]
+    policy.name, policy.is_users_own = saved["name"], saved.get("is_users_own") is True
     return policy
 
 

@@ -28,7 +28,6 @@ from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.policies.rules import Decision, Ranked
 from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import Arm, arms_of, has_classes
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.birth_death import log_weights
 from lpbandit.queues.filling import Filling
 from lpbandit.queues.in_order import solve_in_order
@@ -181,9 +180,9 @@ class PooledPolicy(Policy):
 def pool_size(system: System, queue: float = 0.0) -> float:
     """Totals times kinds of step, which the time to solve the pool grows with."""
     kinds = {entry.kind: entry for entry in budget.paced(system.declared)}.values()
-    steps = sum(2 if s.service_rates is None else queue_start(s) + 1 for s in kinds)
+    steps = sum(2 if s.service_rates is None else s.queue_start + 1 for s in kinds)
     steps += sum(len(s.holding_costs or ()) for s in kinds)
-    return steps * (sum(entry.count * queue_start(entry) for entry in system.declared) + queue)
+    return steps * (sum(entry.count * entry.queue_start for entry in system.declared) + queue)
 
 
 def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
@@ -193,7 +192,7 @@ def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
     """
     copies, indices, steps = Counter(arms), [], []
     for arm in budget.paced(copies):
-        places_served = queue_start(arm.station)
+        places_served = arm.station.queue_start
         indices.append(arm.curve(places_served + math.isqrt(places_served)).indices)
         steps.append(arm.steps(len(indices[-1])))
     filling = Filling(indices, list(copies.values()))

@@ -214,8 +214,8 @@ def table_policy(system: System, decisions: Decisions, name: str = "table") -> P
     if isinstance(decisions, CellRouting):
         return CountsPolicy(system, decisions, name)
     if decisions.by_class:
-        parts = [TablePolicy(system.seen_by(k), own, name) for k, own in enumerate(decisions.parts)]
-        return ClassPolicy(system, parts, name)
+        parts = decisions.parts
+        return ClassPolicy.of(system, lambda seen, k: TablePolicy(seen, parts[k], name), name)
     return TablePolicy(system, decisions, name)
 
 

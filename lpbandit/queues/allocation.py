@@ -20,7 +20,7 @@ from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.queues import stream
 from lpbandit.queues.arms import Arm, arms_of
-from lpbandit.queues.bends import has_convex_costs, queue_start
+from lpbandit.queues.bends import has_convex_costs
 from lpbandit.spaces.cells import kinds_of
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats
@@ -48,7 +48,7 @@ class _Samples:
         top = arm.arrival_rate
         if station.room is None and station.top_departure <= top:
             top = station.top_departure * max(free_load, _MOST_LOAD * (arm.tail_reward_step < 0))
-        self.knee = min(top, float(arm.rates(station.within_capacity(queue_start(station)))[0][-1]))
+        self.knee = min(top, float(arm.rates(station.within_capacity(station.queue_start))[0][-1]))
         near = np.linspace(0, min(2 * self.knee, top), _NEAR_SAMPLES)
         far = np.geomspace(near[-1], top, 2 + int(_FAR_SAMPLES * math.log(top / near[-1])))[1:-1]
         dents = np.zeros(0) if has_convex_costs(station) else _rates_along_table(station)

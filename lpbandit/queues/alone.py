@@ -61,7 +61,7 @@ def alone(arm: Arm, prices: Floats, least_length: int = 0, most_queue: float = m
     length = station.within_capacity(max(station.tail_start + _FIRST_QUEUE, least_length))
     while length <= LONGEST:
         found, is_enough = _within(arm, prices, length)
-        if is_enough or (_is_free(arm) and length > station.tail_start + _FREE_PLACES):
+        if is_enough or (arm.has_free_queue and length > station.tail_start + _FREE_PLACES):
             return found
         if length > station.tail_start + most_queue:
             return replace(found, is_cut_short=True)
@@ -84,11 +84,6 @@ def joining_worths(arm: Arm, up_to: int) -> Floats:
     return worths
 
 
-def _is_free(arm: Arm) -> bool:
-    """Whether some class may queue without end, at no cost."""
-    return not arm.station.tail_abandonment_step and arm.tail_reward_step == 0
-
-
 def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     """The best policy where nobody joins at head count `length`, and whether none is better."""
     rates, worths = arm.arrival_rate * arm.shares, joining_worths(arm, length)
@@ -101,7 +96,7 @@ def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     enough = gain + ROUNDING * (gain + float(flows @ np.abs(prices))) + 4 * EPSILON * bonus
     most = rent + bonus
     # Where the tail alone earns too much, a longer list is needed, and a rough bound will do.
-    if bonus and (most <= enough or _is_free(arm)):
+    if bonus and (most <= enough or arm.has_free_queue):
         most, _, _, proof = chain.optimise(bonus)
     bound = max(chain.largest_residual(proof, bonus), rent + bonus + 4 * EPSILON * bonus)
     found = Alone(gain, max(bound, gain), flows, scores, times)

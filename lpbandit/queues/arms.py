@@ -157,6 +157,11 @@ class Arm:
         return growth + weight("present", 0.0) + weight("waiting", 0.0)
 
     @property
+    def has_free_queue(self) -> bool:
+        """Whether some customers may queue without end, at no cost."""
+        return self.tail_reward_step == 0 and self.station.tail_abandonment_step == 0
+
+    @property
     def tail_slope(self) -> float:
         """The limit of the slopes where abandonment keeps growing, and −∞ where it does not."""
         step = self.station.tail_abandonment_step
@@ -419,8 +424,17 @@ def arms_of(system: System) -> tuple[Arm, ...]:
 def _own_arms(key: _Key) -> tuple[Arm, ...]:
     system = key.system
     if not system.streams.are_alike:
-        return arms_for(system, measures.gain_form(system))
+        return arms_by_class(system, arms_for(system, measures.gain_form(system)))
     return arms_for(system, measures.gain_form(system, 0.0), Arm, key.penalties[0])
+
+
+def arms_by_class(system: System, arms: Sequence[Arm]) -> tuple[Arm, ...]:
+    """Arms with a row for each of the system's classes, even where those are alike."""
+    if has_classes(arms) or not system.classes:
+        return tuple(arms)
+    rate, shares = system.arrival_rate, system.streams.shares
+    made = {arm: ClassArm(arm.station, rate, shares, [arm] * len(shares)) for arm in set(arms)}
+    return tuple(made[arm] for arm in arms)
 
 
 def has_classes(arms: Sequence[Arm]) -> bool:

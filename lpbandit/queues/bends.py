@@ -18,11 +18,6 @@ _STEP_ROUNDING = 8 * EPSILON
 _RUINOUS = 1e5
 
 
-def queue_start(station: Station) -> int:
-    """From this head count on, service is constant and abandonment grows evenly."""
-    return max(1, station.service_places, len(station.abandonment_rates or ()))
-
-
 def convex_start(station: Station) -> int:
     """From this head count on, `queue_start` is past and the steps of the costs never shrink.
 
@@ -31,9 +26,7 @@ def convex_start(station: Station) -> int:
     if station.holding_costs is None or station.table_step < 0:
         return station.tail_start
     steps, shrinking = _cost_steps(station)
-    return max(
-        queue_start(station), int(np.flatnonzero(shrinking | (steps < 0)).max(initial=0)) + 1
-    )
+    return max(station.queue_start, int(np.flatnonzero(shrinking | (steps < 0)).max(initial=0)) + 1)
 
 
 def has_convex_costs(station: Station) -> bool:
@@ -55,10 +48,10 @@ def hopeful_steps(arm: Arm, first: int) -> tuple[Floats, Floats, float]:
         return departures, rewards, arm.tail_reward_step
     from scipy.optimize import isotonic_regression
 
-    queue = rewards[max(queue_start(station) - first, 0) :]
+    queue = rewards[max(station.queue_start - first, 0) :]
     if queue.size:
         queue[:] = isotonic_regression(queue, increasing=False).x
-    turnover = arm.money_scale * float(station.departure(queue_start(station))[-1])
+    turnover = arm.money_scale * float(station.departure(station.queue_start)[-1])
     ruin = -_RUINOUS * (turnover + next(filter(None, station.holding_costs), np.inf))
     return departures, np.maximum(rewards, ruin), max(arm.tail_reward_step, ruin)
 

@@ -7,7 +7,6 @@ import numpy as np
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.queues.arms import ROUNDING, Arm, arms_of
-from lpbandit.queues.bends import queue_start
 from lpbandit.results.provenance import recorded
 from lpbandit.support.budget import paced
 from lpbandit.support.lazy import pd
@@ -30,7 +29,7 @@ def check_conditions(system: System) -> pd.DataFrame:
 
 def _verdicts(arm: Arm, forbids_discards: bool) -> dict[str, bool]:
     station = arm.station
-    service, abandonment = station.steps(queue_start(station) + 1)
+    service, abandonment = station.steps(station.queue_start + 1)
     rising = service > 0
     ratios = abandonment[rising] / service[rising]
     # An abandonment saves a discard, and no cost outweighs an infinite one.

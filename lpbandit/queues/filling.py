@@ -9,7 +9,6 @@ import numpy as np
 
 from lpbandit.model.station import Station
 from lpbandit.queues.arms import doubled_to
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.birth_death import log_weights
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support import budget
@@ -67,10 +66,10 @@ def filling_caps(
         return (0,) * len(stations)
     longest = _LONGEST_GUESS ** (1 / max(len(stations) - 1, 1))
     # A busy station's queue is about the square root of its servers.
-    usual = math.sqrt(max(map(queue_start, stations)))
+    usual = math.sqrt(max(station.queue_start for station in stations))
     extra = doubled_to(int(min(usual, longest)), _FIRST_QUEUE)
     while True:
-        lengths = [s.within_capacity(queue_start(s) + extra) for s in stations]
+        lengths = [s.within_capacity(s.queue_start + extra) for s in stations]
         own_scores, own_steps = [], []
         for m, (station, length) in enumerate(budget.paced(zip(stations, lengths, strict=True))):
             own_scores.append(np.minimum.accumulate(scores(m, max(length - 1, 0))[:length]))

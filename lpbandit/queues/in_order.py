@@ -17,7 +17,7 @@ import numpy as np
 
 from lpbandit.queues import birth_death
 from lpbandit.queues.arms import ROUNDING, Arm
-from lpbandit.queues.evening import fluid_excesses
+from lpbandit.queues.class_excesses import fluid_excesses
 from lpbandit.queues.filling import Filling
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats

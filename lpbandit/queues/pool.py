@@ -6,8 +6,9 @@ Over all states of total N, the residual is then at most
     (the sum of the N largest steps Δr − p_N·Δd of any stations) + Σ λ_k·max(0, p_{N+1} + e_k),
 
 as if customers could be rearranged at will. The excess e_k is 0 for one stream; for classes, see
-`evening`. The best slopes solve a birth–death decision process. Any slopes give a true bound, so it
-is computed from them and owes nothing to their accuracy. See docs/pooling.md for the proof.
+`class_excesses`. The best slopes solve a birth–death decision process. Any slopes give a true
+bound, so it is computed from them and owes nothing to their accuracy. See docs/pooling.md for the
+proof.
 """
 
 from __future__ import annotations
@@ -22,8 +23,8 @@ import numpy as np
 from lpbandit.errors import SolverError, TooLargeError
 from lpbandit.queues import birth_death
 from lpbandit.queues.arms import Arm
-from lpbandit.queues.bends import hopeful_steps, queue_start
-from lpbandit.queues.evening import evened, fluid_excesses
+from lpbandit.queues.bends import hopeful_steps
+from lpbandit.queues.class_excesses import evened, fluid_excesses
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats
 
@@ -172,7 +173,7 @@ def solve_pool(arms: Sequence[Arm]) -> Pool:
     arrivals = _Arrivals(arms[0].arrival_rate * arms[0].shares, excesses)
     if not arrivals.rates.any() or not (steps.rewards > 0).any():
         return Pool(0.0, np.zeros(1), np.zeros(1), np.zeros(1), np.ones(1), excesses)
-    servers, fluid = sum(queue_start(arm.station) for arm in arms), _fluid_bound(steps, arrivals)
+    servers, fluid = sum(arm.station.queue_start for arm in arms), _fluid_bound(steps, arrivals)
     is_free = (steps.rewards == 0) & (steps.departures == 0)
     places = _FREE_PLACES + _FREE_SPREADS * math.isqrt(servers)
     if (steps.counts[is_free] <= places).all():

@@ -15,7 +15,6 @@ from lpbandit.policies.pooling import pooled_by_class
 from lpbandit.policies.table import table_policy
 from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import arms_of, has_classes
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.search import affordable
 from lpbandit.search.measuring import Measured
@@ -118,7 +117,7 @@ class Candidates:
         self.policies.setdefault(first, self.makers[first](system))
         if not system.meets_c1:
             # Where waiting is free an index never falls, so one station would get everyone.
-            caps = [s.within_capacity(queue_start(s) + _SHORT_QUEUE) for s in system.stations]
+            caps = [s.within_capacity(s.queue_start + _SHORT_QUEUE) for s in system.stations]
             self.policies[SHORT_QUEUES] = index_within(system, caps, SHORT_QUEUES)
         if pool is not None:
             capped = self._add_solved_policies(pool, allowance)

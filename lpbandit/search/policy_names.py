@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from lpbandit.model.scope import SCOPE, kinds_in
+from lpbandit.model.scope import refused_by
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import NAMED, Policy, index_policy
 
@@ -12,7 +12,7 @@ INDEX, PRICED = "index", "priced"
 
 
 def takes(function: str, system: System) -> bool:
-    return not any(kind in SCOPE[function] for kind in kinds_in(system))
+    return refused_by(function, system) is None
 
 
 def heuristic_name(system: System) -> str:

@@ -27,7 +27,6 @@ from lpbandit.model.targets import Target
 from lpbandit.policies.base import Policy
 from lpbandit.policies.pooling import PooledPolicy, pooled_by_class
 from lpbandit.queues.arms import arms_for, arms_of, has_classes
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import affordable_pool, solve_pool
 from lpbandit.search.measuring import Measured, measure_all, target_readings
 from lpbandit.search.policy_names import takes
@@ -208,7 +207,7 @@ class TargetSearch:
         tables = {}
         for arm in set(arms):
             servers = max(arm.station.service_places, 1)
-            last = queue_start(arm.station) + _LISTED_QUEUE + 4 * math.isqrt(servers)
+            last = arm.station.queue_start + _LISTED_QUEUE + 4 * math.isqrt(servers)
             tables[arm] = arm.indices(last) - slope * np.minimum(np.arange(last + 1) / servers, 1)
         return [tables[arm] for arm in arms]
 

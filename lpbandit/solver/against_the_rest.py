@@ -25,7 +25,6 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.rules import Outlook
 from lpbandit.queues.arms import Arm, has_classes
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.filling import Filling
 from lpbandit.queues.in_order import as_one_station, solve_in_order
 from lpbandit.queues.pool import Pool, Steps, solve_pool
@@ -124,7 +123,7 @@ def against_the_rest(
             # that come early.
             fewest = min(fewest, int(arm.station.service_places * _LEAST_BUSY))
             most = max(most, arm.station.service_places)
-        first = min(fewest, queue_start(arm.station)) - _SPREAD_BELOW * math.sqrt(fewest) - 1
+        first = min(fewest, arm.station.queue_start) - _SPREAD_BELOW * math.sqrt(fewest) - 1
         cap = most + int(_SPREAD_ABOVE * math.sqrt(most)) + _SPARE_PLACES
         counts = np.arange(max(int(first), 0), arm.station.within_capacity(cap) + 1)
         _require_room(arm, len(totals), len(counts))

@@ -21,9 +21,11 @@ _LEAK = 1e-4
 # Staying at a cap should earn this share of REL − OPT less than the optimum; more costs states.
 _CLEARANCE = 0.2
 _SLOPE_GRID = np.linspace(0, 1, 64)
-# From values, a tail earns this share of the least that its station does from this share of
-# its cap on. A queue that costs nothing may be worth keeping long for ever, so has none to spare.
-_TERM, _FREE_QUEUE_TERM = (0.92, 0.75), (1.0, 0.5)
+# A tail from values earns a share of the station's least term over its longer queues, which start
+# at a share of the cap. A free queue may be worth keeping long for ever, so its tail gets all of
+# it.
+_TERM_SHARE, _LONG_SHARE = 0.92, 0.75
+_FREE_TERM_SHARE, _FREE_LONG_SHARE = 1.0, 0.5
 
 
 def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
@@ -111,8 +113,8 @@ def tails_from_values(arms: Sequence[Arm], caps: Caps, values: Floats) -> tuple[
         if cap == arm.station.room:
             tails.append(None)
             continue
-        is_free = arm.tail_reward_step == 0 and arm.station.tail_abandonment_step == 0
-        share, depth = _FREE_QUEUE_TERM if is_free else _TERM
+        share = _FREE_TERM_SHARE if arm.has_free_queue else _TERM_SHARE
+        depth = _FREE_LONG_SHARE if arm.has_free_queue else _LONG_SHARE
         (departures, rewards), first = arm.rates(cap + 1), math.ceil(depth * cap)
         steps = np.moveaxis(np.diff(values[layers(m, slice(first - 1, None))], axis=m), m, 0)
         steepest = steps.max(axis=tuple(range(1, steps.ndim)))

@@ -13,7 +13,6 @@ from lpbandit.model.station import Station
 from lpbandit.model.system import caps_for
 from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import Arm, has_classes
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.filling import filling_caps
 from lpbandit.spaces.boxes import Caps, count_states
 from lpbandit.support import budget, checks
@@ -83,7 +82,7 @@ def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
         filled = tuple(map(min, filled, (_reach_alone(arm, tolerance) for arm in arms)))
     if len(arms) > 1:
         filled = tuple(
-            cap if s.top_departure == math.inf else min(cap, queue_start(s) + _PATIENT_QUEUE)
+            cap if s.top_departure == math.inf else min(cap, s.queue_start + _PATIENT_QUEUE)
             for s, cap in zip(stations, filled, strict=True)
         )
     spare = _SPARE_PLACES if len(arms) <= 2 else _FEWER_SPARE_PLACES

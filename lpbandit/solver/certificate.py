@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lpbandit.engines.box import Earning, Engine
-from lpbandit.errors import ModelError, SolverError, StoppedEarly, require_at_most
+from lpbandit.errors import CrossCheckError, ModelError, SolverError, StoppedEarly, require_at_most
 from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.solver.caps import (
     CapSearch,
@@ -133,7 +133,8 @@ class _CappedModels:
                 solution = space.solve(self._arms, engine, start, share * self._likely_gain)
             except SolverError as error:
                 # Iteration puts its own rounding right, and so reaches finer tolerances.
-                if isinstance(error, StoppedEarly) or not self._engines.turns_to_iteration():
+                is_final = isinstance(error, StoppedEarly | CrossCheckError)
+                if is_final or not self._engines.turns_to_iteration():
                     raise
                 engine = self._engine(space)
                 continue

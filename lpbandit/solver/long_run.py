@@ -153,11 +153,11 @@ def _is_ever_redirected(system: System, policy: Policy) -> bool:
 def _require_nobody_discarded(policy: Policy, run: LongRun) -> None:
     """Of those with an infinite penalty, no more than an evaluation can tell from none."""
     system = run.system
-    for row in np.flatnonzero(system.streams.must_admit & (system.streams.rates > 0)):
+    for row in np.flatnonzero(system.streams.must_admit & (system.streams.rates > 0)).tolist():
         fraction = run.tallies["discarded"].flat[row] / system.streams.rates[row]
         if fraction > _ITERATIVE_SPILL:
-            name = system.class_names[row] if system.classes else None
-            raise DiscardsError.of(policy.name, name, fraction)
+            how_many = f"{fraction:.3g} of the arrivals"
+            raise DiscardsError.of(policy.name, how_many, system.class_names, row)
 
 
 def detailed_long_run(system: System, policy: Policy) -> LongRun:

@@ -13,7 +13,7 @@ import numpy as np
 
 from lpbandit.errors import SolverError, require_at_most
 from lpbandit.model.measures import ADMITTED, Form
-from lpbandit.model.stand_ins import require_throughput
+from lpbandit.model.stability import require_throughput
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
@@ -63,11 +63,10 @@ def admitting_optimum(
         policy = table_policy(system, found.decisions, "optimal")
         run, upper = long_run(system, policy), found.upper - offset
         likely = run.reward_rate
-        require_at_most(
-            "a policy that admits all, and its bound", likely, upper, _LEFT_OUT * offset
-        )
-        job.record(likely, upper, policy if likely > job.lower else None)
         size = max(abs(likely), _NEAR_ZERO * rewards) or offset
+        slack = min(_LEFT_OUT * offset, tolerance * size)
+        require_at_most("a policy that admits all, and its bound", likely, upper, slack)
+        job.record(likely, upper, policy if likely > job.lower else None)
         if caps is not None or upper - likely <= tolerance * size:
             return Admitting(policy, run, max(upper, likely), found.caps)
         if found.solution.lower - offset - likely > (upper - likely) / 4:

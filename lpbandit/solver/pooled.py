@@ -12,7 +12,7 @@ import numpy as np
 
 from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import Arm
-from lpbandit.queues.bends import has_convex_costs, queue_start
+from lpbandit.queues.bends import has_convex_costs
 from lpbandit.queues.filling import Filling
 from lpbandit.queues.pool import Pool, Steps
 from lpbandit.solver.boundary import tuned_tails
@@ -55,7 +55,7 @@ def filled_to(arms: Sequence[Arm], total: int, of_kind: Callable[[int, int], int
     servers = sum(count * arm.station.service_places for arm, count in copies.items())
     # No queue takes more than a few fair shares, since customers cannot really be rearranged.
     longest = _MOST_FAIR_SHARES * math.ceil(max(total - servers, 0) / len(arms)) + 1
-    lengths = [arm.station.within_capacity(queue_start(arm.station) + longest) for arm in copies]
+    lengths = [arm.station.within_capacity(arm.station.queue_start + longest) for arm in copies]
     indices = [arm.indices(n)[:n] for arm, n in zip(copies, lengths, strict=True)]
     filling = Filling(indices, list(copies.values()))
     least = filling.head_counts(int(np.count_nonzero(filling.totals <= total)))
@@ -87,7 +87,7 @@ def _is_plain(arm: Arm, cap: int) -> bool:
     """Whether its largest steps are its true ones: so many servers, and then a queue whose steps
     fall while its costs are tabled and are even after that."""
     station, steps = arm.station, arm.steps(cap + 1)[1]
-    tabled, further = steps[queue_start(station) : station.tail_start], steps[station.tail_start :]
+    tabled, further = steps[station.queue_start : station.tail_start], steps[station.tail_start :]
     falls = np.allclose(tabled, np.minimum.accumulate(tabled), rtol=1e-9, atol=0)
     is_even = np.allclose(further, arm.tail_reward_step, rtol=1e-9, atol=0)
     return station.service_rates is None and has_convex_costs(station) and falls and is_even

@@ -13,14 +13,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpbandit.errors import ModelError, SolverError
+from lpbandit.errors import SolverError
 from lpbandit.model import measures
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.priority import IndexPolicy
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import ROUNDING, Arm, arms_for, arms_of, has_classes
+from lpbandit.queues.arms import ROUNDING, Arm, arms_by_class, arms_for, arms_of, has_classes
 from lpbandit.solver import relaxed
 from lpbandit.solver.relaxed import AtPrices
 from lpbandit.support import checks
@@ -116,7 +116,7 @@ def at_multipliers(system: System, multipliers: Floats) -> Priced:
     """R^opt(W), for a price for each stream, less its stand-in if it has one."""
     arms, prices = arms_of(system), multipliers + stand_ins_of(system)
     if has_classes(arms) or np.ptp(prices):
-        arms = tuple(relaxed.arms_by_class(system, arms))
+        arms = arms_by_class(system, arms)
         found = relaxed.at_prices(arms, prices)
         return Priced(system, None, arms, prices, found.gain, found)
     gain = lagrangian.dual_gain(arms, float(prices[0]))
@@ -142,14 +142,8 @@ def checked_multipliers(system: System, given: object) -> Floats:
     names = system.class_names
     if not (names and isinstance(given, Mapping)):
         return np.full(len(system.streams.rates), checks.real("multiplier", given))
-    for name in given:
-        if name not in names:
-            reason = f"multiplier: no class is named {checks.shown(name)}."
-            raise ModelError(reason, checks.suggestion(name, names), key="multiplier")
-    if missing := [name for name in names if name not in given]:
-        reason = f"multiplier has no price for class {missing[0]!r}."
-        raise ModelError(reason, "Give one for each class, or one number.", key="multiplier")
-    return np.array([checks.real(f"the multiplier of class {n!r}", given[n]) for n in names])
+    pairs = zip(names, system.by_class(given, "multiplier"), strict=True)
+    return np.array([checks.real(f"the multiplier of class {name!r}", x) for name, x in pairs])
 
 
 def named(system: System, multipliers: Floats) -> tuple[float | None, dict[str, float] | None]:

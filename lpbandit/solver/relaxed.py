@@ -22,7 +22,7 @@ from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.listed import ListedPolicy, as_loaded
 from lpbandit.queues import lagrangian
 from lpbandit.queues.alone import Alone, alone
-from lpbandit.queues.arms import ROUNDING, Arm, ClassArm, arms_of, has_classes
+from lpbandit.queues.arms import ROUNDING, Arm, arms_of, has_classes
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 
@@ -56,15 +56,6 @@ class AtPrices:
     @property
     def is_cut_short(self) -> bool:
         return any(own.is_cut_short for own in self.stations.values())
-
-
-def arms_by_class(system: System, arms: Sequence[Arm]) -> Sequence[Arm]:
-    """Arms with a row for each of the system's classes, even where those are alike."""
-    if has_classes(arms) or not system.classes:
-        return arms
-    rate, shares = system.arrival_rate, system.streams.shares
-    made = {arm: ClassArm(arm.station, rate, shares, [arm] * len(shares)) for arm in set(arms)}
-    return tuple(made[arm] for arm in arms)
 
 
 def usable_stations(arms: Sequence[Arm]) -> Floats:

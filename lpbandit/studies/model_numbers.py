@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lpbandit.model.customers import MONEY_KEYS
 from lpbandit.model.station import Station
@@ -65,7 +64,7 @@ def numbers_of(system: System, stake: float) -> list[Number]:
     money, streams = stake / rate, system.streams
     # Where rate tables do not say whose customer leaves, the classes' money must stay equal.
     is_sharing = streams.sharing_tables(system.stations)
-    has_own = {key: own_money(system, key) for key in MONEY_KEYS}
+    has_own = system.streams.is_own
 
     def amount(path: str, key: str, value: Any, speed: float = rate) -> Number:
         is_rate = key == "holding_cost"
@@ -123,20 +122,6 @@ def rate_keys(station: Station) -> tuple[str, ...]:
         return RATE_TABLES
     # Without `abandons`, the model does not say who would leave.
     return ("service_rate", "abandonment_rate") if station.abandons else ("service_rate",)
-
-
-def own_money(system: System, key: str) -> NDArray[np.bool_]:
-    """[stream, station]: where a class gives this amount itself, in place of the station's."""
-    has_own = np.zeros(system.streams.allowed.shape, dtype=bool)
-    entries = [entry.name for entry in system.declared for _ in range(entry.count)]
-    for row, kind in enumerate(system.classes):
-        given = getattr(kind, key)
-        if isinstance(given, Mapping):
-            pairs = zip(entries, system.names, strict=True)
-            has_own[row] = [entry in given or name in given for entry, name in pairs]
-        else:
-            has_own[row] = given is not None
-    return has_own
 
 
 def class_amounts(system: System, row: int) -> Iterator[ClassAmount]:

@@ -35,7 +35,6 @@ from lpbandit.studies.model_numbers import (
     Number,
     class_amounts,
     numbers_of,
-    own_money,
     rate_keys,
     units_of,
 )
@@ -287,7 +286,7 @@ def _tied_by_classes(system: System, optimum: Optimum) -> set[str]:
             if shares_lots or moved.keys() & (Counter(usable) - moved).keys():
                 tied.add(own.path)
     for key in _MONEY if names else ():
-        has_own = own_money(system, key)
+        has_own = system.streams.is_own[key]
         for entry, positions in system.entries():
             uses = has_own[:, positions]
             if (uses != uses[:, :1]).any() or (shares_lots and (uses != uses[0]).any()):
@@ -319,7 +318,7 @@ def _money_slopes(system: System, run: LongRun) -> dict[str, float]:
     amounts = {key: sign * np.atleast_2d(run.tallies[name]) for key, (name, sign) in _MONEY.items()}
     amounts["holding_cost"][(amounts["holding_cost"] != 0) & is_endless] = math.nan
     for key in _MONEY:
-        at_stations = np.where(own_money(system, key), 0.0, amounts[key]).sum(axis=0)
+        at_stations = np.where(system.streams.is_own[key], 0.0, amounts[key]).sum(axis=0)
         for entry, positions in system.entries():
             slopes[f"{entry.name}.{key}"] = float(at_stations[positions].sum())
     for row in range(len(system.classes)):

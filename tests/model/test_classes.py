@@ -120,3 +120,31 @@ def test_rate_tables_refuse_classes_that_differ_there():
     classes = [GOLD | {"reward": 2}, {"name": "rest", "arrival_rate": 1}]
     message = refusal(lambda: lb.System(stations=[table], classes=classes))
     assert "'gold' and 'rest' differ in reward" in message
+
+
+def test_a_station_needs_a_reward_unless_each_of_its_classes_brings_one():
+    unnamed = {"name": "g", "arrival_rate": 1, "stations": ["station_1"]}
+    with pytest.raises(lb.ModelError, match="reward is missing, and class 'g' has none"):
+        lb.System(stations=[{"service_rate": 1}], classes=[unnamed])
+    each = {"name": "g", "arrival_rate": 1, "reward": {"a_1": 1, "a_2": 2}}
+    system = lb.System(stations=[{"name": "a", "service_rate": 1, "count": 2}], classes=[each])
+    assert system.streams.money["reward"].tolist() == [[1, 2]]
+
+
+def test_a_class_target_stops_only_the_functions_that_would_apply_it():
+    whole = lb.example("two_stations")
+    halves = [{"name": name, "arrival_rate": 1} for name in "ab"]
+    model = whole.to_dict() | {"classes": halves, "targets": {"a.max_mean_wait": 1}}
+    assert lb.whittle_indices(lb.System.from_dict(model)).equals(lb.whittle_indices(whole))
+    with pytest.raises(lb.ModelError, match="cannot take"):
+        lb.relax(lb.System.from_dict(model), order=2)
+
+
+def test_unlike_classes_with_one_gain_are_still_told_apart():
+    """Each is worth 2 if served and nothing if lost, beside being turned away."""
+    keys = ("name", "reward", "abandonment_penalty", "discard_penalty")
+    rows = [("a", 2, 0, 0), ("b", 1, 1, 1)]
+    classes = [dict(zip(keys, row, strict=True), arrival_rate=1) for row in rows]
+    system = lb.System(stations=[{"service_rate": 1, "capacity": 1}], classes=classes)
+    rule = lb.simple_rule(system, effort=1)
+    assert lb.evaluate(system, rule).reward_rate == pytest.approx(2 / 3 * 2 - 1)

@@ -5,6 +5,7 @@ import math
 import pytest
 
 import lpbandit as lb
+from lpbandit.policies.function import as_policy
 
 PATIENT = {"service_rate": 1, "reward": 0, "holding_cost": 1}
 
@@ -97,3 +98,10 @@ def test_a_class_that_never_comes_needs_no_room():
     system = lb.System(stations=[PATIENT | {"capacity": 1, "count": 2}], classes=classes)
     # Erlang's loss formula turns away a fifth.
     assert lb.optimize(system).reward_rate == pytest.approx(0.8 * 2)
+
+
+def test_a_users_table_still_discards_once_saved(tmp_path):
+    system = lb.System(0.8, [PATIENT], math.inf)
+    as_policy(system, [0, -1]).save(tmp_path / "policy.json")
+    with pytest.raises(lb.ModelError, match="turns away"):
+        lb.evaluate(system, lb.policies.load(tmp_path / "policy.json"))

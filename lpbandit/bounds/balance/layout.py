@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpbandit.queues.arms import Arm
-from lpbandit.queues.bends import queue_start
 from lpbandit.support import work
 from lpbandit.support.arrays import Floats, Integers
 
@@ -114,7 +113,7 @@ class Levels:
 
         In the queue it is d(n)·δ(n) that is straight, as it is where nobody joins.
         """
-        start, counts = min(queue_start(self.arm.station), self.last), np.clip(counts, 1, self.last)
+        start, counts = min(self.arm.station.queue_start, self.last), np.clip(counts, 1, self.last)
         at, knots_at = (
             np.where(
                 n > start, start + (n - start) * self.departures[start] / self.departures[n], n

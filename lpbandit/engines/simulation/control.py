@@ -13,7 +13,7 @@ from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies.pooling import pool_size
 from lpbandit.queues.arms import Arm, arms_of
-from lpbandit.queues.evening import evened
+from lpbandit.queues.class_excesses import evened
 from lpbandit.queues.pool import Pool, solve_pool
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats

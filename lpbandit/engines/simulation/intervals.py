@@ -279,7 +279,7 @@ class Estimator:
         if system.classes:
             used, stays = streams.allowed & (self._depths > 0), self._usual_stays
         abandons = by_station(system, lambda s: s.top_departure > s.top_service)
-        costs = streams.money["holding_cost"] + by_station(system, _steepest_step)
+        costs = streams.money["holding_cost"] + by_station(system, lambda s: s.steepest_table_step)
         amounts = (
             streams.money["reward"],
             streams.money["abandonment_penalty"] * abandons,
@@ -308,12 +308,6 @@ def choose_controls(estimators: Sequence[Estimator], confidence: float) -> None:
 
 def _part(amounts: Floats, wholes: Floats) -> Floats:
     return np.divide(amounts, wholes, out=np.zeros(amounts.shape), where=wholes > 0)
-
-
-def _steepest_step(station: Station) -> float:
-    """The most that one customer changes `holding_costs` by."""
-    costs = station.table_costs(station.within_capacity(len(station.holding_costs or ())))
-    return float(np.abs(np.diff(costs)).max(initial=0.0))
 
 
 def _time_to_leave(station: Station, head_count: int) -> float:

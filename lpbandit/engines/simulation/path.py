@@ -18,7 +18,7 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.lanes import Lane
 from lpbandit.policies.rules import Asked, Ranked, Rule
-from lpbandit.queues.bends import queue_start
+from lpbandit.results.wording import counted
 from lpbandit.spaces.boxes import DISCARD
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
@@ -74,7 +74,7 @@ class Path:
         self.system, self.policies = system, policies
         self.tally_names = measures.TALLIES + measures.TABLE_TALLIES * system.has_cost_tables
         self.elapsed, self.events, self._arrivals_asked_for = 0.0, 0, 0
-        self.queue_starts = by_station(system, queue_start).astype(np.int64)
+        self.queue_starts = by_station(system, lambda s: s.queue_start).astype(np.int64)
         self._generator = np.random.default_rng(seed)
         self._numbers = self._generator.random(_NUMBERS_AT_ONCE)
         copies, (streams, stations) = len(policies), system.streams.allowed.shape
@@ -180,14 +180,9 @@ class Path:
 
     def _require_nobody_discarded(self, discards: Integers) -> None:
         for copy, row in np.argwhere(discards * self.system.streams.must_admit).tolist():
-            name, names = self.policies[copy].name, self.system.class_names
-            whom = f"customers of class {names[row]!r}" if names else "customers"
-            raise DiscardingPolicyError(
-                f"The policy {name!r} turned away {whom}, whose discard_penalty is inf, so it has "
-                f"no reward rate: {discards[copy, row]:,} in the first {self.arrivals:,} arrivals.",
-                DiscardsError.of(name, None, 0.0).remedy,
-                key="discard_penalty",
-            ).in_copy(copy)
+            name, how_many = self.policies[copy].name, counted(discards[copy, row], "customer")
+            error = DiscardingPolicyError.of(name, how_many, self.system.class_names, row)
+            raise error.in_copy(copy)
 
     def _close_drifts(self, time: float, departures: Floats) -> None:
         """Add the time since the last change, and start afresh from exact `departures`."""

@@ -19,7 +19,6 @@ import numpy as np
 from lpbandit.model.station import Station
 from lpbandit.model.system import System, caps_for
 from lpbandit.queues.arms import arms_of
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.filling import filling_caps
 from lpbandit.solver.caps import first_caps
 from lpbandit.spaces.boxes import Caps
@@ -75,7 +74,7 @@ class Group:
         Customers past a clamp come and go without moving the total, which loosens the bound.
         Following them needs abandonment, which gives their number a price.
         """
-        spans_all_bends = self.low == 0 and queue_start(self.station) <= self.steps
+        spans_all_bends = self.low == 0 and self.station.queue_start <= self.steps
         has_more_room = self._fullest > self.steps + 1
         return spans_all_bends and has_more_room and self.station.tail_abandonment_step > 0
 
@@ -144,7 +143,7 @@ class Windows:
         station = self.system.stations[twins[0]]
         full = station.within_capacity(station.service_places)
         high = int(self.highs[list(twins)].max())
-        steps = station.within_capacity(max(high, queue_start(station)))
+        steps = station.within_capacity(max(high, station.queue_start))
         bends = np.flatnonzero(np.diff(np.add(*station.steps(steps)))) + 1
         powers = _KNOT_RATIO ** np.arange(math.ceil(math.log(steps + 1, _KNOT_RATIO)))
         knots = np.r_[0, bends, full - powers, full, full + powers, steps - 1, steps, steps + 1]

@@ -153,15 +153,9 @@ def simulate_days(
 def _require_nobody_discarded(totals: Totals, policies: Sequence[Policy]) -> None:
     for number, row in np.argwhere(totals.forbidden).tolist():
         period, count = totals.periods[number], int(totals.forbidden[number, row])
-        names = period.system.class_names
-        raise DiscardsError(
-            f"{period.label}: the policy {policies[number].name!r} turned away "
-            f"{wording.counted(count, 'customer')}{f' of class {names[row]!r}' if names else ''}, "
-            "whose discard_penalty is inf, so it has no reward rate.",
-            "Send every one to a station that is open and has room, or give a finite "
-            "discard_penalty.",
-            key="discard_penalty",
-        )
+        how_many, names = wording.counted(count, "customer"), period.system.class_names
+        error = DiscardsError.of(policies[number].name, how_many, names, row)
+        raise DiscardsError(f"{period.label}: {error.reason}", error.remedy, key=error.key)
 
 
 def _require_room(periods: Sequence[Period], days: int, largest_volume: float) -> None:

@@ -139,11 +139,7 @@ class StaffingProblem:
             entry.reward
             + entry.abandonment_penalty
             + (entry.call_cost or 0.0)
-            + (
-                entry.holding_cost
-                + float(np.abs(np.diff(entry.table_costs(entry.tail_start))).max())
-            )
-            / speed
+            + (entry.holding_cost + entry.steepest_table_step) / speed
             for entry, speed in zip(self.system.declared, self.speeds.tolist(), strict=True)
         )
 

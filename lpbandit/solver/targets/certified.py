@@ -27,7 +27,6 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
 from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import Arm, arms_for, arms_of, has_classes
-from lpbandit.queues.bends import queue_start
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.solver.caps import CapSearch, first_caps
 from lpbandit.solver.certificate import certify
@@ -284,9 +283,7 @@ class TargetSolver:
             caps = capped_guess(arms, pool, self._tolerance)
         # Only the targets may ever deter a patient queue, so its free length says nothing.
         return tuple(
-            min(cap, queue_start(arm.station) + _FIRST_PATIENT_QUEUE)
-            if _is_undeterred(arm)
-            else cap
+            min(cap, arm.station.queue_start + _FIRST_PATIENT_QUEUE) if _is_undeterred(arm) else cap
             for arm, cap in zip(arms, caps, strict=True)
         )
 
@@ -323,7 +320,7 @@ class TargetSolver:
         caps, excess = self._search.caps, problem.lagrangian(error.duals, weight=0.0)
         # Where nothing deters a patient queue, the proof would have to follow it far out.
         pairs = zip(arms_for(self.system, excess), caps, strict=True)
-        queues = [cap - queue_start(arm.station) for arm, cap in pairs if _is_undeterred(arm)]
+        queues = [cap - arm.station.queue_start for arm, cap in pairs if _is_undeterred(arm)]
         if queues and error.shortfall < _STILL_FALLING * earlier:
             if max(queues) > _LONGEST_PATIENT_QUEUE:
                 raise SolverError(

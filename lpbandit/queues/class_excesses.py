@@ -14,7 +14,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from lpbandit.queues.arms import Arm, ClassArm, has_classes
-from lpbandit.queues.bends import queue_start
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats
 
@@ -64,7 +63,7 @@ def fluid_excesses(arms: Sequence[Arm]) -> Floats:
 def _levels(arm: Arm) -> tuple[Floats, Floats]:
     """Departure and reward rates by class at some head counts; −∞ for a class that is barred."""
     station = arm.station
-    growth, last = station.tail_abandonment_step, station.within_capacity(queue_start(station))
+    growth, last = station.tail_abandonment_step, station.within_capacity(station.queue_start)
     far = station.within_capacity(last + (int(arm.arrival_rate / growth) if growth else 0))
     counts = [*np.linspace(1, last, _LEVELS).astype(int), min(station.service_places, last)]
     rewards = np.full((len(arm.shares), len(counts) + 1), -np.inf)
