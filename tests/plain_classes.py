@@ -46,6 +46,9 @@ def random_model(seed, stations=2, classes=2, capacity=3, tables=False):
             "stations": [str(name) for name in rng.permutation(names)[: max(stations - 1, 1)]],
         }
         chosen = {key: value for key, value in options.items() if rng.random() < 0.55}
+        for money in filter(lambda value: isinstance(value, dict), chosen.values()):
+            for name in set(money) - set(chosen.get("stations", names)):
+                del money[name]
         model["classes"].append({"name": f"c{k}", "arrival_rate": amount(2)} | chosen)
     return model
 

@@ -52,8 +52,8 @@ def require_stable(streams: Streams, stations: Sequence[Station]) -> None:
         if not (streams.allowed[row] & is_endless).any():
             raise UnstableError(
                 f"No policy can admit {_who(streams, [row])}, as discard_penalty = inf demands: "
-                "every station open to them has a capacity, and at times all are full.",
-                "Remove the capacity of one, or give a finite discard_penalty.",
+                "each of their stations is closed or has a capacity, so at times all are full.",
+                "Give them one with servers and no capacity, or a finite discard_penalty.",
                 key="discard_penalty",
             )
     worst = bottleneck(streams, stations, rows, [s.top_departure for s in stations])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ from lpbandit.support.arrays import Floats
 
 # The name of the one row of a system without classes.
 EVERYONE = "everyone"
+_UNUSED = "class {!r} gives its {} at {!r}, which is not among its stations and so is unused."
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,8 @@ class Streams:
                     for name in sorted(given, key=lambda name: -len(members[name])):
                         money[key][row, members[name]] = given[name]
                         is_own[key][row, members[name]] = True
+                        if not allowed[row, members[name]].any():
+                            warnings.warn(_UNUSED.format(own.name, key, name), stacklevel=2)
                 elif given is not None:
                     money[key][row], is_own[key][row] = given, True
         penalties = [penalty if c.discard_penalty is None else c.discard_penalty for c in classes]

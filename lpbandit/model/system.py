@@ -219,11 +219,12 @@ class System:
         """Without targets, and with station `order[m]` at position m."""
         streams, classes = self.streams, []
         for row, own in enumerate(self.classes):
+            allowed = {self.names[m]: m for m in np.flatnonzero(streams.allowed[row]).tolist()}
             money = {
-                k: dict(zip(self.names, streams.money[k][row], strict=True)) for k in MONEY_KEYS
+                key: {name: table[row, m] for name, m in allowed.items()}
+                for key, table in streams.money.items()
             }
-            allowed = list(itertools.compress(self.names, streams.allowed[row]))
-            classes.append(own.to_dict() | money | {"stations": allowed})
+            classes.append(own.to_dict() | money | {"stations": list(allowed)})
         stations = [self.stations[m] for m in order]
         return System(self.arrival_rate, stations, self.discard_penalty, classes=classes)
 

@@ -103,10 +103,10 @@ class _ForClass(FunctionPolicy):
     """Asks a function about one class, whose stations it must keep to."""
 
     def __init__(
-        self, system: System, function: Callable[..., Any], row: int, by_name: bool
+        self, system: System, function: Callable[..., Any], row: int, keyword: str | None
     ) -> None:
         self._customer, self._allowed = system.class_names[row], system.streams.allowed[row]
-        asked = partial(_ask_about, function, self._customer, by_name)
+        asked = partial(_ask_about, function, self._customer, keyword)
         super().__init__(system.seen_by(row), asked, getattr(function, "__name__", "function"))
 
     def _decision(self, state: Caps) -> Decision:
@@ -122,21 +122,29 @@ class _ForClass(FunctionPolicy):
         return decision
 
 
-def _ask_about(function: Callable[..., Any], customer: str, by_name: bool, state: Caps) -> Any:
-    return function(state, customer=customer) if by_name else function(state, customer)
+def _ask_about(
+    function: Callable[..., Any], customer: str, keyword: str | None, state: Caps
+) -> Any:
+    return function(state, **{keyword: customer}) if keyword else function(state, customer)
 
 
 def _from_function(system: System, function: Callable[..., Any]) -> Policy:
-    """It is told the class if it has a parameter `customer`, or needs a second argument."""
+    """It is told the class if it has a parameter for that.
+
+    That is one named `customer`, one whose default names a class, or a second that is required.
+    """
     try:
-        parameters = inspect.signature(function).parameters if system.classes else {}
+        given = inspect.signature(function).parameters.values() if system.classes else ()
     except ValueError:  # Some built-in functions do not say what they take.
-        parameters = {}
-    needed = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
-    if "customer" not in parameters and len(needed) < 2:
+        given = ()
+    needed = [p for p in given if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    defaults = {p.name: p.default for p in given if isinstance(p.default, str)}
+    keywords = [p.name for p in given if p.name == "customer"]
+    keywords += [name for name, default in defaults.items() if default in system.class_names]
+    if not keywords and len(needed) < 2:
         return FunctionPolicy(system, function)
-    rows = range(len(system.classes))
-    parts = [_ForClass(system, function, row, by_name=len(needed) < 2) for row in rows]
+    keyword = keywords[0] if len(needed) < 2 else None
+    parts = [_ForClass(system, function, row, keyword) for row in range(len(system.classes))]
     return ClassPolicy(system, parts, parts[0].name)
 
 

@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from lpbandit.engines.box import CappedSolution, Engine
+from lpbandit.engines.box import CappedSolution, Engine, Tail
 from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.queues.pool import solve_pool
 from lpbandit.solver import pooled
@@ -95,20 +95,27 @@ class BoundaryModel:
 
     def close_in(self, capped: Certificate, engine: Engine) -> list[int]:
         """Bring the upper end to the goal if this box can. Returns the stations to lengthen."""
-        ends, values, goal = self._ends, capped.solution.values, self._ends.goal
-        if has_classes(self._arms):
-            tails = tails_from_values(self._arms, capped.caps, values)
-        else:
-            tails = tuned_tails(self._arms, capped.caps, ends.lower, ends.relaxed)
-        box = replace(box_for(self._arms, capped.caps), tails=tails)
-        while ends.upper > goal:
-            values, bound = engine.bound_untruncated(box, values, goal)
-            ends.bring_down(bound)
-            if ends.may_grow:
+        ends, plain = self._ends, box_for(self._arms, capped.caps)
+        for tails in self._tails(capped):
+            box, values, goal = replace(plain, tails=tails), capped.solution.values, ends.goal
+            while ends.upper > goal:
+                values, bound = engine.bound_untruncated(box, values, goal)
+                ends.bring_down(bound)
+                if ends.may_grow:
+                    break
+                # An engine gives up once a goal is out of reach, so offer it a looser one.
+                goal = ends.lower + 10 * (goal - ends.lower)
+            if ends.goal_met:
                 break
-            # An engine gives up once a goal is out of reach, so offer it a looser one.
-            goal = ends.lower + 10 * (goal - ends.lower)
         return pressed_stations(box, values)
+
+    def _tails(self, capped: Certificate) -> Iterator[tuple[Tail | None, ...]]:
+        """A table of costs can need a slope beyond those that `tuned_tails` tries."""
+        arms, ends = self._arms, self._ends
+        if not has_classes(arms):
+            yield tuned_tails(arms, capped.caps, ends.lower, ends.relaxed)
+        if has_classes(arms) or any(station.holding_costs for station in self._stations):
+            yield tails_from_values(arms, capped.caps, capped.solution.values)
 
     def caps_needed(self, capped: Caps) -> Caps:
         """About what it needs, if the optimal policy needs the caps `capped`."""

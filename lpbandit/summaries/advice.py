@@ -186,11 +186,11 @@ def _turning_away(burst: _Burst) -> str:
     if burst.first_lottery is not None:
         total, chance = burst.first_lottery
         text = f"With {total:,} present, turn {share(chance)} of arrivals away by lot. "
-    # A cap is where the solve was cut off, so a refusal there is no advice.
+    # A cap is where the solve was cut off, so a refusal there is no advice, unless lots led to it.
     caps = getattr(burst.lane.policy, "caps", None) or [None] * len(counts)
     used = [m for m in burst.first_uses if counts[m]]
     is_cut_off = any(counts[m] == caps[m] != system.stations[m].room for m in used)
-    if is_cut_off or not burst.is_refused:
+    if (is_cut_off and burst.first_lottery is None) or not burst.is_refused:
         return f"{text}Keep admitting up to at least {present}."
     waiting = sum(max(counts[m] - system.stations[m].service_places, 0) for m in used)
     places = ", ".join(f"{system.names[m]} {counts[m]:,}" for m in used)

@@ -145,3 +145,38 @@ def test_a_class_that_is_cheaper_to_lose_than_to_discard_is_certified():
     roomy = lb.optimize(system.with_changes({"capacity": 60}), method="iteration", caps=60)
     assert best.reward_rate == pytest.approx(roomy.reward_rate, abs=1e-4)
     assert max(best.caps) < 120
+
+
+@pytest.mark.parametrize("method", ["lp", "iteration"])
+def test_a_class_that_never_comes_gets_the_decisions_of_a_rare_one(method):
+    def decisions(rate):
+        changes = {"gold.arrival_rate": rate, "capacity": 4}
+        policy = lb.optimize(case("two_stations").with_changes(changes), method=method).policy
+        return [policy([n, 1], customer="gold") for n in range(5)]
+
+    assert decisions(0) == decisions(1e-7)
+    assert None not in decisions(0)
+
+
+def test_a_function_is_told_the_class_that_its_default_names():
+    system = case("two_stations").with_changes({"capacity": 3})
+    named = lb.evaluate(system, lambda counts, customer: int(customer != "gold"))
+    default = lb.evaluate(system, lambda counts, spare=3, kind="standard": int(kind != "gold"))
+    assert default.reward_rate == named.reward_rate
+
+
+def test_money_at_a_barred_station_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="class 'local' gives its reward at 'fast'"):
+        case("two_stations").with_changes({"local.reward": {"fast": 9}})
+
+
+def test_a_table_that_dips_is_certified_where_abandoning_is_the_cheaper():
+    leaves = {"abandonment_rate": 1, "abandons": "any_time", "reward": 1, "abandonment_penalty": 1}
+    stations = [
+        leaves | {"service_rate": 1, "holding_costs": [5, 2, 3]},
+        leaves | {"servers": 2, "service_rate": 2, "reward": 4, "holding_cost": 2, "capacity": 3},
+    ]
+    system = lb.System(0.8, stations, 10)
+    roomy = lb.optimize(system.with_changes({"station_1.capacity": 30}), caps=30)
+    best = lb.optimize(system, method="iteration", time_limit=60)
+    assert best.reward_rate == pytest.approx(roomy.reward_rate, abs=1e-5)

@@ -70,7 +70,7 @@ def overlapping(rates):
         (classical(19), "come at rate 19, and their stations can let through at most 19"),
         (overlapping([1.6, 1.5, 0.1]), "classes 'x' and 'y' come at rate 3.1, .* at most 3"),
         (overlapping([0.5, 0.5, 1.2]), "class 'z' come at rate 1.2"),
-        (lb.System(0.1, [PATIENT | {"capacity": 9}], math.inf), "every station .* has a capacity"),
+        (lb.System(0.1, [PATIENT | {"capacity": 9}], math.inf), "is closed or has a capacity"),
         # A lone place that is offered 1.8 lets 1.8 / 2.8 through.
         (lb.System(1.8, [PATIENT, PATIENT | {"capacity": 1}], math.inf), "at most 1.64286"),
         # Two such places let 2.4 × (1 − Erlang's loss) = 1.29936 through, not twice 2.4 / 3.4.

@@ -55,6 +55,9 @@ class LinearEngine:
                     f"duals prove only [{lower:.12g}, {upper:.12g}].",
                     "Use a larger tolerance.",
                 )
+        if box.by_class:
+            # A class that never comes earns nothing by any column, so the values decide for it.
+            actions[box.shares == 0] = box.greedy(values)[box.shares == 0]
         return CappedSolution(values, actions, Figure(gain, EXACT), lower, upper)
 
     def bound_untruncated(self, box: Box, start: Floats, goal: float) -> tuple[Floats, float]:
