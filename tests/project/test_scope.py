@@ -82,7 +82,8 @@ CALLS = {
 # These read no holding cost, or no penalty, of any kind.
 BLIND = {
     TABLES: {"check_conditions", "policies.from_indices"},
-    NO_DISCARDS: set(),
+    # With no capacity, a shared queue turns nobody away.
+    NO_DISCARDS: {"shared_queue"},
     CLASSES: set(),
 }
 for blind in (BLIND[TABLES], BLIND[NO_DISCARDS]):

@@ -17,7 +17,7 @@ SYSTEM = lb.System(1, [WAITS | {"service_rate": k, "reward": k} for k in (2, 1)]
 def test_the_tails_and_the_table_of_residuals():
     a, b = arms = arms_of(SYSTEM)
     tails = boundary._tails(a, 1)(0.75), boundary._tails(b, 1)(0.0)
-    assert astuple(tails[0]) == pytest.approx((0.75, 0.75, 0.0002, 0.7504))
+    assert astuple(tails[0])[:4] == pytest.approx((0.75, 0.75, 0.0002, 0.7504))
     assert (tails[1].slope, tails[1].reward) == (0, 0)
     box = replace(boundary.box_for(arms, (1, 1)), tails=tails)
     values = np.array([[0, 0.95], [1.65, 2.55]])

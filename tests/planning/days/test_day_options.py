@@ -127,6 +127,7 @@ def test_every_name_in_the_one_list_is_taken(name):
     made = {own: partial(make, system) for own, make in lb.policies.NAMED.items()} | {
         "optimal": lambda: lb.optimize(system).policy,
         "pairwise": lambda: lb.relax(system, 2).policy,
+        "priced": lambda: lb.relax(system).policy,
         "simple_rule": lambda: lb.simple_rule(system),
     }
     day = DAY.assign(arrival_rate=system.arrival_rate)
