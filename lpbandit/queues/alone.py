@@ -87,7 +87,7 @@ def joining_worths(arm: Arm, up_to: int) -> Floats:
 def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     """The best policy where nobody joins at head count `length`, and whether none is better."""
     rates, worths = arm.arrival_rate * arm.shares, joining_worths(arm, length)
-    chain = _Chain(arm, worths[:, :-1], prices)
+    chain = Chain(rates, arm.rates(length)[0], worths[:, :-1], prices)
     gain, slopes, times, proof = chain.optimise(0.0)
     flows, scores = (rates[:, None] * chain.admits) @ times[:-1], worths[:, :-1] + slopes
     rent, bonus = (0.0, 0.0)
@@ -127,16 +127,17 @@ def _tail(arm: Arm, worths: Floats, prices: Floats, gain: float, cap: int) -> tu
     return rent, at_least + float(rates @ np.maximum(kinks - rent, 0)) / leaving
 
 
-class _Chain:
-    """The listed head counts. At the last, nobody joins and the station earns a `bonus` instead."""
+class Chain:
+    """The listed head counts. At the last, nobody joins and the station earns a `bonus` instead.
 
-    def __init__(self, arm: Arm, worths: Floats, prices: Floats) -> None:
-        length = worths.shape[1]
-        self._departures = arm.rates(length)[0]
-        self._rates, self._nets = arm.arrival_rate * arm.shares, worths - prices[:, None]
+    Class k arrives at `rates[k]`, and on joining n others earns `worths[k, n]` less `prices[k]`.
+    """
+
+    def __init__(self, rates: Floats, departures: Floats, worths: Floats, prices: Floats) -> None:
+        self._rates, self._departures, self._nets = rates, departures, worths - prices[:, None]
         # Only an admission that nearly pays is in doubt, and then its price and slope size it.
         self._sizes = np.abs(prices)[:, None] + np.abs(worths.clip(0))
-        self.admits = self._fluid_policy()
+        self.admits = self._fluid_policy() if worths.size else worths > 0
 
     def _fluid_policy(self) -> NDArray[np.bool_]:
         """A start: hold the head count where the best arrivals that it can let through earn most.
@@ -190,7 +191,7 @@ class _Chain:
                 arriving = sum(x * (net + slope) for x, net in pairs if net + slope > 0)
             return np.array(slopes[::-1]), arriving > gain
 
-        low, high = 0.0, bonus + float(self._rates @ self._nets.max(axis=1).clip(0))
+        low, high = 0.0, bonus + float(self._rates @ self._nets.max(axis=1, initial=0.0))
         least = EPSILON**2 * high
         while high - low > max(_NOISE * high, least):
             middle = (low + high) / 2

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpbandit.queues import birth_death
-from lpbandit.queues.arms import ROUNDING, Arm
+from lpbandit.queues.alone import Chain
+from lpbandit.queues.arms import Arm
 from lpbandit.queues.class_excesses import fluid_excesses
 from lpbandit.queues.filling import Filling
 from lpbandit.support import budget, work
@@ -24,7 +24,6 @@ from lpbandit.support.arrays import Floats
 
 # Queues are listed ever further, until their ends are this rare or they hold this many in all.
 _FIRST_QUEUE, _RARE, _MOST_WAITING = 16, 1e-9, 2**13
-_MOST_ROUNDS = 100
 # With more servers a class can be choosier. This over their root is the `blur` of its choice.
 _SOFTNESS = 6.0
 
@@ -101,9 +100,11 @@ def solve_in_order(arms: Sequence[Arm], prices: Floats | None = None) -> InOrder
     while True:
         places = {arm: Places.of(arm, queue, best, prices) for arm in budget.paced(copies)}
         counted = {places[arm]: count for arm, count in copies.items()}
-        found = InOrder(*_best_admissions(rates, *as_one_station(counted, len(rates))), places)
+        departures, payoffs = as_one_station(counted, len(rates))
+        gain, slopes, times, _ = Chain(rates, departures, payoffs, 0 * rates).optimise(0.0)
+        found = InOrder(gain, payoffs + slopes, slopes, times, places)
         filling = Filling([own.scores for own in counted], list(counted.values()))
-        is_cut_off = [0 < len(places[arm].scores) != arm.station.room for arm in copies]
+        is_cut_off = [len(places[arm].scores) not in (0, arm.station.room) for arm in copies]
         ends = np.zeros(len(copies), dtype=np.int64)
         np.maximum.at(ends, filling.owners, filling.totals)
         end = ends[is_cut_off].min(initial=len(found.times))
@@ -157,23 +158,3 @@ def _summed(copies: Mapping[Places, int], steps: Sequence[Floats]) -> Floats:
     budget.spend(3 * work.KERNEL_CALL + 3 * work.POOL_ENTRY * sum(map(len, steps)))
     filling = Filling([own.scores for own in copies], list(copies.values()))
     return np.cumsum(np.repeat(filling.in_order(steps), filling.copies))
-
-
-def _best_admissions(
-    rates: Floats, departures: Floats, payoffs: Floats
-) -> tuple[float, Floats, Floats, Floats]:
-    """Policy iteration. Returns the gain, worths, slopes and times of `InOrder`."""
-    # To start, nobody joins a queue that does not speed up the departures.
-    admits = (payoffs > 0) & (departures[1:] > departures[:-1])
-    noise = ROUNDING * payoffs.max(initial=0.0)
-    for _ in range(_MOST_ROUNDS):
-        budget.spend(2 * work.KERNEL_CALL + work.POOL_ENTRY * admits.size)
-        joining = np.append(rates @ admits, 0.0)
-        earning = np.append(rates @ np.where(admits, payoffs, 0.0), 0.0)
-        gain, slopes, times = birth_death.evaluate(joining, departures, earning)
-        worths = payoffs + slopes
-        switches = np.where(admits, worths < -noise, worths > noise)
-        if not switches.any():
-            break
-        admits ^= switches
-    return gain, worths, slopes, times
