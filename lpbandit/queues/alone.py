@@ -74,19 +74,9 @@ def alone(arm: Arm, prices: Floats, least_length: int = 0, most_queue: float = m
     )
 
 
-def joining_worths(arm: Arm, up_to: int) -> Floats:
-    """w_k(n) for n = 0 to `up_to`, at a station that is open; −∞ for a class that may not join."""
-    worths = np.full((len(arm.shares), up_to + 1), -np.inf)
-    for row, own in zip(worths, arm.by_class, strict=True):
-        if own is not None:
-            departures, rewards = own.rates(up_to + 1)
-            row[:] = rewards[1:] / departures[1:]
-    return worths
-
-
 def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     """The best policy where nobody joins at head count `length`, and whether none is better."""
-    rates, worths = arm.arrival_rate * arm.shares, joining_worths(arm, length)
+    rates, worths = arm.arrival_rate * arm.shares, arm.worths(length)
     chain = Chain(rates, arm.rates(length)[0], worths[:, :-1], prices)
     gain, slopes, times, proof = chain.optimise(0.0)
     flows, scores = (rates[:, None] * chain.admits) @ times[:-1], worths[:, :-1] + slopes

@@ -96,6 +96,16 @@ class Arm:
         """[k, n]: what one of class k who joins n others adds to the reward, beyond `rates`."""
         return np.zeros((1, up_to + 1))
 
+    def worths(self, up_to: int) -> Floats:
+        """[k, n]: what one of class k expects on joining n others; −∞ if it may not join."""
+        worths = np.full((len(self.shares), up_to + 1), -np.inf)
+        for row, own in zip(worths, self.by_class, strict=True):
+            if own is not None:
+                departures, rewards = (rates[1:] for rates in own.rates(up_to + 1))
+                # A station without servers has no departures, and no room either.
+                row[:] = rewards / np.where(departures, departures, 1)
+        return worths
+
     def rates(self, up_to: int) -> tuple[Floats, Floats]:
         """Departure rates d_n and reward rates r_n, for n = 0 to `up_to`."""
         last = doubled_to(up_to, 64)

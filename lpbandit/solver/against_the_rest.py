@@ -93,8 +93,7 @@ class _InOrder:
         self._places, self._copies = found.places, Counter(found.places[arm] for arm in arms)
 
     def sides(self, arm: Arm, cap: int, typical: Floats) -> tuple[_Side, _Side]:
-        departures, rewards = arm.rates(cap + 1)
-        payoffs = arm.excesses(cap) + rewards[1:] / np.where(departures[1:], departures[1:], 1)
+        departures, payoffs = arm.rates(cap + 1)[0], arm.worths(cap)
         leaving, there = as_one_station(self._copies - Counter([self._places[arm]]), len(payoffs))
         there = np.column_stack([there, np.full(len(there), -np.inf)])
         return _Side(np.zeros(1), departures, payoffs), _Side(np.zeros(1), leaving, there)

@@ -91,13 +91,8 @@ class Levels:
     @cached_property
     def worths(self) -> Floats:
         """[k, n]: what one of class k gains by joining n others; −∞ if that is not allowed."""
-        worths = np.full((len(self.arm.shares), len(self.head_counts)), -np.inf)
-        for row, own in zip(worths, self.arm.by_class, strict=True):
-            if own is not None:
-                departures, rewards = own.rates(self.last + self.is_endless)
-                row[: len(rewards) - 1] = rewards[1:] / departures[1:]
-                row[-1] = own.tail_slope if self.is_endless else -np.inf
-        return worths
+        ends = [own.tail_slope if own and self.is_endless else -np.inf for own in self.arm.by_class]
+        return np.column_stack([self.arm.worths(len(self.head_counts) - 2), ends])
 
     @cached_property
     def fading(self) -> Floats:

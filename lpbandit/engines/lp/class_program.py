@@ -20,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lpbandit.queues.alone import joining_worths
 from lpbandit.queues.arms import Arm
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
@@ -76,7 +75,7 @@ def _kind(arm: Arm, count: int, times: Floats, prices: Floats) -> _Kind:
     counts = np.union1d(common, np.minimum(common + 1, arm.station.within_capacity(len(times))))
     # The listed head counts may fall into stretches. Customers join at all but the last of each.
     size, below = len(counts), np.flatnonzero(np.diff(counts) == 1)
-    nets = joining_worths(arm, counts[-1])[:, counts[below]] - prices[:, None]
+    nets = arm.worths(counts[-1])[:, counts[below]] - prices[:, None]
     classes, cuts = np.nonzero(nets > -np.inf)
     ones, columns, every = np.ones(len(cuts)), np.arange(len(cuts)), sparse.eye_array(size).tocsr()
     leaving = sparse.diags_array(arm.rates(counts[-1])[0][counts]).tocsr()[below + 1]
