@@ -176,11 +176,9 @@ def _checked_by_program(found: Priced, *, fixed: bool) -> float:
     flow = min(system.arrival_rate, sum(s.departure(s.tail_start)[-1] for s in system.declared))
     slack = AGREEMENT * max(abs(gain), 1e-4 * flow * money)
     if found.by_class is not None:
-        stations, times = found.by_class.stations, found.by_class.times
+        times = found.by_class.times
         by_lp = class_gain_by_program(arms, times, found.prices, fixed_prices=fixed)
-        # A free queue may be worth filling without end, and the program lists only some of it.
-        slack += sum(stations[arm].bound - stations[arm].surplus for arm in arms)
-        require_equal("REL by LP and from each station alone", by_lp, gain, slack)
+        require_equal("REL by LP and from each station alone", by_lp, gain, slack + found.margin)
         return by_lp
     multiplier = float(found.prices[0])
     by_lp, dual = relaxed_gain_by_program(arms, multiplier, fixed_price=fixed)

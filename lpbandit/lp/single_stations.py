@@ -27,11 +27,11 @@ from lpbandit.lp.program import per_customer, require_practical
 from lpbandit.model import measures
 from lpbandit.model.customers import CustomerClass
 from lpbandit.model.station import Station
-from lpbandit.queues import birth_death, lagrangian
+from lpbandit.queues import birth_death
 from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import Arm, has_classes
 from lpbandit.queues.bends import convex_start
-from lpbandit.solver.relaxed import at_prices
+from lpbandit.solver.class_prices import relaxed
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.workbench.transfer import Terms, linear, weighted_sum
@@ -123,9 +123,7 @@ def roomy_caps(arms: Sequence[Arm], caps: Sequence[int]) -> list[int] | None:
 
 def is_closed_form(value: float, arms: Sequence[Arm], prices: Floats, constant: float) -> bool:
     """Whether a value, less the objective's `constant`, is what the arms gain at these prices."""
-    gain = (
-        at_prices(arms, prices).gain if has_classes(arms) else lagrangian.dual_gain(arms, prices[0])
-    )
+    gain = relaxed(arms, prices).gain
     return abs(value - constant - gain) <= _SAME_VALUE * (abs(gain) + abs(constant))
 
 

@@ -8,10 +8,11 @@ customer can cost in the states that matter. No result rests on the estimate of 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from lpbandit.errors import SolverError
 from lpbandit.model.stability import bottleneck
 from lpbandit.model.station import Station
 from lpbandit.model.streams import Streams
@@ -20,6 +21,8 @@ from lpbandit.support.arrays import Floats
 # A rare queue is about this many usual ones. A steeper step than this there would make a stand-in
 # so large that its rounding swamped the rewards.
 _USUAL, _STEEPEST = 20, 100
+# A stand-in that proves too small grows by this factor, at most so many times.
+GROWTH, _MOST_GROWTHS = 4.0, 12
 
 
 def working_penalties(streams: Streams, stations: Sequence[Station]) -> Floats:
@@ -38,6 +41,15 @@ def working_penalties(streams: Streams, stations: Sequence[Station]) -> Floats:
     holding = money["holding_cost"].max() + max(steps, default=0.0)
     cost = 2 * (money["reward"].max() + lost) + holding * time
     return np.where(streams.must_admit, cost or 1.0, streams.penalties)
+
+
+def growths(solve: str) -> Iterator[float]:
+    """The factors by which this `solve` may raise the stand-ins in turn. One too many raises."""
+    yield from [GROWTH] * _MOST_GROWTHS
+    raise SolverError(
+        f"{solve} kept turning away customers whose discard_penalty is inf.",
+        "Add servers, or give a finite discard_penalty.",
+    )
 
 
 def _likely_step(station: Station, queue: int) -> float:

@@ -23,6 +23,9 @@ from lpbandit.queues.arms import ROUNDING, arms_of
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
 
+# The name of the policy whose lists come from REL's prices.
+PRICED = "priced"
+
 
 class ListedPolicy(PriorityPolicy):
     """Each station's scores are listed from head count 0. Past the end, the last one stands."""

@@ -55,7 +55,7 @@ def relaxed_gain(arms: Sequence[Arm]) -> float:
 
 def best_price(arms: Sequence[Arm]) -> float:
     """W*, the smallest minimiser of (30)."""
-    assert not has_classes(arms), "classes have a price each; see solver.relaxed"
+    assert not has_classes(arms), "classes have a price each; see solver.class_prices"
     counts = Counter(arms)
     curves = {arm: arm.curve(1) for arm in paced(counts)}
     while True:

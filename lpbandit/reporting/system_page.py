@@ -12,6 +12,7 @@ from lpbandit import plot
 from lpbandit.errors import Error
 from lpbandit.model.system import System
 from lpbandit.model.verdicts import MET, TOO_CLOSE, verdict
+from lpbandit.policies.listed import PRICED
 from lpbandit.policies.simple import SimpleRule
 from lpbandit.policies.simple_terms import NUMBERED
 from lpbandit.reporting import parts, pictures
@@ -22,7 +23,6 @@ from lpbandit.search import alternatives
 from lpbandit.search.alternatives import Alternatives
 from lpbandit.search.candidates import INDEX, OPTIMAL
 from lpbandit.search.measuring import reading, target_readings
-from lpbandit.solver.relaxed import PRICED
 from lpbandit.solver.simulation import Simulation
 from lpbandit.summaries import outcomes
 from lpbandit.support import budget

@@ -7,21 +7,22 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from lpbandit.errors import Error, StoppedEarly, UnstableError, require_at_most
 from lpbandit.model.system import System
 from lpbandit.policies import Policy
-from lpbandit.policies.listed import index_within
+from lpbandit.policies.listed import PRICED, index_within
 from lpbandit.policies.pooling import pooled_by_class
 from lpbandit.policies.table import table_policy
-from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import arms_of, has_classes
 from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.search import affordable
 from lpbandit.search.measuring import Measured
-from lpbandit.search.policy_names import INDEX, PRICED, heuristic_name, heuristics
+from lpbandit.search.policy_names import INDEX, heuristic_name, heuristics
 from lpbandit.solver.against_the_rest import against_the_rest
 from lpbandit.solver.optimum import money_at_stake, optimize
-from lpbandit.solver.relaxed import best_prices
+from lpbandit.solver.prices import at_best_prices
 from lpbandit.solver.stopping import UNFINISHED
 from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.support.effort import Allowance
@@ -59,9 +60,8 @@ class Candidates:
         self.bounds: dict[str, float] = {}
         self.notes: list[str] = []
         self.heuristic, self.makers = heuristic_name(system), heuristics(system)
-        self._priced = best_prices(self._arms, _REL_ACCURACY) if has_classes(self._arms) else None
-        relaxed = self._priced.gain if self._priced else lagrangian.relaxed_gain(self._arms)
-        self.bounds["relaxation"] = relaxed - system.discard_cost_rate
+        self._priced = at_best_prices(system, accuracy=_REL_ACCURACY)
+        self.bounds["relaxation"] = self._priced.bound
         self._pool = affordable_pool(self._arms, MOST_TOTALS)
         if self._pool is not None:
             self.bounds["pooled"] = self._pool.bound - system.discard_cost_rate
@@ -149,9 +149,10 @@ class Candidates:
         system, arms, each = self.system, self._arms, _POLICY_SHARE * allowance.size
         make = partial(against_the_rest, system, arms, pool)
         self._add_policy(AGAINST_THE_REST, make, allowance.part(each))
-        if self._priced is not None:
+        if has_classes(arms):
             # The prices of a fluid suit some systems better, and those of REL others.
-            prices = self._priced.prices
+            raised = self._priced.system.working_penalties - system.working_penalties
+            prices = np.maximum(self._priced.prices - raised, 0.0)
             makers: dict[str, Callable[[], Policy]] = {}
             makers[POOLED] = partial(pooled_by_class, system, arms, prices)
             if AGAINST_THE_REST in self.policies:

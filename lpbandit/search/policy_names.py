@@ -7,8 +7,9 @@ from collections.abc import Callable
 from lpbandit.model.scope import refused_by
 from lpbandit.model.system import System, as_system
 from lpbandit.policies import NAMED, Policy, index_policy
+from lpbandit.policies.listed import PRICED
 
-INDEX, PRICED = "index", "priced"
+INDEX = "index"
 
 
 def takes(function: str, system: System) -> bool:
@@ -30,12 +31,12 @@ def heuristics(system: System) -> dict[str, Callable[[System], Policy]]:
 
 def priced(system: System) -> Policy:
     """What REL's prices give. For one stream that is the index policy."""
-    from lpbandit.solver.relaxed import priced_policy
+    from lpbandit.solver.prices import at_best_prices
 
     if as_system(system).streams.are_alike:
         return index_policy(system.with_targets({}))
     system.require_stable()
-    return priced_policy(system)
+    return at_best_prices(system).policy()
 
 
 def makers(progress: bool | None = None) -> dict[str, Callable[[System], Policy]]:

@@ -23,7 +23,7 @@ from lpbandit.search import race
 from lpbandit.search.candidates import OPTIMAL, Candidates
 from lpbandit.search.measuring import Exact, Measured, lead, measure_all
 from lpbandit.search.policy_names import INDEX, takes
-from lpbandit.solver.relaxed import best_station_gain
+from lpbandit.solver.class_prices import best_station_gain
 from lpbandit.solver.shared_queue import shared_queue
 from lpbandit.support import budget, checks
 from lpbandit.support.effort import Allowance, Effort

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpbandit.engines.box import CappedSolution
-from lpbandit.errors import SolverError
+from lpbandit.model import stand_ins
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
@@ -44,8 +44,8 @@ _TIED = 1e4
 # Ties, lotteries and caps that take up less of the time than this move no slope.
 _RARE = 1e-7
 _BYTES_PER_MOVE = 120
-# Stand-ins for infinite penalties grow by this factor until so few arrivals pay them.
-_STAND_IN_GROWTH, _MOST_STAND_INS, _AS_GOOD_AS_NONE = 4, 12, 3e-10
+# Stand-ins for infinite penalties grow until so few arrivals pay them.
+_AS_GOOD_AS_NONE = 3e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +77,12 @@ def margins_at(system: System, optimum: Optimum, method: str) -> Margins:
         return _margins(system, optimum, space_of(decisions_of(optimum.policy)), method)[0]
     # The policy admits past its caps. The values must be those of a solve that does so too.
     space = joint_long_run(system, optimum.policy, may_count=True).space
-    for _ in range(_MOST_STAND_INS):
-        system = system.with_stand_ins_times(_STAND_IN_GROWTH)
+    growths = stand_ins.growths("The solve for the slopes")
+    while True:
+        system = system.with_stand_ins_times(next(growths))
         margins, greedy = _margins(system, optimum, space, method)
         if forbidden_discards(greedy) <= _AS_GOOD_AS_NONE * system.arrival_rate:
             return margins
-    raise SolverError(
-        "The slopes could not be found with nobody turned away.", "Give a finite discard_penalty."
-    )
 
 
 def _margins(

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpbandit.errors import SolverError, require_at_most
+from lpbandit.model import stand_ins
 from lpbandit.model.measures import ADMITTED, Form
 from lpbandit.model.stability import require_throughput
 from lpbandit.model.system import System
@@ -20,12 +21,12 @@ from lpbandit.policies.table import table_policy
 from lpbandit.queues.arms import arms_for, arms_of
 from lpbandit.solver.certificate import FINEST_TOLERANCE, certify
 from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.class_prices import relaxed_gain
 from lpbandit.solver.long_run import LongRun, long_run
-from lpbandit.solver.relaxed import relaxed_gain
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support import budget
 
-_MOST_ROUNDS, _GROWTH = 10, 4
+_MOST_ROUNDS = 10
 _THROUGHPUT_TOLERANCE = 1e-7
 # The certificate at the stand-in may use this share of the tolerance.
 _CERTIFIED_SHARE = 0.5
@@ -70,7 +71,7 @@ def admitting_optimum(
         if caps is not None or upper - likely <= tolerance * size:
             return Admitting(policy, run, max(upper, likely), found.caps)
         if found.solution.lower - offset - likely > (upper - likely) / 4:
-            working = working.with_stand_ins_times(_GROWTH)
+            working = working.with_stand_ins_times(stand_ins.GROWTH)
         start = found.caps
     raise SolverError(
         "With nobody turned away, the optimum could be certified only to within "

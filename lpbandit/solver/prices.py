@@ -13,24 +13,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lpbandit.errors import SolverError
-from lpbandit.model import measures
+from lpbandit.model import measures, stand_ins
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
+from lpbandit.policies.by_class import ClassPolicy
+from lpbandit.policies.listed import PRICED, ListedPolicy, as_loaded
 from lpbandit.policies.priority import IndexPolicy
-from lpbandit.queues import lagrangian
+from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import ROUNDING, Arm, arms_by_class, arms_for, arms_of, has_classes
-from lpbandit.solver import relaxed
-from lpbandit.solver.relaxed import AtPrices
-from lpbandit.support import checks
+from lpbandit.solver.class_prices import AtPrices, at_prices, relaxed, usable_stations
+from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
 
 LESS_THE_PENALTY = (
     "Where nobody may be turned away, a price is given less the discard penalty, and may be "
     "negative."
 )
-_STAND_IN_GROWTH, _MOST_RAISES = 4.0, 20
+# A policy lists its scores this far into a queue, unless they have all turned negative by then.
+_SCORED_QUEUE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,11 @@ class Priced:
         return self.gain - self.offset
 
     @property
+    def margin(self) -> float:
+        """What `gain` allows for free queues, beyond any program that lists only part of them."""
+        return self.by_class.margin if self.by_class else 0.0
+
+    @property
     def net_prices(self) -> Floats:
         """Each stream's price, less its stand-in if it has one."""
         return self.prices - stand_ins_of(self.system)
@@ -71,15 +77,16 @@ class Priced:
         for row in np.flatnonzero(streams.rates == 0).tolist() if self.by_class else ():
             least = -np.inf if streams.must_admit[row] else 0.0
             result[row] += max(self._marginal_score(row), least) - self.prices[row]
-        is_unpriced = relaxed.usable_stations(self.arms) < 2 if self.by_class else self.prices == 0
+        is_unpriced = usable_stations(self.arms) < 2 if self.by_class else self.prices == 0
         return np.where(streams.must_admit & is_unpriced, -np.inf, result)
 
-    def policy(self) -> Policy:
+    def policy(self, ties: str = "fastest") -> Policy:
         """The index policy, or where indices would not do, the one that the prices give."""
         if self.by_class is None and self.extra is None:
-            return IndexPolicy(self.system)
-        found = self.by_class or relaxed.at_prices(self.arms, self.prices)
-        return relaxed.priced_policy(self.system, found, arms=self.arms)
+            return IndexPolicy(self.system, ties)
+        return _priced_policy(
+            self.system, self.arms, self.by_class or at_prices(self.arms, self.prices), ties
+        )
 
     def _marginal_score(self, row: int) -> float:
         """The score above which the stations together would take each arrival once, on average."""
@@ -93,34 +100,49 @@ class Priced:
         return float(np.concatenate(scores)[order[is_crowded.argmax()]])
 
 
-def at_best_prices(system: System, extra: Form | None = None) -> Priced:
+def _priced_policy(system: System, arms: Sequence[Arm], found: AtPrices, ties: str) -> Policy:
+    """An arrival joins the station with the highest score for its class, if that is positive.
+
+    A score is what the customer earns there, less what it costs those who come later.
+    """
+    scores = {arm: own.scores for arm, own in found.stations.items()}
+    for arm, own in budget.paced(scores.items()):
+        # The policy charges no price, so it goes further than a station that pays one.
+        if own[:, -1:].max(initial=0.0) > 0 or system.forbids_discards:
+            scores[arm] = alone(arm, found.prices, arm.station.tail_start + _SCORED_QUEUE).scores
+
+    def part(seen: System, row: int) -> Policy:
+        # Where nobody is turned away only the order counts, so the lowest score is made 1.
+        lowest = min(own[row][own[row] > -np.inf].min(initial=np.inf) for own in scores.values())
+        shift = 1 - lowest if system.streams.must_admit[row] and lowest < np.inf else 0.0
+        # Nobody joins past the head counts that were listed.
+        tables = {arm: np.append(own[row] + shift, -np.inf) for arm, own in scores.items()}
+        policy = ListedPolicy(seen, as_loaded(seen, [tables[arm] for arm in arms]), ties)
+        policy.name = PRICED
+        return policy
+
+    return ClassPolicy.of(system, part, PRICED) if has_classes(arms) else part(system, 0)
+
+
+def at_best_prices(system: System, extra: Form | None = None, accuracy: float = ROUNDING) -> Priced:
     """REL, with `extra` added to the rewards. Stand-ins rise until they no longer matter."""
-    streams, found = system.streams, _least(system, extra)
-    must, usable = streams.must_admit & (streams.rates > 0), relaxed.usable_stations(found.arms)
-    for _ in range(_MOST_RAISES):
-        is_unpriced = must & (found.prices == 0)
-        if not is_unpriced.any():
-            return found
-        higher = _least(found.system.with_stand_ins_times(_STAND_IN_GROWTH), extra)
+    streams, found = system.streams, _least(system, extra, accuracy)
+    must, usable = streams.must_admit & (streams.rates > 0), usable_stations(found.arms)
+    growths = stand_ins.growths("The relaxation")
+    while (is_unpriced := must & (found.prices == 0)).any():
+        higher = _least(found.system.with_stand_ins_times(next(growths)), extra, accuracy)
         # A class with one station never gets a price, but is turned away ever more rarely.
         if not (is_unpriced & (usable > 1)).any() and higher.bound >= found.bound:
-            return found
+            break
         found = higher
-    raise SolverError(
-        "The relaxation kept turning away customers whose discard_penalty is inf.",
-        "Add servers, or give a finite discard_penalty.",
-    )
+    return found
 
 
 def at_multipliers(system: System, multipliers: Floats) -> Priced:
     """R^opt(W), for a price for each stream, less its stand-in if it has one."""
     arms, prices = arms_of(system), multipliers + stand_ins_of(system)
-    if has_classes(arms) or np.ptp(prices):
-        arms = arms_by_class(system, arms)
-        found = relaxed.at_prices(arms, prices)
-        return Priced(system, None, arms, prices, found.gain, found)
-    gain = lagrangian.dual_gain(arms, float(prices[0]))
-    return Priced(system, None, arms, prices[:1], gain, None)
+    arms = arms_by_class(system, arms) if np.ptp(prices) else arms
+    return Priced(system, None, arms, *relaxed(arms, prices))
 
 
 def stand_ins_of(system: System) -> Floats:
@@ -128,13 +150,9 @@ def stand_ins_of(system: System) -> Floats:
     return np.where(system.streams.must_admit, system.working_penalties, 0.0)
 
 
-def _least(system: System, extra: Form | None) -> Priced:
+def _least(system: System, extra: Form | None, accuracy: float) -> Priced:
     arms = arms_for(system, measures.gain_form(system) + extra) if extra else arms_of(system)
-    if has_classes(arms):
-        found = relaxed.best_prices(arms)
-        return Priced(system, extra, arms, found.prices, found.gain, found)
-    price = lagrangian.best_price(arms)
-    return Priced(system, extra, arms, np.array([price]), lagrangian.dual_gain(arms, price), None)
+    return Priced(system, extra, arms, *relaxed(arms, None, accuracy))
 
 
 def checked_multipliers(system: System, given: object) -> Floats:

@@ -10,14 +10,13 @@ from __future__ import annotations
 import contextvars
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from lpbandit.engines import direct
 from lpbandit.engines.box import Earning
-from lpbandit.errors import SolverError, StoppedEarly, TooLargeError, UnstableError
+from lpbandit.errors import CrossCheckError, SolverError, StoppedEarly, TooLargeError, UnstableError
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
@@ -27,12 +26,11 @@ from lpbandit.policies.shortest import shortest_expected_delay
 from lpbandit.policies.split import static_split
 from lpbandit.policies.table import table_policy
 from lpbandit.queues import lagrangian
-from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import ROUNDING, arms_of, has_classes
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.solver.caps import first_caps
+from lpbandit.solver.class_prices import gain_alone, relaxed, without_prices
 from lpbandit.solver.long_run import JointLongRun, identical_stations, long_run, space_for
-from lpbandit.solver.relaxed import at_prices
 from lpbandit.solver.spaces import Space
 from lpbandit.support import budget
 
@@ -89,30 +87,27 @@ class BestSoFar:
         if not is_enough and not has_classes(arms):
             self._add_if_quick(static_split)
         if (pool := affordable_pool(arms, _MOST_STATES)) is not None:
-            gain = pool.bound
-        elif has_classes(arms):
-            gain = at_prices(arms, np.zeros(len(system.classes))).gain
-        else:
-            gain = lagrangian.relaxed_gain(arms)
-        return gain - system.discard_cost_rate
+            return pool.bound - system.discard_cost_rate
+        # The best prices for classes are not quick to find.
+        prices = np.zeros(len(system.classes)) if has_classes(arms) else None
+        return relaxed(arms, prices).gain - system.discard_cost_rate
 
     def _add_best_station(self) -> None:
         system, arms, name = self._system, arms_of(self._system), "best station alone"
+        best = max(dict.fromkeys(arms), key=gain_alone)
+        is_best = np.arange(len(arms)) == arms.index(best)
         if has_classes(arms):
-            found = {arm: alone(arm, np.zeros(len(arm.shares))) for arm in dict.fromkeys(arms)}
-            best = max(found, key=lambda arm: found[arm].surplus)
-            parts, gain = [], found[best].surplus
-            for k, scores in enumerate(found[best].scores):
-                tables = [np.array([-np.inf])] * len(arms)
-                tables[arms.index(best)] = np.append(scores, -np.inf)
-                parts.append(ListedPolicy(system.seen_by(k), tables))
-            policy: Policy = ClassPolicy(system, parts, name)
+            scores = without_prices(best).scores
+
+            def part(seen: System, k: int) -> Policy:
+                tables = [np.append(scores[k] if used else [], -np.inf) for used in is_best]
+                return ListedPolicy(seen, tables)
+
+            policy: Policy = ClassPolicy.of(system, part, name)
         else:
-            best = max(dict.fromkeys(arms), key=lambda arm: lagrangian.surplus(arm, 0.0))
-            caps = [0] * len(arms)
-            caps[arms.index(best)] = lagrangian.threshold(best, 0.0)
-            policy, gain = index_within(system, caps, name), lagrangian.surplus(best, 0.0)
-        self._consider_exact(policy, gain - system.discard_cost_rate)
+            caps = is_best * lagrangian.threshold(best, 0.0)
+            policy = index_within(system, caps.tolist(), name)
+        self._consider_exact(policy, gain_alone(best) - system.discard_cost_rate)
 
     def _add_index_policy(self) -> bool:
         """Returns whether it could be evaluated without cutting its queues short."""
@@ -134,10 +129,14 @@ class BestSoFar:
         return False
 
     def _add_if_quick(self, make: Callable[[System], Policy]) -> None:
-        with suppress(UnstableError, TooLargeError, SolverError):
+        try:
             policy = make(self._system)
             with budget.part(states=_MOST_STATES):
                 self._consider_exact(policy, long_run(self._system, policy).reward_rate)
+        except CrossCheckError:
+            raise
+        except (UnstableError, TooLargeError, SolverError):
+            return
 
     def _consider_exact(self, policy: Policy, reward_rate: float) -> None:
         rounding = ROUNDING * (abs(reward_rate) + self._system.discard_cost_rate)

@@ -20,7 +20,7 @@ from lpbandit.queues.pool import solve_pool
 from lpbandit.solver import pooled
 from lpbandit.solver.boundary import box_for, pressed_stations, tails_from_values, tuned_tails
 from lpbandit.solver.caps import CapSearch, capacities_if_near
-from lpbandit.solver.relaxed import best_station_gain, relaxed_gain
+from lpbandit.solver.class_prices import best_station_gain, relaxed_gain
 from lpbandit.solver.spaces import Space
 from lpbandit.spaces.boxes import Caps, count_states
 from lpbandit.spaces.cells import Cells, Decisions

@@ -15,7 +15,7 @@ from lpbandit.errors import CrossCheckError, Error, ModelError, TooLargeError
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.model.verdicts import Reading
-from lpbandit.policies import Policy, index_policy
+from lpbandit.policies import index_policy
 from lpbandit.queues.arms import ROUNDING, arms_of
 from lpbandit.queues.conditions import check_conditions
 from lpbandit.queues.pool import affordable_pool
@@ -30,7 +30,6 @@ from lpbandit.solver.evaluation import evaluation_of
 from lpbandit.solver.long_run import LongRun, long_run
 from lpbandit.solver.optimum import Optimum, money_at_stake, optimize
 from lpbandit.solver.prices import at_best_prices
-from lpbandit.solver.relaxed import priced_policy
 from lpbandit.studies.comparison_result import ClassComparison, Comparison
 from lpbandit.support import budget
 from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
@@ -81,7 +80,9 @@ def compare(
         )
     system.require_c1("Comparing the index policy with the optimum")
     with budget.job("compare", time_limit, progress) as job:
-        heuristic = index_policy(system, ties) if has_indices else _priced_policy(system, ties)
+        heuristic = (
+            index_policy(system, ties) if has_indices else at_best_prices(system).policy(ties)
+        )
         granted, options = Effort(effort), RunOptions.checked(None, seed)
         best = _optimum(system, method, tolerance, job, remarks)
         relaxed, pool = relax(system), affordable_pool(arms_of(system), MOST_TOTALS)
@@ -103,7 +104,8 @@ def compare(
         if has_indices:
             audit.add("indices: LP and closed form", _index_difference(system), scale=1.0)
         other_route = "closed form" if has_indices else "each station alone"
-        audit.add(f"REL: LP and {other_route}", _route_difference(relaxed))
+        difference = float(np.ptp(relaxed._by_route))
+        audit.add(f"REL: LP and {other_route}", difference, margin=_route_margin(relaxed))
         if isinstance(found, Approximation):
             earned, service = Reading(found.reward_rate, *found.interval), vars(found)
         else:
@@ -172,11 +174,6 @@ def compare(
     )
 
 
-def _priced_policy(system: System, ties: str) -> Policy:
-    found = at_best_prices(system)
-    return priced_policy(found.system, found.by_class, ties)
-
-
 def _percent_of_size(loss: float, optimum: float, lower: float, upper: float) -> float:
     """Of an optimum that cannot be told from 0, any real loss is infinitely many percent."""
     if not lower <= 0 <= upper:
@@ -212,16 +209,18 @@ class _Audit:
         self._allowed_share = allowed / self._size if self._size > 0 else AGREEMENT
         self.rows: list[tuple[str, str, float]] = []
 
-    def add(self, check: str, excess: float, scale: float | None = None) -> None:
-        """`require` it, and list it."""
-        difference = self.require(check, excess, scale)
+    def add(self, check: str, excess: float, scale: float | None = None, margin: float = 0) -> None:
+        """`require` it of what exceeds the `margin`, and list the whole."""
+        difference = self.require(check, excess, scale, margin)
         self.rows.append((check, "passed", float(f"{difference:.1g}")))
 
-    def require(self, check: str, excess: float, scale: float | None = None) -> float:
+    def require(
+        self, check: str, excess: float, scale: float | None = None, margin: float = 0
+    ) -> float:
         """Raise unless `excess` is next to nothing, against the gain or another `scale`."""
         size, allowed = (self._size, self._allowed_share) if scale is None else (scale, AGREEMENT)
         difference = max(excess, 0.0) / size if size > 0 else float(excess > 1e-300)
-        if not difference <= allowed:
+        if not difference <= allowed + (margin / size if size > 0 else 0.0):
             raise CrossCheckError.of(check, f"off by {difference:.3g} of {self._size_name}")
         return difference
 
@@ -272,16 +271,10 @@ def _audited_run(system: System, best: Optimum, audit: _Audit) -> LongRun:
     return run
 
 
-def _route_difference(relaxed: Relaxation) -> float:
-    """Less the margins that only the route without an LP adds to keep its bound safe.
-
-    One is for a queue that costs nothing. The other is for rounding, which matters at a stand-in.
-    """
+def _route_margin(relaxed: Relaxation) -> float:
+    """What only the route without an LP adds: for free queues, and for rounding at a stand-in."""
     found = relaxed._priced
-    alone = [found.by_class.stations[arm] for arm in found.arms] if found.by_class else []
-    margin = sum(own.bound - own.surplus for own in alone)
-    margin += 2 * ROUNDING * found.gain if found.system.forbids_discards else 0.0
-    return float(np.ptp(relaxed._by_route)) - margin
+    return found.margin + (2 * ROUNDING * found.gain if found.system.forbids_discards else 0.0)
 
 
 def _index_difference(system: System) -> float:

@@ -31,9 +31,9 @@ from lpbandit.queues.pool import affordable_pool
 from lpbandit.solver.caps import CapSearch, first_caps
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.class_prices import relaxed_gain
 from lpbandit.solver.long_run import LongRun, identical_stations, joint_long_run
 from lpbandit.solver.pooled import capped_guess
-from lpbandit.solver.relaxed import relaxed_gain
 from lpbandit.solver.spaces import BoxSpace, CellSpace, Space
 from lpbandit.solver.stopping import UNFINISHED
 from lpbandit.solver.targets.capped import Attained, CappedSolver

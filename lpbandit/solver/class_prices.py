@@ -11,22 +11,18 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from lpbandit.errors import SolverError
-from lpbandit.model.system import System
-from lpbandit.policies.base import Policy
-from lpbandit.policies.by_class import ClassPolicy
-from lpbandit.policies.listed import ListedPolicy, as_loaded
 from lpbandit.queues import lagrangian
 from lpbandit.queues.alone import Alone, alone
-from lpbandit.queues.arms import ROUNDING, Arm, arms_of, has_classes
+from lpbandit.queues.arms import ROUNDING, Arm, has_classes
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 
-PRICED = "priced"
 _MOST_ROUNDS = 2000
 # More kinds of station than this share their planes, which keeps the program small.
 _MOST_GROUPS = 32
@@ -34,10 +30,10 @@ _MOST_GROUPS = 32
 _UNIT = 1e-3
 # HiGHS may balk at planes that are nearly parallel. It then gets this tolerance.
 _LOOSER = 1e-8
+# Rounding may stall the search short of its accuracy, but by no more than this share of the bound.
+_STALLED = 1e-7
 # Prices far too low can make for vast queues. These are listed only once the search has stalled.
 _FIRST_QUEUE, _QUEUE_GROWTH = 300, 4
-# A policy lists its scores this far into a queue, unless they have all turned negative by then.
-_SCORED_QUEUE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +41,12 @@ class AtPrices:
     """No policy gains more than `gain`. `stations` has each distinct arm alone at the `prices`.
 
     `times` are the arms' distributions. At the best prices, they are of the mixture of tied
-    policies that admits no class more often than it arrives.
+    policies that admits no class more often than it arrives. `margin` is the part of `gain` that
+    the stations' policies fall short of, since a free queue may be worth filling without end.
     """
 
     gain: float
+    margin: float
     prices: Floats
     stations: Mapping[Arm, Alone]
     times: Mapping[Arm, Floats]
@@ -71,7 +69,9 @@ def at_prices(arms: Sequence[Arm], prices: Floats, most_queue: float = math.inf)
     stations = {arm: alone(arm, prices, 0, most_queue) for arm in budget.paced(counts)}
     terms = np.append(payments, [count * stations[arm].bound for arm, count in counts.items()])
     gain = float(terms.sum() + ROUNDING * np.abs(terms).sum())
-    return AtPrices(gain, prices, stations, {arm: own.times for arm, own in stations.items()})
+    margin = sum(counts[arm] * (own.bound - own.surplus) for arm, own in stations.items())
+    times = {arm: own.times for arm, own in stations.items()}
+    return AtPrices(gain, margin, prices, stations, times)
 
 
 def best_prices(arms: Sequence[Arm], accuracy: float = ROUNDING) -> AtPrices:
@@ -88,6 +88,8 @@ def best_prices(arms: Sequence[Arm], accuracy: float = ROUNDING) -> AtPrices:
         prices, saving, weights = planes.least(best)
         if saving <= accuracy * best.gain or not is_new:
             if not (best.is_cut_short or latest.is_cut_short):
+                if saving > (accuracy + _STALLED) * best.gain + latest.margin:
+                    break
                 return replace(best, times=planes.mixed(weights, best))
             most_queue *= _QUEUE_GROWTH
             best = at_prices(arms, best.prices, most_queue) if best.is_cut_short else best
@@ -157,45 +159,39 @@ class _Planes:
         return [sum(counts[a] * stations[a].surplus for a in group) for group in self._groups]
 
 
+class Relaxed(NamedTuple):
+    """No policy gains more than `gain`. One stream has one price, and no `by_class`."""
+
+    prices: Floats
+    gain: float
+    by_class: AtPrices | None
+
+
+def relaxed(
+    arms: Sequence[Arm], prices: Floats | None = None, accuracy: float = ROUNDING
+) -> Relaxed:
+    """Any arms at these prices, or at the best. `accuracy` is as in `best_prices`."""
+    if has_classes(arms):
+        found = best_prices(arms, accuracy) if prices is None else at_prices(arms, prices)
+        return Relaxed(found.prices, found.gain, found)
+    price = lagrangian.best_price(arms) if prices is None else float(prices[0])
+    return Relaxed(np.array([price]), lagrangian.dual_gain(arms, price), None)
+
+
 def relaxed_gain(arms: Sequence[Arm], accuracy: float = ROUNDING) -> float:
     """REL + λD. With classes, a bound that is within the share `accuracy` of that."""
-    return best_prices(arms, accuracy).gain if has_classes(arms) else lagrangian.relaxed_gain(arms)
+    return relaxed(arms, None, accuracy).gain
+
+
+def without_prices(arm: Arm) -> Alone:
+    """The station alone among classes, paying nothing, with a queue that is quick to list."""
+    return alone(arm, np.zeros(len(arm.shares)), 0, _FIRST_QUEUE)
+
+
+def gain_alone(arm: Arm) -> float:
+    return without_prices(arm).surplus if has_classes([arm]) else lagrangian.surplus(arm, 0.0)
 
 
 def best_station_gain(arms: Sequence[Arm]) -> float:
     """What the best station gains alone. That is a policy, so the optimum gains as much."""
-    if has_classes(arms):
-        free = np.zeros(len(arms[0].shares))
-        return max(alone(arm, free, 0, _FIRST_QUEUE).surplus for arm in set(arms))
-    return max(lagrangian.surplus(arm, 0.0) for arm in set(arms))
-
-
-def priced_policy(
-    system: System,
-    found: AtPrices | None = None,
-    ties: str = "fastest",
-    arms: Sequence[Arm] | None = None,
-) -> Policy:
-    """The policy that the prices `found` give these `arms`: by default REL's, and the system's own.
-
-    An arrival joins the station with the highest score for its class, if that is positive. A score
-    is what the customer earns there, less what it costs those who come later.
-    """
-    arms = arms or arms_of(system)
-    found = found or best_prices(arms)
-    scores = {arm: own.scores for arm, own in found.stations.items()}
-    for arm, own in budget.paced(scores.items()):
-        # The policy charges no price, so it goes further than a station that pays one.
-        if own[:, -1:].max(initial=0.0) > 0 or system.forbids_discards:
-            scores[arm] = alone(arm, found.prices, arm.station.tail_start + _SCORED_QUEUE).scores
-    parts = []
-    for row in range(len(arms[0].shares)):
-        # Where nobody is turned away only the order counts, so the lowest score is made 1.
-        lowest = min(own[row][own[row] > -np.inf].min(initial=np.inf) for own in scores.values())
-        shift = 1 - lowest if system.streams.must_admit[row] and lowest < np.inf else 0.0
-        # Nobody joins past the head counts that were listed.
-        tables = {arm: np.append(own[row] + shift, -np.inf) for arm, own in scores.items()}
-        seen = system.seen_by(row) if has_classes(arms) else system
-        parts.append(ListedPolicy(seen, as_loaded(seen, [tables[arm] for arm in arms]), ties))
-        parts[-1].name = PRICED
-    return ClassPolicy(system, parts, PRICED) if has_classes(arms) else parts[0]
+    return max(map(gain_alone, set(arms)))
