@@ -32,5 +32,6 @@ def individually_optimal(system: System, ties: str = "fastest") -> Policy:
     """Each arrival does what is best for itself, whatever that costs those who come later."""
     if taken_by("policies.individually_optimal", system).streams.are_alike:
         return IndividualPolicy(system, ties)
-    parts = [IndividualPolicy(system.seen_by(k), ties) for k in range(len(system.classes))]
-    return ClassPolicy(system, parts, IndividualPolicy.kind)
+    return ClassPolicy.of(
+        system, lambda seen, _: IndividualPolicy(seen, ties), IndividualPolicy.kind
+    )

@@ -97,8 +97,7 @@ def _checked(system: System, tables: Any, ties: str) -> ListedPolicy:
 def index_within(system: System, caps: Sequence[int], name: str) -> Policy:
     """The index policy, but that nobody joins a station at its cap. Each class has its own."""
     if not system.streams.are_alike:
-        parts = [index_within(system.seen_by(k), caps, name) for k in range(len(system.classes))]
-        return ClassPolicy(system, parts, name)
+        return ClassPolicy.of(system, lambda seen, _: index_within(seen, caps, name), name)
     arms = [arm.net if system.forbids_discards else arm for arm in arms_of(system)]
     pairs = list(zip(arms, caps, strict=True))
     tables = {(arm, cap): np.append(arm.indices(cap)[:cap], -np.inf) for arm, cap in set(pairs)}

@@ -220,16 +220,16 @@ def pooled_by_class(
         is_open = np.array([station.room != 0 for station in system.stations])
         prices = found.prices * ((streams.allowed & is_open).sum(axis=1) > 1)
     scores = {arm: alone(arm, prices).scores for arm in budget.paced(dict.fromkeys(arms))}
-    parts = []
-    for k, (limit, must_admit) in enumerate(zip(found.limits, streams.must_admit, strict=True)):
-        if must_admit:
+
+    def part(seen: System, k: int) -> Policy:
+        if streams.must_admit[k]:
             listed = {arm: own[k] - system.working_penalties[k] for arm, own in scores.items()}
         else:
             listed = {arm: np.where(own[k] > 0, own[k], -np.inf) for arm, own in scores.items()}
-        seen = system.seen_by(k)
         tables = as_loaded(seen, [np.append(listed[arm], -np.inf) for arm in arms])
-        parts.append(PooledPolicy(seen, limit, 0.0, tables, ties))
-    return ClassPolicy(system, parts, PooledPolicy.kind)
+        return PooledPolicy(seen, found.limits[k], 0.0, tables, ties)
+
+    return ClassPolicy.of(system, part, PooledPolicy.kind)
 
 
 def pooled(system: System, ties: str = "fastest") -> Policy:

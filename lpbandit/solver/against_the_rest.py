@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,6 +111,7 @@ def against_the_rest(
     by_class = has_classes(arms)
     whole = _InOrder(arms, prices) if by_class else _Rearranged(arms, pool or solve_pool(arms))
     copies, totals = Counter(arms), whole.totals
+    least_progress = _LEAST_PROGRESS * system.scale_of(whole.gain - system.discard_cost_rate)
     filling = Filling(whole.scores, list(copies.values()))
     filled, outlooks = filling.totals, dict[Arm, list[Outlook]]()
     for kind, arm in enumerate(copies):
@@ -129,34 +130,23 @@ def against_the_rest(
         others = np.arange(totals[-1] + 1.0)
         typical = np.interp(others, np.append(0, filled - held), np.append(0, filled))
         problem = _Problem(arm, whole, counts, *whole.sides(arm, int(counts[-1]), typical))
-        own, to_rest = problem.rises(problem.solve(_LEAST_PROGRESS * _stake(system, whole.gain)))
+        own, to_rest = problem.rises(problem.solve(least_progress))
         to_rest = np.where(to_rest > -np.inf, to_rest, 0.0)
         scores = np.where(own > 0, own - to_rest, -np.inf) if by_class else own - to_rest
         worths = np.maximum(own, to_rest) / len(arms)
         outlooks[arm] = [
             Outlook(int(counts[0]), *pair) for pair in zip(scores, worths, strict=True)
         ]
-    return _policy(system, int(totals[0]), arms, outlooks)
 
+    def part(seen: System, k: int) -> Policy:
+        return AgainstTheRestPolicy(seen, int(totals[0]), tuple(outlooks[arm][k] for arm in arms))
 
-def _policy(
-    system: System, first_total: int, arms: Sequence[Arm], outlooks: Mapping[Arm, list[Outlook]]
-) -> Policy:
-    rows = list(zip(*(outlooks[arm] for arm in arms), strict=True))
-    if not has_classes(arms):
-        return AgainstTheRestPolicy(system, first_total, rows[0])
-    parts = [AgainstTheRestPolicy(system.seen_by(k), first_total, x) for k, x in enumerate(rows)]
-    return ClassPolicy(system, parts, AgainstTheRestPolicy.kind)
+    return ClassPolicy.of(system, part, AgainstTheRestPolicy.kind) if by_class else part(system, 0)
 
 
 def _likely(times: Floats) -> Integers:
     likely = np.flatnonzero(times > _RARE * times.max())
     return np.arange(likely[0], likely[-1] + _SPARE_TOTALS + 1)
-
-
-def _stake(system: System, gain: float) -> float:
-    """The gain, without what stands in for an infinite penalty."""
-    return abs(gain - system.discard_cost_rate) if system.forbids_discards else gain
 
 
 def _require_room(arm: Arm, totals: int, counts: int) -> None:
