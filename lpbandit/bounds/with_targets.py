@@ -9,7 +9,7 @@ from lpbandit.model.measures import Form
 from lpbandit.model.system import System
 from lpbandit.queues.arms import arms_of, has_classes
 from lpbandit.solver.caps import CapSearch
-from lpbandit.solver.prices import Priced, at_best_prices, named
+from lpbandit.solver.prices import Priced, at_best_prices
 from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.conflicts import explain, require_attainable
 from lpbandit.solver.targets.problem import Problem
@@ -22,12 +22,6 @@ _NO_FLOW = 1e-18
 _AGREEMENT = 1e-6
 # Some classes alone may keep a queue long where all together would fill it. It is listed this far.
 _CLASS_QUEUE = 500
-
-
-def relax_with_targets(system: System) -> tuple[float, float | None, dict[str, float]]:
-    """The bound, the price of an admission if there is just one, and the targets' shadow prices."""
-    found, slopes = priced_with_targets(system)
-    return found.bound, named(system, found.best_multipliers())[0], slopes
 
 
 def priced_with_targets(system: System) -> tuple[Priced, dict[str, float]]:

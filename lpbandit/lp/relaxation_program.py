@@ -67,8 +67,9 @@ class RelaxationSolution(Solution):
 def add_relaxation(part: SingleStations, system: System, multipliers: Floats | None = None) -> None:
     """Add the measures, the objective, the targets, and `admissions` or its `multiplier`.
 
-    Where an infinite penalty has no stand-in, the row `admissions` is an equality instead.
+    An infinite penalty needs no stand-in here, since its row of `admissions` is an equality.
     """
+    system = without_stand_ins(system)
     model, streams, time = part.model, system.streams, system.targets.service_level_time
     rates = streams.rates.tolist()
     with PauseGC():
@@ -78,10 +79,9 @@ def add_relaxation(part: SingleStations, system: System, multipliers: Floats | N
         admitted = [part.admitted_rate(row) for row in range(len(rates))]
     objective = model.reward_rate
     if multipliers is None:
-        is_exact = streams.must_admit & (system.working_penalties == 0)
         rows = [
             (x, rate) if exact else (None, x, rate)
-            for x, rate, exact in zip(admitted, rates, is_exact, strict=True)
+            for x, rate, exact in zip(admitted, rates, streams.must_admit, strict=True)
         ]
         by_name = dict(zip(streams.names, rows, strict=True))
         model.admissions = (
@@ -109,7 +109,7 @@ class RelaxationProgram(RoutingProgram[RelaxationSolution]):
             "relaxation", rate, system.stations, caps, system.classes, allowed
         )
         super().__init__(system, self.part.model)
-        add_relaxation(self.part, without_stand_ins(system), multipliers)
+        add_relaxation(self.part, system, multipliers)
 
     @property
     def _admissions(self) -> list[Any]:

@@ -129,7 +129,7 @@ def is_closed_form(value: float, arms: Sequence[Arm], prices: Floats, constant: 
 
 class SingleStations:
     """Builds `model`. `joins[m][k]` and `passes[m][k]` list the variables of a station and a stream
-    by head count. `admits[m]` and `refuses[m]` are the first stream's, which make up the time.
+    by head count. The first stream's make up the time.
 
     `allowed[k, m]` says where each of the `classes` may join.
     """
@@ -160,8 +160,6 @@ class SingleStations:
         self.has_tail = [cap != s.room for s, cap in zip(stations, self.caps, strict=True)]
         self.joins: list[list[list[Any]]] = []
         self.passes: list[list[list[Any]]] = []
-        self.admits: list[list[Any]] = []
-        self.refuses: list[list[Any]] = []
         self.model = model = pyo.ConcreteModel(title)
         keys = pyo.Set(dimen=4 if classes else 3)
         model.occupation = pyo.Var(keys, dense=False, domain=pyo.NonNegativeReals)
@@ -178,7 +176,7 @@ class SingleStations:
                 if classes:
                     self._add_class_rows(m)
                 for n in budget.paced(range(self.caps[m] + 1)):
-                    times = [*self.admits[m][n : n + 1], self.refuses[m][n]]
+                    times = [*self.joins[m][0][n : n + 1], self.passes[m][0][n]]
                     levels[station.name, n] = pyo.expr.LinearExpression(times)
             model.head_count_probability = pyo.Expression(list(levels), initialize=levels)
 
@@ -189,11 +187,11 @@ class SingleStations:
 
     def tally(self, name: str, position: int, time: float | None = None) -> Any:
         """A station's average tally, as an expression."""
-        station, admits = self.stations[position], self.admits[position]
-        weights = measures.tally(station, name, len(self.refuses[position]) - 1, time)
+        station, admits = self.stations[position], self.joins[position][0]
+        weights = measures.tally(station, name, len(self.passes[position][0]) - 1, time)
         tail = self.excess(position)
         steps = [self._tail_step(name, position)] * len(tail)
-        variables = admits + self.refuses[position] + tail
+        variables = admits + self.passes[position][0] + tail
         return weighted_sum(np.concatenate([weights[: len(admits)], weights, steps]), variables)
 
     def class_tally(self, name: str, row: int, position: int, time: float | None = None) -> Any:
@@ -201,7 +199,7 @@ class SingleStations:
         station, joins = self.stations[position], self.joins[position][row]
         if not joins:
             return 0.0
-        each = per_customer(station, name, len(self.refuses[position]) - 1, time)
+        each = per_customer(station, name, len(self.passes[position][0]) - 1, time)
         weights = self._rates[row] * each.take(np.arange(len(joins)), mode="clip")
         if not self.has_tail[position]:
             return weighted_sum(weights, joins)
@@ -213,7 +211,7 @@ class SingleStations:
     def leaning(self) -> list[int]:
         """The stations at which the last solution spends time past the cap."""
         tails = [
-            self.admits[m][cap + 1 :] + self.refuses[m][cap + 1 :] + self.excess(m)
+            self.joins[m][0][cap + 1 :] + self.passes[m][0][cap + 1 :] + self.excess(m)
             for m, cap in enumerate(self.caps)
         ]
         masses = [sum(variable.value or 0.0 for variable in tail) for tail in tails]
@@ -273,12 +271,10 @@ class SingleStations:
                 passes[k].append(self._new(name, n, *label, REFUSE))
         self.joins.append(joins)
         self.passes.append(passes)
-        self.admits.append(joins[0])
-        self.refuses.append(passes[0])
 
     def _add_rows(self, position: int) -> None:
         model, station, cap = self.model, self.stations[position], self.caps[position]
-        admits, refuses = self.admits[position], self.refuses[position]
+        admits, refuses = self.joins[position][0], self.passes[position][0]
         streams = [
             (x / self.unit, own) for x, own in zip(self._rates, self.joins[position], strict=True)
         ]

@@ -28,7 +28,7 @@ from scipy import sparse
 
 from lpbandit.bounds.balance import interior
 from lpbandit.bounds.balance.layout import Layout
-from lpbandit.bounds.balance.values import Values
+from lpbandit.bounds.balance.values import ABOVE, BELOW, LIKELY, Values
 from lpbandit.support import work
 from lpbandit.support.arrays import Floats, Integers
 
@@ -154,7 +154,7 @@ class Balance:
             rest = layout.rest(number, layout.paces)
             entries += self._move(number, t, n, (-1, -1), lowering)
             entries += self._move(number, t, n, (-1, 0), copies * rest.base[t, n] / self._rate)
-            for flow, part in enumerate(rest.parts, -3):
+            for flow, part in enumerate(rest.parts, LIKELY):
                 entries += self._own(number, t, flow, part[t, n] / self._rate)
         self._add_times(entries, 1 / (len(rows.rents) * np.bincount(t)[t]))
         for k in np.flatnonzero(self._shares).tolist():
@@ -175,7 +175,7 @@ class Balance:
         if layout.paces is not None:
             span = copies * rest.span[t, 0] / self._rate
             moves = self._move(number, t, n, (-1, 0), span)
-            self._add_choices([(seen[t, -3], span), *moves], keys + len(self._shares))
+            self._add_choices([(seen[t, LIKELY], span), *moves], keys + len(self._shares))
             self._add_unlikely(number)
         return is_possible, columns
 
@@ -183,7 +183,7 @@ class Balance:
         """The others' unlikely departures, or lack of them, may fall wherever they help most."""
         linked, count = self.layout.kinds[number].linked, len(self.rows.rents)
         t, n = (axis.ravel() for axis in np.meshgrid(np.arange(1, count - 1), linked))
-        for flow, sign in ((-2, 1.0), (-1, -1.0)):
+        for flow, sign in ((ABOVE, 1.0), (BELOW, -1.0)):
             entries = [
                 (self.rows.seen[t, number, flow], 1.0),
                 *self._move(number, t, n, (-1, 0), sign),

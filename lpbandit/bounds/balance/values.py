@@ -18,6 +18,9 @@ from lpbandit.bounds.balance.layout import Layout
 from lpbandit.support import budget
 from lpbandit.support.arrays import EPSILON, Floats
 
+# The flows of `Rest.parts`, which come after the classes' and so count from the end.
+LIKELY, ABOVE, BELOW = -3, -2, -1
+
 
 @dataclass(frozen=True, eq=False)
 class _Changes:
@@ -101,7 +104,9 @@ class Values:
         transfers, t = self.transfers.copy(), np.arange(len(layout.totals))
         for number, links in enumerate(self.links):
             falls = links[layout.row(t - 1)] - links[layout.row(t)]
-            transfers[:, number, -2:] = np.transpose([falls.max(axis=1), -falls.min(axis=1)])
+            transfers[:, number, [ABOVE, BELOW]] = np.transpose(
+                [falls.max(axis=1), -falls.min(axis=1)]
+            )
         return transfers
 
     def _from_others(self, number: int, flow: int) -> Floats:
@@ -115,9 +120,11 @@ class Values:
         terms = layout.kinds[number].departures * changes.leaving
         if layout.paces is not None:
             rest = layout.rest(number, layout.paces)
-            likely = np.maximum(changes.other_leaving - self._transfers[:, number, -3, None], 0.0)
+            likely = np.maximum(
+                changes.other_leaving - self._transfers[:, number, LIKELY, None], 0.0
+            )
             terms += rest.base * changes.other_leaving + rest.span * likely
-            for flow, part in enumerate(rest.parts, -3):
+            for flow, part in enumerate(rest.parts, LIKELY):
                 terms += part * self._from_others(number, flow)
         return terms
 

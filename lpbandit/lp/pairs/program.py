@@ -18,7 +18,7 @@ from lpbandit.lp.pairs.layout import Layout, checked_pairs, layout_for
 from lpbandit.lp.pairs.measures import DESTINATIONS, NEITHER, Joint, count_pairs, joining
 from lpbandit.lp.pairs.total import TOTAL_ROWS, Total, group_sums
 from lpbandit.lp.pairs.windows import Group, wanted_windows
-from lpbandit.lp.program import RoutingProgram, declare, without_stand_ins
+from lpbandit.lp.program import RoutingProgram, declare
 from lpbandit.lp.relaxation_program import add_relaxation
 from lpbandit.lp.single_stations import ADMIT, REFUSE, SingleStations
 from lpbandit.model.scope import taken_by
@@ -54,7 +54,7 @@ class PairwiseProgram(RoutingProgram[Solution]):
         super().__init__(system, part.model)
         declare(self.model, ("marginal", "joint", "unseen"), _PAIR_ROWS)
         # Lists of variables whose sum is at most 1, and each joint measure's balance rows.
-        self._measures = [a + b for a, b in zip(part.admits, part.refuses, strict=True)]
+        self._measures = [a[0] + b[0] for a, b in zip(part.joins, part.passes, strict=True)]
         self._pair_rows: list[list[Any]] = []
         self._marginals: dict[Group, dict[tuple[int, str], Any]] = {}
         self._sides: dict[Group, list[tuple[Joint, int, list[Any]]]] = {}
@@ -74,7 +74,7 @@ class PairwiseProgram(RoutingProgram[Solution]):
                 self._add_one_place(group)
                 if self.total is not None and group in layout.pooled:
                     self._add_same_total(group, self.total)
-        add_relaxation(part, without_stand_ins(system))
+        add_relaxation(part, system)
 
     def bound_from(self, compiled: Compiled, duals: Floats, *, earning: bool = True) -> float:
         """What any `duals` prove of the model as built. Without `earning`, the objective is 0."""

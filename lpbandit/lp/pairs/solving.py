@@ -52,7 +52,7 @@ class Solved:
     def head_counts(self) -> list[Floats]:
         """Each station's distribution; an entry past its cap is the whole tail."""
         result, part = [], self.program.part
-        for admits, refuses in zip(part.admits, part.refuses, strict=True):
+        for (admits,), (refuses,) in zip(part.joins, part.passes, strict=True):
             result.append(self.values[self.compiled.locate(refuses)])
             result[-1][: len(admits)] += self.values[self.compiled.locate(admits)]
         return result

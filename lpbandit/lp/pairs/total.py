@@ -26,9 +26,9 @@ def group_sums(part: SingleStations, group: Group) -> dict[tuple[int, str], Term
     """The members' own occupations, by place in `group.levels` and action."""
     sums: dict[tuple[int, str], Terms] = {(a, REFUSE): [] for a in range(len(group.levels))}
     sums |= {(a, ADMIT): [] for a in group.has_room.tolist()}
-    shares = group.split(max(len(part.refuses[m]) for m in group.members))
+    shares = group.split(max(len(part.passes[m][0]) for m in group.members))
     for m in group.members:
-        for action, own in ((REFUSE, part.refuses[m]), (ADMIT, part.admits[m])):
+        for action, own in ((REFUSE, part.passes[m][0]), (ADMIT, part.joins[m][0])):
             for n, place in np.argwhere(shares[: len(own)]).tolist():
                 sums.setdefault((place, action), []).append((shares[n, place], own[n]))
     return sums
@@ -107,7 +107,7 @@ class Total:
             down.append((leaving, variable))
         terms = [(-size, x) for x in beyond]
         for m in group.members:
-            terms += [*enumerate(part.admits[m][last:]), *enumerate(part.refuses[m][last:])]
+            terms += [*enumerate(part.joins[m][0][last:]), *enumerate(part.passes[m][0][last:])]
             terms += [(1.0, excess) for excess in part.excess(m)]
         row = part.model.total_agreement.add((group.name, last, "beyond"), (linear(terms), 0.0))
         self.past_levels += [(size, x) for x in beyond]
