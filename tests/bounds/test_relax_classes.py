@@ -10,6 +10,8 @@ import pytest
 import lpbandit as lb
 from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import arms_of
+from lpbandit.search.candidates import Candidates
+from lpbandit.solver import class_prices
 
 CASES = Path(__file__).parents[1] / "expected" / "classes"
 SERVER = {"service_rate": 1, "reward": 0, "holding_cost": 1}
@@ -59,7 +61,7 @@ def test_a_class_that_never_comes_has_the_price_of_a_rare_one():
 
 @pytest.mark.parametrize(
     ("given", "words"),
-    [({"glod": 1}, "no class is named 'glod'"), ({"gold": 1}, "no price for class 'standard'")],
+    [({"glod": 1}, "no class is named 'glod'"), ({"gold": 1}, "no entry for class 'standard'")],
 )
 def test_multipliers_by_name_are_checked(given, words):
     with pytest.raises(lb.ModelError, match=words):
@@ -129,3 +131,17 @@ def test_thousands_of_overloaded_servers_come_near_the_fluid_limit():
     classes = [{"name": "a", "arrival_rate": 500, "reward": 6}, {"name": "b", "arrival_rate": 6000}]
     relaxed = lb.relax(lb.System(stations=stations, classes=classes), method="formula")
     assert 0.999 * 4000 < relaxed.bound < 4000 + 1e-6
+
+
+def test_prices_that_stall_far_from_the_least_bound_are_refused(monkeypatch):
+    add = class_prices._Planes.add
+    monkeypatch.setattr(class_prices._Planes, "add", lambda *given: add(*given) and False)
+    with pytest.raises(lb.SolverError, match="did not settle"):
+        lb.relax(case("two_stations"), method="formula")
+
+
+def test_the_search_raises_a_small_stand_in_as_relax_does():
+    stations = [SERVER | {"count": 2}]
+    found = Candidates(lb.System(1.8, stations, math.inf).with_stand_ins_times(1e-5))
+    expected = lb.relax(lb.System(1.8, stations, 1e4)).bound
+    assert found.bounds["relaxation"] == pytest.approx(expected, abs=1e-7)

@@ -48,3 +48,12 @@ def test_a_system_that_is_too_large_gets_an_interval_too(system, optimum):
     assert isinstance(error, lb.TooLargeError)
     assert 0.8 * optimum < error.lower <= optimum <= error.upper < 1.05 * optimum
     assert error.lower <= lb.evaluate(system, error.policy).reward_rate
+
+
+def test_a_failed_cross_check_is_not_taken_for_a_slow_policy(monkeypatch):
+    def disagree(*_):
+        raise lb.CrossCheckError.of("two routes", "off by 1")
+
+    monkeypatch.setattr("lpbandit.solver.stopping.long_run", disagree)
+    with pytest.raises(lb.CrossCheckError, match="two routes"):
+        lb.optimize(lb.example("no_discards"), time_limit=0)
