@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -36,6 +37,7 @@ from lpbandit.search.candidates import OPTIMAL, Candidates
 from lpbandit.search.measuring import Exact, Measured, evaluate_all, measure, measure_all
 from lpbandit.solver.optimum import money_at_stake
 from lpbandit.spaces.boxes import count_states
+from lpbandit.summaries import outcomes
 from lpbandit.support import budget, checks
 from lpbandit.support.effort import Allowance, Effort
 
@@ -82,13 +84,16 @@ def simple_rule(
     `.loss_percent` is what it loses, as a percentage of the best reward rate plus λD.
     `.loss_against` is "optimum" or the name of a bound, and `.loss_kind` says how sure that is.
     A large system is tuned by simulation from `seed`. Targets are ignored, and the words say so.
-    `effort` is as in `approximate`, and a warning says if `time_limit` cut it short.
+    `effort` is as in `approximate`. A warning says if `time_limit` cut it short, or if the rule
+    spends real time past the end of a station's `holding_costs`.
     """
     system, seed = taken_by("simple_rule", system), checks.whole("seed", seed, least=0)
     with budget.job("simple_rule", time_limit, progress):
         granted = Effort(effort)
-        rule = measured_rule(system, seed, granted)[0]
+        rule, measured, _ = measured_rule(system, seed, granted)
     granted.warn_of_notes()
+    if system.has_cost_tables and (note := outcomes.past_table(measured.result.past_table)):
+        warnings.warn(note, RuntimeWarning, stacklevel=3)
     return rule
 
 

@@ -186,3 +186,10 @@ def test_an_approximation_meets_a_class_target_and_stays_below_its_bound():
     assert exact.classes.loc["basic", "discard_fraction"] < 0.305
     assert 0.97 * best.lower < exact.reward_rate
     assert best.lower <= found.upper
+
+
+def test_a_rule_says_when_it_spends_time_past_a_table():
+    """An M/M/1 queue at a load of 1/2 holds more than two for 1/8 of the time."""
+    system = lb.System(0.5, [{"service_rate": 1, "reward": 0, "holding_costs": [1, 3]}], math.inf)
+    with pytest.warns(RuntimeWarning, match=r"12\.5% of its time past the end"):
+        lb.simple_rule(system, effort=1)
