@@ -105,7 +105,7 @@ def rank(system: Any, out: Output, include: tuple[str, ...], **settings: Any) ->
 
 
 def _ranking_title(system: Any, frame: Any) -> str:
-    from lpbandit.search.policy_names import INDEX, heuristic_name
+    from lpbandit.search.heuristics import INDEX, heuristic_name
     from lpbandit.summaries import advice, outcomes
 
     units, first = system.units, frame.iloc[0]

@@ -210,7 +210,8 @@ def with_targets(system: System, given: Iterable[str]) -> System:
 
 def chosen_policy(system: System, name: str | None, progress: bool | None) -> Any:
     """The policy that `--policy` names, or else the paper's or what takes its place."""
-    from lpbandit.search.policy_names import heuristic_name, makers
+    from lpbandit.search.heuristics import heuristic_name
+    from lpbandit.search.policy_names import makers
 
     name = heuristic_name(system) if name is None else name
     named = makers(progress)

@@ -207,6 +207,10 @@ class FullProgram(RoutingProgram[FullSolution]):
         visits = by_action[: polytope.size].sum(axis=1)
         empty = np.flatnonzero(by_action.sum(axis=1) == 0)
         by_action[empty, unvisited.ravel()[empty]] = 1.0
+        if box.by_class and values is not None:
+            # A class that never comes earns nothing by any column, so the values decide for it.
+            absent = np.flatnonzero(np.repeat(box.shares == 0, polytope.size))
+            by_action[absent] = np.eye(len(self.caps) + 1)[box.greedy(values).flat[absent]]
         used = np.flatnonzero(by_action[polytope.choices, polytope.actions])
         if split is not None and visits[polytope.reached(used)].sum() < visits.sum() - _AGREEMENT:
             raise SolverError(

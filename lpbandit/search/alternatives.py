@@ -13,7 +13,7 @@ from lpbandit.results.sentences import TOO_SHORT
 from lpbandit.search import race
 from lpbandit.search.approximation import within_targets
 from lpbandit.search.candidates import OPTIMAL, Candidates
-from lpbandit.search.policy_names import takes
+from lpbandit.search.heuristics import takes
 from lpbandit.search.simple_rule import measure_like_the_rule, measured_rule
 from lpbandit.solver.evaluation import Evaluation
 from lpbandit.solver.shared_queue import shared_queue

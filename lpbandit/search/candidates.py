@@ -18,8 +18,8 @@ from lpbandit.policies.table import table_policy
 from lpbandit.queues.arms import arms_of, has_classes
 from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.search import affordable
+from lpbandit.search.heuristics import INDEX, heuristic_name, heuristics
 from lpbandit.search.measuring import Measured
-from lpbandit.search.policy_names import INDEX, heuristic_name, heuristics
 from lpbandit.solver.against_the_rest import against_the_rest
 from lpbandit.solver.optimum import money_at_stake, optimize
 from lpbandit.solver.prices import at_best_prices

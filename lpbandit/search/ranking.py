@@ -21,8 +21,8 @@ from lpbandit.results.provenance import recorded
 from lpbandit.results.result import ESTIMATE, EXACT
 from lpbandit.search import race
 from lpbandit.search.candidates import OPTIMAL, Candidates
+from lpbandit.search.heuristics import INDEX, takes
 from lpbandit.search.measuring import Exact, Measured, lead, measure_all
-from lpbandit.search.policy_names import INDEX, takes
 from lpbandit.solver.class_prices import best_station_gain
 from lpbandit.solver.shared_queue import shared_queue
 from lpbandit.support import budget, checks

@@ -28,8 +28,8 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.pooling import PooledPolicy, pooled_by_class
 from lpbandit.queues.arms import arms_for, arms_of, has_classes
 from lpbandit.queues.pool import affordable_pool, solve_pool
+from lpbandit.search.heuristics import takes
 from lpbandit.search.measuring import Measured, measure_all, target_readings
-from lpbandit.search.policy_names import takes
 from lpbandit.solver.against_the_rest import against_the_rest
 from lpbandit.solver.caps import best_index
 from lpbandit.solver.targets.problem import Problem

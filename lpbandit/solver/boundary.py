@@ -24,7 +24,7 @@ _SLOPE_GRID = np.linspace(0, 1, 64)
 # A tail from values earns a share of the station's least term over its longer queues, which start
 # at a share of the cap. A free queue may be worth keeping long for ever, so its tail gets all of
 # it.
-_TERM_SHARE, _LONG_SHARE = 0.92, 0.75
+_TERM_SHARE, _LONG_SHARE = 0.95, 0.75
 _FREE_TERM_SHARE, _FREE_LONG_SHARE = 1.0, 0.5
 
 

@@ -35,7 +35,8 @@ _LIKELY_SHARE_OF_REL = 0.8
 # The capped solve may use this share of the tolerance, which leaves the rest to the truncation.
 _CAPPED_SHARE = 0.4
 _ROUNDING = 1e-12
-_SPARE_SHARE = 0.1
+# A round that is aimed at the goal grows by at most this many usual ones.
+_MOST_SHARE = 1.5
 # What rounding lets a certificate reach.
 FINEST_TOLERANCE = 1e-13
 
@@ -74,7 +75,7 @@ def certify(
         if width > earlier_width / 2:
             search.lengthen()
         else:
-            # With classes the last round is most of the work, so it should not overshoot.
+            # With classes the last round is most of the work, so it is aimed at the goal.
             search.lengthen(
                 pressed, _share_to_go(ends, earlier_width) if has_classes(arms) else 1.0
             )
@@ -90,7 +91,7 @@ def _share_to_go(ends: Ends, earlier_width: float) -> float:
     width, allowed = ends.upper - ends.lower, ends.goal - ends.lower
     if earlier_width == math.inf or allowed <= 0:
         return 1.0
-    return min(math.log(width / allowed) / math.log(earlier_width / width) + _SPARE_SHARE, 1.0)
+    return min(math.log(width / allowed) / math.log(earlier_width / width), _MOST_SHARE)
 
 
 class _CappedModels:

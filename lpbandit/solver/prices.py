@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lpbandit.errors import ModelError
 from lpbandit.model import measures, stand_ins
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
@@ -28,7 +29,7 @@ from lpbandit.support.arrays import Floats
 
 LESS_THE_PENALTY = (
     "Where nobody may be turned away, a price is given less the discard penalty, and may be "
-    "negative."
+    "negative. It is -inf if they have one station, which admits them all at no finite price."
 )
 # A policy lists its scores this far into a queue, unless they have all turned negative by then.
 _SCORED_QUEUE = 256
@@ -161,7 +162,18 @@ def checked_multipliers(system: System, given: object) -> Floats:
     if not (names and isinstance(given, Mapping)):
         return np.full(len(system.streams.rates), checks.real("multiplier", given))
     pairs = zip(names, system.by_class(given, "multiplier"), strict=True)
-    return np.array([checks.real(f"the multiplier of class {name!r}", x) for name, x in pairs])
+    return np.array([_checked_price(name, price) for name, price in pairs])
+
+
+def _checked_price(name: str, price: object) -> float:
+    if isinstance(price, float) and price == -np.inf:
+        raise ModelError(
+            f"the multiplier of class {name!r} is -inf. That is the limit at which its one station "
+            "would always admit it, and not a price.",
+            "Give a finite one. The lower it is, the nearer the bound comes to REL.",
+            key="multiplier",
+        )
+    return checks.real(f"the multiplier of class {name!r}", price)
 
 
 def named(system: System, multipliers: Floats) -> tuple[float | None, dict[str, float] | None]:

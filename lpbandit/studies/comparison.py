@@ -104,8 +104,10 @@ def compare(
         if has_indices:
             audit.add("indices: LP and closed form", _index_difference(system), scale=1.0)
         other_route = "closed form" if has_indices else "each station alone"
+        # The program for classes is only a check, and HiGHS solves it to a share of its own gain.
+        scale = None if has_indices else relaxed._priced.gain
         difference = float(np.ptp(relaxed._by_route))
-        audit.add(f"REL: LP and {other_route}", difference, margin=_route_margin(relaxed))
+        audit.add(f"REL: LP and {other_route}", difference, scale, _route_margin(relaxed))
         if isinstance(found, Approximation):
             earned, service = Reading(found.reward_rate, *found.interval), vars(found)
         else:

@@ -1,6 +1,7 @@
 """The optimum and the evaluation with classes, against a solver that tracks every customer."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -147,14 +148,17 @@ def test_a_class_that_is_cheaper_to_lose_than_to_discard_is_certified():
     assert max(best.caps) < 120
 
 
-@pytest.mark.parametrize("method", ["lp", "iteration"])
-def test_a_class_that_never_comes_gets_the_decisions_of_a_rare_one(method):
+@pytest.mark.parametrize(
+    "solve",
+    [lb.optimize, partial(lb.optimize, method="iteration"), lambda s: lb.lp.full(s).solve()],
+)
+def test_a_class_that_never_comes_gets_the_decisions_of_a_rare_one(solve):
     def decisions(rate):
         changes = {"gold.arrival_rate": rate, "capacity": 4}
-        policy = lb.optimize(case("two_stations").with_changes(changes), method=method).policy
+        policy = solve(case("two_stations").with_changes(changes)).policy
         return [policy([n, 1], customer="gold") for n in range(5)]
 
-    assert decisions(0) == decisions(1e-7)
+    assert decisions(0) == decisions(1e-5)
     assert None not in decisions(0)
 
 

@@ -105,3 +105,16 @@ def test_a_users_table_still_discards_once_saved(tmp_path):
     as_policy(system, [0, -1]).save(tmp_path / "policy.json")
     with pytest.raises(lb.ModelError, match="turns away"):
         lb.evaluate(system, lb.policies.load(tmp_path / "policy.json"))
+
+
+@pytest.mark.parametrize("rate", [0.4, 0.45])
+def test_compare_takes_unlike_classes_in_one_busy_queue(rate):
+    """Each class has half of an M/M/1 queue."""
+    classes = [
+        {"name": name, "arrival_rate": rate, "holding_cost": 1 + (name == "a")} for name in "ab"
+    ]
+    system = lb.System(stations=[PATIENT], discard_penalty=math.inf, classes=classes)
+    found, expected = lb.compare(system), -3 * rate / (1 - 2 * rate)
+    assert (found.optimum, found.relaxation) == pytest.approx((expected, expected), rel=1e-8)
+    with pytest.raises(lb.ModelError, match="limit at which its one station would always admit"):
+        lb.relax(system, multiplier=found.multipliers)
