@@ -133,6 +133,14 @@ def _(s):
     assert math.inf in penalties(s.system).values()
 
 
+@sentence("It is -inf if they have one station, which admits them all at no finite price.")
+def _(s):
+    prices = getattr(s.result, "multipliers", None) or {None: getattr(s.result, "multiplier", None)}
+    stations = {c.name: c.stations or s.system.names for c in s.system.classes}
+    for name, price in prices.items():
+        assert price != -math.inf or len(stations.get(name, s.system.names)) == 1
+
+
 @sentence("Unlike classes have no index policy, so over_index is the lead over the priced one.")
 def _(s):
     earned = s.result.set_index("policy")["reward_rate"]

@@ -156,6 +156,6 @@ def test_a_step_that_free_memory_ruled_out_is_noted(monkeypatch):
 
 
 def test_an_estimate_far_above_a_proven_bound_is_a_failed_cross_check(monkeypatch):
-    monkeypatch.setattr(lagrangian, "relaxed_gain", lambda arms: 1.0)
+    monkeypatch.setattr(lagrangian, "dual_gain", lambda arms, price: 1.0)
     with pytest.raises(lb.CrossCheckError, match="relaxation bound"):
         lb.simple_rule(TEN, effort=0.1)
