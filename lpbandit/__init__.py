@@ -1,4 +1,5 @@
-"""Admission control and routing of impatient customers to unlike stations.
+"""Admission control and routing of impatient customers to unlike stations, and any other restless
+bandit.
 
 Start with `read` or `example`, then `compare`. Names load on first use, so that importing the
 package does not wait for Pyomo, numba, pandas or matplotlib.
@@ -11,6 +12,8 @@ __version__ = "0.2.0"
 
 _SUBPACKAGES = ("lp", "paper", "plot", "policies", "polyhedral")
 _HOMES = {
+    "bandits.arm": ("Arm",),
+    "bandits.bandit": ("Bandit",),
     "search.approximation": ("approximate",),
     "studies.comparison": ("compare",),
     "queues.conditions": ("check_conditions",),
@@ -19,6 +22,7 @@ _HOMES = {
         "Error",
         "InfeasibleError",
         "ModelError",
+        "NotIndexableError",
         "SolverError",
         "TimeLimitError",
         "TooLargeError",

@@ -43,6 +43,28 @@ class ModelError(Error, ValueError):
     entry: int | None = None
 
 
+class NotIndexableError(ModelError):
+    """An arm of a bandit has no Whittle indices.
+
+    In this `state` of this `arm`, resting is best at the first of the two `prices`, and acting is
+    best at the second, although that is higher.
+    """
+
+    arm: str
+    state: Any
+    prices: tuple[float, float]
+
+    @classmethod
+    def of(cls, arm: str, state: Any, low: float, high: float) -> Self:
+        error = cls(
+            f"arm {arm!r} is not indexable: in state {state!r}, resting is best at a price of "
+            f"{low:.10g}, but acting is best at the higher price of {high:.10g}.",
+            "Use policies.lp_priority or approximate, which need no indices.",
+        )
+        error.arm, error.state, error.prices = arm, state, (low, high)
+        return error
+
+
 class SolverError(Error):
     """A solve failed, or did not reach the accuracy asked for."""
 

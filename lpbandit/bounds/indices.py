@@ -14,11 +14,13 @@ from lpbandit.queues.arms import LONGEST, Arm, arms_for, arms_of
 from lpbandit.results.provenance import recorded
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.lazy import pd
 
 _BYTES_PER_INDEX = 32
 
 
+@or_for_bandits("solving")
 @recorded
 def whittle_indices(system: System, up_to: int = 10, method: str = "formula") -> pd.DataFrame:
     """W_m(n) at head counts 0 to `up_to`, with a column for each station; NaN where it is full.

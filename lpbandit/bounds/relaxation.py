@@ -30,6 +30,7 @@ from lpbandit.solver.prices import (
 from lpbandit.spaces import boxes
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.dispatch import or_for_bandits
 
 AGREEMENT = 1e-8
 _MOST_STATIONS = 12
@@ -77,6 +78,7 @@ class Relaxation(Result, title="Lagrangian relaxation"):
         return [LESS_THE_PENALTY] if self._priced.system.forbids_discards else []
 
 
+@or_for_bandits("solving")
 @recorded
 def relax(
     system: System,

@@ -20,12 +20,16 @@ from lpbandit.model.changes import SETTINGS
 from lpbandit.model.customers import checked_penalty
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
 from lpbandit.model.system import System
+from lpbandit.results.provenance import Subject
 from lpbandit.support import checks
+from lpbandit.support.dispatch import from_bandits
 from lpbandit.support.lazy import pd
 
 Completion = Callable[[dict[str, Any]], dict[str, Any]]
 _EXAMPLE_SUFFIXES = (".toml", ".json", ".csv")
-_TOML_LINE = re.compile(r"^[ \t]*(\[+stations\]|(arrival_rate|stations)[ \t]*=)", re.MULTILINE)
+_TOML_LINE = re.compile(
+    r"^[ \t]*(\[+(stations|arms)\]|(arrival_rate|stations|arms)[ \t]*=)", re.MULTILINE
+)
 _HEADINGS = tables.Headings(
     (*STATION_KEYS, *SETTINGS),
     dict.fromkeys(("station", "station name", "site", "site name"), "name"),
@@ -40,8 +44,10 @@ def read(
     discard_penalty: float | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
-) -> System:
+) -> Any:
     """Read a model from a TOML or JSON file, or from a table with a row for each station.
+
+    A file with `arms` gives a `Bandit`, and any other a `System`.
 
     The table is a CSV, TSV or xlsx file, or a DataFrame. `arrival_rate` and `discard_penalty`
     supply or override those values; with classes, the first scales their rates, and the second
@@ -101,6 +107,9 @@ def _from_document(
     document: Any, content: str, overrides: Mapping[str, float], complete: Completion
 ) -> System:
     model = {**document, **overrides} if isinstance(document, dict) else document
+    kind = (
+        from_bandits("bandit", "Bandit") if isinstance(model, dict) and "arms" in model else System
+    )
     if isinstance(model, dict) and isinstance(model.get("stations"), list):
         entries = model["stations"]
         model["stations"] = [complete(e) if isinstance(e, dict) else e for e in entries]
@@ -108,7 +117,7 @@ def _from_document(
     scales = isinstance(model, dict) and model.get("classes") and "arrival_rate" in overrides
     scaling = {"arrival_rate": model.pop("arrival_rate")} if scales else {}
     try:
-        system = System.from_dict(model)
+        system = kind.from_dict(model)
     except ModelError as error:
         line = places.line_of(error, document, content)
         raise (checks.placed(f"line {line}", error) if line else error) from None
@@ -169,7 +178,7 @@ def _setting(table: tables.Table, key: str) -> float | None:
     return first
 
 
-def write(system: System, path: PathLike, comment: str = "") -> None:
+def write(system: Subject, path: PathLike, comment: str = "") -> None:
     """Write a model file: JSON if the name says so, or else TOML with `comment` on top."""
     model = system.to_dict()
     suffix = Path(path).suffix.lower()
@@ -188,7 +197,7 @@ def examples() -> list[str]:
     return sorted(_example_files())
 
 
-def example(name: str) -> System:
+def example(name: str) -> Any:
     """A bundled example model. `examples()` lists them."""
     files = _example_files()
     if not isinstance(name, str) or name not in files:

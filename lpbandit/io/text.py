@@ -25,6 +25,12 @@ MOST_BYTES = 20 * 10**6
 MOST_SAVED_BYTES = 500 * 10**6
 MOST_DEPTH = 30
 MAY_BE_INFINITE = (*station.MAY_BE_INFINITE, "discard_penalty")
+# By word, the keys that JSON may give it to. An arm's own checks say where it has a NaN.
+_NOT_FINITE = {
+    "Infinity": MAY_BE_INFINITE,
+    "-Infinity": ("rewards",),
+    "NaN": ("rewards", "transitions", "rates"),
+}
 _BLOCK_BYTES = 2**20
 _GZIP_MARK = b"\x1f\x8b"
 
@@ -155,7 +161,7 @@ def _refuse_lapses(text: str) -> None:
             if key in open_tables[-1]:
                 fault = f"{key} is given twice.", "Keep one."
             open_tables[-1].add(key)
-        elif not token["string"] and not (token[0] == "Infinity" and key in MAY_BE_INFINITE):
+        elif not token["string"] and key not in _NOT_FINITE.get(token[0], ()):
             fault = f"{key} = {token[0]} is not finite.", "Write a finite number."
         if fault:
             raise ModelError(f"line {line_at(text, token.start())}: {fault[0]}", fault[1], key=key)

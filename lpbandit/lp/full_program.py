@@ -38,6 +38,7 @@ from lpbandit.spaces import boxes
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.lazy import pd
 from lpbandit.workbench.big_m import restricted
 from lpbandit.workbench.highs import Answer
@@ -243,6 +244,7 @@ class FullProgram(RoutingProgram[FullSolution]):
         )
 
 
+@or_for_bandits("lp.programs")
 def full(
     system: System,
     caps: Sequence[int] | int | None = None,

@@ -40,6 +40,7 @@ from lpbandit.solver.prices import (
 )
 from lpbandit.support.arrays import Floats
 from lpbandit.support.budget import paced
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.workbench.attempts import tried
 from lpbandit.workbench.highs import Answer
 from lpbandit.workbench.solution import Solution
@@ -208,6 +209,7 @@ def _priced(system: System, multipliers: Floats | None) -> Priced:
     return at_best_prices(system) if multipliers is None else at_multipliers(system, multipliers)
 
 
+@or_for_bandits("lp.programs")
 def relaxation(
     system: System,
     multiplier: float | Mapping[str, float] | None = None,

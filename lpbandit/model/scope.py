@@ -40,6 +40,7 @@ SCOPE: dict[str, dict[str, str]] = {
     "transition_graph": {CLASSES: "evaluate", NO_DISCARDS: "evaluate"},
     "visited_states": {CLASSES: "evaluate", NO_DISCARDS: "evaluate"},
     **{f"polyhedral.{name}": _THEOREM_4 for name in _POLYHEDRAL},
+    "to_bandit": {NO_DISCARDS: "a finite discard_penalty"},
     "shared_queue": {CLASSES: "simulate", TABLES: "evaluate"},
     "staff": {CLASSES: "sweep over servers", NO_DISCARDS: "the target max_discard_fraction = 0"},
 }

@@ -24,6 +24,7 @@ from lpbandit.results.wording import Units
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.dispatch import from_bandits, is_bandit
 
 FORMAT_VERSION = 1
 _MOST_ENTRIES_SHOWN = 12
@@ -76,8 +77,8 @@ class System:
             discard_penalty=penalty,
             stations=expanded,
             classes=kinds,
-            time_unit=_unit("time_unit", time_unit),
-            money_unit=_unit("money_unit", money_unit),
+            time_unit=checked_unit("time_unit", time_unit),
+            money_unit=checked_unit("money_unit", money_unit),
             _declared=declared,
             _unrewarded=unrewarded,
             _names=tuple(str(station.name) for station in expanded),
@@ -304,6 +305,16 @@ class System:
         """
         return System.from_dict(changed(self.to_dict(), changes))
 
+    def to_bandit(
+        self, caps: Sequence[int] | int | None = None, *, discount_rate: float | None = None
+    ) -> Any:
+        """The problem in which nobody joins a station at its cap, as a `Bandit`.
+
+        It has the same optimum. `caps` is one number or one for each station, and by default the
+        capacities. A `discount_rate` gives the discounted problem, from empty stations.
+        """
+        return from_bandits("routing", "to_bandit")(self, caps, discount_rate)
+
     @classmethod
     def from_dict(cls, model: Mapping[str, Any]) -> System:
         """From the keys of a model file."""
@@ -365,6 +376,11 @@ def percent_of(loss: float, size: float) -> float:
 
 def as_system(system: object) -> System:
     """Refuse a path or a dict where a `System` belongs."""
+    if is_bandit(system):
+        raise ModelError(
+            "This is for routing systems, and cannot take a Bandit.",
+            "Use compare, optimize, relax, approximate, evaluate, simulate or rank_policies.",
+        )
     if not isinstance(system, System):
         raise ModelError(
             f"{checks.shown(system)} is not a System.",
@@ -397,7 +413,7 @@ def caps_for(stations: Sequence[Station], caps: Sequence[int] | int, least: int 
     )
 
 
-def _unit(key: str, name: object) -> str | None:
+def checked_unit(key: str, name: object) -> str | None:
     if name is None:
         return None
     if isinstance(name, str) and name.isprintable() and 0 < len(name.strip()) <= _LONGEST_UNIT:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import base64
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,14 @@ def packed_lotteries(decisions: Decisions) -> dict[str, Any]:
 def require(condition: Any, fault: str) -> None:
     if not condition:
         raise ModelError(f"{fault}.", "The file is damaged; save the policy again.")
+
+
+def require_keys(saved: Mapping[str, Any], own: Sequence[str], others: Sequence[str]) -> None:
+    """A policy has a kind, a name and its `own` keys, and may have the `others`."""
+    checks.known_keys(saved, ("kind", "name", *own, *others))
+    for key in ("name", *own):
+        require(key in saved, f"{key} is missing")
+    require(isinstance(saved["name"], str), "name is not text")
 
 
 def read_list(field: str, value: Any, length: int | None = None) -> list[Any]:

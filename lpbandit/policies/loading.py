@@ -11,25 +11,30 @@ from lpbandit.io.writing import PathLike
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
-from lpbandit.policies.files import FORMAT, FORMAT_VERSION, read_list, require
+from lpbandit.policies.files import FORMAT, FORMAT_VERSION, read_list, require, require_keys
 from lpbandit.policies.kinds import KINDS
 from lpbandit.results.provenance import Origin, attach
 from lpbandit.support import checks
+from lpbandit.support.dispatch import from_bandits
 
 _FILE_KEYS = ("format", "format_version", "system", "provenance")
 
 
-def load(path: PathLike) -> Policy:
-    """Read a policy that `Policy.save` wrote. Its `.system` is the one it was made for."""
+def load(path: PathLike) -> Any:
+    """Read a policy that `save` wrote. Its `.system`, or `.bandit`, is the one it was made for."""
     saved = read_json(path)
     with checks.located(str(path)):
         if not isinstance(saved, Mapping) or saved.get("format") != FORMAT:
             raise ModelError("this is not a policy file.", "Name one that a policy's save wrote.")
         checks.format_version(saved.get("format_version"), FORMAT_VERSION)
-        require("system" in saved, "system is missing")
-        with checks.located("system"):
-            system = System.from_dict(saved["system"])
-        policy = _policy(system, {key: saved[key] for key in saved if key not in _FILE_KEYS})
+        own = {key: saved[key] for key in saved if key not in _FILE_KEYS}
+        if "bandit" in saved:
+            policy = from_bandits("policies.kinds", "saved_policy")(own)
+        else:
+            require("system" in saved, "system is missing")
+            with checks.located("system"):
+                system = System.from_dict(saved["system"])
+            policy = _policy(system, own)
         if "provenance" in saved:
             attach(policy, _origin(saved["provenance"]))
     return policy
@@ -39,10 +44,7 @@ def _policy(system: System, saved: Any) -> Policy:
     """A whole policy, or one class's part."""
     require(isinstance(saved, Mapping), "a part is not a policy")
     kind = KINDS[checks.choice("kind", saved.get("kind"), list(KINDS))]
-    checks.known_keys(saved, ("kind", "name", *kind.saved_keys, "tie_order", "is_users_own"))
-    for key in ("name", *kind.saved_keys):
-        require(key in saved, f"{key} is missing")
-    require(isinstance(saved["name"], str), "name is not text")
+    require_keys(saved, kind.saved_keys, ("tie_order", "is_users_own"))
     policy: Policy
     if kind is ClassPolicy:
         require(system.classes, "the policy decides by class, and its system has none")

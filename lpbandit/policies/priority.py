@@ -25,6 +25,7 @@ from lpbandit.spaces.cells import CellRouting, Cells, Kinds, twins_by_priority
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.budget import paced
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.lazy import pd
 
 TIE_RULES = ("fastest", "first")
@@ -267,6 +268,7 @@ class IndexPolicy(PriorityPolicy):
         return arm.curve(last + 1).indices[first : last + 1]
 
 
+@or_for_bandits("policies.priority")
 def index_policy(system: System, ties: str = "fastest") -> IndexPolicy:
     """Route to the station with the largest Whittle index if it is positive, else discard.
 

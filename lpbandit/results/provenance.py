@@ -21,11 +21,12 @@ import numpy as np
 
 from lpbandit import __version__
 from lpbandit.results.wording import Units
+from lpbandit.support import dispatch
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "pyomo", "highspy")
 # The system and the seed have their own keys. The rest change no figure.
-_NOT_OPTIONS = ("self", "system", "seed", "progress", "client")
+_NOT_OPTIONS = ("self", "system", "bandit", "seed", "progress", "client")
 _FILE_OPTIONS = ("log", "periods", "grid", "checkpoint")
 # A list or table that is longer, or nested deeper, is recorded by its size.
 _MOST_ITEMS, _DEEPEST = 500, 3
@@ -64,12 +65,14 @@ class Origin:
     versions: Mapping[str, Any] | None = None
 
     def provenance(self) -> Provenance:
+        # A model that may be very large has a shorter `record`.
+        record = getattr(self.system, "record", None) or getattr(self.system, "to_dict", None)
         return Provenance(
             versions=dict(self.versions or versions()),
             function=self.function,
             options=copy.deepcopy(dict(self.options)),
             seed=self.seed,
-            system=None if self.system is None else self.system.to_dict(),
+            system=record and record(),
         )
 
 
@@ -117,7 +120,9 @@ def recorded(function: _Function) -> _Function:
         call.apply_defaults()
         given = call.arguments
         options = {k: _option(k, value) for k, value in given.items() if k not in _NOT_OPTIONS}
-        system = given.get("system", getattr(given.get("self"), "system", None))
+        system = given.get(
+            "system", given.get("bandit", getattr(given.get("self"), "system", None))
+        )
         # A seed that was drawn afresh is known only to the result.
         reported = vars(result) if isinstance(result, Traced) else result.attrs
         seed = _described(reported.get("seed", given.get("seed")))
@@ -147,8 +152,10 @@ def without_origin(value: Any) -> Any:
 
 
 def unwrapped(function: Any) -> Any:
-    """The function inside `recorded`. Any other is left as it is."""
-    return function.__wrapped__ if getattr(function, "__globals__", None) is globals() else function
+    """The function inside `recorded` and `or_for_bandits`. Any other is left as it is."""
+    while getattr(function, "__globals__", {}).get("__name__") in (__name__, dispatch.__name__):
+        function = function.__wrapped__
+    return function
 
 
 def _option(name: object, value: Any, depth: int = 0) -> Any:

@@ -24,6 +24,7 @@ from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import optimize
 from lpbandit.summaries import advice, outcomes
 from lpbandit.support import budget, checks
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.effort import Allowance, Effort
 from lpbandit.support.lazy import pd
 
@@ -87,6 +88,7 @@ class Approximation(Performance, title="The best policy found"):
         return f"The simulation finds none missed, but is too close to tell for {listed(unsure)}."
 
 
+@or_for_bandits("search")
 @recorded
 def approximate(
     system: System,

@@ -26,6 +26,7 @@ from lpbandit.search.measuring import Exact, Measured, lead, measure_all
 from lpbandit.solver.class_prices import best_station_gain
 from lpbandit.solver.shared_queue import shared_queue
 from lpbandit.support import budget, checks
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.effort import Allowance, Effort
 from lpbandit.support.lazy import pd
 
@@ -133,6 +134,7 @@ class _Contest(Candidates):
         return name, *measured.reward, kind, loss, percent, bound, bound_name, *over_index
 
 
+@or_for_bandits("search")
 @recorded
 def rank_policies(
     system: System,
@@ -175,6 +177,7 @@ def rank_policies(
     return frame
 
 
+@or_for_bandits("search")
 @recorded
 def best_policy(
     system: System,

@@ -17,6 +17,7 @@ from lpbandit.spaces.cells import Kinds
 from lpbandit.summaries import advice, outcomes
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.lazy import pd
 
 AVERAGED = "stations whose row shows the average over the identical ones"
@@ -64,6 +65,7 @@ class Evaluation(Performance, title="Evaluation"):
         return [*self._performance(self._given_policy), ("How sure", sure)]
 
 
+@or_for_bandits("measuring")
 @recorded
 def evaluate(
     system: System,

@@ -28,6 +28,7 @@ from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.spaces.boxes import Caps, count_states
 from lpbandit.summaries import advice, outcomes
 from lpbandit.support import budget
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.lazy import pd
 
 # Below this share of the gain, the money at stake sets the accuracy instead.
@@ -129,6 +130,7 @@ def _if_quick(work: Callable[[], _T]) -> _T | None:
         return None
 
 
+@or_for_bandits("solving")
 @recorded
 def optimize(
     system: System,

@@ -19,6 +19,7 @@ from lpbandit.results.result import ESTIMATE, Figure, Result, Summary, figure, i
 from lpbandit.solver.evaluation import Performance
 from lpbandit.summaries import advice, outcomes
 from lpbandit.support import budget
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.lazy import pd
 
 if TYPE_CHECKING:
@@ -81,6 +82,7 @@ class Difference(Result, title="Simulated difference"):
         return [*lines, ("How sure", sure)]
 
 
+@or_for_bandits("measuring")
 @recorded
 def simulate(
     system: System,

@@ -32,6 +32,7 @@ from lpbandit.solver.optimum import Optimum, money_at_stake, optimize
 from lpbandit.solver.prices import at_best_prices
 from lpbandit.studies.comparison_result import ClassComparison, Comparison
 from lpbandit.support import budget
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
 
 # Multiples of the effort: past the first, evaluating the index policy takes longer than a good
@@ -44,6 +45,7 @@ _ROUNDING, _STAND_IN_ROUNDING = 1e-11, 1e-14
 _CHECKED_STATIONS, _CHECKED_PLACES = 20, 10
 
 
+@or_for_bandits("comparison")
 @recorded
 def compare(
     system: System,

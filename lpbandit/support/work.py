@@ -39,6 +39,12 @@ STRETCH, STRETCH_STATION = 60_000, 100.0
 # Laying out one head count of one station for one copy.
 TABLE_ROW = 300.0
 
+# Bandits: a multiply-add of a dense product, one of moving identical arms one at a time, and
+# listing one entry of a joint matrix.
+DENSE_PRODUCT, ARM_MOVE, JOINT_ENTRY = 0.05, 0.5, 60.0
+# Their simulator: a look at one slot or one move of a rule, and drawing where some arms go.
+SLOT_LOOK, DRAW = 4.0, 40.0
+
 # Linear programs: one call of HiGHS, and Pyomo's building and compiling of one coefficient.
 HIGHS_CALL, COEFFICIENT = 1_000_000, 3_000
 # One simplex iteration for each row, and one interior-point iteration for each coefficient.

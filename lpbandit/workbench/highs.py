@@ -141,6 +141,18 @@ class Solver:
         self._check(self._highs.setBasis(basis), "accept the starting basis")
         self._basis_matrix = None
 
+    def basis(self) -> Any:
+        """The present one, for `restart`."""
+        return self._highs.getBasis()
+
+    def restart(self, row_bounds: tuple[Floats, Floats], basis: Any) -> None:
+        """Change the rows' bounds, and forget all but this basis, so no earlier solve matters."""
+        rows = np.arange(len(self._row_units), dtype=np.int32)
+        scaled = (bound / self._row_units for bound in row_bounds)
+        self._highs.clearSolver()
+        self._check(self._highs.changeRowsBounds(len(rows), rows, *scaled), "change the bounds")
+        self._check(self._highs.setBasis(basis), "accept the starting basis")
+
     def basis_duals(self, cost: Floats) -> Floats:
         """The duals at which no column of the basis gains under `cost`."""
         square = self._square()

@@ -26,6 +26,7 @@ from lpbandit.model.system import System, as_system
 from lpbandit.solver.caps import checked_caps
 from lpbandit.support import budget
 from lpbandit.support.arrays import EPSILON, Floats, Integers
+from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.workbench.attempts import tried
 from lpbandit.workbench.highs import Answer, Matrix, optimum, tolerances
 from lpbandit.workbench.solution import Solution
@@ -261,6 +262,7 @@ def _parts(side: int) -> dict[str, list[int]]:
     return {REFUSE: [NEITHER, joining(1 - side)], ADMIT: [joining(side)]}
 
 
+@or_for_bandits("lp.pairwise")
 def pairwise(
     system: System,
     pairs: Iterable[Sequence[int | str]] | None = None,

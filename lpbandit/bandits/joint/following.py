@@ -1,0 +1,121 @@
+"""The exact value of one policy, from the start states.
+
+The policy is asked only about the states that it reaches, and their chain is listed. In discrete
+time that chain may be far too dense. Expected values are then taken arm by arm, in all states.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lpbandit.bandits.joint.iteration import FINEST, direct_work, narrowed, solved_directly
+from lpbandit.bandits.joint.space import Space, explore
+from lpbandit.bandits.joint.steps import Steps
+from lpbandit.bandits.stack import generator_of
+from lpbandit.errors import ModelError
+from lpbandit.support import budget, work
+from lpbandit.support.arrays import Floats, Integers
+
+# From joint states and a step, the joint actions.
+Rule = Callable[[Integers, int], Integers]
+# Steps of work: in listing a chain that could be done without, and in solving one at once.
+_LISTING, _AT_ONCE = 0.3, 10**8
+_STATES_AT_ONCE = 2**16
+
+
+class _Followed:
+    """A process with one choice in each state. `listed` gives its generator, if that is needed."""
+
+    def __init__(
+        self,
+        space: Space,
+        start: int,
+        rewards: Floats,
+        drift: Callable[[Floats], Floats],
+        listed: Callable[[], Any],
+    ) -> None:
+        stack, self.space, self.start = space.stack, space, start
+        self._rewards, self._drift, self._listed = rewards, drift, functools.cache(listed)
+        self.scale, self.choice = float(np.abs(rewards).max()), np.zeros(len(rewards), np.int8)
+        self.rate = float(stack.counts @ stack.fastest or 1) if stack.bandit.is_continuous else 1.0
+
+    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+        return reward_weight * self._rewards + self._drift(values), self.choice
+
+    def chain(self, choice: Integers) -> tuple[Any, Floats]:
+        return self._listed(), self._rewards
+
+
+def value_of(space: Space, rule: Rule) -> float:
+    bandit = space.stack.bandit
+    over_states = _reached if bandit.horizon is None else _forwards
+    if bandit.is_continuous:
+        return over_states(space, rule)
+    # Listing is given about as much work as the other way would take.
+    everywhere = work.JOINT_ENTRY * space.size * len(space.arms) * (bandit.horizon or 10)
+    found = budget.attempt(lambda: over_states(space, rule), effort=_LISTING + everywhere / 1e9)
+    if isinstance(found, float):
+        return found
+    try:
+        return _everywhere(space, rule)
+    except ModelError:
+        # The policy may fail only in states that it never reaches.
+        return over_states(space, rule)
+
+
+def _reached(space: Space, rule: Rule) -> float:
+    stack = space.stack
+    process, _, plays = explore(space, lambda slots: (np.arange(len(slots)), rule(slots, 0)))
+    order = np.argsort(process.owners)
+    generator = generator_of(process.moves[order], np.arange(len(order)), stack.bandit)
+
+    def drift(values: Floats) -> Floats:
+        budget.spend(work.KERNEL_CALL + work.MOVE_PASS * generator.nnz)
+        return generator @ values
+
+    rewards = stack.rewards[plays[order]].sum(axis=1)
+    problem = _Followed(space, int(process.start.argmax()), rewards, drift, lambda: generator)
+    if direct_work(space, len(order)) <= _AT_ONCE:
+        return solved_directly(problem, problem.choice, FINEST).middle
+    return narrowed(problem, np.zeros(len(order)), FINEST).middle
+
+
+def _forwards(space: Space, rule: Rule) -> float:
+    numbers, total = np.array([space.start]), 0.0
+    chances: Any = np.ones(1)
+    steps = space.stack.bandit.horizon or 0
+    for step in range(steps):
+        plays = rule(space.slots(numbers), step)
+        total += float(chances @ space.stack.rewards[plays].sum(axis=1))
+        if step + 1 < steps:
+            moves = space.moves(plays).tocoo()
+            numbers, positions = np.unique(moves.col, return_inverse=True)
+            chances = np.bincount(positions, chances[moves.row] * moves.data)
+    return total
+
+
+def _everywhere(space: Space, rule: Rule) -> float:
+    stack = space.stack
+    space.require_memory(space.size, 150 + 24 * len(space.arms), "Evaluating this policy")
+    equation = Steps(space)
+
+    def plays_at(step: int) -> Integers:
+        parts = np.array_split(np.arange(space.size), space.size // _STATES_AT_ONCE + 1)
+        return np.vstack([rule(space.slots(numbers), step) for numbers in parts])
+
+    if stack.bandit.horizon is not None:
+        values = np.zeros(space.size)
+        for step in reversed(range(stack.bandit.horizon)):
+            plays = plays_at(step)
+            values = values + stack.rewards[plays].sum(axis=1) + equation.following(plays)(values)
+        return float(values[space.start])
+    plays = plays_at(0)
+    problem = _Followed(
+        *(space, space.start, stack.rewards[plays].sum(axis=1), equation.following(plays)),
+        lambda: generator_of(space.moves(plays), np.arange(space.size), stack.bandit),
+    )
+    return narrowed(problem, np.zeros(space.size), FINEST).middle

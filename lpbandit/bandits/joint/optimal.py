@@ -1,0 +1,112 @@
+"""The best decision in every joint state.
+
+A state is *doomed* if no actions meet the budgets there, or if all that do may lead to such a
+state. Giving those a hugely negative value keeps every other state from risking them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lpbandit.bandits.budgets import unaffordable
+from lpbandit.bandits.joint.drifts import Drifts
+from lpbandit.bandits.joint.iteration import Bracket, narrowed
+from lpbandit.bandits.joint.space import Space
+from lpbandit.bandits.joint.steps import Steps
+from lpbandit.bandits.stack import Stack, generator_of
+from lpbandit.errors import ModelError
+from lpbandit.support import budget
+from lpbandit.support.arrays import EPSILON, Floats, Integers
+
+# The value of a doomed state, and the value below which a state has some chance of reaching one.
+_DOOM, _AT_RISK = -1e280, -1e130
+NO_ACTION = -1
+
+
+class _Viable:
+    """The joint problem over the states that are not doomed."""
+
+    def __init__(self, space: Space) -> None:
+        stack, self.space = space.stack, space
+        self._equation = Drifts(space) if stack.bandit.is_continuous else Steps(space)
+        self.rate, self.scale = self._equation.rate, space.reward_scale
+        is_viable = np.ones(space.size, dtype=bool)
+        while not stack.is_always_affordable:
+            worths, _ = self._equation.best(np.where(is_viable, 0.0, _DOOM))
+            if not np.any(is_viable & (worths < _AT_RISK)):
+                break
+            is_viable &= worths > _AT_RISK
+        if not is_viable[space.start]:
+            raise _doomed(space, self._equation)
+        self.states = np.flatnonzero(is_viable)
+        self.start = int(np.searchsorted(self.states, space.start))
+
+    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+        if len(values) == self.space.size:
+            return self._equation.best(values, reward_weight)
+        everywhere = np.full(self.space.size, _DOOM)
+        everywhere[self.states] = values
+        worths, choice = self._equation.best(everywhere, reward_weight)
+        return worths[self.states], choice[self.states]
+
+    def plays(self, choice: Integers) -> Integers:
+        return self._equation.plays(choice)
+
+    def chain(self, choice: Integers) -> tuple[Any, Floats]:
+        plays, stack = self.plays(choice), self.space.stack
+        moves = self.space.moves(plays)[:, self.states]
+        generator = generator_of(moves, np.arange(len(plays)), stack.bandit)
+        return generator, stack.rewards[plays].sum(axis=1)
+
+
+def action_type(stack: Stack) -> np.dtype:
+    return np.min_scalar_type(-stack.width)
+
+
+def optimal_actions(
+    space: Space, guess: Callable[[], Floats], tolerance: float
+) -> tuple[Bracket, Integers]:
+    """The optimum, and every arm's action by step and joint state. `guess` gives values by slot."""
+    steps, width = space.stack.bandit.horizon, space.stack.width
+    each = 150 + len(space.arms) * (16 + (steps or 1))
+    space.require_memory(space.size, each, "The optimum")
+    actions = np.full(
+        (steps or 1, space.size, len(space.arms)), NO_ACTION, action_type(space.stack)
+    )
+    if steps is not None:
+        return _by_backward_induction(space, actions), actions
+    problem = _Viable(space)
+    found = narrowed(problem, space.sums(guess())[problem.states], tolerance)
+    actions[0, problem.states] = problem.plays(found.choice) % width
+    return found, actions
+
+
+def _by_backward_induction(space: Space, actions: Integers) -> Bracket:
+    equation, values = Steps(space), np.zeros(space.size)
+    for step in reversed(range(len(actions))):
+        budget.tick(f"step {step}")
+        totals, choice = equation.totals(values)
+        is_viable = totals > _AT_RISK
+        values = np.where(is_viable, totals, _DOOM)
+        actions[step, is_viable] = equation.plays(choice[is_viable]) % space.stack.width
+    if not is_viable[space.start]:
+        raise _doomed(space, equation)
+    value = float(values[space.start])
+    rounding = EPSILON * len(space.arms) * len(actions) ** 2 * space.reward_scale
+    return Bracket(value - rounding, value + rounding, choice, "backward induction")
+
+
+def _doomed(space: Space, equation: Drifts | Steps) -> ModelError:
+    """Name a state that the arms can reach, and in which no actions meet the budgets."""
+    is_stuck = np.isinf(equation.best(np.zeros(space.size))[0])
+    seen, frontier = {space.start}, np.array([space.start])
+    while not is_stuck[frontier].any():
+        _, plays = space.choices(space.slots(frontier))
+        frontier = np.array(sorted(set(space.moves(plays).indices.tolist()) - seen))
+        seen.update(frontier.tolist())
+    slots = np.empty(len(space.arms), dtype=int)
+    slots[space.arms] = space.slots(frontier[is_stuck[frontier]][:1])[0]
+    return unaffordable(space.stack, slots, "for good under any policy. The arms may come to this")

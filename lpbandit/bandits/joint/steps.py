@@ -1,0 +1,253 @@
+"""The optimality equation of discrete time, without the joint matrix.
+
+The expected value of the next state is taken one axis at a time, down the tree of splits, so joint
+actions that begin alike share their work. Each product puts its axis last, which brings the next
+one to the front. Within an axis, the arms that take one action move one at a time: with d the
+multiset that is still to come and c that of the arms already moved back,
+
+    W(d, c + s) = Σ_t P(s, t) · W(d + t, c).
+
+For the last action, the matrix of all its arms together is used instead, where that is quicker.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lpbandit.bandits.joint.space import Axis, Space
+from lpbandit.bandits.joint.splits import Split, Tree, positions_by_value
+from lpbandit.engines.iteration.compiled import kernel
+from lpbandit.support import budget, work
+from lpbandit.support.arrays import Floats, Integers
+
+_FEWEST_PASSES = 10
+
+
+class Steps:
+    """A *choice* is a code of the `Tree` for each joint state."""
+
+    rate = 1.0
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._stack = space, space.stack
+        self._tree = tree = Tree(space)
+        self._keep = self._stack.bandit.discount or 1.0
+        # The largest array is held at each depth, and every split keeps its tables.
+        largest = max(np.diff(tree.offsets).tolist(), default=0)
+        tables = sum(split.size for own in tree.splits for split in own)
+        bytes_each = 8 * (len(space.axes) + 3) * largest + 32 * tables
+        space.require_memory(space.size, 120 + bytes_each // space.size, "The expected values")
+        budget.require_effort(
+            _FEWEST_PASSES * work.MOVE_PASS * tree.offsets[-1] / work.STEPS_PER_EFFORT
+        )
+        self._movers = [_Mover(space, axis) for axis in space.axes]
+
+    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+        """The greatest r + Gh in each state, or −∞ where no actions meet the budgets."""
+        kept = self._keep * values
+        totals, codes = self.totals(kept, reward_weight)
+        return totals - kept, codes
+
+    def totals(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+        """The same of r + Ph."""
+        stack, tree = self._stack, self._tree
+        best, codes = np.full(len(values), -np.inf), np.zeros(len(values), dtype=np.int64)
+        # Only where usage depends on the state must it be followed through the allotments.
+        varies = any(np.any(s.least < s.most) for own in tree.splits for s in own)
+        first = _Earlier(np.zeros(1, dtype=np.int64), np.zeros(1), np.zeros((1, 0)))
+        if varies:
+            first = first._replace(usage=np.zeros((1, len(stack.most))))
+
+        def descend(branch: Any, depth: int, array: Floats, earlier: _Earlier) -> None:
+            size = self._space.axes[depth].size
+            for split, after in self._movers[depth].expected(array, list(branch)):
+                usage = split.usage if varies else np.zeros((split.size, 0))
+                own = _Earlier(split.ranks, split.rewards, usage)
+                if not reward_weight:
+                    own = own._replace(rewards=np.where(np.isinf(own.rewards), own.rewards, 0.0))
+                if depth + 1 < len(self._movers):
+                    descend(branch[split], depth + 1, after, earlier.followed_by(own, size))
+                    continue
+                budget.spend(work.KERNEL_CALL + work.MOVE_PASS * after.size)
+                limits, offset = (stack.least, stack.most), tree.offsets[branch[split]]
+                _keep_best(
+                    after.reshape(-1, split.size),
+                    *earlier,
+                    *own,
+                    size,
+                    *limits,
+                    offset,
+                    best,
+                    codes,
+                )
+
+        descend(tree.root, 0, values, first)
+        return best, codes
+
+    def plays(self, choice: Integers) -> Integers:
+        return self._tree.plays(choice)
+
+    def following(self, plays: Integers) -> Callable[[Floats], Floats]:
+        """The function that gives Gh under these joint actions, one for each state."""
+        tree, codes = self._tree, self._tree.codes(plays)
+        states_of = dict(positions_by_value(np.searchsorted(tree.offsets, codes, "right") - 1))
+        used: dict[Split, Any] = {}
+        for leaf in states_of:
+            *earlier, last = tree.leaves[leaf]
+            functools.reduce(lambda branch, s: branch.setdefault(s, {}), earlier, used)[last] = leaf
+
+        def drift(values: Floats) -> Floats:
+            expected = np.empty(len(values))
+
+            def descend(branch: Any, depth: int, array: Floats) -> None:
+                for split, after in self._movers[depth].expected(array, list(branch)):
+                    if depth + 1 < len(self._movers):
+                        descend(branch[split], depth + 1, after)
+                    else:
+                        states = states_of[branch[split]]
+                        expected[states] = after.ravel()[
+                            codes[states] - tree.offsets[branch[split]]
+                        ]
+
+            descend(used, 0, values)
+            return self._keep * (expected - values)
+
+        return drift
+
+
+class _Earlier(NamedTuple):
+    """For each allotment of some axes: its state among theirs, its reward and its usage."""
+
+    numbers: Integers
+    rewards: Floats
+    usage: Floats
+
+    def followed_by(self, later: _Earlier, states: int) -> _Earlier:
+        numbers = np.add.outer(self.numbers * states, later.numbers).ravel()
+        usage = (self.usage[:, None] + later.usage).reshape(len(numbers), self.usage.shape[1])
+        return _Earlier(numbers, np.add.outer(self.rewards, later.rewards).ravel(), usage)
+
+
+class _Mover:
+    """Takes expectations along one axis."""
+
+    def __init__(self, space: Space, axis: Axis) -> None:
+        self._sets, self._count = axis.sets, axis.count
+        self._matrices = space.stack.kinds[axis.kind].matrices
+        self._rows = [sparse.csr_array(matrix) for matrix in self._matrices if axis.count > 1]
+        # By action, the matrices of no arms, one arm, two arms and so on.
+        self._together: list[list[Any]] = [[np.ones((1, 1))] for _ in self._matrices]
+
+    def expected(self, array: Floats, splits: Sequence[Split]) -> Iterator[tuple[Split, Floats]]:
+        """For each split, `array` with its first axis made into the allotments, and put last."""
+        rows = array.reshape(self._sets.count(self._count), -1)
+        for order in dict.fromkeys(split.order for split in splits):
+            alike = [split for split in splits if split.order == order]
+            matrix = self._matrices[order[0]]
+            if self._count == 1 and not sparse.issparse(matrix):
+                budget.spend(work.KERNEL_CALL + rows.size * (1 + work.DENSE_PRODUCT * len(matrix)))
+                yield alike[0], rows.T @ matrix.T
+                continue
+            for split, after in self._in_turn(rows, self._count, alike, order):
+                yield split, np.ascontiguousarray(after.reshape(split.size, -1).T)
+
+    def _in_turn(
+        self, rows: Floats, left: int, splits: Sequence[Split], actions: Sequence[int]
+    ) -> Iterator[tuple[Split, Floats]]:
+        """`rows` are by the next states of the arms that are `left`, which take these `actions`."""
+        action, *later = actions
+        if not later and (matrix := self._matrix(action, left, rows.shape[1])) is not None:
+            each = work.MOVE_PASS if sparse.issparse(matrix) else work.DENSE_PRODUCT
+            budget.spend(work.KERNEL_CALL + each * matrix.size * rows.shape[1])
+            yield splits[0], matrix @ rows
+            return
+        sets, moves, rest = self._sets, self._rows[action], rows.shape[1]
+        for moved in range(1, max(split.counts[action] for split in splits) + 1):
+            after = np.empty((sets.count(left - moved), sets.count(moved) * rest))
+            budget.spend(work.KERNEL_CALL + work.ARM_MOVE * after.size * moves.nnz / sets.states)
+            tables = sets.added(left - moved), sets.starts[moved - 1] * rest
+            _move_one(rows, *tables, moves.indptr, moves.indices, moves.data, after)
+            rows = after
+            if own := [split for split in splits if split.counts[action] == moved]:
+                yield from (
+                    self._in_turn(rows, left - moved, own, later) if later else [(own[0], rows)]
+                )
+
+    def _matrix(self, action: int, arms: int, columns: int) -> Any:
+        """The matrix of so many arms that all take this action, unless moving them is quicker."""
+        if arms == 1:
+            return self._matrices[action]
+        sets, moves, made = self._sets, self._rows[action], self._together[action]
+        one_by_one = math.comb(arms + 2 * sets.states - 1, arms) * moves.nnz / sets.states
+        size = sets.count(arms)
+        if size > columns or work.DENSE_PRODUCT * size**2 > work.ARM_MOVE * one_by_one:
+            return None
+        while (known := len(made) - 1) < arms:
+
+            def with_one_more(rows: Floats, state: int, known: int = known) -> Floats:
+                grown, own = np.zeros((len(rows), sets.count(known + 1))), moves[[state]]
+                for target, chance in zip(own.indices, own.data, strict=True):
+                    grown[:, sets.added(known)[:, target]] += chance * rows
+                return grown
+
+            budget.tick()
+            made.append(sets.grown(made[-1], known, with_one_more))
+        return made[arms]
+
+
+@kernel
+def _move_one(
+    rows: Floats,
+    added: Integers,
+    starts: Integers,
+    first_moves: Integers,
+    targets: Integers,
+    chances: Floats,
+    after: Floats,
+) -> None:
+    """The recursion above. Columns from `starts[s]` are those whose last arm is in state s."""
+    for row in range(len(after)):
+        for state in range(len(starts) - 1):
+            out = after[row, starts[state] : starts[state + 1]]
+            for i in range(len(out)):
+                out[i] = 0.0
+            for move in range(first_moves[state], first_moves[state + 1]):
+                chance, source = chances[move], rows[added[row, targets[move]]]
+                for i in range(len(out)):
+                    out[i] += chance * source[i]
+
+
+@kernel
+def _keep_best(
+    expected: Floats,
+    numbers: Integers,
+    rewards: Floats,
+    usage: Floats,
+    last_ranks: Integers,
+    last_rewards: Floats,
+    last_usage: Floats,
+    last_states: int,
+    least: Floats,
+    most: Floats,
+    offset: int,
+    best: Floats,
+    codes: Integers,
+) -> None:
+    """Let one leaf compete. Its rows are the allotments of all axes but the last."""
+    for i in range(len(numbers)):
+        first, row = numbers[i] * last_states, expected[i]
+        for j in range(len(last_ranks)):
+            state, worth = first + last_ranks[j], row[j] + rewards[i] + last_rewards[j]
+            if worth > best[state]:
+                fits = True
+                for resource in range(usage.shape[1]):
+                    used = usage[i, resource] + last_usage[j, resource]
+                    fits &= least[resource] <= used <= most[resource]
+                if fits:
+                    best[state], codes[state] = worth, offset + i * len(last_ranks) + j

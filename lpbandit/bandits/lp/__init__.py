@@ -1,0 +1,1 @@
+"""The open Pyomo programs of a bandit."""

@@ -1,0 +1,1 @@
+"""Policies of a bandit. Every one keeps within the budgets, or raises."""

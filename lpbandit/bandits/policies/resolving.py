@@ -1,0 +1,148 @@
+"""The policy that solves the relaxation again at every step (Gast and Narasimha, 2024).
+
+It looks some steps ahead from the present counts, ends in the values of REL, and rounds the first
+step. That steers the arms towards the relaxation's balance, which a fixed priority may never reach.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lpbandit.bandits.bandit import Bandit, as_bandit
+from lpbandit.bandits.budgets import best_within_budgets
+from lpbandit.bandits.occupation import Lookahead
+from lpbandit.bandits.policies.base import BanditPolicy
+from lpbandit.bandits.policies.priority import (
+    by_prices,
+    filled,
+    plays_by_tally,
+    priorities,
+    saved_numbers,
+)
+from lpbandit.bandits.prices import Priced, at_best_prices
+from lpbandit.policies import files
+from lpbandit.results.provenance import recorded
+from lpbandit.results.wording import counted
+from lpbandit.support import budget, checks, work
+from lpbandit.support.arrays import Floats, Integers
+from lpbandit.workbench.attempts import tried
+from lpbandit.workbench.highs import Solver, tolerances
+
+LP_UPDATE = "lp_update"
+# The usual look ahead is the longest of these whose program has at most so many coefficients.
+LOOKAHEADS, _USUAL_COEFFICIENTS = (50, 10, 3), 20_000
+_LONGEST_LOOKAHEAD = 10_000
+# A count this near to a whole number is that number.
+_WHOLE = 1e-6
+
+
+class ResolvingPolicy(BanditPolicy):
+    kind = LP_UPDATE
+    saved_keys = ("lookahead", "prices", "values")
+
+    def __init__(self, priced: Priced, lookahead: int | None = None) -> None:
+        super().__init__(priced.stack.bandit, LP_UPDATE)
+        self._priced, self._fixed = priced, by_prices(priced)
+        fitting = (n for n in LOOKAHEADS if n * priced.stack.moves.nnz <= _USUAL_COEFFICIENTS)
+        self.lookahead = lookahead or next(fitting, 1)
+        self._programs: dict[tuple[int, bytes], tuple[Lookahead, Solver, Any]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A solver cannot be pickled."""
+        kept = {key: x for key, x in vars(self).items() if key in ("name", "_origin")}
+        return type(self), (self._priced, self.lookahead), kept
+
+    def plays(self, slots: Integers, step: int) -> Integers:
+        return np.array([plays_by_tally(self, own, step) for own in slots])
+
+    def tally(self, counts: Integers, step: int) -> Integers:
+        """Where the budgets cannot be kept up over the look ahead, the LP's priorities decide."""
+        with self._lock:
+            planned = tried(lambda: self._planned(counts, step))
+        made = None if planned is None else self._rounded(counts, planned, step)
+        return self._fixed.tally(counts, step) if made is None else made
+
+    def _planned(self, counts: Integers, step: int) -> Floats:
+        """Every solve starts from one basis, so that a decision depends on the state alone."""
+        stack, horizon = self.bandit.stack, self.bandit.horizon
+        steps, occupied = self.lookahead, np.ones(stack.size, dtype=bool)
+        if horizon is not None:
+            steps, occupied = min(steps, horizon - step), stack.start_counts > 0
+            for _ in range(step):
+                occupied = stack.moves.T @ (occupied[stack.slot_of_play] & stack.allowed) > 0
+            occupied |= counts > 0
+        if (key := (step, occupied.tobytes())) not in self._programs:
+            with budget.uncounted():
+                ending = self._priced.values[-1 if horizon is None else step + steps]
+                program = Lookahead(stack, occupied, steps, ending)
+                solver = Solver(program.matrix(self._typical_counts(occupied)), **tolerances(1e-9))
+                tried(solver.run)
+                self._programs[key] = program, solver, solver.basis()
+        program, solver, basis = self._programs[key]
+        solver.restart(program.row_bounds(counts), basis)
+        return program.first_step(solver.run())
+
+    def _typical_counts(self, occupied: Any) -> Floats:
+        stack = self.bandit.stack
+        slots = np.bincount(stack.kind_of_slot, occupied)
+        return occupied * (stack.counts / slots)[stack.kind_of_slot]
+
+    def _rounded(self, counts: Integers, planned: Floats, step: int) -> Integers | None:
+        """Whole arms do as planned. The rest take the actions with the largest fractions."""
+        stack, row = self.bandit.stack, min(step, len(self._fixed.scores) - 1)
+        budget.spend(20 * work.KERNEL_CALL)
+        whole = np.floor(planned + _WHOLE).astype(int)
+        fractions = np.round(planned - whole, 6)
+        rest, used = counts - whole.reshape(stack.size, -1).sum(axis=1), whole @ stack.usage
+        if rest.min() >= 0:
+            scores = np.where(stack.usage.any(axis=1), fractions, 0.0)[None]
+            rule = priorities(stack, scores, self._fixed.scores[[row]], self._fixed.weights)
+            rule = rule._replace(least=stack.least - used, most=stack.most - used)
+            if (made := filled(stack, rule, 0, rest)) is not None:
+                return whole + made
+        return best_within_budgets(
+            stack, counts, planned / np.maximum(counts, 1)[stack.slot_of_play]
+        )
+
+    @property
+    def advice(self) -> str:
+        return (
+            f"At each decision, solve the relaxation {counted(self.lookahead, 'step')} ahead and "
+            "round its first step. Calling the policy with the arms' states does that."
+        )
+
+    def _saved(self) -> dict[str, Any]:
+        arrays = {
+            key: files.Packed(getattr(self._priced, key), "<f8") for key in ("prices", "values")
+        }
+        return {"lookahead": self.lookahead, **arrays}
+
+    @classmethod
+    def _loaded(cls, bandit: Bandit, saved: Mapping[str, Any]) -> ResolvingPolicy:
+        rows = bandit.horizon or 1
+        prices = saved_numbers(saved, "prices", (rows, len(bandit.limits)))
+        values = saved_numbers(saved, "values", (rows + 1, bandit.stack.size))
+        return cls(Priced(bandit.stack, np.inf, prices, values), _checked(saved["lookahead"]))
+
+
+def _checked(lookahead: object) -> int:
+    return checks.whole("lookahead", lookahead, most=_LONGEST_LOOKAHEAD)
+
+
+@recorded
+def lp_update(
+    bandit: Bandit, lookahead: int | None = None, *, time_limit: float | None = None
+) -> ResolvingPolicy:
+    """At each decision, solve the relaxation from the present states and round its first step.
+
+    `lookahead` is its number of steps: by default 50, or fewer for large arms. A decision takes a
+    millisecond or more.
+    """
+    steps = None if lookahead is None else _checked(lookahead)
+    with budget.job("lp_update", time_limit):
+        return ResolvingPolicy(at_best_prices(as_bandit(bandit).stack), steps)

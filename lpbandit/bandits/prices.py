@@ -1,0 +1,204 @@
+"""Whittle's relaxation: each arm alone pays a price for what it uses.
+
+Any prices give an upper bound, and the least one is REL. Without a horizon it is found by column
+generation: policy iteration answers for all arms at once, and a small linear program mixes the
+answers so that they meet the budgets on average. The mixture earns no more than REL, so the two
+ends prove it. With a horizon each step has its own prices, which come from one linear program.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lpbandit.bandits.bandit import Bandit
+from lpbandit.bandits.budgets import cannot_be_kept_up
+from lpbandit.bandits.chains import Solved, chain_values, policy_iteration
+from lpbandit.bandits.occupation import Lookahead
+from lpbandit.bandits.stack import Stack
+from lpbandit.errors import InfeasibleError, ModelError, SolverError, require_equal
+from lpbandit.support import budget, checks, work
+from lpbandit.support.arrays import EPSILON, Floats, Integers
+from lpbandit.support.threads import one_thread
+from lpbandit.workbench.highs import Answer, Matrix, optimum
+
+# The two ends must agree to this share of the value, and they are pursued to the second.
+_AGREEMENT, _GOAL = 1e-7, 1e-12
+_MOST_COLUMNS = 2000
+# The most that a price may be grows by this factor, so many times.
+_GROWTH, _MOST_GROWTHS = 16, 10
+
+
+class PricedArms:
+    """Every kind alone, at some `prices`. It remembers its last policy, and what that is worth."""
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack, self.rate = stack, float(stack.fastest.max()) or 1.0
+        self._amounts = np.column_stack([stack.rewards, stack.usage])
+        self._choice = stack.by_slot(stack.rewards).argmax(axis=1)
+        self._evaluated = np.full(stack.size, -1)
+        self._gains, self._values = np.zeros((2, stack.size, self._amounts.shape[1]))
+
+    def solve(self, prices: Floats) -> Solved:
+        self._weights = np.append(1.0, -prices)
+        self._rewards = self._amounts @ self._weights
+        self.scale = float(np.max(np.abs(self._amounts) @ np.abs(self._weights)))
+        solved = policy_iteration(self, self._choice, self.stack.bandit.decay, self._evaluate)
+        self._choice = solved.choice
+        return solved
+
+    def totals(self) -> Floats:
+        """What the last policy earns and uses from the start, as an average over time."""
+        return self.stack.start_counts @ (self._gains + self.stack.bandit.decay * self._values)
+
+    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+        generator = self.stack.generator
+        budget.spend(4 * work.KERNEL_CALL + work.MOVE_PASS * generator.nnz)
+        worths = self.stack.by_slot(reward_weight * self._rewards + generator @ values)
+        return worths.max(axis=1), worths.argmax(axis=1)
+
+    def chain(self, choice: Integers) -> tuple[Any, Floats]:
+        plays = np.arange(len(choice)) * self.stack.width + choice
+        return self.stack.generator[plays], self._rewards[plays]
+
+    def _evaluate(self, choice: Integers, decay: float) -> tuple[Floats, Floats]:
+        """Only the kinds whose policy has changed are solved again."""
+        stack, kinds = self.stack, self.stack.kind_of_slot
+        slots = np.flatnonzero(np.isin(kinds, kinds[choice != self._evaluated]))
+        if len(slots):
+            plays = slots * stack.width + choice[slots]
+            found = chain_values(stack.generator[plays][:, slots], self._amounts[plays], decay)
+            self._gains[slots], self._values[slots] = found
+            self._evaluated = choice
+        return self._gains @ self._weights, self._values @ self._weights
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """A `bound`, with the `prices` and the arms' `values` that prove it.
+
+    `prices` have a row for each step of a horizon, and otherwise one row. `values` are by slot,
+    before each of those steps and after the last.
+    """
+
+    stack: Stack
+    bound: float
+    prices: Floats
+    values: Floats
+
+    def worths(self) -> Floats:
+        """By row and play: its reward, and the change that it is expected to make in the values."""
+        return self.stack.rewards + (self.stack.generator @ self.values[1:].T).T
+
+    def residuals(self) -> Floats:
+        """By row and play: what it earns beyond what the values had foreseen.
+
+        Along any path, the sum of these and the first values has the same mean as the rewards.
+        """
+        stack, before = self.stack, self.values[:-1]
+        unforeseen = self.values[1:] - before - stack.bandit.decay * before
+        return self.worths() + unforeseen[:, stack.slot_of_play]
+
+
+def at_prices(stack: Stack, prices: Floats, arms: PricedArms | None = None) -> Priced:
+    """The bound that these prices give. They have a row for each step of a horizon, or one row."""
+    bandit, charges = stack.bandit, float(np.sum(prices @ stack.bandit.limits))
+    if bandit.horizon is not None:
+        budget.require_memory(bandit.horizon * len(stack.rewards), 64, "This horizon")
+        values = np.zeros((bandit.horizon + 1, stack.size))
+        for step in budget.paced(reversed(range(bandit.horizon))):
+            worths = stack.rewards - stack.usage @ prices[step] + stack.moves @ values[step + 1]
+            values[step] = stack.by_slot(worths).max(axis=1)
+        return Priced(stack, float(stack.start_counts @ values[0]) + charges, prices, values)
+    with one_thread:
+        solved = (arms or PricedArms(stack)).solve(prices[0])
+    excess = np.maximum.reduceat(np.maximum(solved.excess, 0.0), stack.firsts)
+    level = stack.start_counts @ (solved.gains + bandit.decay * solved.values)
+    bound = (level + stack.counts @ excess + charges) / (bandit.decay or 1.0)
+    return Priced(stack, float(bound), prices, np.stack([solved.values] * 2))
+
+
+def at_best_prices(stack: Stack) -> Priced:
+    """REL. Raises `ModelError` if the budgets cannot be met even on average."""
+    budget.tick("pricing the budgets")
+    try:
+        priced, earned = _by_columns(stack) if stack.bandit.horizon is None else _by_steps(stack)
+    except InfeasibleError:
+        raise cannot_be_kept_up(stack.bandit) from None
+    require_equal("the two ends of REL", priced.bound, earned, agreement(stack, priced.bound))
+    return priced
+
+
+def checked_prices(bandit: Bandit, given: Any, *, for_bound: bool = False) -> Floats:
+    """By step and resource: from a number, a list by step, or a dict of those by resource."""
+    named = given if isinstance(given, Mapping) else dict.fromkeys(bandit.resources, given)
+    prices, steps = np.empty((bandit.horizon or 1, len(bandit.limits))), bandit.horizon
+    with checks.keyed("multiplier"), checks.located("multiplier"):
+        checks.known_keys(named, bandit.resources)
+        for column, name in enumerate(bandit.resources):
+            own = named.get(name)
+            listed = list(own) if steps and isinstance(own, Iterable) else [own] * len(prices)
+            if own is None or len(listed) != len(prices):
+                each = f", or a list of {steps}" * bool(steps)
+                raise ModelError(f"{name} has no price that fits.", f"Give a number{each}.")
+            # A bound holds at a price below 0 only if the budget must be used up.
+            check = checks.number if for_bound and not bandit.is_exact[column] else checks.real
+            prices[:, column] = [check(name, price) for price in listed]
+    return prices
+
+
+def agreement(stack: Stack, value: float) -> float:
+    """How far two sound routes to a value of this bandit may differ."""
+    bandit = stack.bandit
+    steps = bandit.horizon or 1 / (bandit.decay or 1.0)
+    return _AGREEMENT * abs(value) + 1e-10 * steps * len(stack.start) * np.abs(stack.rewards).max()
+
+
+def _by_steps(stack: Stack) -> tuple[Priced, float]:
+    assert stack.bandit.horizon is not None
+    counts = stack.start_counts
+    program = Lookahead(stack, counts > 0, stack.bandit.horizon, np.zeros(stack.size))
+    answer = optimum(program.matrix(counts))
+    return at_prices(stack, program.prices(answer)), answer.objective * len(stack.start)
+
+
+def _by_columns(stack: Stack) -> tuple[Priced, float]:
+    bandit, arms = stack.bandit, PricedArms(stack)
+    units = np.where(stack.usage.any(axis=0), stack.usage.max(axis=0), 1.0)
+    ceiling, growths = (np.ptp(stack.rewards[stack.allowed]) or 1.0) / units, 0
+    best = at_prices(stack, np.zeros((1, len(units))), arms)
+    columns, decay = [arms.totals()], bandit.decay or 1.0
+    while len(columns) < _MOST_COLUMNS:
+        mixture = _mixture(stack, np.array(columns), ceiling)
+        assert mixture.duals is not None
+        prices = np.where(bandit.is_exact, mixture.duals[1:], np.maximum(mixture.duals[1:], 0.0))
+        priced, column = at_prices(stack, prices[None] + 0.0, arms), arms.totals()
+        best = min(priced, best, key=lambda found: found.bound)
+        is_new = not np.isclose(columns, column, rtol=64 * EPSILON, atol=0).all(axis=1).any()
+        if is_new and best.bound - mixture.objective / decay > _GOAL * abs(best.bound):
+            columns.append(column)
+            continue
+        misses = mixture.values[len(columns) :].reshape(2, -1).sum(axis=0)
+        if np.all(misses <= 1e-10 * np.maximum(bandit.limits, units)):
+            return best, mixture.objective / decay
+        if (growths := growths + 1) > _MOST_GROWTHS:
+            raise InfeasibleError("No mixture of the arms' policies meets the budgets.")
+        ceiling = _GROWTH * ceiling
+    raise SolverError("The prices of the budgets did not settle.", "Use lp.relaxation instead.")
+
+
+def _mixture(stack: Stack, columns: Floats, ceiling: Floats) -> Answer:
+    """The best mixture of the `columns`. It may miss a budget, at the `ceiling` price."""
+    bandit, missing = stack.bandit, np.eye(1 + len(ceiling))[:, 1:]
+    # Only their differences matter, and those keep more digits.
+    last = columns[-1]
+    mixing = np.vstack([np.ones(len(columns)), (columns - last)[:, 1:].T])
+    cost = np.concatenate([columns[:, 0] - last[0], -ceiling, -ceiling])
+    least = np.where(bandit.is_exact, bandit.limits, -np.inf)
+    rows = np.append(1.0, least - last[1:]), np.append(1.0, bandit.limits - last[1:])
+    coefficients = sparse.csc_array(np.hstack([mixing, missing, -missing]))
+    return optimum(Matrix(cost, coefficients, rows, (0 * cost, 0 * cost + np.inf), last[0]))

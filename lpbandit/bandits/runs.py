@@ -1,0 +1,219 @@
+"""Estimate a policy's value from independent runs, each from the start states.
+
+Independent runs give a sound interval even where chance decides which recurrent class the arms end
+in. For the long-run average, the first quarter of each run is left out. What is added up is not the
+reward, but the residual under the relaxation's values: it has the same mean, and far less noise.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from lpbandit.bandits import kernel
+from lpbandit.bandits.policies.base import BanditPolicy
+from lpbandit.bandits.prices import Priced
+from lpbandit.support import budget, work
+from lpbandit.support.arrays import Floats, Integers
+
+# Runs of the long-run average: the usual number, and that where a decision is slow.
+_RUNS, _FEW_RUNS, _SLOW_DECISION = 32, 8, 20_000
+_FIRST_STEPS, _GROWTH = 32, 1.25
+# A discounted run ends once the rest of it weighs this little.
+_LAST_WEIGHT = 1e-7
+_NUMBERS_AT_ONCE, _STEPS_PER_CALL, _MOST_REMEMBERED, _MOST_CELLS = 2**16, 10**8, 10**7, 10**6
+
+
+class Estimate(NamedTuple):
+    """`is_settled` is false if the average was still drifting. `steps` is each run's length.
+
+    A value that was not simulated has no `runs`.
+    """
+
+    value: float
+    low: float
+    high: float
+    is_settled: bool
+    runs: int
+    steps: int
+
+    @classmethod
+    def exact(cls, value: float) -> Estimate:
+        return cls(value, value, value, True, 0, 0)
+
+
+class _Player:
+    """Feeds the kernel its tables, random numbers, and the decisions that only Python can make."""
+
+    def __init__(self, priced: Priced, policy: BanditPolicy, seed: int) -> None:
+        stack, bandit, self._policy = priced.stack, priced.stack.bandit, policy
+        self._stack, moves, firsts = stack, stack.moves, stack.firsts[stack.kind_of_arm]
+        slot_of_cell, self.start = np.arange(stack.size), stack.start_counts
+        if policy.tells_arms_apart:
+            sizes = stack.sizes[stack.kind_of_arm]
+            budget.require_memory(int(sizes.sum()), 64 * stack.width, "Following each arm")
+            shifts = np.cumsum(sizes) - sizes - firsts
+            slot_of_cell = np.arange(sizes.sum()) - np.repeat(shifts, sizes)
+            self.start = np.bincount(stack.start + shifts, minlength=len(slot_of_cell))
+        self._motion = kernel.Motion(
+            *(slot_of_cell, moves.indptr.astype(int), moves.indices.astype(int)),
+            *(_sums_to_row_ends(moves), np.ascontiguousarray(priced.residuals())),
+            *(0.0 if bandit.is_continuous else bandit.discount or 1.0, bandit.decay),
+        )
+        nothing = np.zeros((0, 4), dtype=int)
+        self._rule = policy.rule or kernel.Priorities(
+            nothing, np.zeros(1, dtype=int), nothing, stack.usage, stack.least, stack.most
+        )
+        self._made = np.zeros((len(slot_of_cell), stack.width), dtype=int)
+        self._spare = min(len(stack.start), 2 * moves.nnz * len(slot_of_cell) // stack.size) + 3
+        if policy.tells_arms_apart:
+            self._spare = len(stack.start) + 3
+        self._generator = np.random.default_rng(seed)
+        self._numbers = self._generator.random(_NUMBERS_AT_ONCE + 2 * self._spare)
+        self._cursor = np.zeros(1, kernel.CURSOR)
+        self._remembered: dict[tuple[bytes, int], Integers] = {}
+        self.decision_work = work.SLOT_LOOK * (self._made.size + 10)
+
+    def play(self, counts: Integers, since: float, until: float) -> Floats:
+        """What each run, a row of `counts`, earns between two times."""
+        cursor, used = self._cursor[0], np.empty(len(self._stack.most))
+        clocks, totals = np.full(len(counts), float(since)), np.zeros(len(counts))
+        cursor["run"], most_decisions = 0, int(_STEPS_PER_CALL / self.decision_work) + 1
+        while True:
+            cursor["decisions"], drawn = 0, int(cursor["used"])
+            outcome = kernel.play(
+                *(self._motion, self._rule, counts, clocks, totals, float(until), self._made, used),
+                *(self._numbers, self._spare, most_decisions, self._cursor),
+            )
+            drawing = work.DRAW * (cursor["used"] - drawn)
+            budget.spend(work.KERNEL_CALL + self.decision_work * cursor["decisions"] + drawing)
+            if outcome == kernel.DONE:
+                return totals
+            if outcome == kernel.ASK:
+                step = int(clocks[cursor["run"]]) if self._stack.bandit.horizon else 0
+                self._decide(counts[cursor["run"]], step)
+                cursor["is_given"] = 1
+            else:
+                self._generator.random(out=self._numbers[: cursor["used"]])
+                cursor["used"] = 0
+
+    def _decide(self, counts: Integers, step: int) -> None:
+        if self._policy.tells_arms_apart:
+            # A user's function may draw lots, so it is asked every time.
+            cells = np.flatnonzero(counts)
+            plays = self._policy.plays(self._motion.slot_of_cell[cells][None], step)[0]
+            self._made[:] = 0
+            self._made[cells, plays % self._stack.width] = 1
+            return
+        if (made := self._remembered.get(key := (counts.tobytes(), step))) is None:
+            made = self._policy.tally(counts, step).reshape(self._made.shape)
+            if len(self._remembered) * (made.size + 30) < _MOST_REMEMBERED:
+                self._remembered[key] = made
+        self._made[:] = made
+
+
+def _sums_to_row_ends(moves: Any) -> Floats:
+    """Row by row, since a sum over all rows would swamp a small chance."""
+    sums, lengths = moves.data.copy(), np.diff(moves.indptr)
+    for back in range(1, lengths.max(initial=0)):
+        places = moves.indptr[1:][lengths > back] - back
+        sums[places - 1] += sums[places]
+    return sums
+
+
+class Experiment:
+    """Runs that grow: in length for the long-run average, and otherwise in number.
+
+    For the average, `runs` fixes their number.
+    """
+
+    def __init__(
+        self, priced: Priced, policy: BanditPolicy, seed: int, runs: int | None = None
+    ) -> None:
+        self._priced, self._player = priced, _Player(priced, policy, seed)
+        stack = priced.stack
+        self._bandit, self._time_step = stack.bandit, 1 / (float(stack.fastest.max()) or 1.0)
+        is_slow = policy.rule is None or self._player.decision_work > _SLOW_DECISION
+        self._first_runs = runs or (_FEW_RUNS if is_slow else _RUNS)
+        # For the average, the times reached and each run's totals by then; or else all the totals.
+        self._times, self._totals = [0.0], [np.zeros(self._first_runs * self._bandit.is_average)]
+        if self._bandit.is_average:
+            budget.require_memory(self._first_runs, 8 * len(self._player.start), "So many runs")
+            self._counts = np.tile(self._player.start, (self._first_runs, 1))
+
+    def grow(self, steps: int | None = None) -> None:
+        """By a quarter. `steps` is the most that a run of the long-run average may reach."""
+        if self._bandit.is_average:
+            done = round(self._times[-1] / self._time_step)
+            reached = min(math.ceil(_GROWTH * done) + 1, steps or math.inf)
+            self._times.append(reached * self._time_step)
+            self._totals.append(
+                self._totals[-1] + self._player.play(self._counts, *self._times[-2:])
+            )
+            return
+        start, done = self._player.start, sum(map(len, self._totals))
+        wanted = math.ceil((_GROWTH - 1) * done) or self._first_runs
+        for first in range(0, wanted, at_once := _MOST_CELLS // len(start) + 1):
+            counts = np.tile(start, (min(at_once, wanted - first), 1))
+            self._totals.append(self._player.play(counts, 0.0, self._length))
+
+    @property
+    def steps(self) -> int:
+        """The length of a run. In continuous time, a step is the shortest mean stay of one arm."""
+        return round(
+            (self._times[-1] if self._bandit.is_average else self._length) / self._time_step
+        )
+
+    @property
+    def has_estimate(self) -> bool:
+        return self.steps >= _FIRST_STEPS if self._bandit.is_average else len(self._totals) > 1
+
+    @property
+    def _length(self) -> float:
+        bandit = self._bandit
+        if bandit.discount is not None:
+            return math.ceil(math.log(_LAST_WEIGHT, bandit.discount))
+        return bandit.horizon or -math.log(_LAST_WEIGHT) / bandit.decay
+
+    def estimate(self, confidence: float) -> Estimate:
+        """The interval allows for three more losses of a usual size, since a rare one may have been
+        missed altogether. It also covers what a discounted run leaves out, and any drift."""
+        priced, stack, drift, unseen = self._priced, self._priced.stack, 0.0, 3 * self._usual_loss
+        if self._bandit.is_average:
+            end = self._times[-1]
+            early, middle = (int(np.abs(np.array(self._times) - end / n).argmin()) for n in (4, 2))
+            means, unseen = self._means(early, -1), unseen / (0.75 * self.steps)
+            changes = self._means(middle, -1) - self._means(early, middle)
+            drift = max(abs(float(changes.mean())) - _half_width(changes, 0.99), 0.0)
+        else:
+            means = np.concatenate(self._totals) + stack.start_counts @ priced.values[0]
+        half = _half_width(means, confidence) + unseen / len(means)
+        if self._bandit.decay:
+            largest = np.abs(priced.residuals()[0, stack.allowed]).max()
+            half += _LAST_WEIGHT * len(stack.start) * largest / self._bandit.decay
+        value, reach = float(means.mean()), float(half + drift)
+        return Estimate(value, value - reach, value + reach, drift <= half, len(means), self.steps)
+
+    def _means(self, first: int, last: int) -> Floats:
+        return (self._totals[last] - self._totals[first]) / (self._times[last] - self._times[first])
+
+    @cached_property
+    def _usual_loss(self) -> float:
+        """What an arm loses by one action that is not its best, or by leaving budget unused."""
+        priced, stack = self._priced, self._priced.stack
+        charges = priced.prices @ stack.usage.T
+        worths = stack.by_slot(priced.worths() - charges)
+        losses = np.append(worths.max(axis=2, keepdims=True) - worths, np.abs(charges))
+        noise = 1e-9 * np.abs(stack.rewards).max()
+        losses = losses[np.isfinite(losses) & (losses > noise)]
+        each = float(np.median(losses)) if len(losses) else 0.0
+        return each * (1.0 if self._bandit.is_average else self._time_step) + noise
+
+
+def _half_width(samples: Floats, confidence: float) -> float:
+    quantile = stdtrit(len(samples) - 1, (1 + confidence) / 2)
+    return float(quantile * samples.std(ddof=1) / math.sqrt(len(samples)))

@@ -1,0 +1,53 @@
+"""Let the public functions take a `Bandit`, whose code loads only once there is one."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, TypeVar, cast
+
+from lpbandit.errors import ModelError
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_FOLDER = "lpbandit.bandits"
+
+
+def is_bandit(model: object) -> bool:
+    module = sys.modules.get(f"{_FOLDER}.bandit")
+    return isinstance(model, getattr(module, "Bandit", ()))
+
+
+def from_bandits(module: str, name: str) -> Any:
+    """A name of `bandits/`, for the layers that it stands on."""
+    return getattr(import_module(f"{_FOLDER}.{module}"), name)
+
+
+def or_for_bandits(module: str) -> Callable[[_Function], _Function]:
+    """Given a `Bandit`, the function hands over to the one of its name in this module."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        def either(*args: Any, **options: Any) -> Any:
+            key = "bandit" if "bandit" in options else "system"
+            if not is_bandit(args[0] if args else options.get(key)):
+                return function(*args, **options)
+            args = args or (options.pop(key),)
+            own = from_bandits(module, function.__name__)
+            taken = list(inspect.signature(own).parameters)[1:]
+            for name in options:
+                if name not in taken:
+                    raise ModelError(
+                        f"{function.__name__} takes no {name} for a Bandit.",
+                        f"Leave it out. It takes: {', '.join(taken) or 'nothing else'}.",
+                        key=name,
+                    )
+            return own(*args, **options)
+
+        see = f"It also takes a `Bandit`: see help({_FOLDER}.{module}.{function.__name__})."
+        either.__doc__ = f"{inspect.getdoc(function)}\n\n{see}"
+        return cast(_Function, either)
+
+    return decorate
