@@ -18,6 +18,7 @@ in the user's units.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -88,11 +89,11 @@ class Box:
         own, tail = self.excesses[position], self.tails[position]
         return own if tail is None else np.column_stack([own[:, :-1], tail.excesses])
 
-    @property
+    @cached_property
     def caps(self) -> Caps:
         return tuple(len(rates) - 1 for rates in self.departures)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return shape_of(self.caps)
 

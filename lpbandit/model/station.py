@@ -162,13 +162,15 @@ class Station:
     @property
     def tail_start(self) -> int:
         """From this head count on, `queue_start` is past and the costs grow evenly too."""
-        costs = self.capacity if self.table_step < 0 else len(self.holding_costs or ())
+        if self.holding_costs is None:
+            return self.queue_start
+        costs = self.capacity if self.table_step < 0 else len(self.holding_costs)
         return max(self.queue_start, costs or 0)
 
     @property
     def table_step(self) -> float:
         """What each further customer past the end of `holding_costs` adds to them; 0 if none."""
-        return _last_step(self.holding_costs or (0.0,))
+        return 0.0 if self.holding_costs is None else _last_step(self.holding_costs)
 
     @property
     def steepest_table_step(self) -> float:

@@ -290,7 +290,8 @@ class System:
 
     def with_targets(self, targets: Mapping[str, Any] | None) -> System:
         """A copy with these targets in place of its own. `None` keeps them, `{}` drops them."""
-        if targets is None:
+        drops_nothing = isinstance(targets, Mapping) and not targets and not self.targets
+        if targets is None or drops_nothing:
             return self
         other = copy.copy(self)
         other._set_targets(targets, self.targets.service_level_time)

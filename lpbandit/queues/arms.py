@@ -82,7 +82,7 @@ class Arm:
         self._weights = dict(weights)
         for name in ("served", "abandoned"):
             self._weights[name] = weights.get(name, 0.0) + discard_penalty
-        self._time = time
+        self._time, self._shortest = time, station.tail_start + _FIRST_QUEUE
         # Both are kept by size, so that no answer depends on what was asked before.
         self._curves: dict[int, Curve] = {}
         self._rates: dict[int, tuple[Floats, Floats]] = {}
@@ -184,7 +184,7 @@ class Arm:
 
     def curve(self, length: int) -> Curve:
         """At least `length` steps, or as many as the station has room for."""
-        size = doubled_to(length, self.station.tail_start + _FIRST_QUEUE)
+        size = doubled_to(length, self._shortest)
         size = self.station.within_capacity(max(min(size, LONGEST), length))
         if size not in self._curves:
             if self.net is self:

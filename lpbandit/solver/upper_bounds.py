@@ -106,7 +106,7 @@ class BoundaryModel:
                 # An engine gives up once a goal is out of reach, so offer it a looser one.
                 goal = ends.lower + 10 * (goal - ends.lower)
             if ends.goal_met:
-                break
+                return []
         return pressed_stations(box, values)
 
     def _tails(self, capped: Certificate) -> Iterator[tuple[Tail | None, ...]]:

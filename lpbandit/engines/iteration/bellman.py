@@ -46,18 +46,17 @@ class Rewards(NamedTuple):
         tails: Sequence[Tail | None],
     ) -> Rewards:
         """For the stations along the axes of `grid`."""
-        streams = range(len(excesses[0]))
-        own_slopes = np.array([-np.inf if tail is None else tail.slope for tail in tails], float)
-        slopes = own_slopes + np.array([[own[k, -1] for own in excesses] for k in streams])
-        walled = [[np.append(own[k, :-1], -np.inf) for own in excesses] for k in streams]
-        at_caps = [
-            [np.append(np.zeros(size - 1), s) for size, s in zip(grid.shape, own, strict=True)]
-            for own in slopes
-        ]
+        slopes = np.empty((len(excesses[0]), len(tails)))
+        walled, at_caps = np.zeros((2, *slopes.shape, max(grid.shape)))
+        for axis, (own, tail) in enumerate(zip(excesses, tails, strict=True)):
+            cap = grid.shape[axis] - 1
+            walled[:, axis, :cap], walled[:, axis, cap] = own[:, :cap], -np.inf
+            slope = -np.inf if tail is None else tail.slope + own[:, cap]
+            slopes[:, axis] = at_caps[:, axis, cap] = slope
         return cls(
             stack(rewards),
             grid.spread(rewards),
-            np.array([stack(own) for own in walled]),
+            walled,
             np.array([grid.spread(own, missing=-np.inf) for own in walled]),
             slopes,
             np.array([grid.spread(own).max(axis=0, initial=0.0) for own in at_caps]),

@@ -85,14 +85,15 @@ class Grid:
         lanes = [lane[::-1] for lane in self._lanes[::-1]]
         self.team.relay(lambda share: kernel(*arguments, True, *share), lanes)
 
-    def spread(self, tables: Sequence[Floats], missing: float = 0.0) -> Floats:
+    def spread(self, tables: Sequence[Floats] | Floats, missing: float = 0.0) -> Floats:
         """Two rows over one block, from the tables by head count of the last two axes.
 
-        A row holds `missing` if its axis is not an inner one.
+        A row holds `missing` if its axis is not an inner one. The tables may be padded.
         """
-        rows = np.empty((2, self.block // self.shape[-1], self.shape[-1]))
-        rows[0] = tables[-2][:, None] if self.outer_axes < len(self.shape) - 1 else missing
-        rows[1] = tables[-1]
+        width, has_two = self.shape[-1], self.outer_axes < len(self.shape) - 1
+        rows = np.empty((2, self.block // width, width))
+        rows[0] = tables[-2][: self.shape[-2], None] if has_two else missing
+        rows[1] = tables[-1][:width]
         return rows.reshape(2, -1)
 
     def _wavefront(self) -> list[list[Share]]:
