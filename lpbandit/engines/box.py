@@ -107,8 +107,8 @@ class Box:
 
     def own_index_values(self) -> list[Floats]:
         """Each station's term of `index_values`, by its head count."""
-        floor = -max(float(np.max(index, initial=0.0)) for index in self.indices)
-        return [np.cumsum(np.append(0.0, np.maximum(index, floor))) for index in self.indices]
+        floor = -max(float(index.max(initial=0.0)) for index in self.indices)
+        return [np.concatenate([[0.0], np.maximum(x, floor)]).cumsum() for x in self.indices]
 
     def greedy(self, values: Floats) -> NDArray[np.int8]:
         """The capped model's best action in every state, by class if there are any."""

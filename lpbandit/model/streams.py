@@ -47,7 +47,7 @@ class Streams:
         """`members` has the positions that each name stands for, and `penalty` is the default."""
         shape = len(classes), len(stations)
         allowed = np.ones(shape, dtype=bool)
-        money = {k: np.tile([getattr(s, k) for s in stations], (shape[0], 1)) for k in MONEY_KEYS}
+        money = {k: np.array([[getattr(s, k) for s in stations]] * shape[0]) for k in MONEY_KEYS}
         is_own = {key: np.zeros(shape, dtype=bool) for key in MONEY_KEYS}
         for row, own in enumerate(classes):
             if own.stations is not None:
@@ -83,7 +83,7 @@ class Streams:
     @cached_property
     def are_alike(self) -> bool:
         """Whether all may join every station for the same money, and so are one stream."""
-        tables = self.penalties, *self.money.values()
+        tables = (self.penalties, *self.money.values()) if len(self.names) > 1 else ()
         return bool(self.allowed.all()) and all((table == table[0]).all() for table in tables)
 
     def sharing_tables(self, stations: Sequence[Station]) -> NDArray[np.bool_]:

@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -54,6 +54,10 @@ class Curve:
     spare: Floats
     blocking: Floats
     complete: bool
+
+    @cached_property
+    def best_index(self) -> float:
+        return float(self.indices.max(initial=0.0))
 
 
 class Arm:
@@ -179,8 +183,9 @@ class Arm:
 
     def indices(self, up_to: int) -> Floats:
         """W(n) for n = 0 to `up_to`; −∞ where the station is full."""
-        known = self.curve(up_to + 1).indices[: up_to + 1]
-        return np.append(known, np.full(up_to + 1 - len(known), -np.inf))
+        known, result = self.curve(up_to + 1).indices[: up_to + 1], np.empty(up_to + 1)
+        result[: len(known)], result[len(known) :] = known, -np.inf
+        return result
 
     def curve(self, length: int) -> Curve:
         """At least `length` steps, or as many as the station has room for."""

@@ -28,12 +28,14 @@ _TERM_SHARE, _LONG_SHARE = 0.95, 0.75
 _FREE_TERM_SHARE, _FREE_LONG_SHARE = 1.0, 0.5
 
 
-def box_for(arms: Sequence[Arm], caps: Caps) -> Box:
-    """The problem within `caps`, with the shallowest tails past them."""
+def box_for(arms: Sequence[Arm], caps: Caps, tails: tuple[Tail | None, ...] = ()) -> Box:
+    """The problem within `caps`, with these tails past them, or else the shallowest."""
     pairs = list(zip(arms, caps, strict=True))
     departures, rewards = zip(*(arm.rates(cap) for arm, cap in pairs), strict=True)
     indices = tuple(arm.indices(cap)[:-1] for arm, cap in pairs)
-    tails = tuple(None if cap == arm.station.room else _tails(arm, cap)(0.0) for arm, cap in pairs)
+    tails = tails or tuple(
+        None if cap == arm.station.room else _tails(arm, cap)(0.0) for arm, cap in pairs
+    )
     excesses = tuple(arm.excesses(cap) for arm, cap in pairs) if has_classes(arms) else ()
     return Box(arms[0].arrival_rate, departures, rewards, indices, tails, arms[0].shares, excesses)
 
@@ -129,7 +131,7 @@ def _slopes_worth_trying(
 ) -> tuple[Floats, Floats]:
     """Slopes and their tails' rewards, from the first at which staying earns at most `level`."""
     low, high = ends = shallowest.slope, steepest.slope
-    others = copies - Counter([arm])
+    others = {other: n for other, count in copies.items() if (n := count - (other is arm))}
     curves = [other.curve_down_to(low) for other in others]
     # What staying earns has a kink at each index of the others, and is least at one of them.
     kinks = [np.minimum(curve.indices[curve.indices > low], high) for curve in curves]
@@ -138,8 +140,9 @@ def _slopes_worth_trying(
     staying = arm.arrival_rate * slopes + rewards
     for curve, count in zip(curves, others.values(), strict=True):
         steps_taken = (-curve.indices).searchsorted(-slopes)
-        flows = np.append(0.0, np.cumsum(curve.throughputs))
-        gains = np.append(0.0, np.cumsum(curve.throughputs * np.maximum(curve.indices, low)))
+        flows, gains = np.zeros((2, len(curve.indices) + 1))
+        curve.throughputs.cumsum(out=flows[1:])
+        (curve.throughputs * np.maximum(curve.indices, low)).cumsum(out=gains[1:])
         staying += count * (gains[steps_taken] - slopes * flows[steps_taken])
     first = np.maximum(staying, level).argmin()
     return slopes[first:], rewards[first:]

@@ -111,7 +111,7 @@ def without_ruinous_queues(arms: Sequence[Arm], caps: Caps) -> Caps:
 
 def best_index(arm: Arm) -> float:
     """The most that one customer is worth at this station, or 0."""
-    return float(arm.curve(1).indices.max(initial=0.0))
+    return arm.curve(1).best_index
 
 
 def larger_caps(

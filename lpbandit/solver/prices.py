@@ -128,12 +128,12 @@ def _priced_policy(system: System, arms: Sequence[Arm], found: AtPrices, ties: s
 def at_best_prices(system: System, extra: Form | None = None, accuracy: float = ROUNDING) -> Priced:
     """REL, with `extra` added to the rewards. Stand-ins rise until they no longer matter."""
     streams, found = system.streams, _least(system, extra, accuracy)
-    must, usable = streams.must_admit & (streams.rates > 0), usable_stations(found.arms)
-    growths = stand_ins.growths("The relaxation")
+    must, growths = streams.must_admit & (streams.rates > 0), stand_ins.growths("The relaxation")
     while (is_unpriced := must & (found.prices == 0)).any():
         higher = _least(found.system.with_stand_ins_times(next(growths)), extra, accuracy)
         # A class with one station never gets a price, but is turned away ever more rarely.
-        if not (is_unpriced & (usable > 1)).any() and higher.bound >= found.bound:
+        has_choice = usable_stations(found.arms) > 1
+        if not (is_unpriced & has_choice).any() and higher.bound >= found.bound:
             break
         found = higher
     return found

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -95,9 +95,10 @@ class BoundaryModel:
 
     def close_in(self, capped: Certificate, engine: Engine) -> list[int]:
         """Bring the upper end to the goal if this box can. Returns the stations to lengthen."""
-        ends, plain = self._ends, box_for(self._arms, capped.caps)
+        ends = self._ends
         for tails in self._tails(capped):
-            box, values, goal = replace(plain, tails=tails), capped.solution.values, ends.goal
+            box = box_for(self._arms, capped.caps, tails)
+            values, goal = capped.solution.values, ends.goal
             while ends.upper > goal:
                 values, bound = engine.bound_untruncated(box, values, goal)
                 ends.bring_down(bound)

@@ -220,7 +220,7 @@ def _ran_out() -> TimeLimitError | None:
     budget = _current.get()
     if budget.deadline < math.inf and now() >= budget.deadline:
         return out_of_time()
-    return TimeLimitError(_NO_EFFORT) if steps_left() < 0 else None
+    return TimeLimitError(_NO_EFFORT) if _meter.steps > budget.last_step else None
 
 
 def out_of_time() -> TimeLimitError:

@@ -24,8 +24,8 @@ class Rewards(NamedTuple):
 
     `swap_rewards` and `swap_rates` hold each station's `Tail`, with or without its leak; the first
     is −∞ where there is none. By stream and axis, `excesses` are −∞ at the cap, and `slopes` is
-    what joining is worth there. The fields named `inner` run over a block: with a row for each
-    inner axis, or for the slopes, the best of the two and of discarding.
+    what joining is worth there. The fields named `inner` run over a block, with a row for each
+    inner axis.
     """
 
     by_count: Floats
@@ -33,7 +33,6 @@ class Rewards(NamedTuple):
     excesses: Floats
     inner_excesses: Floats
     slopes: Floats
-    inner_slopes: Floats
     swap_rewards: Floats
     swap_rates: Floats
 
@@ -47,19 +46,17 @@ class Rewards(NamedTuple):
     ) -> Rewards:
         """For the stations along the axes of `grid`."""
         slopes = np.empty((len(excesses[0]), len(tails)))
-        walled, at_caps = np.zeros((2, *slopes.shape, max(grid.shape)))
+        walled = np.full((*slopes.shape, max(grid.shape)), -np.inf)
         for axis, (own, tail) in enumerate(zip(excesses, tails, strict=True)):
             cap = grid.shape[axis] - 1
-            walled[:, axis, :cap], walled[:, axis, cap] = own[:, :cap], -np.inf
-            slope = -np.inf if tail is None else tail.slope + own[:, cap]
-            slopes[:, axis] = at_caps[:, axis, cap] = slope
+            walled[:, axis, :cap] = own[:, :cap]
+            slopes[:, axis] = -np.inf if tail is None else tail.slope + own[:, cap]
         return cls(
             stack(rewards),
             grid.spread(rewards),
             walled,
             np.array([grid.spread(own, missing=-np.inf) for own in walled]),
             slopes,
-            np.array([grid.spread(own).max(axis=0, initial=0.0) for own in at_caps]),
             np.array([-np.inf if tail is None else tail.reward for tail in tails], float),
             np.zeros(len(tails)),
         )
@@ -148,7 +145,7 @@ def _best_steps(
     """A stream's best slope, and its best step up the first `axes` axes, after `_station_terms`."""
     size, start, first = chain.block, block * chain.block, _STREAM_ROWS * stream
     best, choice, slopes = scratch[first + _BEST], scratch[first + _CHOICE], scratch[first + _SLOPE]
-    own, inner_slopes, slope = values[start:], rewards.inner_slopes[stream], 0.0
+    own, slope = values[start:], 0.0
     for i in range(size):
         best[i] = -np.inf
     for axis in range(axes):
@@ -169,7 +166,13 @@ def _best_steps(
         else:
             slope = max(slope, rewards.slopes[stream, axis])
     for i in range(size):
-        slopes[i] = max(slope, inner_slopes[i])
+        slopes[i] = slope
+    for axis in range(chain.outer_axes, len(chain.sizes)):
+        stride, at_cap = chain.strides[axis], rewards.slopes[stream, axis]
+        span = stride * chain.sizes[axis]
+        for first_capped in range(span - stride, size if at_cap > slope else 0, span):
+            for i in range(first_capped, first_capped + stride):
+                slopes[i] = max(slopes[i], at_cap)
 
 
 @strict_kernel

@@ -33,12 +33,19 @@ helper = _compiler(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=T
 summing_kernel = _compiler(fastmath={"contract", "reassoc"})
 
 
-class Team(ThreadPoolExecutor):
+class Team:
     """The threads of one solve, which start only when needed. Use it in a `with` block."""
 
     def __init__(self) -> None:
         self._size = int(numba.config.NUMBA_NUM_THREADS)
-        super().__init__(self._size, thread_name_prefix="lpbandit")
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Team:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
 
     def threads_for(self, states: int) -> int:
         return max(1, min(self._size, states // STATES_PER_THREAD))
@@ -57,7 +64,8 @@ class Team(ThreadPoolExecutor):
             return [work(task) for task in tasks]
         cuts = [len(tasks) * thread // threads for thread in range(threads + 1)]
         ours, *theirs = (map(work, tasks[first:last]) for first, last in pairwise(cuts))
-        others: list[Future[list[Result]]] = [self.submit(list, run) for run in theirs]
+        self._pool = self._pool or ThreadPoolExecutor(self._size, thread_name_prefix="lpbandit")
+        others: list[Future[list[Result]]] = [self._pool.submit(list, run) for run in theirs]
         return [*ours, *(result for other in others for result in other.result())]
 
     def relay(self, work: Callable[[Task], object], lanes: Sequence[Sequence[Task]]) -> None:

@@ -157,9 +157,10 @@ class PolicyIteration(Rounds):
             if tail is not None and swaps >> axis & 1:
                 departures[m], rewards[m] = np.zeros(1), np.array([tail.reward])
         face = tuple(slice(-len(rates), None) for rates in departures)
-        smaller = replace(self._box, departures=tuple(departures), rewards=tuple(rewards))
         excesses = tuple(own[:, part] for own, part in zip(self._box.excesses, face, strict=False))
-        smaller = replace(smaller, excesses=excesses)
+        smaller = replace(
+            self._box, departures=tuple(departures), rewards=tuple(rewards), excesses=excesses
+        )
         return smaller.bracket(self._in_box_order(self.values)[face], boundary=True)[0]
 
     def finish(self) -> Figure:

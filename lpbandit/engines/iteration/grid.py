@@ -71,7 +71,10 @@ class Grid:
     ) -> list[Result]:
         """Call `kernel(*arguments, blocks, scratch)` on all `shares` at once, or on equal ones."""
         budget.spend(self._steps)
-        return self.team.each(lambda share: kernel(*arguments, *share), shares or self._shares)
+        shares = shares or self._shares
+        if len(shares) == 1:  # On a small box, going through the team takes as long as the kernel.
+            return [kernel(*arguments, *shares[0])]
+        return self.team.each(lambda share: kernel(*arguments, *share), shares)
 
     def sweep_both_ways(self, kernel: Callable[..., None], *arguments: Any) -> None:
         """Call `kernel(*arguments, backward, blocks, scratch)` as if on all blocks, and back."""
