@@ -145,7 +145,7 @@ def _second_order(system: System, pairs: object) -> Any:
 
 def _first_order(system: System, method: str, given: Floats | None) -> Relaxation:
     """REL, or R^opt(W) at `given` prices, by each route that `method` asks for."""
-    found = at_best_prices(system) if given is None else at_multipliers(system, given)
+    found = at_multipliers(system, given)
     routes, overlap = [found.gain], None
     if given is None and found.by_class is None:
         overlap = _both_admit(found.arms, float(found.prices[0]))

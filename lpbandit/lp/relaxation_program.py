@@ -34,7 +34,6 @@ from lpbandit.solver.caps import CapSearch, checked_caps
 from lpbandit.solver.prices import (
     LESS_THE_PENALTY,
     Priced,
-    at_best_prices,
     at_multipliers,
     checked_multipliers,
 )
@@ -103,7 +102,7 @@ class RelaxationProgram(RoutingProgram[RelaxationSolution]):
     def __init__(
         self, system: System, multipliers: Floats | None = None, caps: Sequence[int] | None = None
     ) -> None:
-        self._priced = priced = _priced(system, multipliers)
+        self._priced = priced = at_multipliers(system, multipliers)
         caps = default_caps(priced.arms, priced.prices) if caps is None else caps
         rate, allowed = system.arrival_rate, system.streams.allowed
         self.part = SingleStations(
@@ -205,10 +204,6 @@ class RelaxationProgram(RoutingProgram[RelaxationSolution]):
         )
 
 
-def _priced(system: System, multipliers: Floats | None) -> Priced:
-    return at_best_prices(system) if multipliers is None else at_multipliers(system, multipliers)
-
-
 @or_for_bandits("lp.programs")
 def relaxation(
     system: System,
@@ -232,7 +227,7 @@ def relaxation(
 
 
 def _default_caps(system: System, multipliers: Floats | None) -> Sequence[int]:
-    priced = _priced(system, multipliers)
+    priced = at_multipliers(system, multipliers)
     caps = default_caps(priced.arms, priced.prices)
     if not system.targets.limits:
         return caps

@@ -13,13 +13,13 @@ from lpbandit.polyhedral import guarantees
 from lpbandit.polyhedral.guarantees import SuboptimalityBound
 from lpbandit.polyhedral.regimes import heavy_traffic_limit
 from lpbandit.polyhedral.usage import MOST_CHAIN_STATES, gap_below
-from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import arms_of
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import EXACT, LOWER, UPPER, Result, Summary, figure
 from lpbandit.results.wording import UP, number
 from lpbandit.solver.certificate import checked_tolerance
+from lpbandit.solver.class_prices import relaxed_gain
 from lpbandit.solver.long_run import long_run
 from lpbandit.solver.optimum import optimize
 from lpbandit.summaries import advice, outcomes
@@ -81,7 +81,7 @@ def all_bounds(
     policy, found = index_policy(system, ties), dict[str, Any]()
     notes = ["The model's targets are ignored here."] if system.targets else []
     with budget.job("bounds", time_limit, progress), budget.part(states=MOST_CHAIN_STATES):
-        relaxation = lagrangian.relaxed_gain(arms_of(system)) - system.discard_cost_rate
+        relaxation = relaxed_gain(arms_of(system)) - system.discard_cost_rate
         try:
             run = long_run(system, policy, by_station=True)
         except TooLargeError:

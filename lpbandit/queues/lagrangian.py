@@ -48,11 +48,6 @@ def dual_gain(arms: Sequence[Arm], price: float) -> float:
     return total + max(ROUNDING * abs(total), _TURNOVER_ROUNDING * turnover)
 
 
-def relaxed_gain(arms: Sequence[Arm]) -> float:
-    """REL + λD."""
-    return dual_gain(arms, best_price(arms))
-
-
 def best_price(arms: Sequence[Arm]) -> float:
     """W*, the smallest minimiser of (30)."""
     assert not has_classes(arms), "classes have a price each; see solver.class_prices"

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import Arm
 from lpbandit.queues.bends import has_convex_costs
 from lpbandit.queues.filling import Filling
 from lpbandit.queues.pool import Pool, Steps
 from lpbandit.solver.boundary import tuned_tails
 from lpbandit.solver.caps import best_index
+from lpbandit.solver.class_prices import best_station_gain, relaxed_gain
 from lpbandit.spaces.boxes import Caps
 from lpbandit.spaces.cells import Cells, kinds_of
 from lpbandit.support.arrays import Floats
@@ -135,12 +135,12 @@ def _slopes_to_try(arms: Sequence[Arm], cells: Cells, depth: int, lower: float) 
     """
     steps, pairs = Steps.of_stations(arms), zip(arms, cells.station_caps, strict=True)
     reach = tuple(arm.station.within_capacity(cap + depth) for arm, cap in pairs)
-    tails = tuned_tails(arms, reach, lower, lagrangian.relaxed_gain(arms))
+    tails = tuned_tails(arms, reach, lower, relaxed_gain(arms))
     shallow = max([steps.least_slope, *(tail.slope for tail in tails if tail)])
     yield shallow
     slopes = np.linspace(shallow, max(shallow, *map(best_index, set(arms))), _SLOPE_GRID)
     staying = arms[0].arrival_rate * slopes + steps.best_from(depth + 1, slopes)
-    level = max(lower, *(lagrangian.surplus(arm, 0.0) for arm in set(arms)))
+    level = max(lower, best_station_gain(arms))
     safe = float(slopes[np.maximum(staying, _CLEARANCE * level).argmin()])
     if safe > shallow:
         yield from ((3 * shallow + safe) / 4, safe)

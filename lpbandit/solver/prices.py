@@ -139,8 +139,10 @@ def at_best_prices(system: System, extra: Form | None = None, accuracy: float = 
     return found
 
 
-def at_multipliers(system: System, multipliers: Floats) -> Priced:
-    """R^opt(W), for a price for each stream, less its stand-in if it has one."""
+def at_multipliers(system: System, multipliers: Floats | None) -> Priced:
+    """R^opt(W), for a price for each stream, less its stand-in if it has one. `None` gives REL."""
+    if multipliers is None:
+        return at_best_prices(system)
     arms, prices = arms_of(system), multipliers + stand_ins_of(system)
     arms = arms_by_class(system, arms) if np.ptp(prices) else arms
     return Priced(system, None, arms, *relaxed(arms, prices))

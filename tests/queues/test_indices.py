@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lpbandit as lb
-from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import arms_of
+from lpbandit.solver.class_prices import relaxed_gain
 
 
 def by_definition(system, up_to, horizon=None, digits=400):
@@ -160,7 +160,7 @@ def test_closed_stations_and_no_arrivals():
     # Alone in the station, a customer is served before abandoning with chance μ / (μ + nθ).
     expected = [-0.5 + 2.5 * 1.5 / (1.5 + 0.1 * n) for n in (1, 2, 3)]
     assert first_column(idle, 2) == pytest.approx(expected)
-    assert lagrangian.relaxed_gain(arms_of(idle)) == 0
+    assert relaxed_gain(arms_of(idle)) == 0
     closed = table1_system().with_changes({"servers": 0})
     assert lb.whittle_indices(closed).isna().all(axis=None)
-    assert lagrangian.relaxed_gain(arms_of(closed)) == 0
+    assert relaxed_gain(arms_of(closed)) == 0
