@@ -34,7 +34,7 @@ from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.support import budget
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, ratio
 
 TALLIES = ("served", "abandoned", "present", "waiting", "busy", "delayed", "prompt")
 # Only a system that has `holding_costs` needs these.
@@ -365,6 +365,5 @@ def _with_discards(system: System, tallies: Mapping[str, Floats]) -> Mapping[str
 
 
 def _ratio(measure: str, amounts: Mapping[str, Any]) -> Floats:
-    """An average over no customers at all is 0."""
     above, below = ratio_terms(measure, amounts)
-    return np.divide(np.maximum(above, 0.0), below, out=np.zeros(np.shape(above)), where=below > 0)
+    return ratio(np.maximum(above, 0.0), below)

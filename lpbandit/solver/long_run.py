@@ -19,7 +19,7 @@ from lpbandit.spaces import boxes
 from lpbandit.spaces.boxes import DISCARD, Caps
 from lpbandit.spaces.cells import Cells, Decisions, Kinds, kinds_of, station_kinds
 from lpbandit.support import budget, work
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, ratio
 
 # The fraction of arrivals that the caps may turn away: what each solver can resolve.
 _DIRECT_SPILL, _ITERATIVE_SPILL = 1e-15, 1e-10
@@ -114,8 +114,7 @@ def _mixes(routing: Decisions, met: Floats) -> list[Floats]:
         others = tuple(axis for axis in range(1, met.ndim) if axis != m + 1)
         # Those who join n others raise the head count to n + 1.
         joining = np.roll((routing.chance(m) * met).sum(axis=others), 1, axis=1)
-        totals = joining.sum(axis=0)
-        mixes.append(np.divide(joining, totals, out=np.zeros(joining.shape), where=totals > 0))
+        mixes.append(ratio(joining, joining.sum(axis=0)))
     return mixes
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, ratio
 
 _TINY = 1e-300
 # With less, the intervals of rare waits on days of uncertain volume covered too seldom.
@@ -26,12 +26,6 @@ class Estimate(NamedTuple):
     value: Floats
     low: Floats
     high: Floats
-
-
-def ratio(amounts: Floats, bases: Floats) -> Floats:
-    """An average over no customers at all is 0, as in `evaluate`."""
-    amounts, bases = np.broadcast_arrays(amounts, bases)
-    return np.divide(amounts, bases, out=np.zeros(amounts.shape), where=bases > 0)
 
 
 def unseen_episode(counts: Floats, customers: Floats) -> Floats:
@@ -65,7 +59,7 @@ def fraction(
 ) -> Estimate:
     """A ratio between 0 and 1, either of which may be near. One event adds about `unit`."""
     wholes = np.broadcast_to(wholes, parts.shape)
-    rest, customers = np.maximum(wholes - parts, 0), ratio(wholes, np.asarray(unit))
+    rest, customers = np.maximum(wholes - parts, 0), ratio(wholes, unit)
     direct = positive(parts, wholes, unit * unseen_episode(parts, customers), confidence)
     opposite = positive(rest, wholes, unit * unseen_episode(rest, customers), confidence)
     is_small = direct.value <= 0.5

@@ -29,7 +29,7 @@ from lpbandit.engines.simulation.path import Path, by_station
 from lpbandit.model import measures
 from lpbandit.model.station import Station
 from lpbandit.support import budget
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, ratio
 
 _BATCHES_OF_A_SHORT_RUN = 4
 # A control this many standard errors from zero is ruled by something too rare to have been seen.
@@ -86,7 +86,7 @@ class Estimate:
             return self.values[0], self.values[0] - below, self.values[0] + above
         top = 1.0 if name.endswith(_AT_MOST_ONE) else math.inf
         value, half = np.clip(self.values[0], 0, top), self._quantile(confidence) * self.error
-        lean = np.divide(half**2, 2 * value, out=np.zeros_like(half), where=value > 0)
+        lean = ratio(half**2, 2 * value)
         above = np.maximum(above, lean + np.hypot(half, lean))
         return value, np.maximum(value - below, 0), np.minimum(value + above, top)
 
@@ -148,7 +148,7 @@ class Estimator:
         # As a part of the arrivals seen, so that none and all of them come out exactly.
         discarded = np.maximum(weights @ discards, 0)
         seen = discarded + np.maximum(weights @ admitted.sum(axis=0), 0)
-        self._averages["discarded"] = system.arrival_rate * _part(discarded, seen)[:, None]
+        self._averages["discarded"] = system.arrival_rate * ratio(discarded, seen)[:, None]
         # What one customer of each stream stands for, where the run had too many or too few.
         self._scales: Floats = np.ones(1)
 
@@ -157,7 +157,7 @@ class Estimator:
         rates = self._system.streams.rates
         flows = {name: np.maximum(np.tensordot(weights, own, 1), 0) for name, own in booked.items()}
         seen = np.sum([flows[name].sum(axis=2, keepdims=True) for name in _FATES], axis=0)
-        self._averages = {name: rates[:, None] * _part(own, seen) for name, own in flows.items()}
+        self._averages = {name: rates[:, None] * ratio(own, seen) for name, own in flows.items()}
         served, abandoned, discarded = (booked[name].sum(axis=(0, 2)) for name in _FATES)
         self._joined, self._seen = served + abandoned, np.maximum(served + abandoned + discarded, 1)
         self._scales = rates * self._time / self._seen
@@ -166,8 +166,8 @@ class Estimator:
         self._drift += sum((p * (flows[n] - self._averages[n])).sum(axis=(1, 2)) for n, p in prices)
         # A class that was hardly seen may well stay and wait as long as the others.
         stays, waits = (booked[name].sum(axis=(0, 1)) for name in ("present", "waiting"))
-        self._usual_stays = np.maximum(self._stays, _part(stays, self._admitted))
-        self._usual_wait = float(_part(waits, self._admitted).max())
+        self._usual_stays = np.maximum(self._stays, ratio(stays, self._admitted))
+        self._usual_wait = float(ratio(waits, self._admitted).max())
 
     def of_system(self) -> dict[str, Estimate]:
         """The reward rate, and the `SYSTEM_MEASURES` that are known."""
@@ -201,7 +201,7 @@ class Estimator:
         """The estimates of `of_system`, each over the classes, which arrive at these `rates`."""
         if not self._system.classes:
             parts = dict.fromkeys(self._measures, np.sign(rates))
-            parts["reward_rate"] = _part(rates, np.asarray(rates.sum()))
+            parts["reward_rate"] = ratio(rates, rates.sum())
             return {name: whole.times(parts[name]) for name, whole in self.of_system().items()}
         values, depth = self._weighted(measures.class_measures), self._depth
         delayed = self._hit(depth**2)
@@ -214,7 +214,7 @@ class Estimator:
         if self.is_pooled:
             # The noisiest classes take most of the control, so that the rewards still add up.
             errors = self._estimate(values["reward_rate"], 0.0).error
-            values["reward_rate"] += np.outer(self._drift, _part(errors, errors.sum()))
+            values["reward_rate"] += np.outer(self._drift, ratio(errors, errors.sum()))
         return {name: self._estimate(values[name], episodes[name] * (rates > 0)) for name in values}
 
     def past_table(self, confidence: float) -> tuple[float, float, float]:
@@ -304,10 +304,6 @@ def choose_controls(estimators: Sequence[Estimator], confidence: float) -> None:
     is_pooled = width(True) < _CLEARLY_NARROWER * width(False)
     for estimator in estimators:
         estimator.is_pooled = is_pooled
-
-
-def _part(amounts: Floats, wholes: Floats) -> Floats:
-    return np.divide(amounts, wholes, out=np.zeros(amounts.shape), where=wholes > 0)
 
 
 def _time_to_leave(station: Station, head_count: int) -> float:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpbandit.engines.days.ratios import ratio, share_of_days
+from lpbandit.engines.days.ratios import share_of_days
 from lpbandit.engines.simulation.options import RunOptions
 from lpbandit.errors import DiscardsError, TooLargeError
 from lpbandit.model.measures import ratio_terms
@@ -28,7 +28,7 @@ from lpbandit.solver.evaluation import Performance
 from lpbandit.solver.simulation import CLASS_ESTIMATES, estimated_figures, with_intervals
 from lpbandit.summaries import outcomes
 from lpbandit.support import budget, checks
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, ratio
 
 MOST_DAYS = 10_000_000
 _SHOWN_BY_PERIOD = (

@@ -25,7 +25,7 @@ from lpbandit.solver.targets.problem import Problem
 from lpbandit.spaces import boxes
 from lpbandit.spaces.boxes import DISCARD, Routing, along
 from lpbandit.support import budget
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, ratio
 from lpbandit.support.effort import Allowance
 
 # A plan's size is its joint states with queues this long, at up to three stations and at more. Up
@@ -232,7 +232,6 @@ def _admitting_everyone(system: System, routing: Routing) -> Routing:
     for m, station in enumerate(system.stations):
         has_room = np.arange(shape[m]) < (math.inf if station.room is None else station.room)
         shares[..., m] = along(station.top_service * has_room, m, len(shape))
-    total = shares.sum(axis=-1, keepdims=True)
-    shares = np.divide(shares, total, out=shares, where=total > 0)
+    shares = ratio(shares, shares.sum(axis=-1, keepdims=True))
     chances = np.stack([routing.chance(m) for m in range(len(shape))], axis=-1)
     return Routing.from_chances(chances + routing.chance(DISCARD)[..., None] * shares)
