@@ -148,9 +148,8 @@ def _measures_of(model: Any, system: System, row: int | None) -> dict[str, Any]:
         gain = Form(0.0, {name: weights * only for name, weights in gain.weights.items()})
         lost = float(system.streams.rates[row] * system.working_penalties[row])
     values = {"reward_rate": form_expression(model, gain) - lost}
-    for measure in measures.SYSTEM_MEASURES:
-        if system.targets.service_level_time is not None or measure != "service_level":
-            values[measure] = _ratio(model, *measures.system_ratio(system, measure, row))
+    for measure in measures.measure_names(system.targets.service_level_time is not None):
+        values[measure] = _ratio(model, *measures.system_ratio(system, measure, row))
     forms = zip(
         ("waiting", "admitted"), measures.system_ratio(system, "mean_wait", row), strict=True
     )

@@ -108,6 +108,11 @@ def tally_names(system: System) -> list[str]:
     return [*names, *TABLE_TALLIES] if system.has_cost_tables else names
 
 
+def measure_names(is_timed: bool) -> list[str]:
+    """The `SYSTEM_MEASURES` that are known. A service level needs a `service_level_time`."""
+    return [name for name in SYSTEM_MEASURES if is_timed or name != "service_level"]
+
+
 def _prompt(station: Station, up_to: int, time: float) -> Floats:
     """First come, first served, the j-th in the queue moves up at rate d_{s+j−1} and leaves that
     place at rate d_{s+j}. So the chances of not abandoning telescope, and the tally at s + j is
@@ -303,11 +308,8 @@ def system_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, 
     tallies = _with_discards(system, tallies)
     totals = {name: values.sum() for name, values in tallies.items()}
     totals["arrivals"] = system.arrival_rate
-    result: dict[str, Any] = {"reward_rate": reward_rate(system, tallies)}
-    for name in SYSTEM_MEASURES:
-        is_known = name != "service_level" or "prompt" in tallies
-        result[name] = float(_ratio(name, totals)) if is_known else None
-    return result
+    known = {name: float(_ratio(name, totals)) for name in measure_names("prompt" in tallies)}
+    return {"reward_rate": reward_rate(system, tallies)} | dict.fromkeys(SYSTEM_MEASURES) | known
 
 
 def class_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -320,7 +322,7 @@ def class_measures(system: System, tallies: Mapping[str, Floats]) -> dict[str, F
     totals = {name: values.sum(axis=1) for name, values in tallies.items()}
     totals["arrivals"] = system.streams.rates
     earned = [(price * tallies[name]).sum(axis=1) for name, price in prices(system).items()]
-    known = [name for name in SYSTEM_MEASURES if name != "service_level" or "prompt" in tallies]
+    known = measure_names("prompt" in tallies)
     return {"reward_rate": np.sum(earned, axis=0)} | {name: _ratio(name, totals) for name in known}
 
 

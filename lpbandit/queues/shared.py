@@ -106,7 +106,7 @@ def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
     exits = speeds + in_service
     capacity = float(servers @ exits)
     if arrival_rate == 0:
-        names = [name for name in measures.TALLIES if name != "prompt" or time is not None]
+        names = measures.tally_names(system)
         return {name: np.zeros(len(servers)) for name in names} | {"discarded": np.zeros(1)}
     if abandonment == 0 and arrival_rate >= capacity:
         raise UnstableError(

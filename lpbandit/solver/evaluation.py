@@ -95,10 +95,6 @@ def evaluation_of(run: LongRun) -> Evaluation:
     return Evaluation(**figures, service_level_time=run.system.targets.service_level_time)
 
 
-def measures_of(run: LongRun) -> dict[str, Any]:
-    return measures.system_measures(run.system, run.tallies)
-
-
 def figures_of(
     system: System, tallies: Mapping[str, Floats], averaged: Kinds, *, by_class: bool = False
 ) -> dict[str, Any]:

@@ -16,7 +16,6 @@ from lpbandit.model.system import System
 from lpbandit.model.targets import SERVICE_LEVEL_TIME
 from lpbandit.results.provenance import recorded
 from lpbandit.solver.certificate import checked_tolerance
-from lpbandit.solver.evaluation import measures_of
 from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.conflicts import best_attainable, explain
 from lpbandit.solver.targets.problem import Problem, folded
@@ -64,8 +63,7 @@ def trade_off(
 
     system, posed = limited(0.0), [] if limits is None else [limited(limit) for limit in limits]
     count = checks.whole("points", points, least=2) if limits is None else len(posed)
-    timed = system.targets.service_level_time is not None
-    shown = [name for name in measures.SYSTEM_MEASURES if timed or name != "service_level"]
+    shown = measures.measure_names(system.targets.service_level_time is not None)
     columns = [target, "feasible", "reward_rate", "upper", "shadow_price", *shown]
     rows = []
     try:
@@ -104,7 +102,7 @@ def _row(solver: TargetSolver, system: System, name: str) -> dict[str, Any]:
     return {
         name: limit,
         "feasible": True,
-        **measures_of(run),
+        **measures.system_measures(run.system, run.tallies),
         # The solver has checked that only rounding can put these two out of order.
         "upper": max(found.upper - system.discard_cost_rate, run.reward_rate),
         "shadow_price": problem.shadow_prices(found.attained.multipliers, run.tallies)[name],

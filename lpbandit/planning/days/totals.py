@@ -190,7 +190,7 @@ class Totals:
     def measure_names(self) -> list[str]:
         """The system's measures but its reward rate. A service level needs its time all day."""
         timed = all(p.system.targets.service_level_time is not None for p in self.periods)
-        return [name for name in measures.SYSTEM_MEASURES if timed or name != "service_level"]
+        return measures.measure_names(timed)
 
     def station_measures(self, confidence: float) -> dict[str, Estimate]:
         """The columns of `evaluate`'s stations. Rates are over the length of the periods."""
