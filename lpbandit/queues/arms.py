@@ -100,14 +100,17 @@ class Arm:
         """[k, n]: what one of class k who joins n others adds to the reward, beyond `rates`."""
         return np.zeros((1, up_to + 1))
 
-    def worths(self, up_to: int) -> Floats:
-        """[k, n]: what one of class k expects on joining n others; −∞ if it may not join."""
+    def worths(self, up_to: int, beyond: Floats | float = 0.0) -> Floats:
+        """[k, n]: what one of class k expects on joining n others; −∞ if it may not join.
+
+        Only the part of its reward rate that is `beyond` these rates, from head count 1, counts.
+        """
         worths = np.full((len(self.shares), up_to + 1), -np.inf)
         for row, own in zip(worths, self.by_class, strict=True):
             if own is not None:
                 departures, rewards = (rates[1:] for rates in own.rates(up_to + 1))
                 # A station without servers has no departures, and no room either.
-                row[:] = rewards / np.where(departures, departures, 1)
+                row[:] = (rewards - beyond) / np.where(departures, departures, 1)
         return worths
 
     def rates(self, up_to: int) -> tuple[Floats, Floats]:
@@ -299,13 +302,7 @@ class ClassArm(Arm):
         return self._by_class
 
     def excesses(self, up_to: int) -> Floats:
-        departures, most = (rates[1:] for rates in self.rates(up_to + 1))
-        result = np.full((len(self.shares), up_to + 1), -np.inf)
-        for row, arm in zip(result, self.by_class, strict=True):
-            if arm is not None:
-                # A station without servers has no departures, and no room either.
-                row[:] = (arm.rates(up_to + 1)[1][1:] - most) / np.where(departures, departures, 1)
-        return result
+        return self.worths(up_to, beyond=self.rates(up_to + 1)[1][1:])
 
     def rates(self, up_to: int) -> tuple[Floats, Floats]:
         departures, rewards = zip(*(arm.rates(up_to) for arm in self._allowed), strict=True)
