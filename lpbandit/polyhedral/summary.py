@@ -50,7 +50,8 @@ class Bounds(Result, title="What the index policy can lose"):
         if self.index is None:
             remedy = "compare bounds the index policy's loss at any size."
             return [("Answer", f"The system is too large for the useful bounds here; {remedy}")]
-        earned = f"The paper's rule ({advice.INDEX_RULE}) earns {units.money_rate(self.index)}."
+        rule = advice.rule_of("index")
+        earned = f"The paper's rule ({rule}) earns {units.money_rate(self.index)}."
         tops = {n: x for n, x, kind, _ in self._rows() if kind == UPPER and n != "gap_upper"}
         tightest = min(tops, key=tops.__getitem__)
         bound = (

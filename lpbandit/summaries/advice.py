@@ -16,15 +16,13 @@ _MOST_FOLLOWED = 20_000
 _MOST_NAMED = 5
 # A smaller share of the arrivals, in one state or in the long run, is not worth advice.
 _REAL_SHARE = 0.01
-INDEX_RULE = "send each arrival to the station with the highest index, if any is positive"
-PRICED_RULE = "send each arrival to the station with its class's highest score, if any is positive"
 SHARED_RULE = "one first-come queue, which the fastest free server answers"
 _RULES = {
-    "index": INDEX_RULE,
+    "index": "send each arrival to the station with the highest index",
     "improved_split": "a random split, improved by a look at the queues",
     "individually_optimal": "each arrival goes where they alone expect most",
-    "pooled": "route by a priority, under a limit on the total present",
-    "priced": PRICED_RULE,
+    "pooled": "route by a priority",
+    "priced": "send each arrival to the station with its class's highest score",
     "quickest answer": "the cheapest, then fastest, free server, or else the shortest wait",
     "shortest_expected_delay": "join the station with the shortest expected delay",
     "shortest_queue": "join the shortest queue",
@@ -32,7 +30,11 @@ _RULES = {
     "shared_queue": SHARED_RULE,
 }
 # The ends of those rules that turn arrivals away.
-_REFUSALS = (", if any is positive", ", under a limit on the total present")
+_REFUSALS = {
+    "index": "if any is positive",
+    "pooled": "under a limit on the total present",
+    "priced": "if any is positive",
+}
 RANK_THE_POLICIES = "To see what a better policy would earn, rank the policies."
 SHARES_OF_THE_QUEUE = (
     "Those who wait are counted at each station in proportion to the rate at which it frees places "
@@ -49,12 +51,10 @@ def policy_named(name: object, role: str = "policy", system: System | None = Non
 
 def rule_of(name: str, system: System | None = None) -> str:
     """What a named policy does, in a system where it may have to admit some or all arrivals."""
-    rule = _RULES[name]
-    if system is None or not system.forbids_discards or not rule.endswith(_REFUSALS):
-        return rule
-    if system.streams.must_admit.all():
-        return rule.rpartition(", ")[0]
-    return f"{rule}, but admit all who must be"
+    if name not in _REFUSALS or (system is not None and system.streams.must_admit.all()):
+        return _RULES[name]
+    rule = f"{_RULES[name]}, {_REFUSALS[name]}"
+    return f"{rule}, but admit all who must be" if system and system.forbids_discards else rule
 
 
 def what_to_do(policy: Policy, shares: Iterable[float] = (), randomised_states: int = 0) -> str:
