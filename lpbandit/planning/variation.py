@@ -77,7 +77,7 @@ def _relative_to_mean(key: str, given: Any, remedy: str) -> Floats:
     is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
     if not is_list or getattr(given, "ndim", 1) != 1:
         raise ModelError(f"{key} = {checks.shown(given)} is not a list.", remedy, key=key)
-    try:
+    with checks.keyed(key):
         if hasattr(given, "dtype") and (values := np.asarray(given)).dtype.kind in "iufm":
             values = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values
         else:
@@ -85,9 +85,6 @@ def _relative_to_mean(key: str, given: Any, remedy: str) -> Floats:
         values = values.astype(np.float64)
         for i in np.flatnonzero(~((values >= 0) & (values <= checks.LARGEST)))[:1]:
             checks.number(f"{key}[{i}]", values[i])
-    except ModelError as error:
-        error.key = key
-        raise
     if not values.any():
         raise ModelError(f"{key} has no value above 0.", remedy, key=key)
     return values / values.mean()
