@@ -224,7 +224,9 @@ class Station:
         """θ_n for n = 0 to `up_to`."""
         if self.abandonment_rates is None:
             safe = self.service_places if self.abandons == "while_waiting" else 0
-            return np.maximum(np.arange(up_to + 1) - safe, 0) * self.tail_abandonment_step
+            return (
+                np.maximum(np.arange(-safe, up_to + 1.0 - safe), 0.0) * self.tail_abandonment_step
+            )
         return _continued(self.abandonment_rates, up_to)
 
     def table_costs(self, up_to: int) -> Floats:

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -199,9 +199,8 @@ class Arm:
                 self._curves[size] = self._trace(size)
             else:
                 net, saved = self.net.curve(size), self.discard_penalty
-                self._curves[size] = replace(
-                    net, slopes=net.slopes + saved, indices=net.indices + saved
-                )
+                unmoved = net.throughputs, net.spare, net.blocking, net.complete
+                self._curves[size] = Curve(net.slopes + saved, net.indices + saved, *unmoved)
         return self._curves[size]
 
     def curve_down_to(self, price: float) -> Curve:

@@ -95,7 +95,7 @@ class _Budget:
     def tightened(
         self, seconds: float, states: float = math.inf, effort: float = math.inf
     ) -> _Budget:
-        tighter = replace(self, most_states=min(states, self.most_states))
+        tighter = replace(self, most_states=states) if states < self.most_states else self
         if effort * STEPS_PER_EFFORT < steps_left():
             tighter = replace(tighter, last_step=_meter.steps + int(effort * STEPS_PER_EFFORT))
         if seconds < math.inf and (deadline := now() + seconds) < self.deadline:
