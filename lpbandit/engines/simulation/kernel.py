@@ -15,6 +15,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from lpbandit.engines.compiling import Records, compiler, helper, record_type
 from lpbandit.engines.routing import kernel as routing
 from lpbandit.engines.routing.kernel import NO_STATION, Rules
@@ -130,7 +132,8 @@ def advance(
 
         for copy in range(copies):
             own, present = queues.copies[copy], rules.plans[copy].total
-            level = min(present, last_worth)
+            # An unsigned index is spared the test for counting from the end.
+            level = np.uint64(min(present, last_worth))
             if arriving:
                 lane = queues.lanes[copy, stream]
                 if extras is None:
@@ -160,7 +163,7 @@ def advance(
                 if point >= rates[site.first_row + before, DEPARTURE]:
                     continue
                 after = before - 1
-            old, new = site.first_row + before, site.first_row + after
+            old, new = np.uint64(site.first_row + before), np.uint64(site.first_row + after)
 
             # The drift counts on the hopes. Each arrival corrects it, above.
             leaving = own.departure_rate * worths[min(max(present - 1, 0), last_worth)]
