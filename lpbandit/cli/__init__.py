@@ -30,6 +30,11 @@ _OWN_REMEDIES = {
     ),
     "Use approximate instead.": "Use the command solve instead.",
     "Use lp.relaxation instead.": "Use --program relaxation instead.",
+    "Use policies.lp_priority, which ranks the actions of any bandit.": (
+        "The policy lp_priority ranks the actions of any bandit: the command relax writes its "
+        "--table, and --policy names it."
+    ),
+    "Call it with the arms' states.": "Use --save, and call the loaded policy in Python.",
 }
 
 
@@ -72,10 +77,11 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="lpbandit")
 def main() -> None:
-    """Admit and route impatient customers to unlike stations.
+    """Admit and route impatient customers to unlike stations, or solve any restless bandit.
 
     MODEL is a TOML, JSON, CSV or xlsx file, or the name of a bundled example. Start with:
 
     \b
         lpbandit compare two_stations
+        lpbandit compare machine_repair
     """

@@ -9,34 +9,33 @@ from collections.abc import Iterable
 from typing import Any
 
 from lpbandit.errors import ModelError
-from lpbandit.io.tables import LIST_KEYS, listed_names
+from lpbandit.io.tables import LIST_KEYS, TRUTHS, listed_names
 from lpbandit.model.changes import UNIT_KEYS
 from lpbandit.support import checks
 
 _WORD_KEYS = ("abandons", "name", *UNIT_KEYS)
-_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^\[{]*[\]}])")
+_WORDS: dict[str, Any] = {**TRUTHS, "none": None}
 # A name may itself hold an equals sign, so the value is what is in braces or follows the last one.
 _KEY_AND_VALUE = re.compile(r"(.+?)=([^=]*|[^={]*\{.*)", re.DOTALL)
 
 
-def changes_of(given: Iterable[str]) -> dict[str, Any]:
-    """The changes in each `--set KEY=VALUE`."""
-    texts = _by_key("--set", given, "arrival_rate=2", "Keep one.")
-    return {key: _value("--set", key, text) for key, text in texts.items()}
+def set_texts(given: Iterable[str]) -> dict[str, str]:
+    """Each `--set KEY=VALUE`. What a value means depends on the model, which is read later."""
+    return _by_key("--set", given, "arrival_rate=2", "Keep one.")
 
 
-def grid_of(given: Iterable[str]) -> dict[str, list[Any]]:
+def grid_of(given: Iterable[str], for_bandit: bool) -> dict[str, list[Any]]:
     """The axes in each `--vary KEY=V1,V2`."""
     grid = {}
     texts = _by_key("--vary", given, "arrival_rate=1,2,3", "List all its values at once.")
     for key, text in texts.items():
-        values = [value.strip() for value in _COMMA_OUTSIDE_BRACKETS.split(text)]
+        values = _items(text)
         if key.endswith(LIST_KEYS) and not all(value.startswith("[") for value in values):
             raise ModelError(
                 f"--vary {key}={text} could be one list or several.",
                 "Put each in square brackets, as in [1,4,9],[1,2,3].",
             )
-        grid[key] = [_value("--vary", key, value) for value in values]
+        grid[key] = [value_of("--vary", key, value, for_bandit) for value in values]
     return grid
 
 
@@ -60,10 +59,37 @@ def _by_key(option: str, given: Iterable[str], example: str, if_repeated: str) -
     return texts
 
 
-def _value(option: str, key: str, text: str) -> Any:
+def _items(text: str) -> list[str]:
+    """What stands between the commas that are outside all brackets."""
+    items, depth = [""], 0
+    for character in text:
+        depth += (character in "[{") - (character in "]}")
+        if character == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += character
+    return [item.strip() for item in items]
+
+
+def _bandit_value(place: str, text: str, is_named: bool) -> Any:
+    """Numbers and names in any nesting of [lists] and {NAME=VALUE}. The bandit checks them."""
+    if text[:1] + text[-1:] == "[]":
+        return [_bandit_value(place, item, is_named) for item in _items(text[1:-1])]
+    if text[:1] + text[-1:] == "{}":
+        texts = _by_key(place, _items(text[1:-1]), "{NAME=6,NAME=4}", "Keep one.")
+        return {key.strip("'\""): _bandit_value(place, x, is_named) for key, x in texts.items()}
+    with contextlib.suppress(ModelError):
+        return _number(place, text)
+    word = text.strip("'\"")
+    return word if is_named else _WORDS.get(text.lower(), word)
+
+
+def value_of(option: str, key: str, text: str, for_bandit: bool = False) -> Any:
     place = f"{option} {key}"
     if key.endswith(_WORD_KEYS):
         return text
+    if for_bandit:
+        return _bandit_value(place, text, is_named=key.endswith(("start", "states", "actions")))
     if key.endswith("stations"):
         return listed_names(text)
     if key.endswith(LIST_KEYS):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import click
@@ -11,8 +12,10 @@ from lpbandit.cli import options
 from lpbandit.cli.output import Output
 from lpbandit.errors import ModelError, TooLargeError
 from lpbandit.results.result import summary_text
+from lpbandit.support.dispatch import is_bandit
 
 _QUEUE_SHOWN = 9
+_HOW_SURE = "The indices are exact. The rule is not always the best: compare says what it loses."
 
 
 @options.command
@@ -38,8 +41,12 @@ def compare(system: Any, out: Output, **settings: Any) -> None:
 @click.option("--method", type=click.Choice(["formula", "lp"]), default="formula")
 @options.plot_option("the indices")
 @options.json_option
-def indices(system: Any, out: Output, up_to: int | None, method: str) -> None:
-    """Print each station's Whittle index by head count."""
+def indices(system: Any, out: Output, method: str, up_to: int | None = None) -> None:
+    """Print each station's Whittle index by head count, or each arm's by state."""
+    if is_bandit(system):
+        _show_arms(system, out, lpbandit.whittle_indices(system, method=method))
+        out.draw("indices", system)
+        return
     if up_to is None:
         up_to = max(station.service_places for station in system.stations) + _QUEUE_SHOWN
     frame = lpbandit.whittle_indices(system, up_to, method)
@@ -49,6 +56,21 @@ def indices(system: Any, out: Output, up_to: int | None, method: str) -> None:
     else:
         out.show_table("indices", frame, _indices_title(system))
     out.draw("indices", system, up_to=up_to)
+
+
+def _show_arms(bandit: Any, out: Output, frame: Any) -> None:
+    if out.as_json:
+        # JSON's null is for a state that the arm does not have.
+        columns = {name: [str(x) if math.isinf(x) else x for x in frame[name]] for name in frame}
+        out.show({"state": frame.index.tolist(), "indices": columns} | frame.attrs)
+        return
+    action = "Give the budget to the arms whose indices are highest in their present states"
+    action += "." if bandit.is_exact.all() else ", but to none whose index is not positive."
+    meaning = "An index is the most that an arm would pay for a unit of budget, in the state on "
+    meaning += "the left. At inf it always acts, and at -inf never."
+    lines = [("What to do", action), ("Meaning", meaning), ("How sure", _HOW_SURE)]
+    title = f"Whittle indices (- where an arm has no such state)\n{summary_text(lines)}\n"
+    out.show_table("indices", frame.rename(index=str), title)
 
 
 def _indices_title(system: Any) -> str:
@@ -64,8 +86,7 @@ def _indices_title(system: Any) -> str:
     else:
         meaning += "Admitting saves the discard penalty."
         action += ". If none is positive, turn the arrival away."
-    sure = "The indices are exact. The rule is not always the best: compare says what it loses."
-    lines = [("What to do", action), ("Meaning", meaning), ("How sure", sure)]
+    lines = [("What to do", action), ("Meaning", meaning), ("How sure", _HOW_SURE)]
     return f"Whittle indices (- where full)\n{summary_text(lines)}\n"
 
 

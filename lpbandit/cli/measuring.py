@@ -11,8 +11,9 @@ import lpbandit
 from lpbandit.cli import options
 from lpbandit.cli.output import Output
 from lpbandit.results import sentences
-from lpbandit.results.result import EXACT, summary_text
+from lpbandit.results.result import ESTIMATE, EXACT, Summary, summary_text
 from lpbandit.results.wording import UP
+from lpbandit.support.dispatch import from_bandits, is_bandit
 
 _arrivals_option = click.option(
     "--arrivals",
@@ -46,11 +47,13 @@ def evaluate(system: Any, out: Output, policy: str | None, **settings: Any) -> N
 @options.policy_option
 @click.option("--versus", metavar="NAME|FILE", help="Estimate the lead over this second policy.")
 @_arrivals_option
+@options.runs_option
+@options.steps_option
 @options.confidence_option
 @click.option(
     "--precision",
     type=float,
-    help="Go on until half the interval is this fraction of the gain, such as 1e-4.",
+    help="Go on until half the interval is this fraction of the gain, or of a bandit's value.",
 )
 @click.option("--seed", type=int, help="Repeat an earlier run.  [default: a fresh one]")
 @_service_level_option
@@ -58,7 +61,7 @@ def evaluate(system: Any, out: Output, policy: str | None, **settings: Any) -> N
 @options.table_option
 @options.job_options
 def simulate(
-    system: Any, out: Output, policy: str | None, versus: str | None, **settings: Any
+    system: Any, out: Output, policy: str | None, versus: str | None = None, **settings: Any
 ) -> None:
     """Estimate what a policy earns, and its service, at any size."""
     names = [policy] if versus is None else [policy, versus]
@@ -84,17 +87,24 @@ def rank(system: Any, out: Output, include: tuple[str, ...], **settings: Any) ->
     """Rank the policies, with the most that each can lose."""
     from lpbandit.search.ranking import IGNORES_TARGETS
 
-    own = {path: lpbandit.policies.load(path) for path in include}
-    frame = lpbandit.rank_policies(system.with_targets({}), own, **settings)
+    own = {path: options.saved_policy(system, path) for path in include}
+    has_targets = not is_bandit(system) and system.targets
+    frame = lpbandit.rank_policies(
+        system.with_targets({}) if has_targets else system, own, **settings
+    )
     notes = frame.attrs["notes"]
-    if system.targets:
+    if has_targets:
         notes = [IGNORES_TARGETS, *notes]
     if out.as_json:
         out.show_table("policies", frame, "", **frame.attrs | {"notes": notes})
         return
     shown = frame.set_index("policy").loc[:, :"greatest_loss_percent"]
-    out.show_table("policies", shown, _ranking_title(system, frame))
-    if (shared := frame.attrs["shared_queue"]) is not None:
+    summary = (_bandit_summary if is_bandit(system) else _routing_summary)(system, frame)
+    title = (
+        f"Policies, best first (bound: {frame['bound_name'].iloc[0]})\n{summary_text(summary)}\n"
+    )
+    out.show_table("policies", shown, title)
+    if (shared := frame.attrs.get("shared_queue")) is not None:
         out.echo(
             f"shared_queue earns {system.units.money_rate(shared)}, exactly.\n"
             "It is one queue before all the stations, not a way to route, so the bound does "
@@ -104,7 +114,21 @@ def rank(system: Any, out: Output, include: tuple[str, ...], **settings: Any) ->
         out.echo(note)
 
 
-def _ranking_title(system: Any, frame: Any) -> str:
+def _bandit_summary(bandit: Any, frame: Any) -> Summary:
+    units, first = from_bandits("results", "Amounts").of(bandit), frame.iloc[0]
+    interval = (first["low"], first["high"]) if first["kind"].startswith(ESTIMATE) else None
+    amount = sentences.earnings(units, first["value"], interval)
+    action = f"Use the policy {first['policy']!r}, which earns {amount}."
+    sure = f"Proven: no policy earns more than {units.money_rate(first['bound'], side=UP)}."
+    return [("What to do", action + _overlaps(frame) * bool(interval)), ("How sure", sure)]
+
+
+def _overlaps(frame: Any) -> str:
+    close = frame["policy"][1:][frame["high"][1:] >= frame["low"].iloc[0]]
+    return f" Its interval overlaps that of {', '.join(close)}." if len(close) else ""
+
+
+def _routing_summary(system: Any, frame: Any) -> Summary:
     from lpbandit.search.heuristics import INDEX, heuristic_name
     from lpbandit.summaries import advice, outcomes
 
@@ -121,9 +145,8 @@ def _ranking_title(system: Any, frame: Any) -> str:
         interval = first["low"], first["high"]
         amount = sentences.earnings(units, first["reward_rate"], interval)
         action = f"Use {advice.policy_named(first['policy'], system=system)}, which earns {amount}."
-        close = frame["policy"][1:][frame["high"][1:] >= first["low"]]
-        if first["kind"] != EXACT and len(close):
-            action += f" Its interval overlaps that of {', '.join(close)}."
+        if first["kind"] != EXACT:
+            action += _overlaps(frame)
         # The ranking ignores any targets, and so does its bound.
         sure = outcomes.below_bound(
             system.with_targets({}), "this policy", interval, first["bound"]
@@ -136,4 +159,4 @@ def _ranking_title(system: Any, frame: Any) -> str:
             rival = "the paper's rule" if heuristic == INDEX else "the priced policy"
             label = f"{heuristic.capitalize()} policy"
             lines.append((label, f"This policy's lead over {rival} is {lead}."))
-    return f"Policies, best first (bound: {first['bound_name']})\n{summary_text(lines)}\n"
+    return lines

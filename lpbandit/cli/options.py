@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 import lpbandit
-from lpbandit.cli.changes import changes_of
+from lpbandit.cli.changes import set_texts, value_of
 from lpbandit.cli.output import Output
 from lpbandit.errors import Error, ModelError
 from lpbandit.io.writing import require_writable
@@ -19,10 +20,23 @@ from lpbandit.model.changes import SETTINGS
 from lpbandit.model.station import STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.support import budget, checks
+from lpbandit.support.dispatch import from_bandits, is_bandit
 
 Command = Callable[..., None]
 PAGES = (".html", ".htm")
 _PICTURES = (".png", ".pdf", ".svg")
+# The commands that take a bandit, each with whether its --plot draws one.
+_FOR_BANDITS = {
+    **dict.fromkeys(("compare", "indices", "sweep"), True),
+    **dict.fromkeys(("solve", "relax", "evaluate", "simulate", "rank", "export"), False),
+}
+# The options that mean something for only one kind of model.
+_OF_ROUTING = (
+    *("sheet", "decimal", "targets", "ties", "up_to", "deterministic", "service_level_time"),
+    *("versus", "arrivals", "caps", "station"),
+)
+_OF_BANDITS = ("runs", "steps", "arm")
+BANDIT_POLICY = "lp_priority"
 
 
 def command(function: Command) -> click.Command:
@@ -124,10 +138,17 @@ confidence_option = click.option(
     "--confidence", type=float, default=0.95, show_default=True, help="Of each interval."
 )
 policy_option = policy_name_option(
-    None, "or a saved policy.  [default: index, or priced if the classes differ]", "NAME|FILE"
+    None,
+    "or a saved policy.  [default: index, or priced if the classes differ]  For a bandit: index, "
+    "lp_priority, lp_update, myopic, optimal, or a saved policy.  [default: lp_priority]",
+    "NAME|FILE",
+)
+runs_option = click.option("--runs", type=int, help="For a bandit: the runs to simulate.")
+steps_option = click.option(
+    "--steps", type=int, help="For a bandit's long-run average: the steps in each run."
 )
 save_option = file_option("--save", help="Save the policy as JSON, for --policy and policies.load.")
-table_option = file_option("--table", help="Write the policy as a CSV routing table.")
+table_option = file_option("--table", help="Write the policy as a CSV table.")
 target_option = click.option(
     "--target",
     "targets",
@@ -146,6 +167,7 @@ def job_options(command: Command) -> Command:
 def model_argument(command: Command) -> Command:
     """MODEL and the options that shape it, with any `--target`. The command gets `system`.
 
+    It does not get the options that belong to the other kind of model, which must not be given.
     A `--time-limit` starts here, so that it covers the reading and every step of the command.
     """
 
@@ -157,19 +179,24 @@ def model_argument(command: Command) -> Command:
         "changes",
         multiple=True,
         metavar="KEY=VALUE",
-        help="Change the model, as in fast.servers=2, gold.arrival_rate=1 or holding_costs=1,4,9.",
+        help="Change the model, as in fast.servers=2, gold.arrival_rate=1, holding_costs=1,4,9 "
+        "or, for a bandit, budget=2.",
     )
     @click.option("--sheet", help="The workbook's sheet that holds the stations.")
     @click.option("--decimal", type=click.Choice([".", ","]), help="A table's decimal mark.")
     @functools.wraps(command)
-    def reading(model: str, targets: Iterable[str] = (), **options: Any) -> None:
+    def reading(model: str, **options: Any) -> None:
         own = ("changes", *SETTINGS, "sheet", "decimal")
         limit = options.get("time_limit")
         seconds = math.inf if limit is None else checks.number("time_limit", limit)
         with budget.part(seconds, quiet=options.get("progress") is False):
             system = _read(model, **{key: options.pop(key) for key in own})
+            for key in _refuse_strays(model, system):
+                options.pop(key, None)
             try:
-                command(system=with_targets(system, targets), **options)
+                if not is_bandit(system):
+                    system = with_targets(system, options.pop("targets", ()))
+                command(system=system, **options)
             except ModelError as error:
                 # Some faults of the model, such as breaking (C1), matter only to some commands.
                 if error.station and error.key in STATION_KEYS and error.entry is None:
@@ -179,16 +206,37 @@ def model_argument(command: Command) -> Command:
     return reading
 
 
-def _read(model: str, changes: Iterable[str], **options: Any) -> System:
+def _refuse_strays(model: str, system: Any) -> tuple[str, ...]:
+    """Refuse a command or an option that is not for this kind of model. Returns such options."""
+    context = click.get_current_context()
+    strays: tuple[str, ...] = _OF_BANDITS
+    kind, name = "a routing system", str(context.command.name)
+    if is_bandit(system):
+        if name not in _FOR_BANDITS:
+            raise ModelError(
+                f"{model} is a bandit, and the command {name} is only for routing systems.",
+                f"Use one of: {', '.join(_FOR_BANDITS)}.",
+            )
+        kind, strays = "a bandit", _OF_ROUTING if _FOR_BANDITS[name] else (*_OF_ROUTING, "plot")
+    for option in context.command.params:
+        is_given = context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE
+        is_for_scenarios = option.name == "decimal" and context.params.get("scenarios")
+        if is_given and option.name in strays and not is_for_scenarios:
+            raise ModelError(f"{name} takes no {option.opts[0]} for {kind}.", "Leave it out.")
+    return strays
+
+
+def _read(model: str, changes: Iterable[str], **options: Any) -> Any:
     from lpbandit.io.models import read_or_example
 
-    wanted = changes_of(changes)
+    texts = set_texts(changes)
     # These go to the reader, since a table may lack them.
-    for key in wanted.keys() & SETTINGS:
+    for key in texts.keys() & SETTINGS:
         if options[key] is not None:
             raise ModelError(f"{key} is given by --set and by its own option.", "Keep one.")
-        options[key] = wanted.pop(key)
+        options[key] = value_of("--set", key, texts.pop(key))
     system = read_or_example(model, **options)
+    wanted = {key: value_of("--set", key, text, is_bandit(system)) for key, text in texts.items()}
     with checks.located("--set"):
         return system.with_changes(wanted) if wanted else system
 
@@ -208,16 +256,35 @@ def with_targets(system: System, given: Iterable[str]) -> System:
     return system.with_targets(targets)
 
 
-def chosen_policy(system: System, name: str | None, progress: bool | None) -> Any:
-    """The policy that `--policy` names, or else the paper's or what takes its place."""
-    from lpbandit.search.heuristics import heuristic_name
+def named_policies(system: Any, progress: bool | None = None) -> dict[str, Callable[[Any], Any]]:
+    """By name, what makes the policy for a model of this kind."""
     from lpbandit.search.policy_names import makers
 
-    name = heuristic_name(system) if name is None else name
     named = makers(progress)
+    if is_bandit(system):
+        return {**from_bandits("policies.kinds", "NAMED"), "optimal": named["optimal"]}
+    return named
+
+
+def chosen_policy(system: Any, name: str | None, progress: bool | None) -> Any:
+    """The policy that `--policy` names, or else the paper's or what takes its place."""
+    from lpbandit.search.heuristics import heuristic_name
+
+    if name is None:
+        name = BANDIT_POLICY if is_bandit(system) else heuristic_name(system)
+    named = named_policies(system, progress)
     if name in named:
         return named[name](system)
     if not Path(name).expanduser().exists():
         hint = checks.suggestion(name, named)
         raise ModelError(f"--policy {name} is neither a policy's name nor a file.", hint)
-    return lpbandit.policies.load(name)
+    return saved_policy(system, name)
+
+
+def saved_policy(system: Any, path: str) -> Any:
+    policy = lpbandit.policies.load(path)
+    if is_bandit(policy.system) != is_bandit(system):
+        kind = "a routing system" if is_bandit(system) else "a bandit"
+        reason = f"{path} holds the policy of {kind}, and the model is not one."
+        raise ModelError(reason, "Name a policy that was saved for this model.")
+    return policy

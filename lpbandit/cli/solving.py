@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import click
@@ -10,9 +11,13 @@ import click
 import lpbandit
 from lpbandit.cli import options
 from lpbandit.cli.output import Output
-from lpbandit.errors import TooLargeError
+from lpbandit.errors import Error, TooLargeError
 from lpbandit.results.provenance import attach
 from lpbandit.support import budget
+from lpbandit.support.dispatch import is_bandit
+
+# What a bandit's optimum may take before it is approximated instead: as much as in compare.
+_BANDIT_EFFORT = 30
 
 
 @options.command
@@ -32,12 +37,12 @@ def solve(system: Any, out: Output, exact: bool, effort: float | None, **setting
 
     A system too large to solve soon gets the best policy and bound that --effort allows.
     """
-    if exact or settings["deterministic"] or settings["method"] != "auto":
+    if exact or settings.get("deterministic") or settings["method"] != "auto":
         result = lpbandit.optimize(system, **settings)
     else:
         result = _optimum_or_approximation(system, effort, settings)
     # An optimum without targets works out its classes only when asked.
-    is_apart = system.classes and "classes" not in result.to_dict()
+    is_apart = not is_bandit(system) and system.classes and "classes" not in result.to_dict()
     out.show(result, **({"classes": result.classes} if is_apart else {}))
     out.write_policy(result.policy)
     out.draw("policy", result.policy)
@@ -46,11 +51,18 @@ def solve(system: Any, out: Output, exact: bool, effort: float | None, **setting
 def _optimum_or_approximation(system: Any, effort: float | None, settings: dict[str, Any]) -> Any:
     from lpbandit.search.approximation import most_solved_states
 
-    try:
-        with budget.part(states=most_solved_states("auto", bool(system.targets))):
-            return lpbandit.optimize(system, **settings)
-    except TooLargeError as error:
-        remark = f"{error.reason} So it is approximated instead; --exact insists on the optimum."
+    optimize = partial(lpbandit.optimize, system, **settings)
+    if is_bandit(system):
+        optimum = budget.attempt(optimize, effort=_BANDIT_EFFORT)
+    else:
+        try:
+            with budget.part(states=most_solved_states("auto", bool(system.targets))):
+                optimum = optimize()
+        except TooLargeError as error:
+            optimum = error
+    if not isinstance(optimum, Error):
+        return optimum
+    remark = f"{optimum.reason} So it is approximated instead; --exact insists on the optimum."
     with budget.job("solve", settings["time_limit"], settings["progress"]):
         found = lpbandit.approximate(system, effort=effort)
     return attach(replace(found, notes=(remark, *found.notes)), found._origin)
@@ -64,7 +76,7 @@ def _optimum_or_approximation(system: Any, effort: float | None, settings: dict[
 @options.table_option
 @options.job_options
 def relax(system: Any, out: Output, **settings: Any) -> None:
-    """Bound the optimum at any size, by a price for each class."""
+    """Bound the optimum at any size, by a price for each class, or each budget."""
     result = lpbandit.relax(system, **settings)
     out.show(result)
     if out.save or out.table:

@@ -18,6 +18,7 @@ from lpbandit.model.customers import written_penalty
 from lpbandit.results import sentences
 from lpbandit.results.result import summary_text
 from lpbandit.support import budget, checks
+from lpbandit.support.dispatch import is_bandit, version_for
 
 # What each choice of --function calls, and the title of its table.
 _FUNCTIONS = {
@@ -35,6 +36,7 @@ _AT_INFINITY = {
     "relax": "Where a discard penalty is inf, the price is given less that penalty.",
 }
 _MOST_NAMED = 3
+_NOT_BY_STEP = r"^(?!multipliers?\.(.*\.)?\d+$)"
 _DETAILS = ("caps.", "intervals.", "kinds.", "classes.", "class_intervals.")
 
 
@@ -59,9 +61,14 @@ _DETAILS = ("caps.", "intervals.", "kinds.", "classes.", "class_intervals.")
 @click.option("--tolerance", type=float, help="For compare and solve.")
 @click.option("--ties", type=click.Choice(["fastest", "first"]), help="For compare.")
 @options.policy_name_option(
-    None, "or a file. For evaluate, bounds and simulate [index, or priced].", "NAME|FILE"
+    None,
+    "a bandit's lp_priority, lp_update or myopic, or a file. For evaluate, bounds and simulate "
+    "[index, priced or lp_priority].",
+    "NAME|FILE",
 )
 @click.option("--arrivals", type=int, help="For simulate.")
+@options.runs_option
+@options.steps_option
 @click.option("--seed", type=int, help="For simulate and compare [0].")
 @options.effort_option
 @click.option(
@@ -105,7 +112,7 @@ def sweep(
     frame = lpbandit.sweep(
         call,
         system,
-        grid or grid_of(vary),
+        grid or grid_of(vary, is_bandit(system)),
         jobs=jobs,
         client=scheduler,
         checkpoint=checkpoint,
@@ -116,6 +123,9 @@ def sweep(
     penalties = frame.filter(regex=r"(^|\.)discard_penalty$").map(written_penalty)
     if out.as_json:
         out.show_table("rows", frame.assign(**penalties), "", varied=frame.attrs["varied"])
+    elif is_bandit(system):
+        # With a horizon there is a price for each step, which is too many to print.
+        _show_brief(out, frame.filter(regex=_NOT_BY_STEP), _FUNCTIONS[function][1])
     else:
         title = _FUNCTIONS[function][1]
         _show_brief(out, frame, title)
@@ -140,10 +150,10 @@ def _call(
     system: Any, function: str, settings: dict[str, Any]
 ) -> tuple[Callable[..., Any], dict[str, Any]]:
     """The function of a system that `--function` names, and its options."""
-    from lpbandit.search.policy_names import makers
-
+    if function == "bounds" and is_bandit(system):
+        raise ModelError("--function bounds is only for routing systems.", "Use compare.")
     name = _FUNCTIONS[function][0]
-    takes = inspect.signature(getattr(lpbandit, name)).parameters
+    takes = inspect.signature(version_for(system, getattr(lpbandit, name))).parameters
     for key in settings:
         if key not in takes:
             flag = key.replace("_", "-")
@@ -153,11 +163,14 @@ def _call(
         checks.choice("--method", settings["method"], methods)
     if "policy" not in takes:
         return getattr(lpbandit, name), settings
-    # In a scenario whose classes are alike, the priced policy is the index policy.
-    settings.setdefault("policy", "priced" if system.classes else "index")
+    if is_bandit(system):
+        settings.setdefault("policy", options.BANDIT_POLICY)
+    else:
+        # In a scenario whose classes are alike, the priced policy is the index policy.
+        settings.setdefault("policy", "priced" if system.classes else "index")
     if "seed" in takes:
         settings.setdefault("seed", 0)
-    if settings["policy"] not in makers():
+    if settings["policy"] not in options.named_policies(system):
         # Read once, so that a checkpoint knows the saved policy itself and not just its path.
         settings["policy"] = options.chosen_policy(system, settings["policy"], False)
     return _with_policy, settings | {"name": name}

@@ -107,9 +107,10 @@ def _from_document(
     document: Any, content: str, overrides: Mapping[str, float], complete: Completion
 ) -> System:
     model = {**document, **overrides} if isinstance(document, dict) else document
-    kind = (
-        from_bandits("bandit", "Bandit") if isinstance(model, dict) and "arms" in model else System
-    )
+    kind = System
+    if isinstance(model, dict) and "arms" in model:
+        _require_nothing_of_routing(overrides, complete)
+        kind = from_bandits("bandit", "Bandit")
     if isinstance(model, dict) and isinstance(model.get("stations"), list):
         entries = model["stations"]
         model["stations"] = [complete(e) if isinstance(e, dict) else e for e in entries]
@@ -122,6 +123,13 @@ def _from_document(
         line = places.line_of(error, document, content)
         raise (checks.placed(f"line {line}", error) if line else error) from None
     return system.with_changes(scaling) if scaling else system
+
+
+def _require_nothing_of_routing(overrides: Mapping[str, float], complete: Completion) -> None:
+    if complete is not dict:
+        raise ModelError("this is a bandit, which has no teams.", "Give a file with stations.")
+    for key in overrides:
+        raise ModelError(f"this is a bandit, which has no {key}.", "Leave it out.", key=key)
 
 
 def _from_table(
@@ -206,7 +214,7 @@ def example(name: str) -> Any:
     return read(files[name])
 
 
-def read_or_example(model: str, **options: Any) -> System:
+def read_or_example(model: str, **options: Any) -> Any:
     """Read the file at this path or, if there is none, the bundled example of this name."""
     path, files = os.path.expanduser(model), _example_files()
     if model in files and not os.path.isfile(path):

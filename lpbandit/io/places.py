@@ -46,11 +46,11 @@ def line_of(error: ModelError, document: Any, text: str) -> int | None:
 
 def _entry_at_fault(error: ModelError, document: Any) -> tuple[str, int | None]:
     """Its list and its position there. Of two classes with one name, neither is blamed."""
+    if isinstance(document, dict) and "arms" in document:
+        return "arms", error.entry
     classes = document.get("classes") if isinstance(document, dict) else None
     if not error.reason.startswith("class ") or not isinstance(classes, list):
-        return "arms" if isinstance(
-            document, dict
-        ) and "arms" in document else "stations", error.entry
+        return "stations", error.entry
     names = [entry.get("name") if isinstance(entry, dict) else None for entry in classes]
     blamed = [
         position

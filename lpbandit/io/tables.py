@@ -30,7 +30,8 @@ from lpbandit.support import budget, checks
 _LABEL_KEYS = ("name", "scenario")
 _TEXT_KEYS = (*_LABEL_KEYS, "abandons", ".stations")
 LIST_KEYS = ("service_rates", "abandonment_rates", "holding_costs")
-_WHOLE_KEYS = ("servers", "capacity", "count")
+_WHOLE_KEYS = ("servers", "capacity", "count", "horizon", "start")
+TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 _NOTE_HEADING = re.compile(r"^#|(\b|_)(id|notes?|comments?|remarks?|description)$", re.IGNORECASE)
 _NO_HEADING = re.compile(r"(Unnamed: \d+|index)?")
 _QUANTITY = re.compile(r"[\[($€£+-]* ?[.,]?\d[\d\s.,;:'’eE+-]*[^\W\d]{0,8}[\])%$€£]?")
@@ -258,6 +259,10 @@ def _read_cell(key: str, value: Any, numerals: Numerals) -> Any:
         )
     if key.endswith("abandons"):
         return _rule(value)
+    if key == "exactly":
+        return TRUTHS.get(str(value).lower(), value)
+    if key.rpartition(".")[2] == "start" and not _is_quantity(value):
+        return label(value)
     if key.endswith(MAY_BE_INFINITE) and checks.is_infinite(value):
         return math.inf
     if key.endswith(".stations"):

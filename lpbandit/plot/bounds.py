@@ -18,6 +18,7 @@ from lpbandit.studies.comparison import compare
 from lpbandit.studies.comparison_result import Comparison
 from lpbandit.summaries.outcomes import gain_hides_loss
 from lpbandit.support.arrays import Floats
+from lpbandit.support.dispatch import is_bandit, is_instance
 
 _MOST_TERMS = 15
 _ROUNDING = 1e-9
@@ -28,6 +29,7 @@ def relaxation(system: System, *, ax: Axes | None = None) -> Axes:
 
     Unlike classes get a curve each, along which the others keep their best prices.
     """
+    style.refuse_bandit("relaxation", system)
     system = taken_by("plot.relaxation", as_system(system).with_targets({}))
     system.require_c1("The Lagrangian bound")
     found = at_best_prices(system)
@@ -87,13 +89,17 @@ def _bound_at(found: Priced, row: int, price: float) -> float:
     return at_multipliers(found.system, prices).bound
 
 
-def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
+def ladder(comparison: Any, *, ax: Axes | None = None) -> Axes:
     """The policies and the upper bounds on one scale, with the gaps written beside them.
 
-    Gaps are to the optimum or, without one, to the best bound. Given a system, it compares first.
+    Gaps are to the optimum or, without one, to the best bound. Given a system or a bandit, it
+    compares first.
     """
-    if isinstance(comparison, Comparison):
+    found: Any
+    if isinstance(comparison, Comparison) or is_instance(comparison, "results", "BanditComparison"):
         found = comparison
+    elif is_bandit(comparison):
+        found = compare(comparison)
     else:
         found = compare(comparison, pairwise=as_system(comparison).streams.are_alike)
     system, rungs = found.policy.system, _rungs(found)
@@ -102,15 +108,22 @@ def ladder(comparison: Comparison | System, *, ax: Axes | None = None) -> Axes:
     simulated = [rung.interval[0] for rung in rungs if rung.interval]
     least = min(max([found.lower, *simulated]), found.upper)
     if found.optimum is None:
-        sure = " (95% confidence)" if least > found.lower else ""
+        # A bandit's own lower end may come from a simulation.
+        is_estimate = least > found.lower or (is_bandit(system) and found.best_interval)
+        sure = " (95% confidence)" if is_estimate else ""
         level, note = "the best bound", f"The optimum lies in the shaded range{sure}. "
-    if gain_hides_loss(system, mark):
+    if found.index is None:
+        note += "There is no index policy to show. "
+    if is_bandit(system) or gain_hides_loss(system, mark):
         size, base = abs(mark), "its size"
     else:
         size = system.scale_of(mark)
         base = "it plus the cost of turning everyone away" if system.discard_cost_rate else "it"
     note += f"Gaps are to {level}, in % of {base}"
-    label = style.in_money_rate("reward rate", system.units)
+    if is_bandit(system):
+        label = style.in_value("value", system)
+    else:
+        label = style.in_money_rate("reward rate", system.units)
     ax = style.axes(ax, "What the policies earn, and what none can beat", label, "", note)
     keys = {}
     for height, (_, value, interval, is_bound) in enumerate(rungs):
@@ -152,16 +165,18 @@ class _Rung(NamedTuple):
     is_bound: bool = False
 
 
-def _rungs(result: Comparison) -> list[_Rung]:
+def _rungs(result: Any) -> list[_Rung]:
     """From the lowest to the highest."""
-    rungs = [_Rung(result.heuristic, result.index, result.index_interval)]
+    heuristic = getattr(result, "heuristic", "index policy")
+    rungs = [] if result.index is None else [_Rung(heuristic, result.index, result.index_interval)]
     if result.optimum is not None:
         rungs.append(_Rung("optimal policy", result.optimum))
-    elif result.best is not None and (span := result.best_interval):
+    elif result.best is not None:
+        span = result.best_interval or (result.best, result.best)
         rungs.append(_Rung("best policy found", result.best, span if np.ptp(span) else None))
     bounds = {
         "pairwise bound": result.pairwise,
-        "pooled bound": result.pooled,
+        "pooled bound": getattr(result, "pooled", None),
         "Whittle's relaxation (REL)": result.relaxation,
     }
     known = {name: value for name, value in bounds.items() if value is not None}
@@ -188,6 +203,7 @@ def terms(bound: Any, *, system: System | None = None, ax: Axes | None = None) -
 
     Given the `system`, the labels use its units.
     """
+    style.refuse_bandit("terms", bound)
     table = bound.terms[bound.terms["term"] > _ROUNDING * bound.bound].reset_index(drop=True)
     largest = table.nlargest(_MOST_TERMS, "term").sort_index()
     labels = [

@@ -1,8 +1,10 @@
-"""A picture of the stations' indices."""
+"""A picture of the indices of stations, or of a bandit's arms."""
 
 from __future__ import annotations
 
 import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from lpbandit.bounds.indices import whittle_indices
+from lpbandit.errors import ModelError
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.plot import style
 from lpbandit.queues.alone import alone
 from lpbandit.solver.prices import at_best_prices, stand_ins_of
 from lpbandit.support import checks
+from lpbandit.support.dispatch import is_bandit
 
 _MOST_NAMED, _MOST_MARKERS, _MOST_SCORES = 12, 25, 100_000
 _LEAST_QUEUE_SHOWN, _REFUSED_SHOWN = 9, 4
@@ -26,18 +30,25 @@ _LEVEL = 0.01
 _BEYOND = 256
 # Indices that fall to this many times their highest are drawn on a logarithmic scale.
 _STEEP = 100
+_EDGES = ((np.inf, 1, "^", "+∞: always acts"), (-np.inf, 0, "v", "−∞: never acts"))
 _RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "mew": 1.1, "linestyle": "none"}
 
 
 def indices(
-    system: System, up_to: int | None = None, *, customer: str | None = None, ax: Axes | None = None
+    system: Any, up_to: int | None = None, *, customer: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Each station's Whittle index by head count. Identical stations share a line.
 
     Without `up_to`, it shows the head counts over which the indices fall to zero. Unlike classes
     have no indices, so each gets a panel of its scores at REL's prices, unless `customer` names
     one. The first panel is returned.
+
+    A `Bandit` gets a line by state for each distinct arm, with infinite indices at the edges.
     """
+    if is_bandit(system):
+        for key in [k for k, x in {"up_to": up_to, "customer": customer}.items() if x is not None]:
+            raise ModelError(f"plot.indices takes no {key} for a Bandit.", "Leave it out.", key=key)
+        return _of_arms(system, ax)
     system, is_zoomed = taken_by("plot.indices", system), up_to is None
     rows = style.chosen_classes(system, customer)
     if up_to is None:
@@ -63,6 +74,60 @@ def indices(
     return panels[0]
 
 
+def _of_arms(bandit: Any, ax: Axes | None) -> Axes:
+    # Identical arms that name their states differently have different lines.
+    firsts, counts = dict[Any, str](), Counter[str]()
+    for arm, kind in zip(bandit.arms, bandit.stack.kind_of_entry, strict=True):
+        counts[firsts.setdefault((kind, tuple(arm.states)), arm.name)] += arm.count
+    table = whittle_indices(bandit)[list(counts)]
+    title = "What a unit of budget is worth to each arm"
+    note = "The index policy gives the budget to the arms with the highest indices"
+    ax = style.axes(ax, title, "state", style.in_money("Whittle index", bandit.units), note)
+    if all(isinstance(state, int | float) for state in table.index):
+        table = table.sort_index()
+        if all(isinstance(state, int) for state in table.index):
+            style.count_ticks(ax.xaxis)
+    else:
+        style.label_some(ax, range(len(table)), table.index, _MOST_NAMED, rotation=20, ha="right")
+        table = table.reset_index(drop=True)
+    curves = [table[name].dropna() for name in table]
+    keys = _lines(ax, curves, list(counts.items()))
+    for index, height, marker, meaning in _EDGES:
+        look: dict[str, Any] = {"marker": marker, "ms": 8, "linestyle": "none", "clip_on": False}
+        for number, curve in enumerate(curves):
+            if len(states := curve.index[curve == index]):
+                colour = style.series(number)["color"] if number < _MOST_NAMED else style.FAINT
+                edge = ax.get_xaxis_transform()
+                ax.plot(states, [height] * len(states), color=colour, transform=edge, **look)
+        if (table == index).any(axis=None):
+            keys.append((meaning, Line2D([], [], color="black", **look)))
+            ax.margins(y=0.15)
+    if not bandit.is_exact.all():
+        keys.append(("rests below this", ax.axhline(0, color=style.GREY, ls="--", lw=1)))
+    style.legend(ax, keys)
+    return ax
+
+
+def _lines(
+    ax: Axes, curves: Sequence[pd.Series], owners: Sequence[tuple[str, int] | None]
+) -> list[tuple[str, Any]]:
+    """A line for each name and count that is not `None`. Returns the entries of the legend."""
+    keys: list[tuple[str, Any]] = []
+    faint, others = [], 0
+    for number, (curve, owner) in enumerate(zip(curves, owners, strict=True)):
+        if owner is None:
+            continue
+        name, count = owner
+        if number < _MOST_NAMED:
+            every = math.ceil(len(curve) / _MOST_MARKERS)
+            (line,) = ax.plot(curve, markevery=every, **style.series(number))
+            keys.append((style.name(name) + f" (×{count:,})" * (count > 1), line))
+        else:
+            faint += ax.plot(curve, color=style.FAINT, lw=0.6, zorder=1)
+            others += count
+    return [*keys, (f"{others:,} more", faint[0])] if faint else keys
+
+
 def _curves(
     ax: Axes, system: System, table: pd.DataFrame, is_zoomed: bool, title: str, y: str, note: str
 ) -> None:
@@ -79,20 +144,12 @@ def _curves(
         table = table.loc[first if first > _LEAST_QUEUE_SHOWN else 0 : last]
     y = style.in_money(y if may_refuse else f"{y}, less the penalty", system.units)
     style.axes(ax, title, "customers at the station", y, note)
-    keys: list[tuple[str, Any]] = []
-    rings = []
+    curves, rings = [curve for _, curve in table.items()], []
+    keys = _lines(ax, curves, [(own.name, own.count) if own.room else None for own in entries])
     for number, entry in enumerate(entries[:_MOST_NAMED]):
-        look, values = style.series(number), table.iloc[:, number]
-        if entry.room == 0:
-            continue
-        (line,) = ax.plot(values, markevery=math.ceil(len(table) / _MOST_MARKERS), **look)
-        copies = f" (×{entry.count:,})" if entry.count > 1 else ""
-        keys.append((style.name(entry.name) + copies, line))
-        if np.isfinite(all_busy := values.get(entry.service_places, np.nan)):
-            rings += ax.plot(entry.service_places, all_busy, color=look["color"], zorder=3, **_RING)
-    if others := sum(entry.count for entry in entries[_MOST_NAMED:]):
-        faint = ax.plot(table.iloc[:, _MOST_NAMED:], color=style.FAINT, lw=0.6, zorder=1)
-        keys.append((f"{others:,} more", faint[0]))
+        if entry.room and np.isfinite(all_busy := curves[number].get(entry.service_places, np.nan)):
+            colour = style.series(number)["color"]
+            rings += ax.plot(entry.service_places, all_busy, color=colour, zorder=3, **_RING)
     if rings:
         keys.append(("all its servers are busy", Line2D([], [], color="black", **_RING)))
     if may_refuse:

@@ -43,6 +43,7 @@ def distribution(
     The scale is logarithmic, and a state is drawn as never reached only where that is proven. A
     system too large for the exact distribution is simulated with `seed`, and the picture says so.
     """
+    style.refuse_bandit("distribution", system)
     system = taken_by("plot.distribution", system)
     rule, shown = as_policy(system, policy), grid.positions(system, stations)
     seed = checks.whole("seed", seed, least=0)

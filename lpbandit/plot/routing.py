@@ -71,6 +71,7 @@ def policy(
     Classes that are treated differently get a panel each, unless `customer` names one. The first
     panel is returned.
     """
+    style.refuse_bandit("policy", policy if system is None else system)
     if system is None:
         if not isinstance(policy, Policy):
             reason = "a function or table does not know its system."

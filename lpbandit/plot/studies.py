@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,10 +15,15 @@ from lpbandit.errors import ModelError
 from lpbandit.model.system import System
 from lpbandit.plot import style
 from lpbandit.results import wording
+from lpbandit.results.result import cell
 from lpbandit.studies import sensitivity as study
 from lpbandit.support import checks
+from lpbandit.support.dispatch import is_bandit
 
 _OUTCOMES = ("gap_percent", "max_gap_percent", "reward_rate", "bound", "value")
+# What a bandit's comparison has where there is no index policy.
+_BANDIT_OUTCOMES = (*_OUTCOMES, "optimum", "best")
+_VALUES = ("value", "index", "optimum", "best", "lower", "upper", "bound", "relaxation", "pairwise")
 _RELATIVE = "relative_gap_percent"
 _OUTCOME_WORDS = {
     "gap_percent": "gap to the optimum",
@@ -32,7 +39,7 @@ def sweep(
     y: str | None = None,
     by: str | None = None,
     *,
-    system: System | None = None,
+    system: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Column `y` of a sweep against column `x`, with a line for each value of column `by`.
@@ -42,7 +49,9 @@ def sweep(
     units.
     """
     varied = frame.attrs.get("varied", list(frame.columns[:1]))
-    outcomes = [name for name in _OUTCOMES if name in frame and frame[name].notna().any()]
+    is_of_bandit = is_bandit(system) or "arms" in _model_of(frame)
+    usual = _BANDIT_OUTCOMES if is_of_bandit else _OUTCOMES
+    outcomes = [name for name in usual if name in frame and frame[name].notna().any()]
     if y is None and not outcomes:
         raise ModelError("the sweep has no gap or reward rate to draw. Name a column with y=.")
     # The gain hides the loss where it makes the gaps look less than half their relative size.
@@ -54,14 +63,18 @@ def sweep(
     x, y = x or varied[0], y or outcomes[0]
     by = by or next((name for name in varied if name != x), None)
     checks.known_keys([x, y, *([by] if by else [])], list(frame.columns))
-    units = style.units_of(system)
+    units = wording.Units() if is_of_bandit else style.units_of(system)
     subject = _OUTCOME_WORDS.get(y) or style.words(y)
+    y_label = f"{subject} (%)" if y in _OUTCOME_WORDS else style.quantity(y, units)
+    if is_bandit(system) and y in _VALUES:
+        is_one_basis = {"horizon", "discount", "discount_rate"}.isdisjoint(frame)
+        y_label = style.in_value(y, system) if is_one_basis else style.in_money(y, system.units)
     ax = style.axes(
         ax,
         f"{subject[0].upper()}{subject[1:]} by {style.words(x)}",
         style.quantity(x, units),
-        f"{subject} (%)" if y in _OUTCOME_WORDS else style.quantity(y, units),
-        _sweep_note(frame, y, [name for name in varied if name not in (x, by)]),
+        y_label,
+        _sweep_note(frame, y, [name for name in varied if name not in (x, by)], is_of_bandit),
     )
     places = frame[x]
     if is_bool_dtype(places) or not is_numeric_dtype(places) or np.isinf(places).any():
@@ -70,7 +83,8 @@ def sweep(
     elif (places % 1 == 0).all():
         style.count_ticks(ax.xaxis)
     points = pd.DataFrame({"x": places, "y": frame[y]})
-    groups = list(points.groupby(frame[by])) if by else [("", points)]
+    # A budget by resource is a dict, which cannot be a group's key.
+    groups = list(points.groupby(frame[by].map(_hashable))) if by else [("", points)]
     scale = None
     if (
         by
@@ -100,10 +114,15 @@ def sweep(
     return ax
 
 
-def _sweep_note(frame: pd.DataFrame, y: str, also_varied: list[str]) -> str:
+def _hashable(value: Any) -> Any:
+    return cell(value) if isinstance(value, dict) else value
+
+
+def _sweep_note(frame: pd.DataFrame, y: str, also_varied: list[str], is_of_bandit: bool) -> str:
     notes = []
-    if y == _RELATIVE:
-        notes.append("As a percentage of the optimum's size")
+    if y == _RELATIVE or (is_of_bandit and y in _OUTCOME_WORDS):
+        whole = "best bound" if y == "max_gap_percent" else "optimum"
+        notes.append(f"As a percentage of the {whole}'s size")
     elif y in _OUTCOME_WORDS:
         base = "As a percentage of the optimum plus the cost of turning everyone away"
         other = ", or of the optimum's size where that cost is infinite"
@@ -115,9 +134,13 @@ def _sweep_note(frame: pd.DataFrame, y: str, also_varied: list[str]) -> str:
     return ". ".join(notes)
 
 
+def _model_of(frame: pd.DataFrame) -> dict[str, Any]:
+    return frame.attrs.get("provenance", {}).get("system") or {}
+
+
 def _has_inf(frame: pd.DataFrame) -> bool:
     """Whether a discard penalty of the sweep's system, or of a scenario, is infinite."""
-    model = frame.attrs.get("provenance", {}).get("system") or {}
+    model = _model_of(frame)
     given = [own.get("discard_penalty", 0) for own in (model, *model.get("classes", ()))]
     varied = frame.filter(regex=r"(^|\.)discard_penalty$").to_numpy().ravel()
     return any(str(penalty) == "inf" for penalty in (*given, *varied))
@@ -168,6 +191,7 @@ def sensitivity(
     length. A number that is 0 or infinite has no percentage, and is left out. Given the `system`
     as well as its slopes, the labels use its units.
     """
+    style.refuse_bandit("sensitivity", slopes)
     most = checks.whole("most", most)
     frame = study.sensitivity(slopes) if isinstance(slopes, System) else slopes
     if not {"value", "slope_up", "slope_down", "sides"} <= set(getattr(frame, "columns", ())):

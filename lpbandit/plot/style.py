@@ -16,6 +16,7 @@ from lpbandit.errors import ModelError, TooLargeError
 from lpbandit.model.customers import MONEY_KEYS
 from lpbandit.model.system import System, as_system
 from lpbandit.results.wording import Units
+from lpbandit.support.dispatch import from_bandits, is_bandit
 
 SIZE = (7.5, 4.4)
 # Okabe and Ito's colours stay distinct under every common colour blindness. Their yellow is too
@@ -118,6 +119,21 @@ def _is_at_station(key: str) -> bool:
 
 def units_of(system: System | None) -> Units:
     return Units() if system is None else as_system(system).units
+
+
+def refuse_bandit(picture: str, subject: object) -> None:
+    """For a picture of routing alone: a bandit, or a policy or a result of one."""
+    if any(map(is_bandit, (subject, *(getattr(subject, x, None) for x in ("bandit", "_bandit"))))):
+        raise ModelError(
+            f"plot.{picture} is for routing systems, and cannot draw a bandit.",
+            "Use plot.ladder, plot.indices or plot.sweep.",
+        )
+
+
+def in_value(label: str, bandit: Any) -> str:
+    """Such as "value (euros in 10 steps)"."""
+    amounts = from_bandits("results", "Amounts").of(bandit)
+    return f"{label} ({name(amounts.money_unit or '')} {amounts.basis})".replace("( ", "(")
 
 
 def in_money(label: str, units: Units) -> str:

@@ -16,13 +16,25 @@ _FOLDER = "lpbandit.bandits"
 
 
 def is_bandit(model: object) -> bool:
-    module = sys.modules.get(f"{_FOLDER}.bandit")
-    return isinstance(model, getattr(module, "Bandit", ()))
+    return is_instance(model, "bandit", "Bandit")
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """Of a class of `bandits/`, which is not loaded in order to ask."""
+    return isinstance(value, getattr(sys.modules.get(f"{_FOLDER}.{module}"), name, ()))
 
 
 def from_bandits(module: str, name: str) -> Any:
     """A name of `bandits/`, for the layers that it stands on."""
     return getattr(import_module(f"{_FOLDER}.{module}"), name)
+
+
+def version_for(model: object, function: Any) -> Any:
+    """The function that does the work when this one is given the model."""
+    is_ours = getattr(function, "__globals__", None) is globals()
+    if is_ours and is_bandit(model):
+        return from_bandits(function._module_for_bandits, function.__name__)
+    return function
 
 
 def or_for_bandits(module: str) -> Callable[[_Function], _Function]:
@@ -48,6 +60,7 @@ def or_for_bandits(module: str) -> Callable[[_Function], _Function]:
 
         see = f"It also takes a `Bandit`: see help({_FOLDER}.{module}.{function.__name__})."
         either.__doc__ = f"{inspect.getdoc(function)}\n\n{see}"
+        vars(either)["_module_for_bandits"] = module
         return cast(_Function, either)
 
     return decorate

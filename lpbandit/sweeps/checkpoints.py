@@ -18,6 +18,7 @@ from lpbandit.io.writing import PathLike, replacing
 from lpbandit.model.system import System
 from lpbandit.results.provenance import versions
 from lpbandit.support import checks
+from lpbandit.support.dispatch import is_bandit
 from lpbandit.sweeps.fingerprints import fingerprint
 from lpbandit.sweeps.rows import Row
 from lpbandit.sweeps.scenarios import Scenario
@@ -41,7 +42,7 @@ class Checkpoint:
         self,
         path: PathLike,
         function: Callable[..., Any],
-        system: System,
+        system: Any,
         scenarios: Sequence[Scenario],
         options: Mapping[str, Any],
     ) -> None:
@@ -51,6 +52,8 @@ class Checkpoint:
         self._system, self._count = system, len(scenarios)
         self._call = {"function": function, "options": sorted(options.items())}
         self._prints = self._call_prints() | {"grid": fingerprint(repr(list(scenarios)))}
+        if is_bandit(system):  # It may be too large to write out.
+            self._prints["system"] = fingerprint(system)
         self._synced = time.monotonic()
         self.finished: dict[int, list[Row]] = {}
 
@@ -58,7 +61,8 @@ class Checkpoint:
         if not (self._path.is_file() and self._path.stat().st_size):
             header: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
             header["provenance"] = {"versions": dict(versions())}
-            header |= {"system": self._system.to_dict(), "fingerprints": self._prints}
+            model = self._system.record() if is_bandit(self._system) else self._system.to_dict()
+            header |= {"system": model, "fingerprints": self._prints}
             with replacing(self._path) as scratch:
                 scratch.write_bytes(_line(header))
         try:
@@ -132,9 +136,12 @@ class Checkpoint:
             name: any(prints.get(name) in (own, released.get(name, own)) for prints in written)
             for name, own in self._prints.items()
         }
-        same["system"] = System.from_dict(header["system"]).to_dict(units=False) == (
-            self._system.to_dict(units=False)
-        )
+        if not is_bandit(self._system):
+            was_bandit = any("system" in prints for prints in written)
+            same["system"] = not was_bandit and (
+                System.from_dict(header["system"]).to_dict(units=False)
+                == self._system.to_dict(units=False)
+            )
         differences = [words for name, words in _DIFFERENCES.items() if not same[name]]
         if not differences:
             return

@@ -26,11 +26,11 @@ import pandas as pd
 from lpbandit.errors import ModelError
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
-from lpbandit.policies.base import Policy
 from lpbandit.policies.files import Packed
 from lpbandit.policies.function import FunctionPolicy
 from lpbandit.policies.kinds import KINDS
 from lpbandit.results.provenance import Traced, without_origin
+from lpbandit.support.dispatch import from_bandits, is_bandit, is_instance
 from lpbandit.sweeps.released_forms import released_form
 
 _PACKAGE = __name__.partition(".")[0]
@@ -77,6 +77,10 @@ class _Digests:
             yield from (value.to_numpy(), *(axis.tolist() for axis in value.axes))
         elif isinstance(value, System):
             yield value.to_dict(units=False)
+        elif is_bandit(value):
+            yield _text(value.to_dict(units=False))
+        elif is_instance(value, "arm", "Arm"):
+            yield _text(value.to_dict())
         elif isinstance(value, types.ModuleType):
             yield value.__name__
         elif isinstance(value, types.CodeType):
@@ -91,8 +95,11 @@ class _Digests:
         elif isinstance(value, Station):
             yield value.to_dict()
         elif type(value) in KINDS.values():
-            yield _file_text(value)
-        elif type(value) is FunctionPolicy:
+            system = value.system.to_dict(units=False)
+            yield _text(value._contents() | {"system": system, "words": None})
+        elif _is_saved_bandit_policy(value):
+            yield from (value.bandit, _text(value._contents() | {"bandit": None}))
+        elif type(value) is FunctionPolicy or is_instance(value, "policies.base", "FunctionPolicy"):
             yield from (value.system, value.name, value.function)
         elif isinstance(value, Traced):
             yield from _object_parts(without_origin(value))
@@ -104,14 +111,18 @@ def _digest(data: str | bytes) -> str:
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:32]
 
 
-def _file_text(policy: Policy) -> str:
-    """What the policy's file holds, less what is there for people: the units and the words."""
+def _is_saved_bandit_policy(value: Any) -> bool:
+    is_policy = is_instance(value, "policies.base", "BanditPolicy")
+    return is_policy and type(value) in from_bandits("policies.kinds", "KINDS").values()
+
+
+def _text(contents: dict[str, Any]) -> str:
+    """What a file holds. The callers leave out what is there for people: the units and words."""
 
     def written(value: Any) -> Any:
         # Another zlib may pack the same entries differently.
         return _digest(value.data) if isinstance(value, Packed) else np.asarray(value).tolist()
 
-    contents = policy._contents() | {"system": policy.system.to_dict(units=False), "words": None}
     text = json.dumps(contents, default=written, sort_keys=True)
     # A weight of 5 is loaded as 5.0.
     return json.dumps(json.loads(text, parse_int=float))

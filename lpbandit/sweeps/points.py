@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from lpbandit.model.system import System
 from lpbandit.support import budget
 from lpbandit.support.threads import one_thread
 from lpbandit.sweeps import rows, scenarios
@@ -17,7 +16,7 @@ class Job:
     """What all the points share. Calling it gives a scenario's rows, or a row with its error."""
 
     function: Callable[..., Any]
-    system: System
+    system: Any
     options: Mapping[str, Any]
     scenario_keys: Sequence[str]
 

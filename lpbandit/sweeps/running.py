@@ -12,9 +12,10 @@ import pandas as pd
 
 from lpbandit.errors import ModelError, SolverError
 from lpbandit.io.writing import PathLike
-from lpbandit.model.system import System, as_system
+from lpbandit.model.system import as_system
 from lpbandit.results.provenance import recorded, unwrapped
 from lpbandit.support import budget, checks
+from lpbandit.support.dispatch import is_bandit, version_for
 from lpbandit.sweeps import rows, workers
 from lpbandit.sweeps.checkpoints import Checkpoint
 from lpbandit.sweeps.points import Job
@@ -27,7 +28,7 @@ _CRASH = SolverError("the worker process died, perhaps for lack of memory.")
 @recorded
 def sweep(
     function: Callable[..., Any],
-    system: System,
+    system: Any,
     grid: Any,
     *,
     jobs: int = 1,
@@ -40,15 +41,15 @@ def sweep(
     """Call `function(changed_system, **options)` for each scenario, and tabulate the results.
 
     `grid` is a dict of lists, of which every combination is run, or a table of scenarios: a
-    DataFrame, a list of dicts, or a CSV or xlsx file. Its keys are those of `System.with_changes`.
-    The table has the scenario's columns, then the result's, then `error`, which is missing
-    unless that point failed.
+    DataFrame, a list of dicts, or a CSV or xlsx file. Its keys are those that `with_changes` takes
+    for the system, which may be a `Bandit`. The table has the scenario's columns, then the
+    result's, then `error`, which is missing unless that point failed.
 
     `jobs` is the number of processes, or −1 for one a core. `client` is a Dask client or a
     scheduler's address. A `checkpoint` file keeps each finished point, and the same call resumes
     from it. `method` goes to the function with the other options.
     """
-    system = as_system(system)
+    system = system if is_bandit(system) else as_system(system)
     options = options if method is None else options | {"method": method}
     _check_call(function, system, options)
     jobs = _process_count(jobs, client)
@@ -74,15 +75,16 @@ def sweep(
     return rows.to_frame(scenarios, [results[number] for number in range(len(scenarios))])
 
 
-def _check_call(function: Any, system: System, options: Mapping[str, Any]) -> None:
+def _check_call(function: Any, system: Any, options: Mapping[str, Any]) -> None:
     """Refuse a call that would fail alike at every point."""
     if not callable(function):
         raise ModelError(
             f"function = {checks.shown(function)} cannot be called.",
             "Give a function of a system, such as lpbandit.compare.",
         )
+    called = unwrapped(version_for(system, function))
     try:
-        inspect.signature(unwrapped(function), follow_wrapped=False).bind(system, **options)
+        inspect.signature(called, follow_wrapped=False).bind(system, **options)
     except ValueError:
         return  # Some built-in functions do not tell their arguments.
     except TypeError as error:

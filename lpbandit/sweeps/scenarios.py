@@ -13,20 +13,20 @@ import numpy as np
 from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
 from lpbandit.io.writing import PathLike
-from lpbandit.model.changes import SETTINGS
+from lpbandit.model.changes import SETTINGS, UNIT_KEYS
 from lpbandit.model.customers import CLASS_KEYS, MONEY_KEYS
 from lpbandit.model.station import STATION_KEYS
-from lpbandit.model.system import System
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, STATION_TARGETS, SYSTEM_TARGETS
 from lpbandit.results.result import has_labels
 from lpbandit.support import checks
+from lpbandit.support.dispatch import from_bandits, is_bandit
 
 LABEL = "scenario"
 MOST_SCENARIOS = 1_000_000
 Scenario = dict[str, Any]
 
 
-def list_scenarios(system: System, grid: Any) -> list[Scenario]:
+def list_scenarios(system: Any, grid: Any) -> list[Scenario]:
     """Every scenario of a grid or a table, in order. A misspelt key is refused here."""
     if isinstance(grid, str | os.PathLike):
         return read_scenarios(system, grid)
@@ -44,7 +44,7 @@ def list_scenarios(system: System, grid: Any) -> list[Scenario]:
 
 
 def read_scenarios(
-    system: System, path: PathLike, sheet: str | None = None, decimal: str | None = None
+    system: Any, path: PathLike, sheet: str | None = None, decimal: str | None = None
 ) -> list[Scenario]:
     """The rows of a CSV or xlsx file. An empty cell keeps the system's own value."""
     tables.check_options(sheet, decimal)
@@ -53,17 +53,27 @@ def read_scenarios(
         found = finding.sheet_in(text.read_bytes(path), headings, sheet)
         table = tables.read_table(found, headings, decimal)
         if table.keys == [LABEL]:
-            raise ModelError("no column changes the system.", "Add one, such as arrival_rate.")
+            remedy = f"Add one, such as {headings.keys[0]}."
+            raise ModelError("no column changes the system.", remedy)
         _require_count(len(table.rows))
     return table.rows
 
 
-def changed(system: System, scenario: Scenario) -> System:
+def changed(system: Any, scenario: Scenario) -> Any:
     return system.with_changes({key: value for key, value in scenario.items() if key != LABEL})
 
 
-def scenario_keys(system: System) -> list[str]:
-    """What `System.with_changes` takes, and the label. Stations and classes keep their names."""
+def scenario_keys(system: Any) -> list[str]:
+    """What `with_changes` takes, and the label. The names and the units stay as they are."""
+    if is_bandit(system):
+        arm_keys = [key for key in from_bandits("arm", "ARM_KEYS") if key != "name"]
+        return [
+            *(key for key in from_bandits("bandit", "SETTINGS") if key not in UNIT_KEYS),
+            *(f"budget.{name}" for name in system.resources if isinstance(system.budget, Mapping)),
+            *arm_keys,
+            *(f"{arm.name}.{key}" for arm in system.arms for key in arm_keys),
+            LABEL,
+        ]
     station_keys = [key for key in STATION_KEYS if key != "name"]
     sites = dict.fromkeys([*(entry.name for entry in system.declared), *system.names])
     return [
@@ -142,6 +152,12 @@ def _tidy(key: str, value: Any) -> Any:
 
 def _plain(value: Any) -> Any:
     """NumPy's values as Python's, and a list as a tuple, which pandas can group by."""
+    if hasattr(value, "tocoo"):  # A sparse matrix prints only its size, so two would look alike.
+        return from_bandits("matrices", "written")(value)
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if sheets.is_frame(value):
+        value = value.to_numpy()
     # A date or a duration would turn into nanoseconds, and pass for a number.
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "mM":
         value = value.tolist()

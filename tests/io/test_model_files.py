@@ -162,7 +162,7 @@ def test_reading_a_text_file_loads_no_heavy_library(tmp_path):
 
 def test_every_bundled_example_reads():
     assert {"two_stations", "call_centre", "server_pool", "clinics"} <= set(lb.examples())
-    assert all(lb.example(name).stations for name in lb.examples())
+    assert all(lb.example(name).names for name in lb.examples())
     with pytest.raises(lb.ModelError, match="Did you mean 'two_stations'"):
         lb.example("two_station")
 
