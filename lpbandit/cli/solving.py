@@ -65,7 +65,8 @@ def _optimum_or_approximation(system: Any, effort: float | None, settings: dict[
     remark = f"{optimum.reason} So it is approximated instead; --exact insists on the optimum."
     with budget.job("solve", settings["time_limit"], settings["progress"]):
         found = lpbandit.approximate(system, effort=effort)
-    return attach(replace(found, notes=(remark, *found.notes)), found._origin)
+    others = [note for note in found.notes if not note.startswith("The optimum is left out")]
+    return attach(replace(found, notes=(remark, *others)), found._origin)
 
 
 @options.command

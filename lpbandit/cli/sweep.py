@@ -36,7 +36,8 @@ _AT_INFINITY = {
     "relax": "Where a discard penalty is inf, the price is given less that penalty.",
 }
 _MOST_NAMED = 3
-_NOT_BY_STEP = r"^(?!multipliers?\.(.*\.)?\d+$)"
+# A bandit's columns that would swamp the table: its notes, and its prices step by step.
+_WIDE = r"^(notes|multipliers?)\.(.*\.)?\d+$"
 _DETAILS = ("caps.", "intervals.", "kinds.", "classes.", "class_intervals.")
 
 
@@ -124,8 +125,11 @@ def sweep(
     if out.as_json:
         out.show_table("rows", frame.assign(**penalties), "", varied=frame.attrs["varied"])
     elif is_bandit(system):
-        # With a horizon there is a price for each step, which is too many to print.
-        _show_brief(out, frame.filter(regex=_NOT_BY_STEP), _FUNCTIONS[function][1])
+        _show_brief(
+            out, frame.drop(columns=list(frame.filter(regex=_WIDE))), _FUNCTIONS[function][1]
+        )
+        for note in dict.fromkeys(frame.filter(regex=r"^notes\.").stack().dropna()):
+            out.echo(note)
     else:
         title = _FUNCTIONS[function][1]
         _show_brief(out, frame, title)

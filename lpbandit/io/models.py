@@ -22,7 +22,7 @@ from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.results.provenance import Subject
 from lpbandit.support import checks
-from lpbandit.support.dispatch import from_bandits
+from lpbandit.support.dispatch import from_bandits, is_bandit
 from lpbandit.support.lazy import pd
 
 Completion = Callable[[dict[str, Any]], dict[str, Any]]
@@ -71,6 +71,8 @@ def read_completed(
     overrides = {key: _checked(key, value) for key, value in options.items() if value is not None}
     if sheets.is_frame(source):
         return _from_table(sheets.from_frame(source), decimal, overrides, complete)
+    if is_bandit(source):
+        _require_nothing_of_routing(overrides, complete)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"{checks.shown(source)} is not a path or a DataFrame.",

@@ -33,6 +33,7 @@ def day(
     The default is the service level or, without one, the fraction lost. Given the `system`, the
     labels use its units.
     """
+    style.refuse_bandit("day", result)
     if not isinstance(result, SimulatedDays):
         raise ModelError(
             f"a {type(result).__name__} is not a simulated day.",

@@ -26,6 +26,7 @@ def fit(fitted: Fit, panel: str | None = None, *, ax: Axes | None = None) -> Axe
 
     `panel` picks one. Otherwise all four take the place of `ax`, and the first is returned.
     """
+    style.refuse_bandit("fit", fitted)
     if not isinstance(fitted, Fit):
         raise ModelError(f"{checks.shown(fitted)} is not a fit.", "Make one with lpbandit.fit.")
     panels = {"arrivals": _arrivals, "volume": _volume, "service": _service, "patience": _patience}

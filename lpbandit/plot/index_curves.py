@@ -30,6 +30,7 @@ _LEVEL = 0.01
 _BEYOND = 256
 # Indices that fall to this many times their highest are drawn on a logarithmic scale.
 _STEEP = 100
+_PILE_STEP = 0.03
 _EDGES = ((np.inf, 1, "^", "+∞: always acts"), (-np.inf, 0, "v", "−∞: never acts"))
 _RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "mew": 1.1, "linestyle": "none"}
 
@@ -90,16 +91,17 @@ def _of_arms(bandit: Any, ax: Axes | None) -> Axes:
     else:
         style.label_some(ax, range(len(table)), table.index, _MOST_NAMED, rotation=20, ha="right")
         table = table.reset_index(drop=True)
-    curves = [table[name].dropna() for name in table]
-    keys = _lines(ax, curves, list(counts.items()))
+    keys = _lines(ax, [table[name].dropna() for name in table], list(counts.items()))
     for index, height, marker, meaning in _EDGES:
         look: dict[str, Any] = {"marker": marker, "ms": 8, "linestyle": "none", "clip_on": False}
-        for number, curve in enumerate(curves):
-            if len(states := curve.index[curve == index]):
-                colour = style.series(number)["color"] if number < _MOST_NAMED else style.FAINT
-                edge = ax.get_xaxis_transform()
-                ax.plot(states, [height] * len(states), color=colour, transform=edge, **look)
-        if (table == index).any(axis=None):
+        is_there = table.to_numpy() == index
+        # The first few arms in one state stand in a pile, so that each can be seen.
+        heights = abs(height - _PILE_STEP * (is_there.cumsum(axis=1) - 1).clip(max=3))
+        for number in np.flatnonzero(is_there.any(axis=0)).tolist():
+            own = table.index[is_there[:, number]], heights[is_there[:, number], number]
+            colour = style.series(number)["color"] if number < _MOST_NAMED else style.FAINT
+            ax.plot(*own, color=colour, transform=ax.get_xaxis_transform(), **look)
+        if is_there.any():
             keys.append((meaning, Line2D([], [], color="black", **look)))
             ax.margins(y=0.15)
     if not bandit.is_exact.all():

@@ -76,6 +76,8 @@ def sweep(
         y_label,
         _sweep_note(frame, y, [name for name in varied if name not in (x, by)], is_of_bandit),
     )
+    if is_of_bandit:
+        frame = frame.assign(**{key: _as_labels(frame[key]) for key in (x, by) if key in varied})
     places = frame[x]
     if is_bool_dtype(places) or not is_numeric_dtype(places) or np.isinf(places).any():
         places, names = places.astype(str).factorize()
@@ -83,8 +85,7 @@ def sweep(
     elif (places % 1 == 0).all():
         style.count_ticks(ax.xaxis)
     points = pd.DataFrame({"x": places, "y": frame[y]})
-    # A budget by resource is a dict, which cannot be a group's key.
-    groups = list(points.groupby(frame[by].map(_hashable))) if by else [("", points)]
+    groups = list(points.groupby(frame[by])) if by else [("", points)]
     scale = None
     if (
         by
@@ -114,8 +115,11 @@ def sweep(
     return ax
 
 
-def _hashable(value: Any) -> Any:
-    return cell(value) if isinstance(value, dict) else value
+def _as_labels(column: pd.Series) -> pd.Series:
+    """Text, unless all are numbers. A bandit's keys also take dicts, and `None` for a criterion."""
+    if is_numeric_dtype(column) and column.notna().all():
+        return column
+    return column.map(cell).where(column.notna(), "not given")
 
 
 def _sweep_note(frame: pd.DataFrame, y: str, also_varied: list[str], is_of_bandit: bool) -> str:
@@ -151,6 +155,7 @@ def trade_off(curve: pd.DataFrame, *, system: System | None = None, ax: Axes | N
 
     Given the `system`, the labels use its units.
     """
+    style.refuse_bandit("trade_off", curve)
     if not {"feasible", "reward_rate"} <= set(getattr(curve, "columns", ())):
         raise ModelError(
             f"{checks.shown(curve)} is not a trade-off.", "Give what lpbandit.trade_off returns."
