@@ -110,7 +110,9 @@ def _from_document(
 ) -> System:
     model = {**document, **overrides} if isinstance(document, dict) else document
     kind = System
-    if isinstance(model, dict) and "arms" in model:
+    keys = set(model) if isinstance(model, dict) else set()
+    # By its budget, a bandit whose [[arms]] is misspelt is still known for one.
+    if "arms" in keys or keys & {"budget", "stations"} == {"budget"}:
         _require_nothing_of_routing(overrides, complete)
         kind = from_bandits("bandit", "Bandit")
     if isinstance(model, dict) and isinstance(model.get("stations"), list):

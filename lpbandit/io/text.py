@@ -39,6 +39,7 @@ _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be",
 _MISREAD_MARKS = ("ï»¿", "ÿþ", "þÿ")
 _CONTROL_CHARACTERS = [chr(code) for code in range(32) if chr(code) not in string.whitespace]
 _JSON_TOKEN = re.compile(r'(?P<string>"(?:[^"\\]|\\.)*+")(?P<colon>\s*:)?|[{}]|NaN|-?Infinity')
+_PYTHON_SPELLING = re.compile(r"(?<=[\s=,\[-])(True|False|Inf|\.\d+)(?=\s*([],}]|$))")
 # tomllib takes quadratic time over a dotted key.
 _LONG_DOTTED_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MOST_DEPTH}}}"""
@@ -183,13 +184,18 @@ def _toml_fault(text: str, message: str) -> ModelError:
     number = min(int(stated[1]), len(lines)) if stated else len(lines)
     line = lines[number - 1].strip()
     if reason.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
+        parts = "station with its own [[stations]] and each class with its own [[classes]]"
+        parts = "arm with its own [[arms]]" if "[arms]" in text else parts
         return ModelError(
             f"line {number}: {checks.shown(line)} repeats a key that is already given.",
-            "Keep one. Start each station with its own [[stations]] and each class with its own "
-            "[[classes]], in double brackets, and put the system's keys above them all.",
+            f"Keep one. Start each {parts}, in double brackets, and put the system's keys above "
+            "them all.",
         )
     if checks.is_infinite(value := line.partition("#")[0].partition("=")[2].strip()):
         reason = f"TOML spells infinity inf, and not {value}" if value != "inf" else reason
+    elif found := _PYTHON_SPELLING.search(line.partition("#")[0]):
+        spelt = f"0{found[0]}" if found[0].startswith(".") else found[0].lower()
+        reason = f"TOML writes {spelt}, and not {found[0]}"
     if "\N{NO-BREAK SPACE}" in lines[number - 1]:
         reason = "it has a no-break space"
     return ModelError(
