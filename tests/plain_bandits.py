@@ -161,14 +161,15 @@ class Joint:
             drifts = rows if self.is_continuous else keep * (rows - eye[state])
             tables.append(np.column_stack([rewards, drifts[:, alive]]))
         chosen = np.array([table[0] for table in tables])
-        while True:
+        seen = set()
+        while chosen.tobytes() not in seen:
+            seen.add(chosen.tobytes())
             values = np.linalg.solve(rate * np.eye(len(chosen)) - chosen[:, 1:], chosen[:, 0])
             weights = np.append(1, values)
             best = np.array([table[np.argmax(table @ weights)] for table in tables])
             is_better = best @ weights > chosen @ weights + 1e-14 * np.abs(weights).max()
-            if not is_better.any():
-                return values[alive[: self.start].sum()]
             chosen[is_better] = best[is_better]
+        return values[alive[: self.start].sum()]
 
     def _backwards(self, options):
         values = np.zeros(len(self.states))
@@ -216,3 +217,20 @@ def plain_relaxation(case):
     found = linprog(-np.concatenate(costs), **rows)
     assert found.success, found.message
     return -found.fun
+
+
+def bernoulli_arm(pulls):
+    """A coin with a uniform prior. Its state is the (α, β) of its posterior."""
+    states = [(a, total - a) for total in range(2, pulls + 3) for a in range(1, total)]
+    position, pulled = {s: k for k, s in enumerate(states)}, np.zeros((len(states), len(states)))
+    for (a, b), k in position.items():
+        pulled[k, position.get((a + 1, b), k)] += a / (a + b)
+        pulled[k, position.get((a, b + 1), k)] += b / (a + b)
+    rewards = [np.zeros(len(states)), np.array([a / (a + b) for a, b in states])]
+    return {"transitions": [np.eye(len(states)), pulled], "rewards": rewards, "states": states}
+
+
+def dense_arm(seed, size, **keys):
+    rng = np.random.default_rng(seed)
+    matrices = rng.dirichlet(np.ones(size), (2, size))
+    return {"transitions": matrices, "rewards": rng.random((2, size)), **keys}

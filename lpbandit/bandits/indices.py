@@ -22,12 +22,13 @@ from lpbandit.bandits.bandit import Bandit
 from lpbandit.bandits.chains import TIE
 from lpbandit.bandits.matrices import as_dense
 from lpbandit.bandits.prices import PricedArms
+from lpbandit.engines.iteration.compiled import Team
 from lpbandit.errors import ModelError, NotIndexableError, SolverError
 from lpbandit.support import budget, work
-from lpbandit.support.arrays import EPSILON, Floats
+from lpbandit.support.arrays import EPSILON, Floats, Integers
 from lpbandit.support.threads import one_thread
 
-_HELD_BACK = 64
+_HELD_BACK, _ROWS_A_TASK = 64, 500
 # An index is refused if rounding may have moved it by this share of its size or of the rewards.
 _MOST_ERROR = 1e-7
 # Prices closer than this share are one price.
@@ -154,6 +155,7 @@ class _Rise:
         # Only differences of values matter, so the first one's column stands for their level.
         matrix[:, 0] = rate
         change = active - passive
+        change *= keep
         change[:, 0] = 0.0
         budget.spend(8 * work.KERNEL_CALL + 4 * work.DENSE_PRODUCT * size**3)
         with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
@@ -161,8 +163,7 @@ class _Rise:
         closeness = lapack.dgecon(factors[0], 3 * rate)[0]
         if not closeness > _SINGULAR:
             raise _Singular
-        columns = linalg.lu_solve(factors, change.T, overwrite_b=True, check_finite=False)
-        columns *= keep
+        columns = _solved(factors, change).T
         amounts = self._amounts[self._is_active.astype(int), each]
         self._margins = (self._amounts[1] - self._amounts[0]).T + amounts.T @ columns
         sizes = 1 + np.abs(columns).sum(axis=0) + 1 / closeness
@@ -231,6 +232,18 @@ class _Rise:
             for high in price + unit * 0.25 ** np.arange(1, 16):
                 if lead(high) > 0:
                     raise NotIndexableError.of(str(arm.name), arm.states[state], low, float(high))
+
+
+def _solved(factors: tuple[Floats, Integers], rows: Floats) -> Floats:
+    """Solve for each row in place. Threads share fixed parts, so their number changes no digit."""
+
+    def solve(part: Floats) -> None:
+        # LAPACK's wrapper changes the pivots for a while.
+        part.T[:] = lapack.dgetrs(factors[0], factors[1].copy(), part.T, overwrite_b=True)[0]
+
+    with Team() as team:
+        team.each(solve, np.array_split(rows, -(-len(rows) // _ROWS_A_TASK)))
+    return rows
 
 
 def _leads(bandit: Bandit, arm: Arm, state: int) -> Callable[[float], float]:

@@ -176,4 +176,4 @@ class Lookahead:
         """How many arms make each play."""
         stack, is_first = self._stack, self._flow.steps == 0
         made = np.bincount(self._plays[is_first], answer.values[is_first], len(stack.rewards))
-        return made * float(len(stack.start))
+        return np.asarray(made * len(stack.start), dtype=float)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeVar
@@ -19,7 +18,7 @@ from lpbandit.bandits.results import BanditApproximation, BanditOptimum
 from lpbandit.bandits.runs import Estimate
 from lpbandit.bandits.solving import OPTIMAL, optimum_of, pairwise_bound
 from lpbandit.engines.simulation.options import RunOptions
-from lpbandit.errors import Error, ModelError, require_at_most
+from lpbandit.errors import Error, ModelError, StoppedEarly, require_at_most
 from lpbandit.model.system import percent_of
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import ESTIMATE, EXACT, LOWER, UPPER, WITHIN_BOUNDS, Figure
@@ -32,15 +31,18 @@ RELAXATION, PAIRWISE, OPTIMUM = "relaxation", "pairwise", "optimum"
 # Shares of the effort: for the optimum, the pairwise bound, the indices, and each fixed priority.
 _OPTIMUM_SHARE, _PAIRWISE_SHARE, _INDEX_SHARE, _HEAT_SHARE = 0.5, 0.1, 0.2, 0.02
 # Those for trying re-solving, for evaluating a policy exactly, and for measuring the winner.
-_RESOLVING_SHARE, _EXACT_SHARE, _FINAL_SHARE = 0.3, 0.03, 0.6
+_RESOLVING_SHARE, _EXACT_SHARE, _FINAL_SHARE = 0.25, 0.03, 0.6
 # A policy that is this share of the bound from it leaves too little for re-solving to be tried.
 _CLOSE = 0.002
+# While all are this far from it, re-solving is also tried with a look ahead so many times longer.
+_FAR, _LONGER = 0.05, 4
 # An estimate may lie above a bound by this many halves of its interval.
 _MOST_LUCK = 4
 _COLUMNS = (
     *("policy", "value", "low", "high", "kind"),
     *("greatest_loss", "greatest_loss_percent", "bound", "bound_name"),
 )
+_TOO_LARGE = "It needs more effort, or memory, than there was for it."
 _T = TypeVar("_T")
 
 
@@ -67,7 +69,9 @@ class Contest:
     def attempt(self, what: str, allowance: Allowance, step: Callable[[], _T]) -> _T | None:
         found = allowance.attempt(step)
         if isinstance(found, Error):
-            self.notes.append(f"{what} is left out. {found.reason}")
+            # The reason for stopping early may tell the free memory, which varies.
+            reason = _TOO_LARGE if isinstance(found, StoppedEarly) else found.reason
+            self.notes.append(f"{what} is left out. {reason}")
             return None
         return found
 
@@ -107,19 +111,23 @@ class Contest:
     def add_heuristics(self, *, always_resolve: bool = False) -> None:
         for fixed in (by_prices(self.priced), myopic(self.bandit)):
             self.enter(fixed.name, fixed)
+        usual = ResolvingPolicy(self.priced)
+        if always_resolve or self._is_behind(_CLOSE):
+            self._add_resolving(usual)
+        if LP_UPDATE in self.values and self._is_behind(_FAR) and self.bandit.horizon is None:
+            longer = ResolvingPolicy(self.priced, _LONGER * usual.lookahead)
+            longer.name = f"{LP_UPDATE}, {longer.lookahead} steps ahead"
+            self._add_resolving(longer)
+
+    def _is_behind(self, share: float) -> bool:
+        """Whether every policy so far may be this share of the bound below it."""
         bound = self.least_bound[1]
-        best = max((found.low for found in self.values.values()), default=-math.inf)
-        if always_resolve or bound - best > _CLOSE * abs(bound):
-            # Its first runs may take more than all the effort, so they are only attempted.
-            policy, allowance = (
-                ResolvingPolicy(self.priced),
-                self.effort.allow(2 * _RESOLVING_SHARE),
-            )
-            self.attempt(
-                f"The policy {LP_UPDATE!r}",
-                allowance,
-                partial(self.enter, LP_UPDATE, policy, _RESOLVING_SHARE),
-            )
+        return all(bound - found.low > share * abs(bound) for found in self.values.values())
+
+    def _add_resolving(self, policy: ResolvingPolicy) -> None:
+        """Its first runs may take more than all the effort, so they are only attempted."""
+        enter = partial(self.enter, policy.name, policy, _RESOLVING_SHARE)
+        self.attempt(f"The policy {policy.name!r}", self.effort.allow(2 * _RESOLVING_SHARE), enter)
 
     def enter(
         self,

@@ -47,5 +47,7 @@ SLOT_LOOK, DRAW = 4.0, 40.0
 
 # Linear programs: one call of HiGHS, and Pyomo's building and compiling of one coefficient.
 HIGHS_CALL, COEFFICIENT = 1_000_000, 3_000
+# Setting up a solve again from a known basis, for each coefficient.
+RESTART_COEFFICIENT = 100.0
 # One simplex iteration for each row, and one interior-point iteration for each coefficient.
 SIMPLEX_ROW, INTERIOR_COEFFICIENT = 30.0, 500.0

@@ -43,6 +43,8 @@ _STATUS = highspy.HighsBasisStatus
 _POLL_SECONDS, _STOP_SECONDS = 0.1, 5.0
 # The same for an integer search whose time is up, which then soon stops by its own limit.
 _OVERTIME_SECONDS = 0.1
+# A program this small is solved again sooner than a thread can be started for it.
+_QUICK_COEFFICIENTS = 50_000
 
 
 class UnboundedError(SolverError):
@@ -124,6 +126,7 @@ class Solver:
             ),
             "accept the linear program",
         )
+        self._is_restarted = False
         self._basic: Integers = np.zeros(0, dtype=int)
         self._basis_matrix: sparse.csc_array | None = None
 
@@ -150,6 +153,7 @@ class Solver:
         rows = np.arange(len(self._row_units), dtype=np.int32)
         scaled = (bound / self._row_units for bound in row_bounds)
         self._highs.clearSolver()
+        self._is_restarted = True
         self._check(self._highs.changeRowsBounds(len(rows), rows, *scaled), "change the bounds")
         self._check(self._highs.setBasis(basis), "accept the starting basis")
 
@@ -217,7 +221,10 @@ class Solver:
             simplex_iteration_limit=int(min(left / simplex + 1, most_pivots)),
             ipm_iteration_limit=int(min(left / interior + 1, highspy.kHighsIInf)),
         )
-        self._run_interruptibly()
+        if self._is_restarted and self._scaled.nnz <= _QUICK_COEFFICIENTS:
+            self._highs.run()
+        else:
+            self._run_interruptibly()
         self.configure(simplex_iteration_limit=most_pivots)
         info = self._highs.getInfo()
         # A count is −1 where HiGHS has none.

@@ -22,7 +22,7 @@ from lpbandit.support.arrays import Floats, Integers
 
 # From joint states and a step, the joint actions.
 Rule = Callable[[Integers, int], Integers]
-# Steps of work: in listing a chain that could be done without, and in solving one at once.
+# The least effort for listing a chain, and the steps of work within which one is solved at once.
 _LISTING, _AT_ONCE = 0.3, 10**8
 _STATES_AT_ONCE = 2**16
 
@@ -57,9 +57,11 @@ def value_of(space: Space, rule: Rule) -> float:
         return over_states(space, rule)
     # Listing is given about as much work as the other way would take.
     everywhere = work.JOINT_ENTRY * space.size * len(space.arms) * (bandit.horizon or 10)
-    found = budget.attempt(lambda: over_states(space, rule), effort=_LISTING + everywhere / 1e9)
-    if isinstance(found, float):
-        return found
+    effort = _LISTING + everywhere / work.STEPS_PER_EFFORT
+    if work.JOINT_ENTRY * space.row_entries**2 < effort * work.STEPS_PER_EFFORT:
+        found = budget.attempt(lambda: over_states(space, rule), effort=effort)
+        if isinstance(found, float):
+            return found
     try:
         return _everywhere(space, rule)
     except ModelError:

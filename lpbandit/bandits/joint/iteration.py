@@ -23,7 +23,7 @@ from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats, Integers
 
 # A problem that is cheap goes on to this tolerance, until it has taken so many steps of work.
-FINEST, _CHEAP = 1e-11, 2 * 10**8
+FINEST, _CHEAP = 1e-11, 5 * 10**7
 # Rounds without a narrower bracket: before acceleration is dropped, and before all stops.
 _PATIENCE, _STALL = 15, 150
 # The step of plain iteration, which is short so that a periodic chain does not oscillate.

@@ -37,6 +37,10 @@ class Split:
         self.size, (self.least, self.most) = math.prod(self.shape), usage
 
     @cached_property
+    def positions(self) -> Integers:
+        return np.arange(self.size)
+
+    @cached_property
     def ranks(self) -> Integers:
         """The state of the axis in each allotment."""
         sets, (first, *others) = self._axis.sets, self.order

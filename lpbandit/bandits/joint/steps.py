@@ -26,7 +26,8 @@ from lpbandit.engines.iteration.compiled import kernel
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 
-_FEWEST_PASSES = 10
+# A solve takes at least so many passes, and so many values stay in the processor's cache.
+_FEWEST_PASSES, _IN_CACHE = 10, 2**17
 
 
 class Steps:
@@ -38,14 +39,17 @@ class Steps:
         self._space, self._stack = space, space.stack
         self._tree = tree = Tree(space)
         self._keep = self._stack.bandit.discount or 1.0
+        budget.require_effort(
+            _FEWEST_PASSES * work.MOVE_PASS * tree.offsets[-1] / work.STEPS_PER_EFFORT
+        )
         # The largest array is held at each depth, and every split keeps its tables.
         largest = max(np.diff(tree.offsets).tolist(), default=0)
         tables = sum(split.size for own in tree.splits for split in own)
         bytes_each = 8 * (len(space.axes) + 3) * largest + 32 * tables
         space.require_memory(space.size, 120 + bytes_each // space.size, "The expected values")
-        budget.require_effort(
-            _FEWEST_PASSES * work.MOVE_PASS * tree.offsets[-1] / work.STEPS_PER_EFFORT
-        )
+        # Only where usage depends on the state must it be followed through the allotments.
+        varies = any(np.any(split.least < split.most) for own in tree.splits for split in own)
+        self._resources_followed = len(self._stack.most) * varies
         self._movers = [_Mover(space, axis) for axis in space.axes]
 
     def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
@@ -56,39 +60,42 @@ class Steps:
 
     def totals(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
         """The same of r + Ph."""
-        stack, tree = self._stack, self._tree
         best, codes = np.full(len(values), -np.inf), np.zeros(len(values), dtype=np.int64)
-        # Only where usage depends on the state must it be followed through the allotments.
-        varies = any(np.any(s.least < s.most) for own in tree.splits for s in own)
-        first = _Earlier(np.zeros(1, dtype=np.int64), np.zeros(1), np.zeros((1, 0)))
-        if varies:
-            first = first._replace(usage=np.zeros((1, len(stack.most))))
+        limits, axes = (self._stack.least, self._stack.most), self._space.axes
 
-        def descend(branch: Any, depth: int, array: Floats, earlier: _Earlier) -> None:
-            size = self._space.axes[depth].size
-            for split, after in self._movers[depth].expected(array, list(branch)):
-                usage = split.usage if varies else np.zeros((split.size, 0))
-                own = _Earlier(split.ranks, split.rewards, usage)
-                if not reward_weight:
-                    own = own._replace(rewards=np.where(np.isinf(own.rewards), own.rewards, 0.0))
-                if depth + 1 < len(self._movers):
+        def descend(branch: Any, depth: int, array: Floats, earlier: _Allotments) -> None:
+            mover, size = self._movers[depth], axes[depth].size
+            is_last = depth + 1 == len(axes)
+            if (
+                array.size > _IN_CACHE
+                and len(earlier.numbers) == axes[depth].count == 1
+                and not is_last
+            ):
+                # The states of this arm now go their own ways, each of which fits in the cache.
+                for split, later in branch.items():
+                    own = earlier.followed_by(self._allotments(split, reward_weight), size)
+                    rows = mover.of_one_arm(array, *split.order)
+                    for k in np.flatnonzero(own.rewards > -np.inf):
+                        descend(later, depth + 1, rows[k], _Allotments(*(x[[k]] for x in own)))
+                return
+            for split, after in mover.expected(array, list(branch)):
+                own = self._allotments(split, reward_weight)
+                if not is_last:
                     descend(branch[split], depth + 1, after, earlier.followed_by(own, size))
                     continue
                 budget.spend(work.KERNEL_CALL + work.MOVE_PASS * after.size)
-                limits, offset = (stack.least, stack.most), tree.offsets[branch[split]]
-                _keep_best(
-                    after.reshape(-1, split.size),
-                    *earlier,
-                    *own,
-                    size,
-                    *limits,
-                    offset,
-                    best,
-                    codes,
-                )
+                expected, offset = after.reshape(-1, split.size), self._tree.offsets[branch[split]]
+                _keep_best(expected, earlier, own, size, *limits, offset, best, codes)
 
-        descend(tree.root, 0, values, first)
+        zero = np.zeros(1, dtype=np.int64)
+        nothing = _Allotments(zero, zero, np.zeros(1), np.zeros((1, self._resources_followed)))
+        descend(self._tree.root, 0, values, nothing)
         return best, codes
+
+    def _allotments(self, split: Split, reward_weight: float) -> _Allotments:
+        rewards = split.rewards if reward_weight else np.where(split.rewards > -np.inf, 0, -np.inf)
+        usage = split.usage if self._resources_followed else np.zeros((split.size, 0))
+        return _Allotments(split.positions, split.ranks, rewards, usage)
 
     def plays(self, choice: Integers) -> Integers:
         return self._tree.plays(choice)
@@ -121,17 +128,21 @@ class Steps:
         return drift
 
 
-class _Earlier(NamedTuple):
-    """For each allotment of some axes: its state among theirs, its reward and its usage."""
+class _Allotments(NamedTuple):
+    """Of some axes: each one's place among all of them, its state's number, reward and usage."""
 
+    positions: Integers
     numbers: Integers
     rewards: Floats
     usage: Floats
 
-    def followed_by(self, later: _Earlier, states: int) -> _Earlier:
+    def followed_by(self, later: _Allotments, states: int) -> _Allotments:
+        positions = np.add.outer(self.positions * len(later.positions), later.positions).ravel()
         numbers = np.add.outer(self.numbers * states, later.numbers).ravel()
         usage = (self.usage[:, None] + later.usage).reshape(len(numbers), self.usage.shape[1])
-        return _Earlier(numbers, np.add.outer(self.rewards, later.rewards).ravel(), usage)
+        return _Allotments(
+            positions, numbers, np.add.outer(self.rewards, later.rewards).ravel(), usage
+        )
 
 
 class _Mover:
@@ -143,6 +154,16 @@ class _Mover:
         self._rows = [sparse.csr_array(matrix) for matrix in self._matrices if axis.count > 1]
         # By action, the matrices of no arms, one arm, two arms and so on.
         self._together: list[list[Any]] = [[np.ones((1, 1))] for _ in self._matrices]
+
+    def of_one_arm(self, array: Floats, action: int) -> Floats:
+        """A row for each state of an axis of one arm."""
+        return self._times(self._matrices[action], array.reshape(self._sets.states, -1))
+
+    @staticmethod
+    def _times(matrix: Any, rows: Floats) -> Floats:
+        each = work.MOVE_PASS if sparse.issparse(matrix) else work.DENSE_PRODUCT
+        budget.spend(work.KERNEL_CALL + rows.size + each * matrix.size * rows.shape[1])
+        return matrix @ rows
 
     def expected(self, array: Floats, splits: Sequence[Split]) -> Iterator[tuple[Split, Floats]]:
         """For each split, `array` with its first axis made into the allotments, and put last."""
@@ -163,9 +184,7 @@ class _Mover:
         """`rows` are by the next states of the arms that are `left`, which take these `actions`."""
         action, *later = actions
         if not later and (matrix := self._matrix(action, left, rows.shape[1])) is not None:
-            each = work.MOVE_PASS if sparse.issparse(matrix) else work.DENSE_PRODUCT
-            budget.spend(work.KERNEL_CALL + each * matrix.size * rows.shape[1])
-            yield splits[0], matrix @ rows
+            yield splits[0], self._times(matrix, rows)
             return
         sets, moves, rest = self._sets, self._rows[action], rows.shape[1]
         for moved in range(1, max(split.counts[action] for split in splits) + 1):
@@ -226,12 +245,8 @@ def _move_one(
 @kernel
 def _keep_best(
     expected: Floats,
-    numbers: Integers,
-    rewards: Floats,
-    usage: Floats,
-    last_ranks: Integers,
-    last_rewards: Floats,
-    last_usage: Floats,
+    earlier: _Allotments,
+    last: _Allotments,
     last_states: int,
     least: Floats,
     most: Floats,
@@ -240,14 +255,21 @@ def _keep_best(
     codes: Integers,
 ) -> None:
     """Let one leaf compete. Its rows are the allotments of all axes but the last."""
-    for i in range(len(numbers)):
-        first, row = numbers[i] * last_states, expected[i]
-        for j in range(len(last_ranks)):
-            state, worth = first + last_ranks[j], row[j] + rewards[i] + last_rewards[j]
-            if worth > best[state]:
-                fits = True
-                for resource in range(usage.shape[1]):
-                    used = usage[i, resource] + last_usage[j, resource]
-                    fits &= least[resource] <= used <= most[resource]
-                if fits:
-                    best[state], codes[state] = worth, offset + i * len(last_ranks) + j
+    columns = len(last.numbers)
+    for i in range(len(earlier.numbers)):
+        first, code = earlier.numbers[i] * last_states, offset + earlier.positions[i] * columns
+        row, reward, own_best, own_codes = (
+            expected[i],
+            earlier.rewards[i],
+            best[first:],
+            codes[first:],
+        )
+        for j in range(columns):
+            state, worth = np.uint64(last.numbers[j]), row[j] + reward + last.rewards[j]
+            is_better = worth > own_best[state]
+            for resource in range(earlier.usage.shape[1]):
+                used = earlier.usage[i, resource] + last.usage[j, resource]
+                is_better &= least[resource] <= used <= most[resource]
+            # Which is better is hard to foresee, so this does not branch.
+            own_codes[state] += is_better * (code + j - own_codes[state])
+            own_best[state] = max(own_best[state], worth if is_better else -np.inf)

@@ -34,10 +34,12 @@ from lpbandit.workbench.highs import Solver, tolerances
 
 LP_UPDATE = "lp_update"
 # The usual look ahead is the longest of these whose program has at most so many coefficients.
-LOOKAHEADS, _USUAL_COEFFICIENTS = (50, 10, 3), 20_000
+_LOOKAHEADS, _USUAL_COEFFICIENTS = (20, 10, 5), 20_000
 _LONGEST_LOOKAHEAD = 10_000
 # A count this near to a whole number is that number.
 _WHOLE = 1e-6
+# A solve takes few pivots, so exact weights for choosing them would be most of its time.
+_OPTIONS = {**tolerances(1e-9), "simplex_dual_edge_weight_strategy": 1}
 
 
 class ResolvingPolicy(BanditPolicy):
@@ -47,8 +49,8 @@ class ResolvingPolicy(BanditPolicy):
     def __init__(self, priced: Priced, lookahead: int | None = None) -> None:
         super().__init__(priced.stack.bandit, LP_UPDATE)
         self._priced, self._fixed = priced, by_prices(priced)
-        fitting = (n for n in LOOKAHEADS if n * priced.stack.moves.nnz <= _USUAL_COEFFICIENTS)
-        self.lookahead = lookahead or next(fitting, 1)
+        fitting = (n for n in _LOOKAHEADS if n * priced.stack.moves.nnz <= _USUAL_COEFFICIENTS)
+        self.lookahead = lookahead or next(fitting, 2)
         self._programs: dict[tuple[int, bytes], tuple[Lookahead, Solver, Any]] = {}
         self._lock = threading.Lock()
 
@@ -80,10 +82,11 @@ class ResolvingPolicy(BanditPolicy):
             with budget.uncounted():
                 ending = self._priced.values[-1 if horizon is None else step + steps]
                 program = Lookahead(stack, occupied, steps, ending)
-                solver = Solver(program.matrix(self._typical_counts(occupied)), **tolerances(1e-9))
+                solver = Solver(program.matrix(self._typical_counts(occupied)), **_OPTIONS)
                 tried(solver.run)
                 self._programs[key] = program, solver, solver.basis()
         program, solver, basis = self._programs[key]
+        budget.spend(work.RESTART_COEFFICIENT * solver.matrix.coefficients.nnz)
         solver.restart(program.row_bounds(counts), basis)
         return program.first_step(solver.run())
 
@@ -140,7 +143,7 @@ def lp_update(
 ) -> ResolvingPolicy:
     """At each decision, solve the relaxation from the present states and round its first step.
 
-    `lookahead` is its number of steps: by default 50, or fewer for large arms. A decision takes a
+    `lookahead` is its number of steps: by default 20, or fewer for large arms. A decision takes a
     millisecond or more.
     """
     steps = None if lookahead is None else _checked(lookahead)
