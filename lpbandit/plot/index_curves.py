@@ -147,9 +147,11 @@ def _curves(
     y = style.in_money(y if may_refuse else f"{y}, less the penalty", system.units)
     style.axes(ax, title, "customers at the station", y, note)
     curves, rings = [curve for _, curve in table.items()], []
-    keys = _lines(ax, curves, [(own.name, own.count) if own.room else None for own in entries])
+    owners = [None if entry.room == 0 else (str(entry.name), entry.count) for entry in entries]
+    keys = _lines(ax, curves, owners)
     for number, entry in enumerate(entries[:_MOST_NAMED]):
-        if entry.room and np.isfinite(all_busy := curves[number].get(entry.service_places, np.nan)):
+        all_busy = curves[number].get(entry.service_places, np.nan)
+        if entry.room != 0 and np.isfinite(all_busy):
             colour = style.series(number)["color"]
             rings += ax.plot(entry.service_places, all_busy, color=colour, zorder=3, **_RING)
     if rings:

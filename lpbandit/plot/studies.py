@@ -77,7 +77,7 @@ def sweep(
         _sweep_note(frame, y, [name for name in varied if name not in (x, by)], is_of_bandit),
     )
     if is_of_bandit:
-        frame = frame.assign(**{key: _as_labels(frame[key]) for key in (x, by) if key in varied})
+        frame = frame.assign(**{key: _as_labels(frame[key]) for key in varied if key in (x, by)})
     places = frame[x]
     if is_bool_dtype(places) or not is_numeric_dtype(places) or np.isinf(places).any():
         places, names = places.astype(str).factorize()
