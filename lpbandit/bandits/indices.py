@@ -1,46 +1,35 @@
 """Whittle's indices of an arm with two actions, and a test of whether it has any.
 
-The price of acting rises from −∞, and one state at a time turns passive: its index is the price at
-which it does. The arm is indexable if no passive state ever turns active again. Under each policy,
-a state's advantage of acting is `earned` − price × `used`. Both change by a multiple of one column
-of X = (G₁ − G₀)A⁻¹, where A is the policy's matrix, and X changes by a matrix of rank one (Gast,
-Gaujal and Khun, 2023). Those changes are held back, and applied many at a time.
+The price of acting rises from −∞, and a state's index is the price at which it turns passive. The
+arm is indexable if no passive state ever turns active again. `rank_one` makes the plain turns
+quickly, and the rest are made here, by policy iteration just above each price.
+
+For the long-run average, best means best at every small enough discount (Blackwell). A policy's
+values are a series in that discount, whose first terms are its gain and its relative values, and
+the first term in which two actions differ decides between them. So an arm may have several
+recurrent classes, and its indices are the limits of the discounted ones.
 """
 
 from __future__ import annotations
 
-import contextlib
-import warnings
-from collections.abc import Callable
+import itertools
+from typing import Any
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg import blas, lapack
 
 from lpbandit.bandits.arm import Arm
 from lpbandit.bandits.bandit import Bandit
-from lpbandit.bandits.chains import TIE
-from lpbandit.bandits.matrices import as_dense
-from lpbandit.bandits.prices import PricedArms
-from lpbandit.engines.iteration.compiled import Team
+from lpbandit.bandits.chains import Trapped, chain_values
+from lpbandit.bandits.rank_one import MOST_ERROR, plain_turns
 from lpbandit.errors import ModelError, NotIndexableError, SolverError
-from lpbandit.support import budget, work
-from lpbandit.support.arrays import EPSILON, Floats, Integers
+from lpbandit.support import budget
+from lpbandit.support.arrays import EPSILON, Floats
 from lpbandit.support.threads import one_thread
 
-_HELD_BACK, _ROWS_A_TASK = 64, 500
-# An index is refused if rounding may have moved it by this share of its size or of the rewards.
-_MOST_ERROR = 1e-7
-# Prices closer than this share are one price.
-_TIE = 1e-9
-# A matrix this near to singular belongs to a policy with several recurrent classes, or nearly so.
-_SINGULAR = 1e-10
-# The share of the fastest rate by which to discount, to see past such a policy.
-_SLIGHT_DISCOUNT = 1e-6
-
-
-class _Singular(Exception):
-    """Rounding decides what follows from this policy."""
+# A share of its terms below which an advantage is 0, and within which two prices are one.
+_ZERO, _TIE = 1e-12, 1e-9
+# Actions that agree in so many terms of the series are taken to be equally good.
+_MOST_TERMS = 8
 
 
 def indices_by_slot(bandit: Bandit) -> Floats:
@@ -75,188 +64,108 @@ def why_no_indices(bandit: Bandit) -> str | None:
 
 
 def _indices(bandit: Bandit, arm: Arm, usage: Floats) -> Floats:
-    size = len(arm.states)
-    budget.require_memory(size, 48 * size, f"Finding the indices of arm {arm.name!r}")
-    try:
-        return _Rise(bandit, arm, usage, bandit.decay).indices()
-    except _Singular:
-        pass
-    if bandit.is_average:
-        rate = max(-m.diagonal().min() for m in arm.matrices) if bandit.is_continuous else 1.0
-        # A state that then turns active again is still tested under the average itself.
-        with contextlib.suppress(_Singular):
-            _Rise(bandit, arm, usage, _SLIGHT_DISCOUNT * rate).indices()
-        raise ModelError(
-            f"arm {arm.name!r} has no Whittle indices that can be computed for the long-run "
-            "average: at some price its best policy has several recurrent classes, or leaves some "
-            "states too rarely for floating point.",
-            "Give a discount, or use policies.lp_priority.",
-        )
-    raise SolverError(
-        f"Rounding would decide the indices of arm {arm.name!r}.", "Discount more heavily."
-    )
+    size, has_choice = len(arm.states), arm.allowed.all(axis=0)
+    budget.require_memory(size, 40 * size, f"Finding the indices of arm {arm.name!r}")
+    is_active, price, careful = arm.allowed[1].copy(), -np.inf, None
+    indices = np.where(is_active, np.inf, -np.inf)
+    for careful_turns in itertools.count():
+        # The quick way has a dear start, so it is tried ever less often while it keeps stopping.
+        if careful_turns.bit_count() <= 1 and has_choice.any():
+            for state, price in plain_turns(bandit, arm, usage, is_active, price):  # noqa: B020
+                indices[state], is_active[state] = price, False
+        if not np.any(has_choice & is_active) and np.ptp(usage[0]) == 0 and has_choice.all():
+            # Resting everywhere now uses least, so no higher price changes it.
+            break
+        careful = careful or _Careful(bandit, arm)
+        if price > -np.inf or careful_turns:
+            if (following := careful.next_price(is_active, price)) == np.inf:
+                break
+            price = following
+        acts = careful.best_above(is_active, price)
+        for state in np.flatnonzero(acts & ~is_active):
+            if price > -np.inf and price - indices[state] > _TIE * careful.size_of(price):
+                raise careful.refutation(acts, state, indices[state], price)
+        indices[is_active & ~acts], indices[acts], is_active = price, np.inf, acts
+        if careful_turns > 4 * size:
+            raise _rounding_decides(arm)
+    return indices + 0.0
 
 
-class _Rise:
-    """The best policy of one arm, as the price rises."""
+class _Careful:
+    """One arm, whose every policy is solved afresh."""
 
-    def __init__(self, bandit: Bandit, arm: Arm, usage: Floats, decay: float) -> None:
-        self._bandit, self._arm, self._decay = bandit, arm, decay
-        self._amounts = np.stack([np.where(arm.allowed, arm.rewards, 0.0), usage], axis=2)
-        self._scales = np.abs(self._amounts).max(axis=(0, 1))
-        self._price_unit = self._scales[0] / self._scales[1] or 1.0
+    def __init__(self, bandit: Bandit, arm: Arm) -> None:
+        self._arm, self._stack = arm, bandit.alone(arm).stack
+        self._amounts = np.column_stack([self._stack.rewards, self._stack.usage])
         self._has_choice = arm.allowed.all(axis=0)
-        self._is_active = arm.allowed[1].copy()
-        self._indices = np.where(self._is_active, np.inf, -np.inf)
+        earned, used = np.abs(self._amounts).max(axis=0)
+        self._unit = earned / used if earned and used else 1.0
 
-    def indices(self) -> Floats:
-        self._start()
-        price = -np.inf
-        # Ties may turn a state back, but not without end.
-        for _ in range(4 * len(self._indices) + 1):
-            state, crossing = self._next_change()
-            if state is None:
-                return self._indices + 0.0
-            price = max(price, crossing)
-            if self._is_active[state]:
-                self._require_digits(state, price)
-                self._indices[state] = price
-                self._turn_passive(state)
+    def size_of(self, price: float) -> float:
+        return abs(price) + self._unit
+
+    def _margins(self, is_active: Any) -> tuple[Floats, Floats]:
+        """In each state, acting beats resting if the first exceeds the price times the second."""
+        stack, plays = self._stack, 2 * np.arange(len(is_active)) + is_active
+        generator, change = stack.generator[plays], stack.generator[1::2] - stack.generator[::2]
+        rate, own = float(stack.fastest[0]) or 1.0, self._amounts
+        try:
+            gains, values = chain_values(generator, own[plays], stack.bandit.decay)
+            terms = [(change @ gains / rate, np.abs(own).max(axis=0))]
+            sizes = np.abs(own).max(axis=0) + rate * np.abs(values).max(axis=0)
+            terms.append((own[1::2] - own[::2] + change @ values, sizes))
+            margins, is_open = np.zeros_like(values), self._has_choice.copy()
+            for order in range(_MOST_TERMS if stack.bandit.is_average else 2):
+                if order == len(terms):
+                    _, values = chain_values(generator, -rate * values, 0.0)
+                    sizes = sizes + rate * np.abs(values).max(axis=0)
+                    terms.append((change @ values, sizes))
+                term, scales = terms[order]
+                term = np.where(np.abs(term) > _ZERO * scales, term, 0.0) * is_open[:, None]
+                if np.any(
+                    (term[:, 1] != 0) & (np.abs(term[:, 1]) * MOST_ERROR < EPSILON * scales[1])
+                ):
+                    raise _rounding_decides(self._arm)
+                margins, is_open = margins + term, is_open & ~term.any(axis=1)
+                if not is_open.any():
+                    break
+        except Trapped:
+            raise _rounding_decides(self._arm) from None
+        return margins[:, 0], margins[:, 1]
+
+    def next_price(self, is_active: Any, price: float) -> float:
+        """At which some state's best action changes; +∞ if none ever does."""
+        earned, used = self._margins(is_active)
+        if np.any(self._has_choice & (used == 0) & ((earned > 0) != is_active)):
+            return price
+        turns = np.where(is_active, used > 0, used < 0)
+        return max(price, float(np.min(earned[turns] / used[turns], initial=np.inf)))
+
+    def best_above(self, is_active: Any, price: float) -> Any:
+        """The best policy at prices just above this one. Where the actions tie, it rests."""
+        for _ in range(4 * len(is_active)):
+            earned, used = self._margins(is_active)
+            if price == -np.inf:
+                leads = np.where(used == 0, earned, used)
             else:
-                self._refute(state, price)
-                self._indices[state], self._is_active[state] = np.inf, True
-                self._factorise()
-        raise _Singular
+                leads = earned - (price + _TIE * self.size_of(price)) * used
+            acts = np.where(self._has_choice, leads > 0, is_active)
+            if np.array_equal(acts, is_active):
+                return acts
+            is_active = acts
+        raise _rounding_decides(self._arm)
 
-    def _start(self) -> None:
-        """At a price of −∞, the best policy is the one that uses most."""
-        for _ in range(len(self._indices) + 2):
-            self._factorise()
-            (earned, used), (_, noise) = self._margins, self._noise
-            wanted = np.where(np.abs(used) > noise, used > 0, earned > 0)
-            is_clear = (np.abs(self._margins) > self._noise).any(axis=0)
-            changes = self._has_choice & is_clear & (wanted != self._is_active)
-            if not changes.any():
-                self._indices[~self._is_active] = -np.inf
-                return
-            self._is_active ^= changes
-        raise _Singular
-
-    def _factorise(self) -> None:
-        """Work out X and the margins afresh. X is kept transposed, with active states first."""
-        bandit, size, each = self._bandit, len(self._indices), np.arange(len(self._indices))
-        passive, active = map(as_dense, self._arm.matrices)
-        keep = bandit.discount or 1.0
-        matrix = np.where(self._is_active[:, None], active, passive)
-        matrix *= -keep
-        matrix[each, each] = 0.0
-        matrix[each, each] = self._decay - matrix.sum(axis=1)
-        rate = matrix.diagonal().max() or 1.0
-        # Only differences of values matter, so the first one's column stands for their level.
-        matrix[:, 0] = rate
-        change = active - passive
-        change *= keep
-        change[:, 0] = 0.0
-        budget.spend(8 * work.KERNEL_CALL + 4 * work.DENSE_PRODUCT * size**3)
-        with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
-            factors = linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
-        closeness = lapack.dgecon(factors[0], 3 * rate)[0]
-        if not closeness > _SINGULAR:
-            raise _Singular
-        columns = _solved(factors, change).T
-        amounts = self._amounts[self._is_active.astype(int), each]
-        self._margins = (self._amounts[1] - self._amounts[0]).T + amounts.T @ columns
-        sizes = 1 + np.abs(columns).sum(axis=0) + 1 / closeness
-        self._noise = 8 * EPSILON * np.outer(self._scales, sizes)
-        self._owners = np.flatnonzero(self._is_active & self._has_choice)
-        self._columns = np.ascontiguousarray(columns[self._owners])
-        self._left, self._held = len(self._owners), 0
-        self._updates = np.empty((min(_HELD_BACK, size), size))
-        self._weights = np.empty((len(self._owners), len(self._updates)))
-
-    def _next_change(self) -> tuple[int | None, float]:
-        """The state whose best action changes first, and the price at which it does."""
-        earned, used = self._margins
-        noise = self._noise[1]
-        will_change = self._has_choice & np.where(self._is_active, used > noise, used < -noise)
-        if not will_change.any():
-            if np.any(self._has_choice & self._is_active & (used >= -noise)):
-                # Acting there costs nothing in the long run, or too little to tell.
-                raise _Singular
-            return None, np.inf
-        crossings = np.divide(earned, used, out=np.full(len(used), np.inf), where=will_change)
-        # Of changes at one price, turning passive comes first: it may undo the need for the other.
-        lateness = _TIE * (np.abs(crossings) + self._price_unit)
-        state = int(np.argmin(np.where(self._is_active, crossings, crossings + lateness)))
-        return state, float(crossings[state])
-
-    def _require_digits(self, state: int, price: float) -> None:
-        error = self._noise[:, state] @ [1.0, abs(price)] / self._margins[1, state]
-        if error > _MOST_ERROR * (abs(price) + self._price_unit):
-            raise _Singular
-
-    def _turn_passive(self, state: int) -> None:
-        held, last = self._held, self._left - 1
-        row = int(np.flatnonzero(self._owners[: last + 1] == state)[0])
-        column = self._columns[row] - self._weights[row, :held] @ self._updates[:held]
-        pivot = 1 + column[state]
-        self._is_active[state] = False
-        if not pivot > 1e-4:
-            self._factorise()
-            return
-        for kept in (self._columns, self._weights, self._owners):
-            kept[row] = kept[last]
-        column /= pivot
-        self._weights[:last, held] = (
-            self._columns[:last, state] - self._weights[:last, :held] @ self._updates[:held, state]
-        )
-        self._updates[held], self._left, self._held = column, last, held + 1
-        changes = np.outer(self._margins[:, state], column)
-        self._margins -= changes
-        self._noise += 8 * EPSILON * np.abs(changes) / min(pivot, 1.0)
-        if self._held == len(self._updates) and last:
-            budget.tick()
-            pending = self._updates.T, self._weights[:last].T
-            blas.dgemm(-1.0, *pending, 1.0, self._columns[:last].T, overwrite_c=True)
-            self._held = 0
-
-    def _refute(self, state: int, price: float) -> None:
-        """Raise if policy iteration confirms that this passive state turns active at `price`.
-
-        If not, it was passive only by a tie.
-        """
-        arm, unit, index = self._arm, abs(price) + self._price_unit, self._indices[state]
-        low = (index + price) / 2 if index > -np.inf else price - unit
-        lead = _leads(self._bandit, arm, state)
-        if price - index > _TIE * unit and lead(low) < 0:
-            for high in price + unit * 0.25 ** np.arange(1, 16):
-                if lead(high) > 0:
-                    raise NotIndexableError.of(str(arm.name), arm.states[state], low, float(high))
+    def refutation(self, acts: Any, state: int, index: float, price: float) -> NotIndexableError:
+        """This state has rested from `index` to `price`, above which the policy `acts` is best."""
+        step = self.size_of(price)
+        low = (max(index, price - step) + price) / 2
+        high = (price + min(self.next_price(acts, price), price + step)) / 2
+        return NotIndexableError.of(str(self._arm.name), self._arm.states[state], float(low), high)
 
 
-def _solved(factors: tuple[Floats, Integers], rows: Floats) -> Floats:
-    """Solve for each row in place. Threads share fixed parts, so their number changes no digit."""
-
-    def solve(part: Floats) -> None:
-        # LAPACK's wrapper changes the pivots for a while.
-        part.T[:] = lapack.dgetrs(factors[0], factors[1].copy(), part.T, overwrite_b=True)[0]
-
-    with Team() as team:
-        team.each(solve, np.array_split(rows, -(-len(rows) // _ROWS_A_TASK)))
-    return rows
-
-
-def _leads(bandit: Bandit, arm: Arm, state: int) -> Callable[[float], float]:
-    """At any price, by how much acting beats resting in this state; 0 if rounding hides it."""
-    stack = bandit.alone(arm).stack
-    arms, plays = PricedArms(stack), [2 * state, 2 * state + 1]
-
-    def lead(price: float) -> float:
-        values = arms.solve(np.array([price])).values
-        worths = (
-            stack.rewards[plays] - price * stack.usage[plays, 0] + stack.generator[plays] @ values
-        )
-        noise = 10 * TIE * (arms.scale + arms.rate * np.abs(values).max())
-        return float(worths[1] - worths[0]) if np.ptp(worths) > noise else 0.0
-
-    return lead
+def _rounding_decides(arm: Arm) -> SolverError:
+    return SolverError(
+        f"Rounding would decide the indices of arm {arm.name!r}, since some states are reached or "
+        "left too rarely.",
+        "Discount more heavily, give it fewer states, or use policies.lp_priority.",
+    )

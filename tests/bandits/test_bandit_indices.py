@@ -97,9 +97,29 @@ def test_a_wrong_index_fails_its_cross_check():
         check_indices(stack, np.array([0.37401552, 0.17, -0.02115716]))
 
 
-def test_rested_arms_need_a_discount():
-    with pytest.raises(lb.ModelError, match=r"several recurrent classes.*Give a discount"):
-        indices_of(bernoulli_arm(3))
+def test_a_machine_that_stays_broken_at_rest():
+    """Mending when worn earns 5 for 10/3 steps and then costs 1 + price. It pays until 47/3."""
+    wear, mend = [[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]], [[1, 0, 0], [1, 0, 0], [0.5, 0, 0.5]]
+    bandit = lb.Bandit([lb.Arm([wear, mend], [[5, 3, 0], -1])], 1)
+    found = lb.whittle_indices(bandit, method="lp")["arm_1"]
+    assert found.tolist() == pytest.approx([-6, 47 / 3, 47 / 3], rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_with_several_recurrent_classes_the_indices_are_limits_of_the_discounted(seed):
+    rng = np.random.default_rng([1, seed])
+    matrices = [random_matrix(rng, 4, "trapping", False) for _ in "01"]
+    arm = {"transitions": [np.eye(4), matrices[1]] if seed % 4 == 0 else matrices}
+    arm["rewards"] = rng.random((2, 4))
+    try:
+        indices = indices_of(arm)
+    except lb.NotIndexableError as error:
+        low, high = (advantages(arm, price, 1 - 1e-5)[error.state] for price in error.prices)
+        assert low < 0 < high
+        return
+    finite = indices[np.isfinite(indices)]
+    for price in [-30, *(finite - 0.01), *(finite + 0.01), 30]:
+        np.testing.assert_array_equal(advantages(arm, price, 1 - 1e-5) > 0, indices > price)
 
 
 def test_the_gittins_policy_is_optimal():
@@ -135,3 +155,14 @@ def test_a_bandit_without_indices_says_why(changes, reason):
         lb.index_policy(bandit)
     found = lb.compare(bandit)
     assert (found.index, reason in found.notes[0]) == (None, True)
+
+
+def test_actions_that_tie_in_gain_and_relative_value_go_by_the_next_term():
+    """Resting for good in state 0 or in state 1 earns the same 3 at every price."""
+    rng = np.random.default_rng(513)
+    rng.integers(2, 7)
+    rates = [random_matrix(rng, 6, rng.choice(["trapping", "sparse"]), True) for _ in "01"]
+    arm = {"rates": rates, "rewards": [[3, 3, 1, 2, 2, 0], [3, 1, 1, 3, 3, 2]]}
+    # From policy iteration in 90 digits, at a discount rate of 1e-25.
+    expected = [-0.446834379, -0.823868840, np.inf, np.inf, 0.786312450, 7.375324834]
+    np.testing.assert_allclose(indices_of(arm), expected, atol=1e-8)

@@ -40,6 +40,8 @@ MODELS = {
 
 
 def public(name):
+    if name == "to_bandit":
+        return lb.System.to_bandit
     owner, _, own = name.partition("(")[0].rpartition(".")
     return getattr(getattr(lb, owner) if owner else lb, own)
 
@@ -71,6 +73,7 @@ CALLS = {
     "polyhedral.exact_gap": lambda s: lb.polyhedral.exact_gap(s, lb.policies.shortest_queue(s)),
     "relax(order=2)": partial(lb.relax, order=2),
     "pooled_bound(caps > 0)": partial(lb.pooled_bound, caps=1),
+    "to_bandit": lambda s: lb.optimize(s.to_bandit(4)),
     "trade_off": lambda s: lb.trade_off(s, "max_mean_wait", [0.5]),
     "sweep": lambda s: lb.sweep(lb.optimize, s, {"arrival_rate": [1.0]}),
     "staff": lambda s: lb.staff(s.with_changes({"max_servers": 2}), objective="profit"),
@@ -125,7 +128,7 @@ def test_a_function_refuses_a_kind_of_model_or_heeds_it(name, tmp_path):
 
 
 def test_every_function_of_a_system_is_in_the_table():
-    found = set()
+    found = {lb.System.to_bandit}
     for prefix in ("", "lp", "plot", "policies", "polyhedral"):
         for name in (getattr(lb, prefix) if prefix else lb).__all__:
             function = public(f"{prefix}.{name}")
@@ -147,3 +150,20 @@ def test_the_manual_shows_the_table():
         refused = {kind: cell.removeprefix("No: use ") for kind, cell in pairs if cell != "Yes"}
         shown |= dict.fromkeys(re.findall("`(.*?)`", names), refused)
     assert shown == SCOPE
+
+
+def test_a_function_that_the_manual_does_not_list_refuses_a_bandit(tmp_path):
+    listed = LIMITS.read_text(encoding="utf-8").split("the rest refuse one:")[1].split("\n\n")[0]
+    taking, bandit = re.findall("`(.*?)`", listed), PLAIN.to_bandit(2)
+    for name in SCOPE.keys() - {"to_bandit", "plot.policy"}:
+        function = public(name)
+        needed = [
+            p for p in inspect.signature(function).parameters.values() if p.default is p.empty
+        ]
+        others = [tmp_path / "page.html" for p in needed[1:] if p.kind is p.POSITIONAL_OR_KEYWORD]
+        if name.partition("(")[0] not in taking:
+            with pytest.raises(lb.ModelError, match=r"(?i)bandit"):
+                function(bandit, *others)
+        elif not others:
+            assert function(bandit) is not None
+    plt.close("all")
