@@ -58,7 +58,7 @@ class Arm:
         rates: Any = None,
         name: str | None = None,
         count: int = 1,
-        states: Iterable[Any] | None = None,
+        states: Any = None,
         actions: Iterable[str] | None = None,
         usage: Any = None,
         start: Any = None,
@@ -74,6 +74,8 @@ class Arm:
             with checks.keyed(key):
                 given = _by_action(key, given)
             own["actions"] = _names("actions", actions, len(given))
+            # So far, only to name a faulty row: the matrices say how many there must be.
+            own["states"] = states = list(states) if _is_list(states) else states
             with checks.keyed(key):
                 squares = self._squares(key, given)
             own["states"] = _names("states", states, squares[0].shape[0])
@@ -92,11 +94,15 @@ class Arm:
             (matrix.data if sparse.issparse(matrix) else matrix).flags.writeable = False
 
     def _place(self, key: str, action: int, state: int | None = None) -> str:
-        where = "" if state is None else f" in state {self.states[state]!r}"
+        names = self.states if isinstance(self.states, list | tuple) else ()
+        name = names[state] if state in range(len(names)) else state  # type: ignore[index]
+        where = "" if state is None else f" in state {_label(name)!r}"
         return f"{key} of action {self.actions[action]!r}{where}"
 
     def _squares(self, key: str, given: Sequence[Any]) -> list[Matrix]:
-        squares = [matrices.square(self._place(key, a), own) for a, own in enumerate(given)]
+        squares = [
+            matrices.square(own, partial(self._place, key, a)) for a, own in enumerate(given)
+        ]
         for action, matrix in enumerate(squares):
             if matrix.shape != squares[0].shape:
                 raise ModelError(

@@ -83,7 +83,7 @@ class Bandit:
         if horizon is not None:
             own["horizon"] = checks.whole("horizon", horizon, most=_LONGEST_HORIZON)
         self._require_one_criterion()
-        require_affordable_start(self)
+        require_affordable_start(self.stack)
 
     def _checked_exactly(self, given: Any) -> bool | tuple[str, ...]:
         if isinstance(given, bool | np.bool_):

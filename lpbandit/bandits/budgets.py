@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
@@ -12,14 +10,10 @@ from lpbandit.errors import InfeasibleError, ModelError
 from lpbandit.results.wording import listed
 from lpbandit.support.arrays import Floats, Integers
 
-if TYPE_CHECKING:
-    from lpbandit.bandits.bandit import Bandit
-
 _MOST_DESCRIBED = 4
 
 
-def require_affordable_start(bandit: Bandit) -> None:
-    stack = bandit.stack
+def require_affordable_start(stack: Stack) -> None:
     if stack.is_always_affordable:
         return
     if best_within_budgets(stack, stack.start_counts, np.zeros(len(stack.rewards))) is None:
@@ -51,8 +45,9 @@ def best_within_budgets(stack: Stack, counts: Integers, scores: Floats) -> Integ
     return made if stack.fits(made @ stack.usage) else None
 
 
-def budget_text(bandit: Bandit) -> str:
-    """Such as "a budget of exactly 3"."""
+def budget_text(stack: Stack) -> str:
+    """Such as "the budget of exactly 3"."""
+    bandit = stack.bandit
     limits = zip(bandit.resources, bandit.limits, bandit.is_exact, strict=True)
     named = isinstance(bandit.budget, dict)
     amounts = [
@@ -83,22 +78,21 @@ def unaffordable(stack: Stack, slots: Integers, when: str) -> ModelError:
         described.append(f"{who} in state {state!r} may take action {' or '.join(options)}")
     more = "; and so on" * (len(arms) > _MOST_DESCRIBED)
     return ModelError(
-        f"{budget_text(bandit)} cannot be met {when}: {'; '.join(described)}{more}.",
+        f"{budget_text(stack)} cannot be met {when}: {'; '.join(described)}{more}.",
         f"Change the budget{' or exactly' * bool(bandit.exactly)}, or allow more actions.",
         key="budget",
     )
 
 
-def cannot_be_kept_up(bandit: Bandit) -> ModelError:
+def cannot_be_kept_up(stack: Stack) -> ModelError:
     """The error for a budget that is met at the start, but that the arms then outgrow."""
-    stack = bandit.stack
     has_no_choice = stack.allowed.reshape(stack.size, -1).sum(axis=1) == 1
     example = ""
     for play in np.flatnonzero(stack.allowed & has_no_choice[stack.slot_of_play])[:1]:
         arm, state, action = stack.labels(play)
         example = f" In state {state!r}, arm {arm!r} may take only action {action!r}."
     return ModelError(
-        f"{budget_text(bandit)} cannot be kept up, since the arms come to states whose actions do "
+        f"{budget_text(stack)} cannot be kept up, since the arms come to states whose actions do "
         f"not allow it.{example}",
         "Change the budget, or allow more actions.",
         key="budget",

@@ -13,7 +13,7 @@ from lpbandit.bandits.prices import agreement
 from lpbandit.bandits.results import BanditComparison
 from lpbandit.bandits.runs import Estimate
 from lpbandit.bandits.search import PAIRWISE, Contest, kind_of, most_lost, sure_as
-from lpbandit.bandits.solving import multipliers_of, pairwise_bound, relaxation_by_lp
+from lpbandit.bandits.solving import pairwise_bound, prices_shown, relaxation_by_lp
 from lpbandit.errors import Error, require_at_most, require_equal
 from lpbandit.model.system import percent_of
 from lpbandit.results.provenance import recorded
@@ -81,7 +81,7 @@ def compare(
         gap_percent=gap,
         max_gap_percent=most_lost(index, upper) if index and (index.runs or not optimum) else None,
         width_percent=None if optimum else most_lost(best, upper),
-        multipliers=multipliers_of(contest.priced),
+        **prices_shown(contest.priced),
         method=optimum.method if optimum else name,
         policy=contest.policies[name],
         checks=passed,

@@ -82,7 +82,7 @@ def _indices(bandit: Bandit, arm: Arm, usage: Floats) -> Floats:
                 break
             price = following
         acts = careful.best_above(is_active, price)
-        for state in np.flatnonzero(acts & ~is_active):
+        for state in np.flatnonzero(acts & ~is_active).tolist():
             if price > -np.inf and price - indices[state] > _TIE * careful.size_of(price):
                 raise careful.refutation(acts, state, indices[state], price)
         indices[is_active & ~acts], indices[acts], is_active = price, np.inf, acts

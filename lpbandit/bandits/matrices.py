@@ -6,6 +6,7 @@ the input changes no result.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from lpbandit.errors import ModelError
+from lpbandit.results.wording import counted
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
 
@@ -28,21 +30,11 @@ MOST_STATES = 10**7
 
 def numbers(field: str, given: object) -> Floats:
     """An array of any shape. A file may write minus infinity as the text "-inf"."""
-    try:
-        array = np.asarray(given)
-        if array.dtype.kind in "OU":
-            return np.vectorize(_number, otypes=[float])(np.asarray(given, dtype=object))
-        if array.dtype.kind in "iufb":
+    with contextlib.suppress(ValueError):
+        if (array := np.asarray(given)).dtype.kind in "iufb":
             return array.astype(float)
-    except ModelError as error:
-        raise checks.placed(field, error) from None
-    except ValueError:
-        lengths = [len(row) if hasattr(row, "__len__") else 1 for row in given]  # type: ignore[attr-defined]
-        for position, length in enumerate(lengths):
-            if length != len(lengths):
-                reason = f"{field}: row {position} has {length} entries, among {len(lengths)} rows."
-                raise ModelError(reason, "Give one number for each state.") from None
-    raise ModelError(f"{field} = {checks.shown(given)} is not numbers.", "Give lists of numbers.")
+    with checks.located(field):
+        return np.vectorize(_number, otypes=[float])(np.array(given, dtype=object))
 
 
 def _number(entry: object) -> float:
@@ -52,10 +44,24 @@ def _number(entry: object) -> float:
     return -np.inf if is_minus_infinity else checks.real("an entry", entry)
 
 
-def square(field: str, given: object) -> Matrix:
-    """From rows, an array, a sparse matrix, or a table of `size` and `entries`."""
+def square(given: Any, place: Callable[..., str]) -> Matrix:
+    """From rows, an array, a sparse matrix, or a table of `size` and `entries`.
+
+    `place` names the matrix or, given a position, one of its rows.
+    """
+    field = place()
     if isinstance(given, Mapping):
         given = _from_entries(field, given)
+    if isinstance(given, list | tuple) and any(isinstance(row, list | tuple) for row in given):
+        given = [numbers(place(position), row) for position, row in enumerate(given)]
+        for position, row in enumerate(given):
+            if row.shape != (len(given),):
+                sizes = (
+                    f"{counted(row.size, 'number')}, and the matrix {counted(len(given), 'row')}"
+                )
+                raise ModelError(
+                    f"{place(position)} has {sizes}.", "Give one of each for each state."
+                )
     is_sparse = sparse.issparse(given)
     matrix = sparse.csr_array(given, dtype=float, copy=True) if is_sparse else numbers(field, given)
     size = matrix.shape[0] if matrix.ndim else 0

@@ -128,7 +128,7 @@ def at_best_prices(stack: Stack) -> Priced:
     try:
         priced, earned = _by_columns(stack) if stack.bandit.horizon is None else _by_steps(stack)
     except InfeasibleError:
-        raise cannot_be_kept_up(stack.bandit) from None
+        raise cannot_be_kept_up(stack) from None
     require_equal("the two ends of REL", priced.bound, earned, agreement(stack, priced.bound))
     return priced
 

@@ -16,10 +16,13 @@ from lpbandit.results.result import (
     Result,
     Summary,
     figure,
+    table,
 )
 from lpbandit.results.sentences import Interval
 from lpbandit.results.wording import UP, Units, counted, percent
 from lpbandit.support.lazy import pd
+
+_PRICE = "what an arm pays in REL for one unit of a budget"
 
 
 @dataclass(frozen=True)
@@ -85,14 +88,15 @@ class BanditOptimum(BanditResult, title="Optimum of the bandit"):
 
 class BanditRelaxation(BanditResult, title="Relaxation of the bandit"):
     """`multipliers` are by resource, and with a horizon each is a tuple by step. `multiplier` is
-    the only one, if there is one resource. `policy` ranks the actions at these prices."""
+    the price if there is only one, and `prices` their table if there are more. `policy` ranks the
+    actions at these prices.
+    """
 
     bound: float = figure("on what any policy earns", UPPER)
     order: int = figure("1 for each arm alone (REL), 2 for pairs of arms")
-    multipliers: dict[str, float | tuple[float, ...]] = figure(
-        "prices of one unit, for one arm alone"
-    )
-    multiplier: float | tuple[float, ...] | None
+    multiplier: float | None = figure(_PRICE, EXACT)
+    multipliers: dict[str, float | tuple[float, ...]]
+    prices: pd.DataFrame | None = table(f"Multipliers: {_PRICE}")
     policy: BanditPolicy
 
     def _summary(self) -> Summary:
@@ -173,7 +177,9 @@ class BanditComparison(BanditResult, title="Index policy, optimum and relaxation
     gap_percent: float | None = figure("what Whittle's policy loses, in % of |OPT|", EXACT)
     max_gap_percent: float | None = figure("the most it can lose, in % of |upper|", UPPER)
     width_percent: float | None = figure("the most the best policy found can lose", UPPER)
-    multipliers: dict[str, float | tuple[float, ...]] = figure("REL's prices of one unit")
+    multiplier: float | None = figure(_PRICE, EXACT)
+    multipliers: dict[str, float | tuple[float, ...]]
+    prices: pd.DataFrame | None = table(f"Multipliers: {_PRICE}")
     method: str = figure("how the best policy was found")
     policy: BanditPolicy
     checks: pd.DataFrame

@@ -114,21 +114,25 @@ def relax(
         if method == "lp":
             relaxation_by_lp(priced, multiplier)
         bound = priced.bound if order == 1 else pairwise_bound(priced)
-    multipliers = multipliers_of(priced)
     return BanditRelaxation(
         bound=bound,
         order=order,
-        multipliers=multipliers,
-        multiplier=multipliers[bandit.resources[0]] if len(multipliers) == 1 else None,
+        **prices_shown(priced),
         policy=by_prices(priced),
         _bandit=bandit,
     )
 
 
-def multipliers_of(priced: Priced) -> dict[str, float | tuple[float, ...]]:
-    bandit = priced.stack.bandit
-    each = zip(bandit.resources, priced.prices.T.tolist(), strict=True)
-    return {name: own[0] if bandit.horizon is None else tuple(own) for name, own in each}
+def prices_shown(priced: Priced) -> dict[str, Any]:
+    """The fields of a result that hold the prices."""
+    bandit, prices = priced.stack.bandit, priced.prices
+    each = zip(bandit.resources, prices.T.tolist(), strict=True)
+    named = {name: own[0] if bandit.horizon is None else tuple(own) for name, own in each}
+    if prices.size == 1:
+        return {"multiplier": prices.item(), "multipliers": named, "prices": None}
+    steps = None if bandit.horizon is None else pd.RangeIndex(bandit.horizon, name="time")
+    frame = pd.DataFrame(prices, steps, bandit.resources)
+    return {"multiplier": None, "multipliers": named, "prices": frame}
 
 
 def relaxation_by_lp(priced: Priced, multiplier: Any = None) -> float:

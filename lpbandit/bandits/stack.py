@@ -13,7 +13,7 @@ where the `generator` G is Q in continuous time, and β(P − I) in discrete tim
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,18 +23,15 @@ from lpbandit.spaces.cells import kinds_of, station_kinds
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 
-if TYPE_CHECKING:
-    from lpbandit.bandits.bandit import Bandit
-
 # Usage may pass a budget by this share of it, since 0.1 + 0.2 exceeds 0.3 in floating point.
 SLACK = 1e-9
 _BYTES_PER_ENTRY = 80
 
 
 class Stack:
-    """With `by_entry`, each entry of `arms` is its own kind, as an open program needs."""
+    """Of a `Bandit`. With `by_entry`, each entry of `arms` is its own kind, for open programs."""
 
-    def __init__(self, bandit: Bandit, *, by_entry: bool = False) -> None:
+    def __init__(self, bandit: Any, *, by_entry: bool = False) -> None:
         self.bandit = bandit
         described = zip(bandit.arms, bandit.usages, strict=True)
         alike = kinds_of([a.name if by_entry else (a.digest, u.tobytes()) for a, u in described])
@@ -132,7 +129,7 @@ class Stack:
         return arm.name, arm.states[slot - self.firsts[kind]], arm.actions[action]
 
 
-def generator_of(moves: sparse.csr_array, sources: Integers, bandit: Bandit) -> sparse.csr_array:
+def generator_of(moves: sparse.csr_array, sources: Integers, bandit: Any) -> sparse.csr_array:
     """G, for rows of chances or rates that start from these states.
 
     What leaves a state is summed, and not taken from 1, so that a small chance keeps its digits.

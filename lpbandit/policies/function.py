@@ -22,6 +22,7 @@ from lpbandit.policies.rules import UNLISTED, Asked, Decision
 from lpbandit.policies.table import TablePolicy
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, shape_of
 from lpbandit.support import checks
+from lpbandit.support.dispatch import is_bandit
 
 PolicyLike = Policy | Callable[..., Any] | Mapping[Any, Any] | np.ndarray
 
@@ -208,6 +209,9 @@ def as_policy(system: System, policy: PolicyLike) -> Policy:
     stations = len(system.stations)
     if isinstance(policy, Policy):
         return _matched(system, policy)
+    if is_bandit(getattr(policy, "bandit", None)):
+        reason = "this policy is for a Bandit, and not for a routing system."
+        raise ModelError(reason, "Use it with policy.bandit.", key="policy")
     if isinstance(policy, Mapping) and system.classes and any(isinstance(k, str) for k in policy):
         return _from_parts(system, policy)
     if isinstance(policy, Mapping):

@@ -76,7 +76,7 @@ class Steps:
                     own = earlier.followed_by(self._allotments(split, reward_weight), size)
                     rows = mover.of_one_arm(array, *split.order)
                     for k in np.flatnonzero(own.rewards > -np.inf):
-                        descend(later, depth + 1, rows[k], _Allotments(*(x[[k]] for x in own)))
+                        descend(later, depth + 1, rows[k], own._make(x[[k]] for x in own))
                 return
             for split, after in mover.expected(array, list(branch)):
                 own = self._allotments(split, reward_weight)

@@ -220,7 +220,7 @@ def viable(explored: Explored, bandit: Bandit) -> Process:
     # With a horizon, it is the balance of the last steps that rules out a dead end.
     process = explored.process if bandit.horizon is not None else explored.process.reached()
     if not np.isin(np.flatnonzero(process.start), process.owners).all():
-        raise cannot_be_kept_up(bandit)
+        raise cannot_be_kept_up(bandit.stack)
     return process
 
 

@@ -151,7 +151,7 @@ class FunctionPolicy(BanditPolicy):
             )
         used = stack.usage[plays].sum(axis=1)
         for row in np.flatnonzero(~stack.fits(used))[:1]:
-            fault = f"uses {usage_text(used[row])}, against {budget_text(self.bandit)}"
+            fault = f"uses {usage_text(used[row])}, against {budget_text(stack)}"
             raise self._fault(asked[row], fault)
         return plays
 

@@ -41,7 +41,7 @@ class TablePolicy(BanditPolicy):
         listed = self.actions[step, self._space.numbers(np.take_along_axis(slots, order, axis=1))]
         if np.any(listed == NO_ACTION):
             raise ModelError(
-                f"from these states, no policy can keep to {budget_text(self.bandit)}.",
+                f"from these states, no policy can keep to {budget_text(self.bandit.stack)}.",
                 "The optimal policy never reaches them from the start states.",
                 key="states",
             )
