@@ -56,11 +56,9 @@ def square(given: Any, place: Callable[..., str]) -> Matrix:
         given = [numbers(place(position), row) for position, row in enumerate(given)]
         for position, row in enumerate(given):
             if row.shape != (len(given),):
-                sizes = (
-                    f"{counted(row.size, 'number')}, and the matrix {counted(len(given), 'row')}"
-                )
                 raise ModelError(
-                    f"{place(position)} has {sizes}.", "Give one of each for each state."
+                    f"{place(position)} has {counted(row.size, 'number')}, in {len(given)} rows.",
+                    "Give a row for each state, with a number for each state.",
                 )
     is_sparse = sparse.issparse(given)
     matrix = sparse.csr_array(given, dtype=float, copy=True) if is_sparse else numbers(field, given)

@@ -56,9 +56,8 @@ def plain_turns(
             return
         while True:
             will_turn = signs * margins[1] > noise[1]
-            crossings = np.divide(
-                margins[0], margins[1], out=np.full(len(signs), np.inf), where=will_turn
-            )
+            crossings = np.full(len(signs), np.inf)
+            np.divide(margins[0], margins[1], out=crossings, where=will_turn)
             state = int(crossings.argmin())
             is_tied = has_choice & (np.abs(margins) <= noise).all(axis=0)
             if not (will_turn[state] and signs[state] > 0) or is_tied.any():

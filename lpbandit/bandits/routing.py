@@ -54,7 +54,9 @@ def to_bandit(
     )
 
 
-def _station(system: System, streams: Sequence[str], arm: arms.Arm, cap: int) -> dict[str, Any]:
+def _station(
+    system: System, streams: Sequence[str], arm: arms.StationArm, cap: int
+) -> dict[str, Any]:
     """Every arrival is charged its discard penalty, and an admission pays that back at once.
 
     The stations share the charge evenly.

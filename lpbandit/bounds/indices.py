@@ -10,7 +10,7 @@ from lpbandit.model import measures
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.policies.frames import by_head_count
-from lpbandit.queues.arms import LONGEST, Arm, arms_for, arms_of
+from lpbandit.queues.arms import LONGEST, StationArm, arms_for, arms_of
 from lpbandit.results.provenance import recorded
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
@@ -56,7 +56,7 @@ def checked_length(system: System, up_to: int) -> int:
 
 
 def index_table(
-    system: System, arms: Sequence[Arm], indices: Callable[[Arm], Floats]
+    system: System, arms: Sequence[StationArm], indices: Callable[[StationArm], Floats]
 ) -> pd.DataFrame:
     """Each arm's `indices` by head count, and NaN where its station is full."""
     columns = {arm: indices(arm) for arm in budget.paced(dict.fromkeys(arms))}

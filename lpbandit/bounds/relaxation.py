@@ -15,7 +15,7 @@ from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.policies.base import Policy
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import ROUNDING, Arm
+from lpbandit.queues.arms import ROUNDING, StationArm
 from lpbandit.results import sentences
 from lpbandit.results.provenance import attach, recorded
 from lpbandit.results.result import EXACT, UPPER, Figure, Result, Summary, figure
@@ -192,7 +192,7 @@ def _checked_by_program(found: Priced, *, fixed: bool) -> float:
     return by_lp
 
 
-def _both_admit(arms: Sequence[Arm], price: float) -> float | None:
+def _both_admit(arms: Sequence[StationArm], price: float) -> float | None:
     """π₂ at W* = `price`, or `None` if the joint chain is too large.
 
     π₂ is how often the policy that achieves REL admits one arrival to two or more stations. They
@@ -215,14 +215,14 @@ def _both_admit(arms: Sequence[Arm], price: float) -> float | None:
     return float(np.interp(arms[0].arrival_rate, admitted, overlaps))
 
 
-def _steps_above(arm: Arm, price: float) -> Floats:
+def _steps_above(arm: StationArm, price: float) -> Floats:
     """The throughputs of the steps taken at this price, less a tail too thin to matter."""
     curve = arm.curve_down_to(price)
     taken = curve.throughputs[curve.indices > price]
     return taken[np.cumsum(taken[::-1])[::-1] > _THIN_TAIL * taken.sum()]
 
 
-def _overlap(arms: Sequence[Arm], thresholds: Sequence[int]) -> float | None:
+def _overlap(arms: Sequence[StationArm], thresholds: Sequence[int]) -> float | None:
     if len(arms) < 2:
         return 0.0
     # An arrival moves several stations at once, which fills the factors more than usual.

@@ -31,7 +31,7 @@ from lpbandit.lp.program import (
 from lpbandit.lp.single_stations import ADMIT, REFUSE, place_tallies
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
-from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.arms import StationArm, arms_of
 from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.spaces.cells import kinds_of
 from lpbandit.support import budget, checks
@@ -64,7 +64,7 @@ class _Run:
         return len(self.members) * self.length
 
 
-def _runs_of(arm: Arm, members: tuple[int, ...]) -> list[_Run]:
+def _runs_of(arm: StationArm, members: tuple[int, ...]) -> list[_Run]:
     station = arm.station
     listed = station.within_capacity(station.tail_start + 1)
     costs, table = np.full(listed, station.table_step), station.holding_costs or ()

@@ -29,7 +29,7 @@ from lpbandit.model.customers import CustomerClass
 from lpbandit.model.station import Station
 from lpbandit.queues import birth_death
 from lpbandit.queues.alone import alone
-from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.queues.bends import convex_start
 from lpbandit.solver.class_prices import relaxed
 from lpbandit.support import budget
@@ -67,13 +67,13 @@ def place_tallies(
     }
 
 
-def exact_caps(arms: Sequence[Arm], price: float) -> list[int]:
+def exact_caps(arms: Sequence[StationArm], price: float) -> list[int]:
     """Caps at which the tails have nothing to offer at this price."""
     needed = {arm: _exact_cap(arm, price) for arm in set(arms)}
     return [needed[arm] for arm in arms]
 
 
-def default_caps(arms: Sequence[Arm], prices: Floats) -> list[int]:
+def default_caps(arms: Sequence[StationArm], prices: Floats) -> list[int]:
     """`exact_caps` for arms of any kind, and past the end of every table of costs."""
     if has_classes(arms):
         needed = {arm: len(alone(arm, prices).times) - 1 for arm in set(arms)}
@@ -82,7 +82,7 @@ def default_caps(arms: Sequence[Arm], prices: Floats) -> list[int]:
     return [max(cap, arm.station.tail_start) for arm, cap in zip(arms, caps, strict=True)]
 
 
-def _exact_cap(arm: Arm, price: float) -> int:
+def _exact_cap(arm: StationArm, price: float) -> int:
     budget.tick()
     if arm.station.room == 0 or arm.arrival_rate == 0:
         return 0
@@ -101,7 +101,7 @@ def _exact_cap(arm: Arm, price: float) -> int:
     return int(worthwhile.max(initial=-1)) + 2
 
 
-def roomy_caps(arms: Sequence[Arm], caps: Sequence[int]) -> list[int] | None:
+def roomy_caps(arms: Sequence[StationArm], caps: Sequence[int]) -> list[int] | None:
     """These caps, lengthened until a station that admits everyone next to never passes them.
 
     Such caps lose nothing, whatever is added to the program. `None` if they would make it slow.
@@ -121,7 +121,9 @@ def roomy_caps(arms: Sequence[Arm], caps: Sequence[int]) -> list[int] | None:
     return result
 
 
-def is_closed_form(value: float, arms: Sequence[Arm], prices: Floats, constant: float) -> bool:
+def is_closed_form(
+    value: float, arms: Sequence[StationArm], prices: Floats, constant: float
+) -> bool:
     """Whether a value, less the objective's `constant`, is what the arms gain at these prices."""
     gain = relaxed(arms, prices).gain
     return abs(value - constant - gain) <= _SAME_VALUE * (abs(gain) + abs(constant))

@@ -21,7 +21,7 @@ from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.queues import lagrangian
 from lpbandit.queues.alone import alone
-from lpbandit.queues.arms import Arm, arms_by_class, arms_of, has_classes
+from lpbandit.queues.arms import StationArm, arms_by_class, arms_of, has_classes
 from lpbandit.results.result import EXACT, figure, table
 from lpbandit.solver.prices import LESS_THE_PENALTY, checked_multipliers, stand_ins_of
 from lpbandit.support.arrays import Floats
@@ -111,7 +111,7 @@ class StationProgram(RoutingProgram[StationSolution]):
         """The multipliers as they now stand, in the arm's own terms."""
         return present_multipliers(self.model) + stand_ins_of(self.system)
 
-    def _arm_at(self, prices: Floats) -> Arm:
+    def _arm_at(self, prices: Floats) -> StationArm:
         """Like classes are one stream only while they pay the same."""
         return arms_by_class(self.system, [self._arm])[0] if np.ptp(prices) else self._arm
 

@@ -27,7 +27,7 @@ from lpbandit.policies.listed import ListedPolicy, as_loaded
 from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.policies.rules import Decision, Ranked
 from lpbandit.queues.alone import alone
-from lpbandit.queues.arms import Arm, arms_of, has_classes
+from lpbandit.queues.arms import StationArm, arms_of, has_classes
 from lpbandit.queues.birth_death import log_weights
 from lpbandit.queues.filling import Filling
 from lpbandit.queues.in_order import solve_in_order
@@ -185,7 +185,7 @@ def pool_size(system: System, queue: float = 0.0) -> float:
     return steps * (sum(entry.count * entry.queue_start for entry in system.declared) + queue)
 
 
-def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
+def _limit_along_indices(arms: Sequence[StationArm]) -> int | None:
     """The best limit if customers always held the places of highest index: a quicker, rougher pool.
 
     With no arrivals, it is the number of places that are worth taking.
@@ -208,7 +208,7 @@ def _limit_along_indices(arms: Sequence[Arm]) -> int | None:
 
 
 def pooled_by_class(
-    system: System, arms: Sequence[Arm], prices: Floats | None = None, ties: str = "fastest"
+    system: System, arms: Sequence[StationArm], prices: Floats | None = None, ties: str = "fastest"
 ) -> ClassPolicy:
     """A limit for each class, and the scores of each station alone at the classes' prices.
 

@@ -20,7 +20,7 @@ from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.policies.frames import unused_label
 from lpbandit.policies.priority import TIE_RULES, speed_tiers, speeds, tiers_of
-from lpbandit.queues.arms import NEGLIGIBLE, Arm, arms_of
+from lpbandit.queues.arms import NEGLIGIBLE, StationArm, arms_of
 from lpbandit.results.provenance import recorded
 from lpbandit.spaces.boxes import DISCARD
 from lpbandit.support import budget, checks
@@ -176,7 +176,7 @@ def ordering_of(system: System, depths: Sequence[int], ties: str = "fastest") ->
     return Ordering(system, ladders, owners[order], head_counts[order], levels, numbered)
 
 
-def _length(arm: Arm, depth: int, floor: float) -> int:
+def _length(arm: StationArm, depth: int, floor: float) -> int:
     """How many states to keep: all that count, and if they are few, all down to `floor`."""
     curve = arm.curve_down_to(0.0)
     counting = (curve.throughputs > NEGLIGIBLE * curve.throughputs[:1]) & (curve.indices > 0)
@@ -188,7 +188,7 @@ def _length(arm: Arm, depth: int, floor: float) -> int:
     return arm.station.within_capacity(length)
 
 
-def _ladder(arm: Arm, length: int) -> Ladder:
+def _ladder(arm: StationArm, length: int) -> Ladder:
     curve, net = arm.curve(length), arm.net.curve(length).indices
     departures = arm.rates(length)[0][1:]
     # An overloaded station with a holding cost has indices that fall exponentially. Stop while

@@ -18,7 +18,7 @@ from lpbandit.errors import ModelError
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.policies.priority import IndexPolicy
-from lpbandit.queues.arms import ROUNDING, Arm, arms_of, ratios
+from lpbandit.queues.arms import ROUNDING, StationArm, arms_of, ratios
 from lpbandit.results import sentences
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import EXACT, UPPER, Result, Summary, figure, table
@@ -65,7 +65,7 @@ def individual_indices(system: System, up_to: int = 10) -> pd.DataFrame:
     system = taken_by("polyhedral.individual_indices", system)
     up_to = checked_length(system, up_to)
 
-    def own_gains(arm: Arm) -> Floats:
+    def own_gains(arm: StationArm) -> Floats:
         departures, rewards = arm.rates_between(1, up_to + 1)
         return ratios(rewards, departures, departures > 0)
 
@@ -109,37 +109,37 @@ def heavy_traffic_limit(system: System) -> HeavyTrafficLimit:
     return HeavyTrafficLimit(gain=gain, bound=gain - system.discard_cost_rate, stations=stations)
 
 
-def _heavy_indices(arm: Arm, length: int) -> Floats:
+def _heavy_indices(arm: StationArm, length: int) -> Floats:
     flows, gains = arm.steps(length)
     return ratios(gains, flows, np.logical_or(flows, gains))
 
 
-def _before_tail(arm: Arm) -> Floats:
+def _before_tail(arm: StationArm) -> Floats:
     """(45) less D, up to the head count from which it is constant, or to the last with room."""
     return _heavy_indices(arm.net, arm.station.within_capacity(arm.station.tail_start + 1))
 
 
-def _decreases(arm: Arm) -> bool:
+def _decreases(arm: StationArm) -> bool:
     net = _before_tail(arm)
     return bool(np.all(net[1:] <= net[:-1] + _TABLE_ROUNDING * arm.net.rounding(net[:-1])))
 
 
-def _is_negative(arm: Arm, net_indices: Floats) -> np.ndarray:
+def _is_negative(arm: StationArm, net_indices: Floats) -> np.ndarray:
     return net_indices + arm.discard_penalty < -arm.net.rounding(net_indices)
 
 
-def _last_head_count(arm: Arm) -> float:
+def _last_head_count(arm: StationArm) -> float:
     return math.inf if arm.station.room is None else arm.station.room - 1
 
 
-def _heavy_threshold(arm: Arm) -> float:
+def _heavy_threshold(arm: StationArm) -> float:
     if not _decreases(arm):
         return math.nan
     negative = _is_negative(arm, _before_tail(arm))
     return int(negative.argmax()) - 1 if negative.any() else _last_head_count(arm)
 
 
-def _threshold(policy: IndexPolicy, arm: Arm, position: int) -> float:
+def _threshold(policy: IndexPolicy, arm: StationArm, position: int) -> float:
     def is_negative(head_count: int) -> bool:
         return bool(_is_negative(arm, policy.net_scores(position, head_count, head_count))[0])
 
@@ -151,12 +151,12 @@ def _threshold(policy: IndexPolicy, arm: Arm, position: int) -> float:
     return bisect_left(range(far), True, key=is_negative) - 1
 
 
-def _tail_rounding(arm: Arm) -> float:
+def _tail_rounding(arm: StationArm) -> float:
     """The rounding in `tail_reward_step` where it is near 0, as D then offsets the costs."""
     return ROUNDING * arm.discard_penalty * arm.station.tail_abandonment_step
 
 
-def _peak_gain(arm: Arm) -> float:
+def _peak_gain(arm: StationArm) -> float:
     station = arm.station
     peak = float(arm.rates(station.within_capacity(station.tail_start))[1].max())
     if arm.tail_reward_step <= _tail_rounding(arm):

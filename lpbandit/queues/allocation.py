@@ -19,7 +19,7 @@ from lpbandit.errors import UnstableError
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.queues import stream
-from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.arms import StationArm, arms_of
 from lpbandit.queues.bends import has_convex_costs
 from lpbandit.spaces.cells import kinds_of
 from lpbandit.support import budget, work
@@ -43,7 +43,7 @@ _FORBIDDING = 1e100
 class _Samples:
     """One kind of station's g, at ever more rates. Turning a customer away costs `penalty`."""
 
-    def __init__(self, arm: Arm, penalty: float, free_load: float) -> None:
+    def __init__(self, arm: StationArm, penalty: float, free_load: float) -> None:
         self.arm, self.penalty, station = arm, penalty, arm.station
         top = arm.arrival_rate
         if station.room is None and station.top_departure <= top:

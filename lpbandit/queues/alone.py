@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from lpbandit.errors import TooLargeError
 from lpbandit.queues import birth_death
-from lpbandit.queues.arms import LONGEST, ROUNDING, Arm
+from lpbandit.queues.arms import LONGEST, ROUNDING, StationArm
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats
 
@@ -50,7 +50,9 @@ class Alone:
     is_cut_short: bool = False
 
 
-def alone(arm: Arm, prices: Floats, least_length: int = 0, most_queue: float = math.inf) -> Alone:
+def alone(
+    arm: StationArm, prices: Floats, least_length: int = 0, most_queue: float = math.inf
+) -> Alone:
     """List ever more head counts, until longer queues are proven to add nothing.
 
     Past `most_queue`, the result `is_cut_short`: its bound holds, but may be far above its surplus.
@@ -74,7 +76,7 @@ def alone(arm: Arm, prices: Floats, least_length: int = 0, most_queue: float = m
     )
 
 
-def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
+def _within(arm: StationArm, prices: Floats, length: int) -> tuple[Alone, bool]:
     """The best policy where nobody joins at head count `length`, and whether none is better."""
     rates, worths = arm.arrival_rate * arm.shares, arm.worths(length)
     chain = Chain(rates, arm.rates(length)[0], worths[:, :-1], prices)
@@ -93,7 +95,9 @@ def _within(arm: Arm, prices: Floats, length: int) -> tuple[Alone, bool]:
     return found, max(most, rent + bonus) <= enough
 
 
-def _tail(arm: Arm, worths: Floats, prices: Floats, gain: float, cap: int) -> tuple[float, float]:
+def _tail(
+    arm: StationArm, worths: Floats, prices: Floats, gain: float, cap: int
+) -> tuple[float, float]:
     """A rent, and the most that arrivals then earn in a unit of time at any head count from `cap`.
 
     Their sum bounds the residuals past the cap. The rent is the highest that keeps the sum down to

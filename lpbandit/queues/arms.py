@@ -60,7 +60,7 @@ class Curve:
         return float(self.indices.max(initial=0.0))
 
 
-class Arm:
+class StationArm:
     """A station facing all arrivals, earning a weighted sum of its tallies.
 
     Each admission also saves `discard_penalty`, which adds just that to every index. So the
@@ -92,7 +92,7 @@ class Arm:
         self._rates: dict[int, tuple[Floats, Floats]] = {}
 
     @property
-    def by_class(self) -> tuple[Arm | None, ...]:
+    def by_class(self) -> tuple[StationArm | None, ...]:
         """For each class, the arm if all customers were of it; `None` if it may not join."""
         return (self,)
 
@@ -275,7 +275,7 @@ class Arm:
         return slopes, gains, spare, log_blocking[1:]
 
 
-class ClassArm(Arm):
+class ClassArm(StationArm):
     """A station that unlike classes share.
 
     With r_k the reward rate if all customers were of class k, one of that class who joins n others
@@ -286,18 +286,22 @@ class ClassArm(Arm):
     """
 
     def __init__(
-        self, station: Station, arrival_rate: float, shares: Floats, by_class: Sequence[Arm | None]
+        self,
+        station: Station,
+        arrival_rate: float,
+        shares: Floats,
+        by_class: Sequence[StationArm | None],
     ) -> None:
         super().__init__(station, arrival_rate, {})
         self.shares, self._by_class = shares, tuple(by_class)
         # No customer ever joins a station that no class may use, so any rewards will do for it.
-        self._allowed = [arm for arm in by_class if arm] or [Arm(station, arrival_rate, {})]
+        self._allowed = [arm for arm in by_class if arm] or [StationArm(station, arrival_rate, {})]
         self._weights = {
             name: max(arm._weights[name] for arm in self._allowed) for name in self._weights
         }
 
     @property
-    def by_class(self) -> tuple[Arm | None, ...]:
+    def by_class(self) -> tuple[StationArm | None, ...]:
         return self._by_class
 
     def excesses(self, up_to: int) -> Floats:
@@ -368,8 +372,11 @@ def _pooled(slopes: Floats, gains: Floats, flows: Floats, log_scales: Floats, fl
 
 
 def arms_for(
-    system: System, objective: measures.Form, kind: type[Arm] = Arm, discard_penalty: float = 0.0
-) -> tuple[Arm, ...]:
+    system: System,
+    objective: measures.Form,
+    kind: type[StationArm] = StationArm,
+    discard_penalty: float = 0.0,
+) -> tuple[StationArm, ...]:
     """An arm for each station that earns `objective`, less its constant. Like ones share one.
 
     They are `ClassArm`s if the objective, or the stations allowed, tell some classes apart.
@@ -396,10 +403,10 @@ def arms_for(
 
 
 def _like_arms(
-    system: System, objective: measures.Form, kind: type[Arm], discard_penalty: float
-) -> tuple[Arm, ...]:
-    arms: list[Arm] = []
-    shared: dict[tuple, Arm] = {}
+    system: System, objective: measures.Form, kind: type[StationArm], discard_penalty: float
+) -> tuple[StationArm, ...]:
+    arms: list[StationArm] = []
+    shared: dict[tuple, StationArm] = {}
     rate, time = system.arrival_rate, system.targets.service_level_time
     count, given = len(system.stations), objective.weights.values()
     columns = [w.tolist() if isinstance(w, np.ndarray) else [w] * count for w in given]
@@ -425,21 +432,21 @@ class _Key:
     system: System = field(compare=False)
 
 
-def arms_of(system: System) -> tuple[Arm, ...]:
+def arms_of(system: System) -> tuple[StationArm, ...]:
     """The arms that earn the system's own rewards."""
     penalties = tuple(system.working_penalties.tolist())
     return _own_arms(_Key(system.declared, system.classes, system.arrival_rate, penalties, system))
 
 
 @lru_cache(maxsize=16)
-def _own_arms(key: _Key) -> tuple[Arm, ...]:
+def _own_arms(key: _Key) -> tuple[StationArm, ...]:
     system = key.system
     if not system.streams.are_alike:
         return arms_by_class(system, arms_for(system, measures.gain_form(system)))
-    return arms_for(system, measures.gain_form(system, 0.0), Arm, key.penalties[0])
+    return arms_for(system, measures.gain_form(system, 0.0), StationArm, key.penalties[0])
 
 
-def arms_by_class(system: System, arms: Sequence[Arm]) -> tuple[Arm, ...]:
+def arms_by_class(system: System, arms: Sequence[StationArm]) -> tuple[StationArm, ...]:
     """Arms with a row for each of the system's classes, even where those are alike."""
     if has_classes(arms) or not system.classes:
         return tuple(arms)
@@ -448,6 +455,6 @@ def arms_by_class(system: System, arms: Sequence[Arm]) -> tuple[Arm, ...]:
     return tuple(made[arm] for arm in arms)
 
 
-def has_classes(arms: Sequence[Arm]) -> bool:
+def has_classes(arms: Sequence[StationArm]) -> bool:
     """Whether these arms tell classes apart."""
     return isinstance(arms[0], ClassArm)

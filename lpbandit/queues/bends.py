@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from lpbandit.model.station import Station
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.support.arrays import EPSILON, Floats
 
 # A step of a table carries a few roundings of its entries.
@@ -34,7 +34,7 @@ def has_convex_costs(station: Station) -> bool:
     return station.holding_costs is None or not _cost_steps(station)[1].any()
 
 
-def hopeful_steps(arm: Arm, first: int) -> tuple[Floats, Floats, float]:
+def hopeful_steps(arm: StationArm, first: int) -> tuple[Floats, Floats, float]:
     """`arm.steps` from head count `first` to the tail, and the tail's step, for a pool.
 
     The first so many rewards add up to at least the true ones. In the queue they follow the concave

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpbandit.queues.arms import Arm, ClassArm, has_classes
+from lpbandit.queues.arms import ClassArm, StationArm, has_classes
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats
 
@@ -23,14 +23,14 @@ _LEVELS = 16
 _ACCURACY, _MOST_CUTS = 1e-6, 3000
 
 
-def evened(arms: Sequence[Arm], excesses: Floats) -> Sequence[Arm]:
+def evened(arms: Sequence[StationArm], excesses: Floats) -> Sequence[StationArm]:
     """The arms that earn what is left once each class k is paid `excesses[k]` on joining.
 
     Classes that never come are left out, and so are stations that only those may join.
     """
     if not has_classes(arms):
         return arms
-    made: dict[Arm, Arm] = {}
+    made: dict[StationArm, StationArm] = {}
     for arm in budget.paced(dict.fromkeys(arms)):
         by_class = [
             type(own)(own.station, own.arrival_rate, own._weights, own._time, -excess)
@@ -43,7 +43,7 @@ def evened(arms: Sequence[Arm], excesses: Floats) -> Sequence[Arm]:
     return [made[arm] for arm in arms if arm in made]
 
 
-def fluid_excesses(arms: Sequence[Arm]) -> Floats:
+def fluid_excesses(arms: Sequence[StationArm]) -> Floats:
     """What one more customer of each class is worth to a fluid, less the most that any is."""
     shares, copies = arms[0].shares, Counter(arm for arm in arms if arm.station.room != 0)
     if len(shares) == 1 or not copies:
@@ -60,7 +60,7 @@ def fluid_excesses(arms: Sequence[Arm]) -> Floats:
     return worths - worths[shares > 0].max()
 
 
-def _levels(arm: Arm) -> tuple[Floats, Floats]:
+def _levels(arm: StationArm) -> tuple[Floats, Floats]:
     """Departure and reward rates by class at some head counts; −∞ for a class that is barred."""
     station = arm.station
     growth, last = station.tail_abandonment_step, station.within_capacity(station.queue_start)

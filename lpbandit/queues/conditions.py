@@ -6,7 +6,7 @@ import numpy as np
 
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
-from lpbandit.queues.arms import ROUNDING, Arm, arms_of
+from lpbandit.queues.arms import ROUNDING, StationArm, arms_of
 from lpbandit.results.provenance import recorded
 from lpbandit.support.budget import paced
 from lpbandit.support.lazy import pd
@@ -27,7 +27,7 @@ def check_conditions(system: System) -> pd.DataFrame:
     return pd.DataFrame([verdicts[arm] for arm in arms], pd.Index(system.names, name="station"))
 
 
-def _verdicts(arm: Arm, forbids_discards: bool) -> dict[str, bool]:
+def _verdicts(arm: StationArm, forbids_discards: bool) -> dict[str, bool]:
     station = arm.station
     service, abandonment = station.steps(station.queue_start + 1)
     rising = service > 0

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpbandit.queues.alone import Chain
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.queues.class_excesses import fluid_excesses
 from lpbandit.queues.filling import Filling
 from lpbandit.support import budget, work
@@ -43,7 +43,7 @@ class Places:
     premium: float
 
     @classmethod
-    def of(cls, arm: Arm, queue: int, best: Floats, prices: Floats) -> Places:
+    def of(cls, arm: StationArm, queue: int, best: Floats, prices: Floats) -> Places:
         """A score is by how much the index falls short of each class's `best`, on average."""
         station, arriving = arm.station, arm.shares * (best > -np.inf)
         rows = [(k, own) for k, own in enumerate(arm.by_class) if own and arriving[k]]
@@ -71,7 +71,7 @@ class InOrder:
     worths: Floats
     slopes: Floats
     times: Floats
-    places: Mapping[Arm, Places]
+    places: Mapping[StationArm, Places]
 
     @property
     def prices(self) -> Floats:
@@ -87,7 +87,7 @@ class InOrder:
         return [end if known and end < len(self.slopes) else None for end, known in pairs]
 
 
-def solve_in_order(arms: Sequence[Arm], prices: Floats | None = None) -> InOrder:
+def solve_in_order(arms: Sequence[StationArm], prices: Floats | None = None) -> InOrder:
     """List ever longer queues, until the best admissions as good as never reach their ends.
 
     Only the differences between the classes' `prices` matter. By default they are a fluid's.

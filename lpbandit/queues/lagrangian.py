@@ -15,7 +15,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lpbandit.queues.arms import ROUNDING, Arm, has_classes
+from lpbandit.queues.arms import ROUNDING, StationArm, has_classes
 from lpbandit.support.arrays import EPSILON
 from lpbandit.support.budget import paced
 
@@ -24,18 +24,18 @@ _EXCESS = 1e-13
 _TURNOVER_ROUNDING = 8 * EPSILON
 
 
-def surplus(arm: Arm, price: float) -> float:
+def surplus(arm: StationArm, price: float) -> float:
     """The best the station can do on its own, paying `price` for each admission."""
     curve = arm.curve_down_to(price)
     return float(curve.throughputs @ np.maximum(curve.indices - price, 0))
 
 
-def threshold(arm: Arm, price: float) -> int:
+def threshold(arm: StationArm, price: float) -> int:
     """The steps with an index above `price`, as far as they carry any throughput."""
     return int(np.count_nonzero(arm.curve_down_to(price).indices > price))
 
 
-def dual_gain(arms: Sequence[Arm], price: float) -> float:
+def dual_gain(arms: Sequence[StationArm], price: float) -> float:
     """R^opt(W) + λD. For W ≥ 0, no policy gains more."""
     terms, turnover = [arms[0].arrival_rate * price], 0.0
     for arm, count in paced(Counter(arms).items()):
@@ -48,7 +48,7 @@ def dual_gain(arms: Sequence[Arm], price: float) -> float:
     return total + max(ROUNDING * abs(total), _TURNOVER_ROUNDING * turnover)
 
 
-def best_price(arms: Sequence[Arm]) -> float:
+def best_price(arms: Sequence[StationArm]) -> float:
     """W*, the smallest minimiser of (30)."""
     assert not has_classes(arms), "classes have a price each; see solver.class_prices"
     counts = Counter(arms)

@@ -22,7 +22,7 @@ import numpy as np
 
 from lpbandit.errors import SolverError, TooLargeError
 from lpbandit.queues import birth_death
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.queues.bends import hopeful_steps
 from lpbandit.queues.class_excesses import evened, fluid_excesses
 from lpbandit.support import budget, work
@@ -55,7 +55,7 @@ class Steps:
     counts: Floats
 
     @classmethod
-    def of_station(cls, arm: Arm, first: int = 0) -> Steps:
+    def of_station(cls, arm: StationArm, first: int = 0) -> Steps:
         """The steps up from head count `first`. In the queue they may overstate the rewards."""
         station = arm.station
         departures, rewards, tail_step = hopeful_steps(arm, first)
@@ -72,7 +72,7 @@ class Steps:
         return cls(*runs[:, runs[2] > 0])
 
     @classmethod
-    def of_stations(cls, arms: Sequence[Arm]) -> Steps:
+    def of_stations(cls, arms: Sequence[StationArm]) -> Steps:
         """The steps of all these stations together."""
         counts: Counter[tuple[float, float]] = Counter()
         for arm, copies in Counter(arms).items():
@@ -160,13 +160,13 @@ class Pool:
         return np.append(0.0, np.cumsum(self.worths.take(np.arange(up_to), mode="clip")))
 
 
-def affordable_pool(arms: Sequence[Arm], most_totals: float = math.inf) -> Pool | None:
+def affordable_pool(arms: Sequence[StationArm], most_totals: float = math.inf) -> Pool | None:
     """`solve_pool`, or `None` if it is too large or fails."""
     pool = budget.attempt(lambda: solve_pool(arms), states=most_totals)
     return pool if isinstance(pool, Pool) else None
 
 
-def solve_pool(arms: Sequence[Arm]) -> Pool:
+def solve_pool(arms: Sequence[StationArm]) -> Pool:
     """The pooled bound at caps 0, and the pool's own best policy."""
     excesses = fluid_excesses(arms)
     steps = Steps.of_stations(evened(arms, excesses))

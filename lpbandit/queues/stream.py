@@ -18,7 +18,7 @@ import numpy as np
 from lpbandit.errors import TooLargeError, UnstableError
 from lpbandit.model.station import Station
 from lpbandit.queues import birth_death
-from lpbandit.queues.arms import LONGEST, Arm
+from lpbandit.queues.arms import LONGEST, StationArm
 from lpbandit.support.arrays import Floats
 from lpbandit.support.budget import paced
 
@@ -48,7 +48,7 @@ def distribution(station: Station, rate: float) -> Floats:
     return birth_death.distribution(rate, station.departure(_reach(station, rate)))
 
 
-def gains(arm: Arm, rates: Floats) -> Floats:
+def gains(arm: StationArm, rates: Floats) -> Floats:
     """g at each of `rates`, under all of which the station must be stable."""
     station, result = arm.station, np.zeros(len(rates))
     step, start = station.tail_abandonment_step, station.tail_start
@@ -67,7 +67,7 @@ def gains(arm: Arm, rates: Floats) -> Floats:
     return result
 
 
-def _summed_gains(arm: Arm, rates: Floats, last: int) -> Floats:
+def _summed_gains(arm: StationArm, rates: Floats, last: int) -> Floats:
     """Sum over the head counts up to `last`, and over a geometric tail if one follows."""
     station, (departures, rewards) = arm.station, arm.rates(last)
     top = departures[-1]
@@ -113,14 +113,14 @@ def _geometric(decay: Floats, places: float) -> tuple[Floats, Floats]:
     return log_mass + rising * size * (places - 1), np.where(rising, places - 1 - mean, mean)
 
 
-def net_worths(arm: Arm, rate: float, first: int, last: int) -> Floats:
+def net_worths(arm: StationArm, rate: float, first: int, last: int) -> Floats:
     """`worths` less the discard penalty, which only a station that can be full ever pays."""
     if arm.station.room is None or rate == 0:
         return worths(arm.net, rate, first, last)
     return worths(arm, rate, first, last) - arm.discard_penalty
 
 
-def worths(arm: Arm, rate: float, first: int, last: int) -> Floats:
+def worths(arm: StationArm, rate: float, first: int, last: int) -> Floats:
     """Δ_n for n = `first` to `last`; −∞ where the station is full."""
     station, result = arm.station, np.full(last - first + 1, -np.inf)
     last = station.within_capacity(last + 1) - 1

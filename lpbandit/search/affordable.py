@@ -9,7 +9,7 @@ from functools import partial
 
 from lpbandit.errors import Error
 from lpbandit.model.system import System
-from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.queues.pool import Pool
 from lpbandit.solver import pooled
 from lpbandit.solver.choice import EngineChoice
@@ -38,7 +38,7 @@ _FINEST = 1e-6
 
 
 def capped_optimum(
-    arms: Sequence[Arm], pool: Pool, most_states: float, fineness: float = 1.0
+    arms: Sequence[StationArm], pool: Pool, most_states: float, fineness: float = 1.0
 ) -> Certificate | None:
     """The best policy within the largest useful caps that fit, or `None` if none do.
 
@@ -71,7 +71,7 @@ def fineness_of(system: System, pool: Pool) -> float:
 
 
 def overflow_bounds(
-    arms: Sequence[Arm],
+    arms: Sequence[StationArm],
     pool: Pool,
     allowance: Allowance,
     capped: Certificate | None = None,
@@ -121,7 +121,11 @@ def overflow_bounds(
 
 
 def _largest_caps(
-    arms: Sequence[Arm], pool: Pool, cost: Callable[[Caps], float], most: float, fineness: float
+    arms: Sequence[StationArm],
+    pool: Pool,
+    cost: Callable[[Caps], float],
+    most: float,
+    fineness: float,
 ) -> Caps | None:
     least_total, most_total = (
         pooled.likely_total(arms, pool, x * fineness) for x in (_MOST_LOSS, _LEAST_LOSS)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpbandit.model.system import System
 from lpbandit.policies.simple_terms import ClassTerms, NamedTerms, Own, PlainTerms, station_of
-from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.arms import StationArm, arms_of
 from lpbandit.queues.in_order import solve_in_order
 
 # A class that the rough model never refuses is also tried with this queue for each station.
@@ -30,7 +30,7 @@ def starts(system: System, shared: Sequence[PlainTerms]) -> Iterator[ClassTerms]
         yield ClassTerms(replace(terms, limit=None), tuple(by_class))
 
 
-def orders(system: System, arms: Sequence[Arm]) -> list[list[int]]:
+def orders(system: System, arms: Sequence[StationArm]) -> list[list[int]]:
     """Orders of these arms: by worth, and with those last that valuable classes depend on."""
     found, streams = solve_in_order(arms_of(system)), system.streams
     sizes = np.array([station.top_service for station in system.stations])

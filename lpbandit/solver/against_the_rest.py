@@ -24,7 +24,7 @@ from lpbandit.policies.against_the_rest import AgainstTheRestPolicy
 from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.rules import Outlook
-from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.queues.filling import Filling
 from lpbandit.queues.in_order import as_one_station, solve_in_order
 from lpbandit.queues.pool import Pool, Steps, solve_pool
@@ -65,13 +65,13 @@ class _Side:
 class _Rearranged:
     """The stations of one stream, as the pooled bound sees them."""
 
-    def __init__(self, arms: Sequence[Arm], pool: Pool) -> None:
+    def __init__(self, arms: Sequence[StationArm], pool: Pool) -> None:
         self.gain, self.slopes, self.totals = pool.bound, pool.worths, _likely(pool.times)
         self._copies, last = Counter(arms), int(self.totals[-1])
         lengths = {a: a.station.within_capacity(last // n + 1) for a, n in self._copies.items()}
         self.scores = [arm.indices(n)[:n] for arm, n in budget.paced(lengths.items())]
 
-    def sides(self, arm: Arm, cap: int, typical: Floats) -> tuple[_Side, _Side]:
+    def sides(self, arm: StationArm, cap: int, typical: Floats) -> tuple[_Side, _Side]:
         """The rest are rearranged at the pool's price for the `typical` total of each number."""
         others = np.arange(float(len(typical)))
         prices = self.slopes.take(typical.astype(np.int64) - 1, mode="clip")
@@ -85,14 +85,14 @@ class _Rearranged:
 class _InOrder:
     """The stations of unlike classes, with their places filled in order."""
 
-    def __init__(self, arms: Sequence[Arm], prices: Floats | None) -> None:
+    def __init__(self, arms: Sequence[StationArm], prices: Floats | None) -> None:
         found = solve_in_order(arms, prices)
         self.gain, self.totals = found.gain, _likely(found.times)
         self.slopes = np.append(found.slopes, 0.0)
         self.scores = [own.scores for own in found.places.values()]
         self._places, self._copies = found.places, Counter(found.places[arm] for arm in arms)
 
-    def sides(self, arm: Arm, cap: int, typical: Floats) -> tuple[_Side, _Side]:
+    def sides(self, arm: StationArm, cap: int, typical: Floats) -> tuple[_Side, _Side]:
         departures, payoffs = arm.rates(cap + 1)[0], arm.worths(cap)
         leaving, there = as_one_station(self._copies - Counter([self._places[arm]]), len(payoffs))
         there = np.column_stack([there, np.full(len(there), -np.inf)])
@@ -100,7 +100,10 @@ class _InOrder:
 
 
 def against_the_rest(
-    system: System, arms: Sequence[Arm], pool: Pool | None = None, prices: Floats | None = None
+    system: System,
+    arms: Sequence[StationArm],
+    pool: Pool | None = None,
+    prices: Floats | None = None,
 ) -> Policy:
     """Send an arrival where joining the station gains most over joining the rest.
 
@@ -113,7 +116,7 @@ def against_the_rest(
     copies, totals = Counter(arms), whole.totals
     least_progress = _LEAST_PROGRESS * system.scale_of(whole.gain - system.discard_cost_rate)
     filling = Filling(whole.scores, list(copies.values()))
-    filled, outlooks = filling.totals, dict[Arm, list[Outlook]]()
+    filled, outlooks = filling.totals, dict[StationArm, list[Outlook]]()
     for kind, arm in enumerate(copies):
         budget.tick(f"station {kind + 1} of {len(copies)} against the rest")
         held = np.cumsum(filling.owners == kind)
@@ -149,7 +152,7 @@ def _likely(times: Floats) -> Integers:
     return np.arange(likely[0], likely[-1] + _SPARE_TOTALS + 1)
 
 
-def _require_room(arm: Arm, totals: int, counts: int) -> None:
+def _require_room(arm: StationArm, totals: int, counts: int) -> None:
     if totals * counts**3 > _MOST_WORK:
         raise TooLargeError(
             f"Solving station {arm.station.name!r} against the rest needs {counts:,} of its head "
@@ -164,7 +167,12 @@ class _Problem:
     """One station against the rest, with a row for each total and a column for each own count."""
 
     def __init__(
-        self, arm: Arm, whole: _Rearranged | _InOrder, counts: Integers, own: _Side, rest: _Side
+        self,
+        arm: StationArm,
+        whole: _Rearranged | _InOrder,
+        counts: Integers,
+        own: _Side,
+        rest: _Side,
     ) -> None:
         totals = whole.totals
         others = totals[:, None] - counts

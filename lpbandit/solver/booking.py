@@ -1,4 +1,4 @@
-"""Decisions by class, and what they book as a customer joins: its class's `Arm.excesses`."""
+"""Decisions by class, and what they book as a customer joins: its class's `StationArm.excesses`."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.spaces.boxes import Caps, Routing
 from lpbandit.spaces.cells import Decisions
 from lpbandit.support.arrays import Floats, Integers
@@ -18,7 +18,7 @@ def for_each_class(routing: Decisions, classes: int) -> Decisions:
     return routing if routing.by_class else Routing.stacked([cast(Routing, routing)] * classes)
 
 
-def booked(arms: Sequence[Arm], caps: Caps, actions: Integers) -> Floats:
+def booked(arms: Sequence[StationArm], caps: Caps, actions: Integers) -> Floats:
     """What each of these actions books. With classes, they are by class over the box of `caps`."""
     amounts = np.zeros(actions.shape)
     if has_classes(arms):

@@ -11,7 +11,7 @@ import numpy as np
 
 from lpbandit.engines.box import Box, Tail
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.solver.caps import RUINOUS, best_index
 from lpbandit.spaces.boxes import Caps, along, below_cap, layers, shape_of
 from lpbandit.support.arrays import Floats
@@ -28,7 +28,7 @@ _TERM_SHARE, _LONG_SHARE = 0.95, 0.75
 _FREE_TERM_SHARE, _FREE_LONG_SHARE = 1.0, 0.5
 
 
-def box_for(arms: Sequence[Arm], caps: Caps, tails: tuple[Tail | None, ...] = ()) -> Box:
+def box_for(arms: Sequence[StationArm], caps: Caps, tails: tuple[Tail | None, ...] = ()) -> Box:
     """The problem within `caps`, with these tails past them, or else the shallowest."""
     pairs = list(zip(arms, caps, strict=True))
     departures, rewards = zip(*(arm.rates(cap) for arm, cap in pairs), strict=True)
@@ -40,7 +40,7 @@ def box_for(arms: Sequence[Arm], caps: Caps, tails: tuple[Tail | None, ...] = ()
     return Box(arms[0].arrival_rate, departures, rewards, indices, tails, arms[0].shares, excesses)
 
 
-def _tails(arm: Arm, cap: int) -> Callable[[float | None], Tail]:
+def _tails(arm: StationArm, cap: int) -> Callable[[float | None], Tail]:
     """For a cap below the capacity, the tail whose slope is as near to a price as is valid.
 
     Without a price, one more customer breaks even.
@@ -68,7 +68,7 @@ def _tails(arm: Arm, cap: int) -> Callable[[float | None], Tail]:
     return at
 
 
-def _least_slope(arm: Arm | None, cap: int, last: int, reward: float) -> float:
+def _least_slope(arm: StationArm | None, cap: int, last: int, reward: float) -> float:
     """The most that one class's customer is worth past the cap, if the station earns `reward`."""
     if arm is None:
         return -math.inf
@@ -77,7 +77,7 @@ def _least_slope(arm: Arm | None, cap: int, last: int, reward: float) -> float:
 
 
 def tuned_tails(
-    arms: Sequence[Arm], caps: Caps, lower: float, relaxed: float
+    arms: Sequence[StationArm], caps: Caps, lower: float, relaxed: float
 ) -> tuple[Tail | None, ...]:
     """Choose the slopes past the caps, now that the optimum is known to be near `lower`.
 
@@ -103,7 +103,9 @@ def tuned_tails(
     return tuple(map(tails.get, zip(arms, caps, strict=True)))
 
 
-def tails_from_values(arms: Sequence[Arm], caps: Caps, values: Floats) -> tuple[Tail | None, ...]:
+def tails_from_values(
+    arms: Sequence[StationArm], caps: Caps, values: Floats
+) -> tuple[Tail | None, ...]:
     """The same choice with classes, where surpluses at a price are a poor guide.
 
     Staying at a cap cannot pay if it earns the station less than its own term of the residual does
@@ -127,7 +129,7 @@ def tails_from_values(arms: Sequence[Arm], caps: Caps, values: Floats) -> tuple[
 
 
 def _slopes_worth_trying(
-    shallowest: Tail, steepest: Tail, arm: Arm, copies: Counter[Arm], level: float
+    shallowest: Tail, steepest: Tail, arm: StationArm, copies: Counter[StationArm], level: float
 ) -> tuple[Floats, Floats]:
     """Slopes and their tails' rewards, from the first at which staying earns at most `level`."""
     low, high = ends = shallowest.slope, steepest.slope

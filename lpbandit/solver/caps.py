@@ -12,7 +12,7 @@ from lpbandit.errors import SolverError
 from lpbandit.model.station import Station
 from lpbandit.model.system import caps_for
 from lpbandit.queues.alone import alone
-from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.queues.filling import filling_caps
 from lpbandit.spaces.boxes import Caps, count_states
 from lpbandit.support import budget, checks
@@ -64,7 +64,7 @@ class CapSearch(Generic[_Limits]):
         return self.caps != earlier
 
 
-def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
+def first_caps(arms: Sequence[StationArm], tolerance: float) -> Caps:
     """A guess: a little past where the index policy goes, or where going on gains nothing."""
     small = tolerance * max(best_index(arm) for arm in set(arms))
 
@@ -89,13 +89,13 @@ def first_caps(arms: Sequence[Arm], tolerance: float) -> Caps:
     return tuple(_rounded_up(s, cap + spare) for s, cap in zip(stations, filled, strict=True))
 
 
-def _reach_alone(arm: Arm, chance: float) -> int:
+def _reach_alone(arm: StationArm, chance: float) -> int:
     """The head count that a station passes this rarely if no other helps it."""
     times = alone(arm, np.zeros(len(arm.shares))).times
     return int(np.count_nonzero(np.cumsum(times[::-1]) > chance))
 
 
-def without_ruinous_queues(arms: Sequence[Arm], caps: Caps) -> Caps:
+def without_ruinous_queues(arms: Sequence[StationArm], caps: Caps) -> Caps:
     """Leave out head counts that lose far more than any customer earns.
 
     No good policy goes there, and their huge rewards would swamp the others in rounding. The
@@ -109,7 +109,7 @@ def without_ruinous_queues(arms: Sequence[Arm], caps: Caps) -> Caps:
     return tuple(kept)
 
 
-def best_index(arm: Arm) -> float:
+def best_index(arm: StationArm) -> float:
     """The most that one customer is worth at this station, or 0."""
     return arm.curve(1).best_index
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from lpbandit.engines.box import Earning, Engine
 from lpbandit.errors import CrossCheckError, ModelError, SolverError, StoppedEarly, require_at_most
-from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.solver.caps import (
     CapSearch,
     capacities_if_near,
@@ -42,7 +42,7 @@ FINEST_TOLERANCE = 1e-13
 
 
 def certify(
-    arms: Sequence[Arm],
+    arms: Sequence[StationArm],
     engines: EngineChoice,
     tolerance: float,
     caps: Caps | None = None,
@@ -98,7 +98,7 @@ class _CappedModels:
     """The lower end: the capped model at ever larger caps, each solved from the last's values."""
 
     def __init__(
-        self, arms: Sequence[Arm], engines: EngineChoice, ends: Ends, bounds: BoundChoice
+        self, arms: Sequence[StationArm], engines: EngineChoice, ends: Ends, bounds: BoundChoice
     ) -> None:
         self._arms, self._engines, self._ends, self._bounds = arms, engines, ends, bounds
         self._stations = [arm.station for arm in arms]
@@ -174,7 +174,7 @@ class _CappedModels:
         return larger_caps(self._stations, larger_caps(self._stations, caps))
 
 
-def _empty_space(arms: Sequence[Arm]) -> Space:
+def _empty_space(arms: Sequence[StationArm]) -> Space:
     """The one state in which nobody is present. Too many stations for a box are counted."""
     if len(arms) <= MOST_AXES:
         return BoxSpace((0,) * len(arms))
@@ -183,7 +183,7 @@ def _empty_space(arms: Sequence[Arm]) -> Space:
     return CellSpace(Cells.within(members, (0,) * len(arms)))
 
 
-def _holds_every_capacity(arms: Sequence[Arm], caps: Caps) -> bool:
+def _holds_every_capacity(arms: Sequence[StationArm], caps: Caps) -> bool:
     return all(arm.station.room == cap for arm, cap in zip(arms, caps, strict=True))
 
 

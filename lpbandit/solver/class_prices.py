@@ -19,7 +19,7 @@ from scipy import sparse
 from lpbandit.errors import SolverError
 from lpbandit.queues import lagrangian
 from lpbandit.queues.alone import Alone, alone
-from lpbandit.queues.arms import ROUNDING, Arm, has_classes
+from lpbandit.queues.arms import ROUNDING, StationArm, has_classes
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 
@@ -48,22 +48,22 @@ class AtPrices:
     gain: float
     margin: float
     prices: Floats
-    stations: Mapping[Arm, Alone]
-    times: Mapping[Arm, Floats]
+    stations: Mapping[StationArm, Alone]
+    times: Mapping[StationArm, Floats]
 
     @property
     def is_cut_short(self) -> bool:
         return any(own.is_cut_short for own in self.stations.values())
 
 
-def usable_stations(arms: Sequence[Arm]) -> Floats:
+def usable_stations(arms: Sequence[StationArm]) -> Floats:
     """For each of the arms' classes, how many open stations it may join."""
     counts = Counter(arm for arm in arms if arm.station.room != 0)
     rows = (count * np.array([bool(own) for own in arm.by_class]) for arm, count in counts.items())
     return sum(rows, np.zeros(len(arms[0].shares)))
 
 
-def at_prices(arms: Sequence[Arm], prices: Floats, most_queue: float = math.inf) -> AtPrices:
+def at_prices(arms: Sequence[StationArm], prices: Floats, most_queue: float = math.inf) -> AtPrices:
     """R^opt(W) + λD, with a price W for each of the arms' classes."""
     counts, payments = Counter(arms), arms[0].arrival_rate * arms[0].shares * prices
     stations = {arm: alone(arm, prices, 0, most_queue) for arm in budget.paced(counts)}
@@ -74,7 +74,7 @@ def at_prices(arms: Sequence[Arm], prices: Floats, most_queue: float = math.inf)
     return AtPrices(gain, margin, prices, stations, times)
 
 
-def best_prices(arms: Sequence[Arm], accuracy: float = ROUNDING) -> AtPrices:
+def best_prices(arms: Sequence[StationArm], accuracy: float = ROUNDING) -> AtPrices:
     """The prices of the least bound, to within the share `accuracy` of it."""
     planes, prices, most_queue = _Planes(arms), np.zeros(len(arms[0].shares)), _FIRST_QUEUE
     if not planes.is_priced.any():
@@ -102,7 +102,7 @@ def best_prices(arms: Sequence[Arm], accuracy: float = ROUNDING) -> AtPrices:
 class _Planes:
     """Below the surplus of each group of stations: what one policy earns, less flows · prices."""
 
-    def __init__(self, arms: Sequence[Arm]) -> None:
+    def __init__(self, arms: Sequence[StationArm]) -> None:
         self._counts, self._rates = Counter(arms), arms[0].arrival_rate * arms[0].shares
         kinds = list(self._counts)
         self._groups = [kinds[g::_MOST_GROUPS] for g in range(min(len(kinds), _MOST_GROUPS))]
@@ -143,7 +143,7 @@ class _Planes:
         assert answer.duals is not None
         return prices, unit * answer.objective, -answer.duals
 
-    def mixed(self, weights: Floats, best: AtPrices) -> dict[Arm, Floats]:
+    def mixed(self, weights: Floats, best: AtPrices) -> dict[StationArm, Floats]:
         """Each arm's distribution under these weights. The rest of its time, it admits nobody."""
         times = {arm: np.eye(1, len(own))[0] for arm, own in best.times.items()}
         for (key, (found, _)), weight in zip(self._planes.items(), weights, strict=True):
@@ -168,7 +168,7 @@ class Relaxed(NamedTuple):
 
 
 def relaxed(
-    arms: Sequence[Arm], prices: Floats | None = None, accuracy: float = ROUNDING
+    arms: Sequence[StationArm], prices: Floats | None = None, accuracy: float = ROUNDING
 ) -> Relaxed:
     """Any arms at these prices, or at the best. `accuracy` is as in `best_prices`."""
     if has_classes(arms):
@@ -178,20 +178,20 @@ def relaxed(
     return Relaxed(np.array([price]), lagrangian.dual_gain(arms, price), None)
 
 
-def relaxed_gain(arms: Sequence[Arm], accuracy: float = ROUNDING) -> float:
+def relaxed_gain(arms: Sequence[StationArm], accuracy: float = ROUNDING) -> float:
     """REL + λD. With classes, a bound that is within the share `accuracy` of that."""
     return relaxed(arms, None, accuracy).gain
 
 
-def without_prices(arm: Arm) -> Alone:
+def without_prices(arm: StationArm) -> Alone:
     """The station alone among classes, paying nothing, with a queue that is quick to list."""
     return alone(arm, np.zeros(len(arm.shares)), 0, _FIRST_QUEUE)
 
 
-def gain_alone(arm: Arm) -> float:
+def gain_alone(arm: StationArm) -> float:
     return without_prices(arm).surplus if has_classes([arm]) else lagrangian.surplus(arm, 0.0)
 
 
-def best_station_gain(arms: Sequence[Arm]) -> float:
+def best_station_gain(arms: Sequence[StationArm]) -> float:
     """What the best station gains alone. That is a policy, so the optimum gains as much."""
     return max(map(gain_alone, set(arms)))

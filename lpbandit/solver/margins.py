@@ -22,7 +22,7 @@ from lpbandit.model.measures import Form
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.policies.table import decisions_of
-from lpbandit.queues.arms import Arm, arms_for, arms_of, has_classes
+from lpbandit.queues.arms import StationArm, arms_for, arms_of, has_classes
 from lpbandit.solver.booking import for_each_class
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.long_run import JointLongRun, LongRun, joint_long_run, long_run
@@ -102,7 +102,7 @@ def _margins(
         stake += float(multipliers @ problem.sizes)
 
     def chain_in(space: Space) -> _Chain:
-        def solve(priced: Sequence[Arm]) -> tuple[_Chain, LongRun]:
+        def solve(priced: Sequence[StationArm]) -> tuple[_Chain, LongRun]:
             solution, accuracy = _solved(system, priced, space, method, stake)
             routing = space.laid_out(known, system) if known else space.routing(solution.actions)
             if has_classes(priced):
@@ -137,7 +137,7 @@ def _margins(
 
 
 def _solved(
-    system: System, arms: Sequence[Arm], space: Space, method: str, stake: float
+    system: System, arms: Sequence[StationArm], space: Space, method: str, stake: float
 ) -> tuple[CappedSolution, float]:
     """The capped model's solution, as accurate as rounding allows, and that accuracy."""
     if not any(space.caps):
@@ -159,7 +159,7 @@ class _Chain:
     """
 
     def __init__(
-        self, run: JointLongRun, arms: Sequence[Arm], solution: CappedSolution, margin: float
+        self, run: JointLongRun, arms: Sequence[StationArm], solution: CappedSolution, margin: float
     ) -> None:
         self.run, self._arms, self._margin = run, arms, margin
         self.greedy = run.space.routing(solution.actions)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.queues.bends import has_convex_costs
 from lpbandit.queues.filling import Filling
 from lpbandit.queues.pool import Pool, Steps
@@ -40,13 +40,13 @@ _FIRST_DEPTH_LOSS = 1e-3
 _SETTLED, _MOST_DEEPENINGS = 1e-8, 8
 
 
-def likely_total(arms: Sequence[Arm], pool: Pool, loss: float) -> int:
+def likely_total(arms: Sequence[StationArm], pool: Pool, loss: float) -> int:
     """The total head count at which stopping loses about this share of the gain."""
     losses = pool.times * arms[0].arrival_rate * pool.worths
     return int(np.flatnonzero(losses > loss * pool.bound).max(initial=0))
 
 
-def filled_to(arms: Sequence[Arm], total: int, of_kind: Callable[[int, int], int]) -> Caps:
+def filled_to(arms: Sequence[StationArm], total: int, of_kind: Callable[[int, int], int]) -> Caps:
     """The head counts once `total` customers have taken the places of highest index.
 
     Identical stations all get the least or the largest of theirs, as `of_kind` says.
@@ -64,13 +64,13 @@ def filled_to(arms: Sequence[Arm], total: int, of_kind: Callable[[int, int], int
     return tuple(caps[arm] for arm in arms)
 
 
-def capped_guess(arms: Sequence[Arm], pool: Pool, tolerance: float) -> Caps:
+def capped_guess(arms: Sequence[StationArm], pool: Pool, tolerance: float) -> Caps:
     """Caps that hold the optimal policy, with a place to spare since queues are uneven."""
     caps = filled_to(arms, likely_total(arms, pool, _CAPPED_LOSS * tolerance), min)
     return tuple(arm.station.within_capacity(cap + 1) for arm, cap in zip(arms, caps, strict=True))
 
 
-def cheapest_cells(arms: Sequence[Arm], caps: Caps) -> Cells:
+def cheapest_cells(arms: Sequence[StationArm], caps: Caps) -> Cells:
     """Cells for a bound about as tight as at `caps`.
 
     A pool that only one station can hold is exact. So the plain station with the longest queue
@@ -83,7 +83,7 @@ def cheapest_cells(arms: Sequence[Arm], caps: Caps) -> Cells:
     return Cells.within(members, tuple(0 if m == longest else cap for m, cap in enumerate(caps)))
 
 
-def _is_plain(arm: Arm, cap: int) -> bool:
+def _is_plain(arm: StationArm, cap: int) -> bool:
     """Whether its largest steps are its true ones: so many servers, and then a queue whose steps
     fall while its costs are tabled and are even after that."""
     station, steps = arm.station, arm.steps(cap + 1)[1]
@@ -93,7 +93,7 @@ def _is_plain(arm: Arm, cap: int) -> bool:
     return station.service_rates is None and has_convex_costs(station) and falls and is_even
 
 
-def depth_for(arms: Sequence[Arm], cells: Cells, capped: Caps) -> int:
+def depth_for(arms: Sequence[StationArm], cells: Cells, capped: Caps) -> int:
     """How far to list the pool, if the optimal policy stays within the caps `capped`."""
     in_service = np.minimum([arm.station.service_places for arm in arms], capped)
     queues = capped - in_service
@@ -103,7 +103,7 @@ def depth_for(arms: Sequence[Arm], cells: Cells, capped: Caps) -> int:
 
 
 def bound_at_depth(
-    arms: Sequence[Arm],
+    arms: Sequence[StationArm],
     cells: Cells,
     depth: int,
     start: Callable[[Model], Floats],
@@ -127,7 +127,9 @@ def bound_at_depth(
     return min(tried, key=lambda found: found.bound)
 
 
-def _slopes_to_try(arms: Sequence[Arm], cells: Cells, depth: int, lower: float) -> Iterator[float]:
+def _slopes_to_try(
+    arms: Sequence[StationArm], cells: Cells, depth: int, lower: float
+) -> Iterator[float]:
     """Slopes past the pool's depth, from shallow to steep.
 
     A steep slope overpays every visit to that depth, and a shallow one makes it pay to stay there.
@@ -168,7 +170,7 @@ def starting_values(model: Model, pool: Pool, known: tuple[Cells, Floats] | None
     return by_total[totals] + detail[nearest]
 
 
-def solve_overflow(arms: Sequence[Arm], pool: Pool, caps: Caps) -> Overflow:
+def solve_overflow(arms: Sequence[StationArm], pool: Pool, caps: Caps) -> Overflow:
     """The pooled bound at these caps, with a pool so deep that a deeper one is pointless."""
     cells = Cells.within(kinds_of(list(zip(arms, caps, strict=True))), caps)
     capped = capped_guess(arms, pool, _FIRST_DEPTH_LOSS)

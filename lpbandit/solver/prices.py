@@ -22,7 +22,7 @@ from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.listed import PRICED, ListedPolicy, as_loaded
 from lpbandit.policies.priority import IndexPolicy
 from lpbandit.queues.alone import alone
-from lpbandit.queues.arms import ROUNDING, Arm, arms_by_class, arms_for, arms_of, has_classes
+from lpbandit.queues.arms import ROUNDING, StationArm, arms_by_class, arms_for, arms_of, has_classes
 from lpbandit.solver.class_prices import AtPrices, at_prices, relaxed, usable_stations
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
@@ -44,7 +44,7 @@ class Priced:
 
     system: System
     extra: Form | None
-    arms: Sequence[Arm]
+    arms: Sequence[StationArm]
     prices: Floats
     gain: float
     by_class: AtPrices | None
@@ -101,7 +101,9 @@ class Priced:
         return float(np.concatenate(scores)[order[is_crowded.argmax()]])
 
 
-def _priced_policy(system: System, arms: Sequence[Arm], found: AtPrices, ties: str) -> Policy:
+def _priced_policy(
+    system: System, arms: Sequence[StationArm], found: AtPrices, ties: str
+) -> Policy:
     """An arrival joins the station with the highest score for its class, if that is positive.
 
     A score is what the customer earns there, less what it costs those who come later.

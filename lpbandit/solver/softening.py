@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from lpbandit.queues.arms import Arm, ClassArm, Curve, has_classes
+from lpbandit.queues.arms import ClassArm, Curve, StationArm, has_classes
 from lpbandit.solver.long_run import LongRun
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support.arrays import Floats
@@ -22,8 +22,8 @@ _T = TypeVar("_T")
 
 
 def solved_softly(
-    solve: Callable[[Sequence[Arm]], tuple[_T, LongRun]],
-    arms: Sequence[Arm],
+    solve: Callable[[Sequence[StationArm]], tuple[_T, LongRun]],
+    arms: Sequence[StationArm],
     caps: Caps,
     stake: float,
 ) -> _T:
@@ -44,15 +44,15 @@ def solved_softly(
     return solve(arms)[0]
 
 
-def _by_class(arm: Arm, cap: int) -> Floats:
+def _by_class(arm: StationArm, cap: int) -> Floats:
     """[k, n]: the reward rate if all customers were of class k, or 0 if it may not join."""
     return np.array([own.rates(cap)[1] if own else np.zeros(cap + 1) for own in arm.by_class])
 
 
-class _WithFloor(Arm):
+class _WithFloor(StationArm):
     """An arm whose reward rate is never below `floor`, and which keeps its own indices."""
 
-    def __init__(self, arm: Arm, floor: float) -> None:
+    def __init__(self, arm: StationArm, floor: float) -> None:
         vars(self).update(vars(arm))
         self._original, self._floor = arm, floor
 
@@ -67,7 +67,7 @@ class _WithFloor(Arm):
 class _ClassesWithFloor(ClassArm):
     """The same for each class, so that what is booked on joining is softened too."""
 
-    def __init__(self, arm: Arm, floor: float) -> None:
+    def __init__(self, arm: StationArm, floor: float) -> None:
         softer = [own and _WithFloor(own, floor) for own in arm.by_class]
         super().__init__(arm.station, arm.arrival_rate, arm.shares, softer)
         self._original = arm

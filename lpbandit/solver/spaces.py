@@ -19,7 +19,7 @@ from lpbandit.engines.box import CappedSolution, Engine
 from lpbandit.model.system import System
 from lpbandit.policies import lanes
 from lpbandit.policies.base import Policy
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.queues.pool import solve_pool
 from lpbandit.results.result import EXACT, Figure
 from lpbandit.solver.boundary import box_for, extended
@@ -134,7 +134,7 @@ class Space(ABC):
 
     @abstractmethod
     def solve(
-        self, arms: Sequence[Arm], engine: Engine, start: Floats | None, accuracy: float
+        self, arms: Sequence[StationArm], engine: Engine, start: Floats | None, accuracy: float
     ) -> CappedSolution:
         """The capped model of these arms, from the values `start` if there are any."""
 
@@ -219,7 +219,7 @@ class BoxSpace(Space):
         return np.pad(visits, [(0, added) for added in np.subtract(self.caps, smaller.caps)])
 
     def solve(
-        self, arms: Sequence[Arm], engine: Engine, start: Floats | None, accuracy: float
+        self, arms: Sequence[StationArm], engine: Engine, start: Floats | None, accuracy: float
     ) -> CappedSolution:
         return engine.solve_capped(box_for(arms, self.caps), start, accuracy)
 
@@ -290,7 +290,7 @@ class CellSpace(Space):
         return np.bincount(places, visits, self.cells.size).astype(float)
 
     def solve(
-        self, arms: Sequence[Arm], engine: Engine, start: Floats | None, accuracy: float
+        self, arms: Sequence[StationArm], engine: Engine, start: Floats | None, accuracy: float
     ) -> CappedSolution:
         """Whatever the `engine`, only the compiled one knows cells. It starts from the pool."""
         from lpbandit.engines.iteration.pooled.engine import solve_capped

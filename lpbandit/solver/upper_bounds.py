@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from lpbandit.engines.box import CappedSolution, Engine, Tail
-from lpbandit.queues.arms import Arm, has_classes
+from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.queues.pool import solve_pool
 from lpbandit.solver import pooled
 from lpbandit.solver.boundary import box_for, pressed_stations, tails_from_values, tuned_tails
@@ -65,7 +65,7 @@ class Certificate:
 class Ends:
     """The two ends of the interval for the optimal gain. Unless `may_grow`, the caps are fixed."""
 
-    def __init__(self, arms: Sequence[Arm], tolerance: float, may_grow: bool) -> None:
+    def __init__(self, arms: Sequence[StationArm], tolerance: float, may_grow: bool) -> None:
         self.tolerance, self.may_grow = tolerance, may_grow
         self.upper = self.relaxed = relaxed_gain(arms, _ROUGH_REL)
         self.lower = self.alone = best_station_gain(arms)
@@ -89,7 +89,7 @@ class Ends:
 class BoundaryModel:
     """The bound from the capped model's own box, with a tail past each cap."""
 
-    def __init__(self, arms: Sequence[Arm], ends: Ends) -> None:
+    def __init__(self, arms: Sequence[StationArm], ends: Ends) -> None:
         self._arms, self._ends = arms, ends
         self._stations = [arm.station for arm in arms]
 
@@ -138,7 +138,7 @@ class BoundaryModel:
 class PooledOverflow:
     """The bound with one pool past caps of its own, which grow from one try to the next."""
 
-    def __init__(self, arms: Sequence[Arm], ends: Ends, by_index: Caps) -> None:
+    def __init__(self, arms: Sequence[StationArm], ends: Ends, by_index: Caps) -> None:
         """`by_index` are the caps that the index policy suggests."""
         self._arms, self._ends, self._pool = arms, ends, solve_pool(arms)
         ends.bring_down(self._pool.bound)
@@ -215,7 +215,7 @@ class BoundChoice:
     cost so far, and from then on gets the boundary model.
     """
 
-    def __init__(self, arms: Sequence[Arm], ends: Ends) -> None:
+    def __init__(self, arms: Sequence[StationArm], ends: Ends) -> None:
         self._arms, self._ends = arms, ends
         self.boundary = BoundaryModel(arms, ends)
         self.overflow: PooledOverflow | None = None

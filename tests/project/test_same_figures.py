@@ -61,6 +61,7 @@ CALLS = {
     "best_policy": lambda s: _earned(lb.best_policy(s, pairwise=False)),
     "sensitivity": lambda s: lb.sensitivity(s).loc[["arrival_rate", "slow.service_rate"]],
     "trade_off": lambda s: lb.trade_off(s, "max_discard_fraction", [0.1]).reward_rate,
+    "to_bandit": lambda s: lb.optimize(s.to_bandit(4)).value,
     "sweep": lambda s: lb.sweep(lb.relax, s, {"arrival_rate": [1]}),
     "staff": lambda s: lb.staff(
         s.with_changes({"max_servers": 2, "server_cost": 0.5}), policy="index", objective="profit"

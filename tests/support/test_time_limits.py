@@ -21,6 +21,7 @@ AWKWARD = {
     ),
 }
 TARGETS = {"max_lost_fraction": 0.2}
+_BANDIT = lb.example("machine_repair")
 CALLS = {
     "best_policy": lb.best_policy,
     "compare": lb.compare,
@@ -53,6 +54,18 @@ CALLS = {
     "all_bounds": lb.polyhedral.all_bounds,
     "corollary_bound": lb.polyhedral.corollary_bound,
     "exact_gap": lb.polyhedral.exact_gap,
+    "lp_priority": lambda s, **limit: lb.policies.lp_priority(_BANDIT, **limit),
+    "lp_update": lambda s, **limit: lb.policies.lp_update(_BANDIT, **limit),
+    **{
+        f"{call.__name__} of a bandit": lambda s, call=call, **limit: call(_BANDIT, **limit)
+        for call in (lb.optimize, lb.relax, lb.compare, lb.rank_policies, lb.best_policy)
+    },
+    **{
+        f"{call.__name__} of a bandit": lambda s, call=call, **limit: call(
+            _BANDIT, lambda states: [0] * len(states), **limit
+        )
+        for call in (lb.evaluate, lb.simulate)
+    },
 }
 # The clock may be read this often after the deadline, while the error makes its way out.
 LAST_READINGS = 12

@@ -75,8 +75,8 @@ class Steps:
                 for split, later in branch.items():
                     own = earlier.followed_by(self._allotments(split, reward_weight), size)
                     rows = mover.of_one_arm(array, *split.order)
-                    for k in np.flatnonzero(own.rewards > -np.inf):
-                        descend(later, depth + 1, rows[k], own._make(x[[k]] for x in own))
+                    for k in np.flatnonzero(own.rewards > -np.inf).tolist():
+                        descend(later, depth + 1, rows[k], own.only(k))
                 return
             for split, after in mover.expected(array, list(branch)):
                 own = self._allotments(split, reward_weight)
@@ -135,6 +135,11 @@ class _Allotments(NamedTuple):
     numbers: Integers
     rewards: Floats
     usage: Floats
+
+    def only(self, k: int) -> _Allotments:
+        return _Allotments(
+            self.positions[[k]], self.numbers[[k]], self.rewards[[k]], self.usage[[k]]
+        )
 
     def followed_by(self, later: _Allotments, states: int) -> _Allotments:
         positions = np.add.outer(self.positions * len(later.positions), later.positions).ravel()

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.support import work
 from lpbandit.support.arrays import Floats, Integers
 
@@ -27,14 +27,14 @@ class Levels:
     at the `linked` head counts, which lie at or below `top`, and level on either side of them.
     """
 
-    arm: Arm
+    arm: StationArm
     copies: int
     top: int
     knots: Integers
     linked: range = range(1)
 
     @classmethod
-    def spaced(cls, arm: Arm, copies: int, top: int, spacing: float) -> Levels:
+    def spaced(cls, arm: StationArm, copies: int, top: int, spacing: float) -> Levels:
         """Knots that lie this multiple of their distance from the servers apart, or else adjoin."""
         last = arm.station.within_capacity(max(top + 1, arm.station.tail_start))
         top = min(top, last)

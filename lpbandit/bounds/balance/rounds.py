@@ -19,7 +19,7 @@ from lpbandit.bounds.balance.layout import Layout, Levels, Paces
 from lpbandit.bounds.balance.program import Balance, Solution, iteration_steps
 from lpbandit.errors import Error, SolverError
 from lpbandit.model.system import System
-from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.arms import StationArm, arms_of
 from lpbandit.queues.pool import Pool
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
@@ -54,8 +54,8 @@ class _Guess:
     """The time at each total from 0, and each kind of station's `top` and `copies`."""
 
     times: Floats
-    tops: Mapping[Arm, int]
-    copies: Mapping[Arm, int]
+    tops: Mapping[StationArm, int]
+    copies: Mapping[StationArm, int]
 
     def layouts(self, grades: Iterable[tuple[float, float]]) -> Iterator[Layout]:
         for rare, spacing in grades:

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.workbench.attempts import solve_checked
@@ -31,8 +31,8 @@ _UNLISTED_TIME = 1e-13
 
 
 def class_gain_by_program(
-    arms: Sequence[Arm],
-    times: Mapping[Arm, Floats],
+    arms: Sequence[StationArm],
+    times: Mapping[StationArm, Floats],
     prices: Floats,
     *,
     fixed_prices: bool,
@@ -70,7 +70,7 @@ class _Kind(NamedTuple):
     shared_rows: sparse.csc_array
 
 
-def _kind(arm: Arm, count: int, times: Floats, prices: Floats) -> _Kind:
+def _kind(arm: StationArm, count: int, times: Floats, prices: Floats) -> _Kind:
     rates, common = arm.arrival_rate * arm.shares, np.flatnonzero(times > _UNLISTED_TIME)
     counts = np.union1d(common, np.minimum(common + 1, arm.station.within_capacity(len(times))))
     # The listed head counts may fall into stretches. Customers join at all but the last of each.

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from lpbandit.queues import birth_death
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.workbench.highs import Matrix, Solver
@@ -33,7 +33,7 @@ _DEPTH = 45.0
 _MOST_VARIABLES = 200
 
 
-class ProgramArm(Arm):
+class ProgramArm(StationArm):
     """An arm whose slopes come from linear programs."""
 
     def _slopes(self, length: int) -> tuple[Floats, Floats, Floats, Floats]:
@@ -42,14 +42,14 @@ class ProgramArm(Arm):
         return slopes, gains, flows, log_blocking[1:]
 
 
-def slopes_by_program(arm: Arm, head_counts: Sequence[int]) -> Floats:
+def slopes_by_program(arm: StationArm, head_counts: Sequence[int]) -> Floats:
     """A row each: the slope at each head count, and its gain and flow over Σ q_x, for pooling."""
     batches = range(0, len(head_counts), _BATCH)
     solved = [_solve(arm, head_counts[first : first + _BATCH]) for first in batches]
     return np.hstack(solved)
 
 
-def _solve(arm: Arm, head_counts: Sequence[int]) -> Floats:
+def _solve(arm: StationArm, head_counts: Sequence[int]) -> Floats:
     top = max(head_counts) + 1
     flow_steps, gain_steps = arm.steps(top)
     # Each q_x is measured in units of its stationary weight, which brings it near 1.

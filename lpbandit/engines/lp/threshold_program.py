@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from lpbandit.queues import birth_death
-from lpbandit.queues.arms import ROUNDING, Arm
+from lpbandit.queues.arms import ROUNDING, StationArm
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.workbench.highs import Matrix, optimum
@@ -28,7 +28,7 @@ from lpbandit.workbench.highs import Matrix, optimum
 class _Kind:
     """Identical stations: their total reward and throughput at each threshold."""
 
-    def __init__(self, arm: Arm, count: int, price: float) -> None:
+    def __init__(self, arm: StationArm, count: int, price: float) -> None:
         self._arm, self._count, self.columns = arm, count, {0}
         self._list(len(arm.curve_down_to(price).indices))
 
@@ -64,7 +64,7 @@ class _Kind:
 
 
 def relaxed_gain_by_program(
-    arms: Sequence[Arm], price: float, *, fixed_price: bool
+    arms: Sequence[StationArm], price: float, *, fixed_price: bool
 ) -> tuple[float, float]:
     """REL + λD and W*, starting from `price`; or, if that is fixed, R^opt(W) + λD and W."""
     rate = arms[0].arrival_rate

@@ -12,7 +12,7 @@ from lpbandit.errors import Error
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies.pooling import pool_size
-from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.arms import StationArm, arms_of
 from lpbandit.queues.class_excesses import evened
 from lpbandit.queues.pool import Pool, solve_pool
 from lpbandit.support import budget
@@ -82,5 +82,5 @@ def _queue(system: System) -> float:
 
 
 @lru_cache(maxsize=16)
-def _solved(arms: tuple[Arm, ...]) -> Pool:
+def _solved(arms: tuple[StationArm, ...]) -> Pool:
     return solve_pool(arms)

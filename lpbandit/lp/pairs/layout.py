@@ -19,7 +19,7 @@ from lpbandit.lp.pairs.windows import Group, Windows, open_positions
 from lpbandit.lp.single_stations import exact_caps
 from lpbandit.model.system import System
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import Arm, arms_of
+from lpbandit.queues.arms import StationArm, arms_of
 from lpbandit.queues.bends import convex_start
 from lpbandit.solver.long_run import identical_stations
 from lpbandit.solver.prices import at_best_prices
@@ -152,7 +152,7 @@ def _own_caps(windows: Windows) -> list[int]:
     return caps
 
 
-def _unrewarding_tail(arm: Arm, price: float) -> int:
+def _unrewarding_tail(arm: StationArm, price: float) -> int:
     """Where a tail may start. One within a table goes on by its first step, which must not pay."""
     departures, rewards = arm.steps(arm.station.tail_start)
     paying = np.flatnonzero(rewards > price * departures)

@@ -14,7 +14,7 @@ import numpy as np
 from lpbandit.engines.box import Engine
 from lpbandit.engines.lp import decomposition
 from lpbandit.engines.lp.decomposition import Column, Mixture
-from lpbandit.queues.arms import Arm, arms_for
+from lpbandit.queues.arms import StationArm, arms_for
 from lpbandit.solver.booking import booked, for_each_class
 from lpbandit.solver.boundary import box_for
 from lpbandit.solver.long_run import JointLongRun
@@ -116,7 +116,7 @@ class CappedSolver:
         solve = partial(self._solved, accuracy=weight * self._accuracy)
         return solved_softly(solve, arms, self._caps, weight * problem.scale)
 
-    def _solved(self, arms: Sequence[Arm], accuracy: float) -> tuple[Column, JointLongRun]:
+    def _solved(self, arms: Sequence[StationArm], accuracy: float) -> tuple[Column, JointLongRun]:
         box = box_for(arms, self._caps)
         rewards = sum(float(np.abs(r).max()) for r in box.rewards) or 1.0
         worth = max(float(index.max(initial=0.0)) for index in box.indices)

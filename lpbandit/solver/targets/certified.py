@@ -26,7 +26,7 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
 from lpbandit.queues import lagrangian
-from lpbandit.queues.arms import Arm, arms_for, arms_of, has_classes
+from lpbandit.queues.arms import StationArm, arms_for, arms_of, has_classes
 from lpbandit.queues.pool import affordable_pool
 from lpbandit.solver.caps import CapSearch, first_caps
 from lpbandit.solver.certificate import certify
@@ -370,7 +370,7 @@ class TargetSolver:
         return found.upper + form.constant
 
 
-def _is_undeterred(arm: Arm) -> bool:
+def _is_undeterred(arm: StationArm) -> bool:
     """Whether the station gains from admitting, and its queue can grow for ever at no cost."""
     is_patient = arm.station.room is None and arm.station.top_departure < math.inf
     return is_patient and arm.tail_reward_step == 0 and bool(arm.curve(1).indices[-1] > 0)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lpbandit.queues.arms import Arm
+from lpbandit.queues.arms import StationArm
 from lpbandit.queues.pool import Steps
 from lpbandit.spaces.cells import Cells
 from lpbandit.support import budget, work
@@ -53,7 +53,7 @@ class Model:
     """`arms[k]` is kind k's. Raises `TooLargeError` before it builds what would not fit."""
 
     def __init__(
-        self, arms: Sequence[Arm], cells: Cells, depth: int = 0, slope: float = 0.0
+        self, arms: Sequence[StationArm], cells: Cells, depth: int = 0, slope: float = 0.0
     ) -> None:
         self.cells, self.depth = cells, depth
         self.most_groups = cells.most_groups
@@ -132,7 +132,7 @@ def require_room(cells: Cells, depth: int) -> None:
     cells.require_numbering(task)
 
 
-def _steps_beyond(arm: Arm, cap: int, depth: int) -> Floats:
+def _steps_beyond(arm: StationArm, cap: int, depth: int) -> Floats:
     if cap == arm.station.room or not depth:
         return np.zeros((0, 3))
     departures, rewards = arm.rates(cap + 1)
