@@ -36,8 +36,9 @@ class Arm:
     action in that state. `usage` has the same shape, or is a dict of such by resource. By default,
     action a uses a units of the budget.
 
-    `states` and `actions` are names. A state's number is its position from 0, unless `states` are
-    whole numbers, which then number them. `start` is a state, or a list with one for each copy.
+    `states` and `actions` are names. A state's number is its position from 0, unless `states` has
+    whole numbers: then each goes by its name alone. `start` is a state, or a list with one for each
+    copy.
     """
 
     transitions: tuple[Matrix, ...] | None
@@ -184,10 +185,10 @@ class Arm:
         return {label: position for position, label in enumerate(self.states)}
 
     @cached_property
-    def numbers(self) -> Sequence[int]:
-        """Each state's number."""
-        are_whole = all(isinstance(label, int) for label in self.states)
-        return self.states if are_whole else range(len(self.states))
+    def numbers(self) -> Sequence[Any]:
+        """Each state's number: its position, unless some names are whole numbers themselves."""
+        has_numbers = any(isinstance(label, int) for label in self.states)
+        return self.states if has_numbers else range(len(self.states))
 
     def position(self, state: object) -> int:
         """Of a state that is given by its number or its name."""
@@ -211,6 +212,7 @@ class Arm:
         digest = hashlib.sha256(self.rewards.tobytes() + bytes([self.rates is None]))
         for matrix in self.matrices:
             for part in matrices.entries_of(matrix) if sparse.issparse(matrix) else [matrix]:
+                digest.update(str(part.shape).encode())
                 digest.update(part.data)
         return digest.digest()
 

@@ -148,7 +148,7 @@ class Bandit:
         return np.repeat(np.arange(len(self.arms)), [arm.count for arm in self.arms])
 
     @cached_property
-    def start(self) -> tuple[int, ...]:
+    def start(self) -> tuple[Any, ...]:
         """The number of every arm's start state."""
         return tuple(arm.numbers[s] for arm in self.arms for s in arm.start_positions())
 

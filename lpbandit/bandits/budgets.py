@@ -65,7 +65,7 @@ def unaffordable(stack: Stack, slots: Integers, when: str) -> ModelError:
     """The error for a joint state in which no actions meet the budgets."""
     bandit, described = stack.bandit, []
     _, arms, counts = np.unique(slots, return_index=True, return_counts=True)
-    is_allowed = stack.allowed.reshape(stack.size, -1)
+    is_allowed = stack.allowed_actions
     # Those with the least choice are the likeliest cause.
     for k in np.argsort(is_allowed[slots[arms]].sum(axis=1), kind="stable")[:_MOST_DESCRIBED]:
         slot, arm = slots[arms[k]], bandit.arms[bandit.entry_of[arms[k]]]
@@ -86,7 +86,7 @@ def unaffordable(stack: Stack, slots: Integers, when: str) -> ModelError:
 
 def cannot_be_kept_up(stack: Stack) -> ModelError:
     """The error for a budget that is met at the start, but that the arms then outgrow."""
-    has_no_choice = stack.allowed.reshape(stack.size, -1).sum(axis=1) == 1
+    has_no_choice = stack.allowed_actions.sum(axis=1) == 1
     example = ""
     for play in np.flatnonzero(stack.allowed & has_no_choice[stack.slot_of_play])[:1]:
         arm, state, action = stack.labels(play)

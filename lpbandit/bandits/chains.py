@@ -106,7 +106,7 @@ class Decisions(Protocol):
     rate: float
     scale: float
 
-    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+    def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         """The greatest r + Gh in each state, and the choice that gives it."""
 
     def chain(self, choice: Integers) -> tuple[Any, Floats]:
@@ -151,17 +151,21 @@ def _improved(process: Decisions, choice: Integers, decay: float, evaluate: Eval
         gains, relative = evaluate(choice, decay)
         seen.add(hash(choice.tobytes()))
         noise = TIE * process.rate * (process.scale + process.rate * np.abs(relative).max())
-        rises, other = process.best(gains, 0.0) if np.ptp(gains) else (0 * gains, choice)
+        rises, other = (
+            process.best(gains, with_rewards=False) if np.ptp(gains) else (0 * gains, choice)
+        )
         is_better = rises > noise
         while not is_better.any():
             values = relative + weight * gains
             best, other = process.best(values)
             excess = best - decay * values - gains
             is_better = excess > TIE * (process.scale + process.rate * np.abs(values).max())
+            if not is_better.any():
+                return Solved(choice, gains, values, excess)
             if np.ptp(gains) and np.any((process.chain(other)[0] @ gains < -noise) & is_better):
-                weight, is_better = 4 * weight + 1 / process.rate, is_better & False
+                weight, is_better = 4 * weight + 1 / process.rate, np.zeros_like(is_better)
             elif hash(_mixed(choice, other, is_better).tobytes()) in seen:
-                # Nothing is better, or only by rounding, which leads round in a circle.
+                # It is better only by rounding, which leads round in a circle.
                 return Solved(choice, gains, values, excess)
         choice = _mixed(choice, other, is_better)
     raise SolverError(f"Policy iteration did not settle in {_MOST_ROUNDS:,} rounds.")

@@ -5,16 +5,21 @@ from __future__ import annotations
 from functools import partial
 
 from lpbandit.bandits.bandit import Bandit
+from lpbandit.bandits.contest import PAIRWISE, Contest, kind_of, most_lost, sure_as
 from lpbandit.bandits.indices import indices_by_slot
-from lpbandit.bandits.lp.programs import full
 from lpbandit.bandits.lp.thresholds import check_indices
 from lpbandit.bandits.policies.priority import INDEX
-from lpbandit.bandits.prices import agreement
+from lpbandit.bandits.prices import agreement, at_best_prices
 from lpbandit.bandits.results import BanditComparison
 from lpbandit.bandits.runs import Estimate
-from lpbandit.bandits.search import PAIRWISE, Contest, kind_of, most_lost, sure_as
-from lpbandit.bandits.solving import pairwise_bound, prices_shown, relaxation_by_lp
-from lpbandit.errors import Error, require_at_most, require_equal
+from lpbandit.bandits.solving import (
+    optimum_by_lp,
+    optimum_of,
+    pairwise_bound,
+    prices_shown,
+    relaxation_by_lp,
+)
+from lpbandit.errors import Error, require_at_most
 from lpbandit.model.system import percent_of
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import ESTIMATE, LOWER, Figure
@@ -25,6 +30,7 @@ from lpbandit.support.lazy import pd
 # Multiples of the effort: for the optimum, for Whittle's policy exactly and by simulation, and for
 # each cross-check by a linear program.
 _OPTIMUM_SHARE, _EXACT_SHARE, _INDEX_SHARE, _CHECK_SHARE = 3.0, 1.0, 0.1, 0.02
+_FULL_PROGRAM = "the optimum against the full program"
 
 
 @recorded
@@ -43,14 +49,19 @@ def compare(
 
     Raises `CrossCheckError` if two routes to a number disagree. A bandit that is too large to solve
     gets the policy of `approximate`, and the pairwise bound if that is quick. `pairwise=True` or
-    `False` adds or leaves out that bound at any size. `method="lp"` checks the optimum against the
-    full linear program, however long that takes.
+    `False` adds or leaves out that bound at any size. Naming a `method` insists on the optimum, and
+    `"lp"` checks it against the full linear program, however long those take.
     """
     checks.choice("method", method, ("auto", "iteration", "lp"))
     tolerance = checks.number("tolerance", tolerance, positive=True)
     with budget.job("compare", time_limit, progress):
-        contest = Contest(bandit, checks.whole("seed", seed, least=0), Effort(effort))
-        contest.add_optimum(tolerance, _OPTIMUM_SHARE)
+        contest = Contest(
+            at_best_prices(bandit.stack), checks.whole("seed", seed, least=0), Effort(effort)
+        )
+        if method == "auto":
+            contest.add_optimum(tolerance, _OPTIMUM_SHARE)
+        else:
+            contest.set_optimum(optimum_of(bandit, contest.priced, tolerance))
         optimum = contest.optimum
         if pairwise:
             contest.bounds[PAIRWISE] = pairwise_bound(contest.priced)
@@ -97,36 +108,23 @@ def _interval(found: Estimate | None) -> tuple[float, float] | None:
 
 def _cross_checks(contest: Contest, method: str) -> pd.DataFrame:
     """Those by linear programs are made where they are quick. Each raises unless it passes."""
-    bandit, stack, optimum = contest.bandit, contest.bandit.stack, contest.optimum
-
-    def optimum_by_lp(value: float, room: float) -> float:
-        found = full(bandit).solve().value
-        require_equal(
-            "the full program against iteration", found, value, room + agreement(stack, value)
-        )
-        return found - value
-
-    steps = {
-        "REL against its linear program": lambda: (
-            relaxation_by_lp(contest.priced) - contest.priced.bound
-        )
-    }
+    bandit, optimum = contest.bandit, contest.optimum
+    steps = {"REL against its linear program": partial(relaxation_by_lp, contest.priced)}
     if INDEX in contest.values:
-        steps["the indices against each arm's program"] = lambda: check_indices(
-            stack, indices_by_slot(bandit)
-        )
+        steps["the indices against each arm's program"] = partial(_indices_by_lp, bandit)
+    if optimum is not None and method != "iteration":
+        steps[_FULL_PROGRAM] = partial(optimum_by_lp, bandit, optimum)
+    if optimum is not None and (bound := contest.bounds.get(PAIRWISE)) is not None:
+        slack = agreement(bandit.stack, bound)
+        require_at_most("the optimum against pairwise", optimum.lower, bound, slack)
     differences = {}
-    if optimum is not None:
-        by_lp = partial(optimum_by_lp, optimum.value, optimum.upper - optimum.lower)
-        if method == "lp":
-            differences["the optimum against the full program"] = by_lp()
-        elif method == "auto":
-            steps["the optimum against the full program"] = by_lp
-        if (bound := contest.bounds.get(PAIRWISE)) is not None:
-            require_at_most(
-                "the optimum against pairwise", optimum.lower, bound, agreement(stack, bound)
-            )
     for check, step in steps.items():
-        if not isinstance(found := contest.effort.allow(_CHECK_SHARE).attempt(step), Error):
+        is_asked_for = check == _FULL_PROGRAM and method == "lp"
+        found = step() if is_asked_for else contest.effort.allow(_CHECK_SHARE).attempt(step)
+        if not isinstance(found, Error):
             differences[check] = found
     return pd.DataFrame({"difference": differences}, dtype=float).rename_axis("check")
+
+
+def _indices_by_lp(bandit: Bandit) -> float:
+    return check_indices(bandit.stack, indices_by_slot(bandit))

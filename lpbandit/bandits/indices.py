@@ -69,14 +69,14 @@ def _indices(bandit: Bandit, arm: Arm, usage: Floats) -> Floats:
     is_active, price, careful = arm.allowed[1].copy(), -np.inf, None
     indices = np.where(is_active, np.inf, -np.inf)
     for careful_turns in itertools.count():
-        # The quick way has a dear start, so it is tried ever less often while it keeps stopping.
+        # The quick way has a dear start, so it is tried only after 0, 1, 2, 4, … other turns.
         if careful_turns.bit_count() <= 1 and has_choice.any():
             for state, price in plain_turns(bandit, arm, usage, is_active, price):  # noqa: B020
                 indices[state], is_active[state] = price, False
         if not np.any(has_choice & is_active) and np.ptp(usage[0]) == 0 and has_choice.all():
             # Resting everywhere now uses least, so no higher price changes it.
             break
-        careful = careful or _Careful(bandit, arm)
+        careful = careful or _ByPolicyIteration(bandit, arm)
         if price > -np.inf or careful_turns:
             if (following := careful.next_price(is_active, price)) == np.inf:
                 break
@@ -91,7 +91,7 @@ def _indices(bandit: Bandit, arm: Arm, usage: Floats) -> Floats:
     return indices + 0.0
 
 
-class _Careful:
+class _ByPolicyIteration:
     """One arm, whose every policy is solved afresh."""
 
     def __init__(self, bandit: Bandit, arm: Arm) -> None:

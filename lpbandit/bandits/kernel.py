@@ -23,11 +23,10 @@ class Priorities(NamedTuple):
 
     Every arm starts at its slot's `resting` action. Then each of the `changes` in turn is made by
     as many arms as fit within `most`. It is a slot, the old action, the new one, and whether it is
-    wanted: if not, it is made only to reach `least`. A row's changes end at `ends[row + 1]`.
+    wanted: if not, it is made only to reach `least`.
     """
 
     resting: Integers
-    ends: Integers
     changes: Integers
     usage: Floats
     least: Floats
@@ -37,7 +36,7 @@ class Priorities(NamedTuple):
 class Motion(NamedTuple):
     """The moves of each play, with the sums of their chances or rates from each to the last.
 
-    `earnings` are by row and play. Time is continuous if `discount` is 0, and `decay` is then ρ.
+    `earnings` are by row and play. `decay` is ρ.
     """
 
     slot_of_cell: Integers
@@ -45,7 +44,7 @@ class Motion(NamedTuple):
     targets: Integers
     remaining: Floats
     earnings: Floats
-    discount: float
+    is_continuous: bool
     decay: float
 
 
@@ -78,9 +77,10 @@ def _fill(rule: Priorities, row: int, counts: Integers, made: Integers, used: Fl
             made[slot, rule.resting[row, slot]] = counts[slot]
             for r in range(len(used)):
                 used[r] += counts[slot] * rule.usage[slot * width + rule.resting[row, slot], r]
-    for k in range(rule.ends[row], rule.ends[row + 1]):
-        if made[rule.changes[k, 0], rule.changes[k, 1]]:
-            _change(rule, rule.changes[k], made, used)
+    changes = rule.changes[row]
+    for k in range(len(changes)):
+        if made[changes[k, 0], changes[k, 1]]:
+            _change(rule, changes[k], made, used)
     for r in range(len(used)):
         fits &= rule.least[r] <= used[r] <= rule.most[r]
     return fits
@@ -240,10 +240,10 @@ def play(
         for cell, slot in enumerate(motion.slot_of_cell):
             for action in range(width if own[cell] else 0):
                 earned += made[cell, action] * earnings[slot * width + action]
-                if not motion.discount:
+                if motion.is_continuous:
                     rate += made[cell, action] * _leaving(motion, slot * width + action)
-        if motion.discount:
-            totals[at.run] += earned * motion.discount**clock
+        if not motion.is_continuous:
+            totals[at.run] += earned * (1 - motion.decay) ** clock
             clocks[at.run], at.used = clock + 1, _step(motion, made, own, numbers, at.used)
             continue
         stay = -math.log1p(-numbers[at.used]) / rate if rate else math.inf

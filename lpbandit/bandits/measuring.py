@@ -11,7 +11,8 @@ import numpy as np
 from lpbandit.bandits.bandit import Bandit
 from lpbandit.bandits.joint.following import value_of
 from lpbandit.bandits.joint.space import Space
-from lpbandit.bandits.policies.base import BanditPolicy, as_policy
+from lpbandit.bandits.policies.base import BanditPolicy
+from lpbandit.bandits.policies.function import as_policy
 from lpbandit.bandits.prices import Priced
 from lpbandit.bandits.results import BanditEvaluation, BanditSimulation
 from lpbandit.bandits.runs import Estimate, Experiment
@@ -144,15 +145,15 @@ def measure(
     allowance: Allowance,
     *,
     confidence: float = 0.95,
-    exactly: Allowance | None = None,
+    for_exact: Allowance | None = None,
 ) -> Estimate:
-    """Exactly within the allowance `exactly`, and otherwise by runs that grow within the other.
+    """Exactly within the allowance `for_exact`, and otherwise by runs that grow within the other.
 
     The first, short runs are played even if no effort is left.
     """
-    if exactly is not None:
+    if for_exact is not None:
         with contextlib.suppress(RandomPolicyError):
-            value = exactly.attempt(lambda: exact_value(priced.stack.bandit, policy))
+            value = for_exact.attempt(lambda: exact_value(priced.stack.bandit, policy))
             if not isinstance(value, Error):
                 return Estimate.exact(value)
     experiment, own = Experiment(priced, policy, seed), allowance.part(allowance.left)

@@ -16,7 +16,6 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from lpbandit.bandits.stack import Stack
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
-from lpbandit.workbench.highs import Answer, Matrix
 
 BYTES_PER_COEFFICIENT = 400
 
@@ -130,50 +129,3 @@ def _numbered(parts: list[Integers]) -> tuple[Integers, Integers]:
 def require_coefficients(count: int, task: str = "This linear program") -> None:
     needs = f"{task} needs {budget.count_text(count)} coefficients and"
     budget.require_bytes(count * BYTES_PER_COEFFICIENT, needs, "Use fewer arms, states or steps.")
-
-
-class Lookahead:
-    """The relaxation over some steps, from arms in the `occupied` slots, ending in these values.
-
-    Its variables are shares of all the arms. In continuous time, a step is the mean stay in the
-    state that is left fastest.
-    """
-
-    def __init__(self, stack: Stack, occupied: Any, steps: int, ending: Floats) -> None:
-        self._stack, bandit = stack, stack.bandit
-        moves, length, discount = stack.moves, 1.0, bandit.discount or 1.0
-        if bandit.is_continuous:
-            rate = float(stack.fastest.max()) or 1.0
-            length, discount = 1 / (rate + bandit.decay), rate / (rate + bandit.decay)
-            moves = ones_at(stack.slot_of_play, stack.size) + stack.generator / rate
-        process = replace(Process.of_arms(stack), moves=moves[stack.allowed], start=occupied)
-        self._flow = flow = Flow.over(process, steps)
-        self._plays = plays = process.pairs[flow.pairs]
-        ends = np.where(flow.steps == steps - 1, discount * (moves @ ending)[plays], 0.0)
-        self._cost = discount**flow.steps * (length * stack.rewards[plays] + ends)
-        in_step = ones_at(flow.steps, steps).T
-        used = [in_step @ sparse.diags_array(own) for own in stack.usage[plays].T]
-        self._coefficients = sparse.vstack([flow.matrix, *used], format="csc")
-        self._most = np.repeat(bandit.limits / len(stack.start), steps)
-        self._least = np.where(np.repeat(bandit.is_exact, steps), self._most, -np.inf)
-
-    def row_bounds(self, counts: Floats | Integers) -> tuple[Floats, Floats]:
-        right = self._flow.right(counts / len(self._stack.start))
-        return np.append(right, self._least), np.append(right, self._most)
-
-    def matrix(self, counts: Floats | Integers) -> Matrix:
-        nothing = np.zeros(len(self._cost))
-        bounds = nothing, nothing + np.inf
-        return Matrix(self._cost, self._coefficients, self.row_bounds(counts), bounds)
-
-    def prices(self, answer: Answer) -> Floats:
-        """By step and resource."""
-        assert answer.duals is not None
-        duals = answer.duals[-len(self._most) :].reshape(len(self._stack.most), -1).T
-        return np.where(self._stack.bandit.is_exact, duals, np.maximum(duals, 0.0)) + 0.0
-
-    def first_step(self, answer: Answer) -> Floats:
-        """How many arms make each play."""
-        stack, is_first = self._stack, self._flow.steps == 0
-        made = np.bincount(self._plays[is_first], answer.values[is_first], len(stack.rewards))
-        return np.asarray(made * len(stack.start), dtype=float)

@@ -18,7 +18,7 @@ from scipy import sparse
 from lpbandit.bandits.bandit import Bandit
 from lpbandit.bandits.budgets import cannot_be_kept_up
 from lpbandit.bandits.chains import Solved, chain_values, policy_iteration
-from lpbandit.bandits.occupation import Lookahead
+from lpbandit.bandits.lookahead import Lookahead
 from lpbandit.bandits.stack import Stack
 from lpbandit.errors import InfeasibleError, ModelError, SolverError, require_equal
 from lpbandit.support import budget, checks, work
@@ -55,10 +55,10 @@ class PricedArms:
         """What the last policy earns and uses from the start, as an average over time."""
         return self.stack.start_counts @ (self._gains + self.stack.bandit.decay * self._values)
 
-    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+    def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         generator = self.stack.generator
         budget.spend(4 * work.KERNEL_CALL + work.MOVE_PASS * generator.nnz)
-        worths = self.stack.by_slot(reward_weight * self._rewards + generator @ values)
+        worths = self.stack.by_slot(with_rewards * self._rewards + generator @ values)
         return worths.max(axis=1), worths.argmax(axis=1)
 
     def chain(self, choice: Integers) -> tuple[Any, Floats]:

@@ -51,7 +51,7 @@ class _Player:
 
     def __init__(self, priced: Priced, policy: BanditPolicy, seed: int) -> None:
         stack, bandit, self._policy = priced.stack, priced.stack.bandit, policy
-        self._stack, moves, firsts = stack, stack.moves, stack.firsts[stack.kind_of_arm]
+        self._stack, moves, firsts = stack, stack.moves, stack.first_of_arm
         slot_of_cell, self.start = np.arange(stack.size), stack.start_counts
         if policy.tells_arms_apart:
             sizes = stack.sizes[stack.kind_of_arm]
@@ -62,11 +62,11 @@ class _Player:
         self._motion = kernel.Motion(
             *(slot_of_cell, moves.indptr.astype(int), moves.indices.astype(int)),
             *(_sums_to_row_ends(moves), np.ascontiguousarray(priced.residuals())),
-            *(0.0 if bandit.is_continuous else bandit.discount or 1.0, bandit.decay),
+            *(bandit.is_continuous, bandit.decay),
         )
-        nothing = np.zeros((0, 4), dtype=int)
+        no_rows = np.zeros((0, 0), dtype=int), np.zeros((0, 0, 4), dtype=int)
         self._rule = policy.rule or kernel.Priorities(
-            nothing, np.zeros(1, dtype=int), nothing, stack.usage, stack.least, stack.most
+            *no_rows, stack.usage, stack.least, stack.most
         )
         self._made = np.zeros((len(slot_of_cell), stack.width), dtype=int)
         self._spare = min(len(stack.start), 2 * moves.nnz * len(slot_of_cell) // stack.size) + 3

@@ -55,12 +55,18 @@ def optimize(
     with budget.job("optimize", time_limit, progress):
         found = optimum_of(bandit, None, tolerance)
         if method == "lp":
-            from lpbandit.bandits.lp.programs import full
-
-            value, room = full(bandit).solve().value, found.upper - found.lower
-            slack = room + agreement(bandit.stack, value)
-            require_equal("the full program against iteration", value, found.value, slack)
+            optimum_by_lp(bandit, found)
     return found
+
+
+def optimum_by_lp(bandit: Bandit, found: BanditOptimum) -> float:
+    """By how much the full program differs, which raises unless that is rounding."""
+    from lpbandit.bandits.lp.programs import full
+
+    value = full(bandit).solve().value
+    slack = found.upper - found.lower + agreement(bandit.stack, value)
+    require_equal("the full program against iteration", value, found.value, slack)
+    return value - found.value
 
 
 def optimum_of(bandit: Bandit, priced: Priced | None, tolerance: float) -> BanditOptimum:
@@ -136,12 +142,12 @@ def prices_shown(priced: Priced) -> dict[str, Any]:
 
 
 def relaxation_by_lp(priced: Priced, multiplier: Any = None) -> float:
-    """The same bound from the open program, which must agree."""
+    """By how much the open program differs, which raises unless that is rounding."""
     from lpbandit.bandits.lp.programs import relaxation
 
     value = relaxation(priced.stack.bandit, multiplier).solve().value
     require_equal("REL by two methods", value, priced.bound, agreement(priced.stack, value))
-    return value
+    return value - priced.bound
 
 
 def pairwise_bound(priced: Priced) -> float:

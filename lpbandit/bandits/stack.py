@@ -49,6 +49,7 @@ class Stack:
             own = np.s_[first : first + len(arm.states), : len(arm.actions)]
             rewards[own], usage[own] = arm.rewards.T, bandit.usages[entries[0]].swapaxes(0, 1)
         self.allowed = rewards.ravel() > -np.inf
+        self.allowed_actions = self.allowed.reshape(rewards.shape)
         # By play. That of a forbidden one is 0.
         self.rewards = np.where(self.allowed, rewards.ravel(), 0.0)
         self.usage = usage.reshape(len(self.rewards), -1)
@@ -56,8 +57,9 @@ class Stack:
         self.most = bandit.limits * (1 + SLACK)
         self.least = np.where(bandit.is_exact, bandit.limits * (1 - SLACK), 0.0)
         positions = np.concatenate([arm.start_positions() for arm in bandit.arms])
-        # Every arm's slot at the start.
-        self.start: Integers = self.firsts[self.kind_of_arm] + positions
+        # Every arm's first slot, and its slot at the start.
+        self.first_of_arm = self.firsts[self.kind_of_arm]
+        self.start: Integers = self.first_of_arm + positions
 
     @property
     def start_counts(self) -> Integers:
@@ -101,7 +103,7 @@ class Stack:
         They can if every arm can always rest and, for an exact budget, act for one unit.
         """
         usage, bandit = self.usage.reshape(self.size, self.width, -1), self.bandit
-        is_allowed = self.allowed.reshape(self.size, -1)
+        is_allowed = self.allowed_actions
         can_rest, can_act = ((is_allowed & (usage == n).all(axis=2)).any(1).all() for n in (0, 1))
         limit, *others = bandit.limits.tolist()
         is_whole = not others and limit.is_integer() and limit <= len(self.start)

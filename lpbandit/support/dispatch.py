@@ -48,8 +48,12 @@ def or_for_bandits(module: str) -> Callable[[_Function], _Function]:
                 return function(*args, **options)
             args = args or (options.pop(key),)
             own = from_bandits(module, function.__name__)
-            taken = list(inspect.signature(own).parameters)[1:]
-            for name in options:
+            _, *others = inspect.signature(own).parameters.values()
+            taken, in_order = (
+                [p.name for p in others],
+                sum(p.kind != p.KEYWORD_ONLY for p in others),
+            )
+            for name in [*options, *["further argument"] * (len(args) - 1 > in_order)]:
                 if name not in taken:
                     raise ModelError(
                         f"{function.__name__} takes no {name} for a Bandit.",

@@ -10,6 +10,9 @@ from plain_bandits import bernoulli_arm, dense_arm, published, random_matrix
 import lpbandit as lb
 from lpbandit.bandits.lp.thresholds import check_indices
 
+WEAR, MEND = [[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]], [[1, 0, 0], [1, 0, 0], [0.5, 0, 0.5]]
+PUMP = lb.Bandit([lb.Arm([WEAR, MEND], [[5, 3, 0], -1])], 1)
+
 
 def advantages(arm, price, discount=1 - 1e-7):
     """Of acting over resting in each state, under the best of all the arm's policies."""
@@ -31,7 +34,9 @@ def indices_of(arm, **criterion):
 def test_the_published_indices():
     found = lb.whittle_indices(lb.Bandit(**published("three_states")), method="lp")["arm"]
     assert found.tolist() == pytest.approx([0.37401552, 0.18199423, -0.02115716], abs=5e-9)
-    assert lb.whittle_indices(lb.Bandit(**published("ten_states")), method="lp").shape == (10, 1)
+    (arm,) = published("ten_states")["arms"]
+    for state, index in list(enumerate(indices_of(arm)))[::3]:
+        assert advantages(arm, index)[state] == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ["not_indexable", "conveyor"])
@@ -91,17 +96,17 @@ def test_an_arm_with_more_states_than_updates_held_back():
         np.testing.assert_allclose(worths.max(axis=0), values, atol=1e-10)
 
 
-def test_a_wrong_index_fails_its_cross_check():
-    stack = lb.Bandit(**published("three_states")).stack
+@pytest.mark.parametrize(
+    "wrong", [[-6, 15, 15], [np.inf] * 3, [-np.inf] * 3, [-6, np.inf, np.inf], [-6, 47 / 3, -1e3]]
+)
+def test_wrong_indices_fail_their_cross_check(wrong):
     with pytest.raises(lb.CrossCheckError):
-        check_indices(stack, np.array([0.37401552, 0.17, -0.02115716]))
+        check_indices(PUMP.stack, np.array(wrong))
 
 
 def test_a_machine_that_stays_broken_at_rest():
     """Mending when worn earns 5 for 10/3 steps and then costs 1 + price. It pays until 47/3."""
-    wear, mend = [[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]], [[1, 0, 0], [1, 0, 0], [0.5, 0, 0.5]]
-    bandit = lb.Bandit([lb.Arm([wear, mend], [[5, 3, 0], -1])], 1)
-    found = lb.whittle_indices(bandit, method="lp")["arm_1"]
+    found = lb.whittle_indices(PUMP, method="lp")["arm_1"]
     assert found.tolist() == pytest.approx([-6, 47 / 3, 47 / 3], rel=1e-12)
 
 

@@ -125,3 +125,11 @@ def test_the_provenance_of_a_large_arm_is_a_digest():
     records = [frame.attrs["provenance"]["system"] for frame in (first, second)]
     assert records[0] != records[1]
     assert len(json.dumps(records[0])) < 200
+
+
+def test_a_whole_number_among_names_is_a_name():
+    bandit = lb.Bandit([dense_arm(0, 3, states=[1, 2, "failed"], start=2)], 1)
+    assert lb.Bandit.from_dict(bandit.to_dict()).arms[0].start_positions() == [1]
+    seen = set()
+    lb.evaluate(bandit, lambda states: seen.update(states) or [0])
+    assert seen == {1, 2, "failed"}

@@ -224,3 +224,10 @@ def test_a_comparison_states_its_figures():
     assert f"It loses {100 * (1 - index / optimum):.2g}% of the optimum's size." in text
     assert len(found.checks) == 3
     assert found.provenance["system"] == bandit.to_dict()
+
+
+def test_approximate_does_without_rel_if_that_outlasts_its_time(fake_clock):
+    case = SMALL | {"horizon": 3}
+    found = lb.approximate(lb.Bandit(**case), time_limit=0.001)
+    assert "prices of 0" in found.notes[0]
+    assert found.upper == pytest.approx(Joint(case | {"budget": 3}).optimum())

@@ -75,6 +75,7 @@ def test_identical_entries_stay_apart_in_a_program_and_share_a_pair_in_relax():
         (lambda: lb.relax(BANDIT.with_changes({"horizon": 2}), 2), "cannot take a horizon"),
         (lambda: lb.lp.full(BANDIT, caps=3), "takes no caps for a Bandit"),
         (lambda: lb.optimize(BANDIT, targets={}), "takes no targets for a Bandit"),
+        (lambda: lb.whittle_indices(BANDIT, 5), "takes no further argument"),
         (lambda: lb.pooled_bound(BANDIT), "cannot take a Bandit"),
         (lambda: lb.policies.myopic(lb.example("two_stations")), "is not a Bandit"),
     ],

@@ -48,6 +48,7 @@ def test_rel_of_the_published_arms(name, bound):
     ],
 )
 def test_optima_of_identical_arms(name, values):
+    """From a separate prototype, which shares no code with lpbandit."""
     for count, value in zip((10, 20, 50), values, strict=True):
         found = lb.optimize(lb.Bandit(**published(name, count)), tolerance=1e-9)
         assert found.value / count == pytest.approx(value, abs=1e-9)
@@ -240,3 +241,21 @@ def test_a_time_limit_leaves_the_interval_so_far(fake_clock):
     with pytest.raises(lb.TimeLimitError) as stopped:
         lb.optimize(bandit, time_limit=0.2)
     assert stopped.value.lower <= 20 * 0.118966667 <= stopped.value.upper
+
+
+def test_arms_that_differ_only_in_which_action_is_still_are_not_one_kind():
+    ring, still = np.roll(np.eye(17), 1, axis=1) - np.eye(17), np.zeros((17, 17))
+    arms = [
+        {"rates": own, "rewards": [np.arange(17.0)] * 2} for own in ([still, ring], [ring, still])
+    ]
+    case = {"arms": arms, "budget": 0, "discount_rate": 0.1}
+    assert lb.optimize(lb.Bandit(**case)).value == near(Joint(case).optimum())
+
+
+@pytest.mark.parametrize("criterion", [{"horizon": 2}, {"discount": 0.5}])
+def test_a_dead_end_counts_however_unlikely_it_is(criterion):
+    """All 150 may fail at once, with a chance of 1e-450, and then none can act."""
+    fails = [[0.999, 0.001], [1, 0]]
+    arm = lb.Arm([fails, fails], [0, [1, -np.inf]], count=150)
+    with pytest.raises(lb.ModelError, match=r"\(150 of them\) in state 1"):
+        lb.optimize(lb.Bandit([arm], 1, exactly=True, **criterion))

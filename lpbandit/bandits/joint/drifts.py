@@ -44,13 +44,13 @@ class Drifts:
         self._tables = np.array(arms, _ARM), *map(np.concatenate, (slots, others, added))
         self._amount_of_play, self._links = _nodes(space)
 
-    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+    def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         """The greatest r + Gh in each state, or −∞ where no actions meet the budgets."""
         space, stack, moves = self._space, self._space.stack, self._space.stack.moves
         best, plays = np.empty(space.size), np.zeros((space.size, len(space.arms)), np.int32)
         nodes, queue = np.zeros(len(self._links), _NODE), np.empty(len(self._links), int)
         nodes["seen"] = -1
-        rewards = stack.by_slot(reward_weight * stack.rewards)
+        rewards = stack.by_slot(with_rewards * stack.rewards)
         each = work.MOVE_PASS * (
             stack.width * len(nodes) + 4 * len(space.arms) * moves.nnz / stack.size
         )

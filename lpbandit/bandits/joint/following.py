@@ -43,8 +43,8 @@ class _Followed:
         self.scale, self.choice = float(np.abs(rewards).max()), np.zeros(len(rewards), np.int8)
         self.rate = float(stack.counts @ stack.fastest or 1) if stack.bandit.is_continuous else 1.0
 
-    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
-        return reward_weight * self._rewards + self._drift(values), self.choice
+    def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
+        return with_rewards * self._rewards + self._drift(values), self.choice
 
     def chain(self, choice: Integers) -> tuple[Any, Floats]:
         return self._listed(), self._rewards
@@ -71,7 +71,7 @@ def value_of(space: Space, rule: Rule) -> float:
 
 def _reached(space: Space, rule: Rule) -> float:
     stack = space.stack
-    process, _, plays = explore(space, lambda slots: (np.arange(len(slots)), rule(slots, 0)))
+    process, plays = explore(space, lambda slots: (np.arange(len(slots)), rule(slots, 0)))
     order = np.argsort(process.owners)
     generator = generator_of(process.moves[order], np.arange(len(order)), stack.bandit)
 

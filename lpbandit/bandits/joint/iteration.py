@@ -8,7 +8,7 @@ average depends on the start, policy iteration solves each policy's chain instea
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 import math
 from typing import NamedTuple, Protocol
 
@@ -24,10 +24,13 @@ from lpbandit.support.arrays import EPSILON, Floats, Integers
 
 # A problem that is cheap goes on to this tolerance, until it has taken so many steps of work.
 FINEST, _CHEAP = 1e-11, 5 * 10**7
+# What rounding may excuse, however fine the tolerance, and a bracket that counts as narrower.
+_COARSEST, _PROGRESS = 1e-9, 0.9
 # Rounds without a narrower bracket: before acceleration is dropped, and before all stops.
 _PATIENCE, _STALL = 15, 150
 # The step of plain iteration, which is short so that a periodic chain does not oscillate.
 _DAMPED = 0.7
+# Chains are solved directly only after so many rounds, and within so many steps of work.
 _FEWEST_ROUNDS, _MOST_DIRECT_WORK = 20, 3 * 10**12
 
 
@@ -38,6 +41,10 @@ class Bracket(NamedTuple):
     upper: float
     choice: Integers
     method: str
+
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
 
     @property
     def middle(self) -> float:
@@ -55,19 +62,17 @@ def narrowed(problem: Problem, values: Floats, tolerance: float) -> Bracket:
         found, is_closed = _iterated(problem, values, tolerance, team)
     if is_closed:
         return found
-    try:
-        if direct_work(problem.space, len(values)) > _MOST_DIRECT_WORK:
-            raise TooLargeError
-        return solved_directly(problem, found.choice, tolerance)
-    except TooLargeError:
-        error = TooLargeError(
-            "Iteration could not narrow the value's interval. Either the value depends on the "
-            "start, as where arms have several recurrent classes, or the arms forget it very "
-            f"slowly. And {len(values):,} joint states are too many to solve directly.",
-            "Give a discount, or use approximate or simulate, which run from the start states.",
-        )
-        error.lower, error.upper = found.lower, found.upper
-        raise error from None
+    if direct_work(problem.space, len(values)) <= _MOST_DIRECT_WORK:
+        with contextlib.suppress(TooLargeError):
+            return solved_directly(problem, found.choice, tolerance)
+    error = TooLargeError(
+        "Iteration could not narrow the value's interval. Either the value depends on the start, "
+        "as where arms have several recurrent classes, or the arms forget it very slowly. And "
+        f"{len(values):,} joint states are too many to solve directly.",
+        "Give a discount, or use approximate or simulate, which run from the start states.",
+    )
+    error.lower, error.upper = found.lower, found.upper
+    raise error
 
 
 def solved_directly(problem: Problem, choice: Integers, tolerance: float) -> Bracket:
@@ -78,7 +83,7 @@ def solved_directly(problem: Problem, choice: Integers, tolerance: float) -> Bra
     own = rewards + generator @ solved.values - decay * solved.values - solved.gains
     ends = solved.gains[start] + np.array([own.min(), solved.excess.max()])
     found = _bracket(problem, solved.values, ends, solved.choice, "policy iteration")
-    if not found.upper - found.lower <= max(tolerance, 1e-9) * _size(problem, found):
+    if not found.width <= max(tolerance, _COARSEST) * _size(problem, found):
         raise SolverError(
             f"Rounding leaves the value anywhere from {found.lower:.9g} to {found.upper:.9g}.",
             "Allow a larger tolerance, or discount more heavily.",
@@ -89,10 +94,9 @@ def solved_directly(problem: Problem, choice: Integers, tolerance: float) -> Bra
 def direct_work(space: Space, states: int) -> float:
     """Roughly the steps in solving a few chains, which are banded unless arms may jump far."""
     dimensions = sum(min(axis.count, axis.sets.states - 1) for axis in space.axes)
-    band = max(states ** (1 - 1 / max(dimensions, 1)), min(states, space.row_entries))
-    return 5 * work.DENSE_PRODUCT * states * band**2 + work.JOINT_ENTRY * states * min(
-        states, space.row_entries
-    ) * len(space.arms)
+    row = min(states, space.row_entries)
+    band = max(states ** (1 - 1 / max(dimensions, 1)), row)
+    return states * (5 * work.DENSE_PRODUCT * band**2 + work.JOINT_ENTRY * row * len(space.arms))
 
 
 def _rounding(problem: Problem, values: Floats) -> float:
@@ -114,47 +118,56 @@ def _bracket(problem: Problem, values: Floats, ends: Floats, choice: Integers, h
     return Bracket(float(ends[0]), float(ends[1]), choice, how)
 
 
+class _Progress:
+    """The narrowest bracket so far, its values, and the rounds in which it last moved."""
+
+    def __init__(self, first: Bracket, values: Floats) -> None:
+        self.best, self.values, self._milestone = first, values.copy(), first.width
+        self.rounds = self.narrowed_at = self._progressed_at = 0
+
+    def note(self, found: Bracket, values: Floats) -> None:
+        self.rounds += 1
+        if found.width < self.best.width:
+            self.best, self.values[:], self.narrowed_at = found, values, self.rounds
+        if found.width < _PROGRESS * self._milestone:
+            self._milestone, self._progressed_at = found.width, self.rounds
+        budget.narrow(found.lower, found.upper)
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.rounds - self._progressed_at > max(_STALL, self.rounds // 2)
+
+
 def _iterated(
     problem: Problem, values: Floats, tolerance: float, team: Team
 ) -> tuple[Bracket, bool]:
     """The narrowest bracket, and whether that is narrow enough."""
     decay, began = problem.space.stack.bandit.decay, budget.steps_done()
-    allowed = direct_work(problem.space, len(values))
+    direct = direct_work(problem.space, len(values))
     anderson, values = Anderson(len(values), team, positive=False), values - values[problem.start]
-    best, best_values, step = None, values.copy(), 1.0
-    # The last round that narrowed the bracket at all, and the last that did so by a tenth.
-    improved = progressed = plain_until = 0
-    milestone = math.inf
-    for number in itertools.count():
+    progress, step, plain_until = None, 1.0, 1
+    while True:
         worths, choice = problem.best(values)
         residuals = worths - decay * values
         ends = np.array([residuals.min(), residuals.max()])
         found = _bracket(problem, values, ends, choice, "value iteration")
-        width, spent = found.upper - found.lower, budget.steps_done() - began
-        if best is None or width < best.upper - best.lower:
-            best, best_values[:], improved = found, values, number
-            budget.narrow(found.lower, found.upper)
-        if width < 0.9 * milestone:
-            milestone, progressed = width, number
-        if np.ptp(ends) <= 2 * _rounding(problem, values) and width <= 1e-6 * _size(problem, found):
-            return found, True
-        narrowest = (best.upper - best.lower) / (_size(problem, best) or 1.0)
-        is_stalled = number - progressed > max(_STALL, number // 2)
-        is_slow = number >= _FEWEST_ROUNDS and spent > allowed
-        if narrowest <= (tolerance if spent > _CHEAP else min(tolerance, FINEST)):
+        progress = progress or _Progress(found, values)
+        progress.note(found, values)
+        best, rounds, spent = progress.best, progress.rounds, budget.steps_done() - began
+        is_within = best.width <= tolerance * _size(problem, best)
+        is_rounding = np.ptp(ends) <= 2 * _rounding(problem, values)
+        is_finest = is_rounding or best.width <= FINEST * _size(problem, best)
+        if is_within and (is_finest or spent > _CHEAP):
             return best, True
-        if is_stalled or is_slow:
-            return best, narrowest <= tolerance and allowed > _CHEAP
-        if number - max(improved, plain_until) > _PATIENCE:
+        if is_rounding or progress.has_stalled or (rounds >= _FEWEST_ROUNDS and spent > direct):
+            is_enough = best.width <= max(tolerance, _COARSEST) * _size(problem, best)
+            return best, (is_within and direct > _CHEAP) or (is_rounding and is_enough)
+        if rounds - max(progress.narrowed_at, plain_until) > _PATIENCE:
             # Acceleration has led astray. Plain steps never widen the bracket.
-            values[:], plain_until, step = (
-                best_values,
-                number + max(_PATIENCE, number // 4),
-                _DAMPED,
-            )
+            values[:], step = progress.values, _DAMPED
+            plain_until = rounds + max(_PATIENCE, rounds // 4)
             continue
-        if number <= plain_until:
+        if rounds <= plain_until:
             anderson.restart(values, float(np.ptp(ends)) / problem.rate or 1.0)
         values += (residuals - residuals[problem.start]) * (step / (problem.rate + decay))
         anderson.advance(values)
-    raise AssertionError

@@ -9,10 +9,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lpbandit.support import budget
 from lpbandit.support.arrays import Integers
 
 
@@ -20,13 +22,17 @@ class Multisets:
     """Of up to `most` members, each one of so many `states`."""
 
     def __init__(self, states: int, most: int) -> None:
-        self.states = states
-        # Row j is the rank at which each state starts as member j, and then how many there are.
-        self.starts = np.empty((most, states + 1), dtype=np.int64)
-        self.starts[0] = np.arange(states + 1)
-        for j in range(1, most):
-            self.starts[j] = np.cumsum(self.starts[j - 1])
+        self.states, self._most = states, most
         self._added = [np.arange(states)[None]]
+
+    @cached_property
+    def starts(self) -> Integers:
+        """Row j has the rank at which each state starts as member j, and then their number."""
+        starts = np.empty((self._most, self.states + 1), dtype=np.int64)
+        starts[0] = np.arange(self.states + 1)
+        for j in budget.paced(range(1, self._most)):
+            starts[j] = np.cumsum(starts[j - 1])
+        return starts
 
     def count(self, size: int) -> int:
         return math.comb(size + self.states - 1, size)

@@ -1,7 +1,7 @@
 """The best decision in every joint state.
 
 A state is *doomed* if no actions meet the budgets there, or if all that do may lead to such a
-state. Giving those a hugely negative value keeps every other state from risking them.
+state. Giving those a value of −∞ keeps every other state from risking them.
 """
 
 from __future__ import annotations
@@ -21,8 +21,6 @@ from lpbandit.errors import ModelError
 from lpbandit.support import budget
 from lpbandit.support.arrays import EPSILON, Floats, Integers
 
-# The value of a doomed state, and the value below which a state has some chance of reaching one.
-_DOOM, _AT_RISK = -1e280, -1e130
 NO_ACTION = -1
 
 
@@ -35,21 +33,21 @@ class _Viable:
         self.rate, self.scale = self._equation.rate, space.reward_scale
         is_viable = np.ones(space.size, dtype=bool)
         while not stack.is_always_affordable:
-            worths, _ = self._equation.best(np.where(is_viable, 0.0, _DOOM))
-            if not np.any(is_viable & (worths < _AT_RISK)):
+            is_safe = self._equation.best(np.where(is_viable, 0.0, -np.inf))[0] > -np.inf
+            if is_safe[is_viable].all():
                 break
-            is_viable &= worths > _AT_RISK
+            is_viable &= is_safe
         if not is_viable[space.start]:
             raise _doomed(space, self._equation)
         self.states = np.flatnonzero(is_viable)
         self.start = int(np.searchsorted(self.states, space.start))
 
-    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+    def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         if len(values) == self.space.size:
-            return self._equation.best(values, reward_weight)
-        everywhere = np.full(self.space.size, _DOOM)
+            return self._equation.best(values, with_rewards)
+        everywhere = np.full(self.space.size, -np.inf)
         everywhere[self.states] = values
-        worths, choice = self._equation.best(everywhere, reward_weight)
+        worths, choice = self._equation.best(everywhere, with_rewards)
         return worths[self.states], choice[self.states]
 
     def plays(self, choice: Integers) -> Integers:
@@ -88,9 +86,8 @@ def _by_backward_induction(space: Space, actions: Integers) -> Bracket:
     equation, values = Steps(space), np.zeros(space.size)
     for step in reversed(range(len(actions))):
         budget.tick(f"step {step}")
-        totals, choice = equation.totals(values)
-        is_viable = totals > _AT_RISK
-        values = np.where(is_viable, totals, _DOOM)
+        values, choice = equation.totals(values)
+        is_viable = values > -np.inf
         actions[step, is_viable] = equation.plays(choice[is_viable]) % space.stack.width
     if not is_viable[space.start]:
         raise _doomed(space, equation)

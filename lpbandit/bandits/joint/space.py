@@ -152,8 +152,7 @@ class Space:
         """Every move of each play: the play's position, the slot it leads to, and its chance."""
         moves = self.stack.moves
         entries = int((moves.indptr[plays + 1] - moves.indptr[plays]).sum(dtype=np.int64))
-        needs = f"Listing the moves needs {budget.count_text(entries)} entries and"
-        budget.require_bytes(entries * _BYTES_PER_ENTRY, needs, AT_ANY_SIZE)
+        _require_entries(entries)
         budget.spend(20 * work.KERNEL_CALL + work.JOINT_ENTRY * entries)
         rows = moves[plays]
         return np.repeat(np.arange(len(plays)), np.diff(rows.indptr)), rows.indices, rows.data
@@ -182,11 +181,15 @@ class Space:
         return rows, plays
 
 
+def _require_entries(entries: int) -> None:
+    needs = f"Listing the moves needs at least {budget.count_text(entries)} entries and"
+    budget.require_bytes(entries * _BYTES_PER_ENTRY, needs, AT_ANY_SIZE)
+
+
 class Explored(NamedTuple):
-    """A `process` over the joint states with these `numbers`. Its pairs make these `plays`."""
+    """A `process` over some joint states, whose pairs make these `plays`."""
 
     process: Process
-    numbers: Integers
     plays: Integers
 
 
@@ -211,8 +214,7 @@ def explore(
             )
         parts.append((frontier[rows], plays, moves := space.moves(plays)))
         entries += moves.nnz
-        needs = f"Listing the moves needs over {budget.count_text(entries)} entries and"
-        budget.require_bytes(entries * _BYTES_PER_ENTRY, needs, AT_ANY_SIZE)
+        _require_entries(entries)
         frontier = np.array([n for n in np.unique(moves.indices).tolist() if n not in found], int)
         found.update(frontier.tolist())
     numbers = np.array(sorted(found))
@@ -224,4 +226,4 @@ def explore(
     shares[np.searchsorted(numbers, list(start))] = list(start.values())
     states = np.searchsorted(numbers, np.concatenate(owners))
     process = Process(states, moves, shares, np.zeros(len(numbers), int), np.arange(len(states)))
-    return Explored(process, numbers, np.concatenate(all_plays))
+    return Explored(process, np.concatenate(all_plays))

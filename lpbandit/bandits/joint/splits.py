@@ -116,7 +116,7 @@ class Tree:
         _require_few(math.comb(axis.count + len(actions) - 1, axis.count), 0)
         # A split is where the bars stand between the actions, in a row of arms.
         places = axis.count + len(actions) - 1
-        for bars in itertools.combinations(range(places), len(actions) - 1):
+        for bars in budget.paced(itertools.combinations(range(places), len(actions) - 1)):
             counts = np.zeros(self._space.stack.width, dtype=int)
             counts[actions] = np.diff([-1, *bars, places]) - 1
             span = np.tensordot(counts[actions], ranges, 1)
@@ -181,7 +181,7 @@ def positions_by_value(values: Integers) -> Iterator[tuple[int, Integers]]:
 def _usage_ranges(stack: Stack, axis: Axis) -> tuple[Integers, Floats]:
     """The actions that are allowed somewhere, and for each the least and the most that it uses."""
     slots = slice(axis.first, axis.first + axis.sets.states)
-    is_allowed = stack.allowed.reshape(stack.size, -1)[slots]
+    is_allowed = stack.allowed_actions[slots]
     usage = stack.usage.reshape(stack.size, stack.width, -1)[slots]
     actions = np.flatnonzero(is_allowed.any(axis=0))
     used = [usage[is_allowed[:, action], action] for action in actions]

@@ -50,21 +50,27 @@ class Steps:
         # Only where usage depends on the state must it be followed through the allotments.
         varies = any(np.any(split.least < split.most) for own in tree.splits for split in own)
         self._resources_followed = len(self._stack.most) * varies
-        self._movers = [_Mover(space, axis) for axis in space.axes]
+        self._movers = [_Mover(space, axis, may_be_dense=True) for axis in space.axes]
 
-    def best(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+    @functools.cached_property
+    def _sparse_movers(self) -> list[_Mover]:
+        """For values of −∞, which a dense product would multiply by 0."""
+        return [_Mover(self._space, axis, may_be_dense=False) for axis in self._space.axes]
+
+    def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         """The greatest r + Gh in each state, or −∞ where no actions meet the budgets."""
         kept = self._keep * values
-        totals, codes = self.totals(kept, reward_weight)
-        return totals - kept, codes
+        totals, codes = self.totals(kept, with_rewards)
+        return totals - np.where(kept > -np.inf, kept, 0.0), codes
 
-    def totals(self, values: Floats, reward_weight: float = 1.0) -> tuple[Floats, Integers]:
+    def totals(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         """The same of r + Ph."""
         best, codes = np.full(len(values), -np.inf), np.zeros(len(values), dtype=np.int64)
         limits, axes = (self._stack.least, self._stack.most), self._space.axes
+        movers = self._movers if values.min() > -np.inf else self._sparse_movers
 
         def descend(branch: Any, depth: int, array: Floats, earlier: _Allotments) -> None:
-            mover, size = self._movers[depth], axes[depth].size
+            mover, size = movers[depth], axes[depth].size
             is_last = depth + 1 == len(axes)
             if (
                 array.size > _IN_CACHE
@@ -73,13 +79,13 @@ class Steps:
             ):
                 # The states of this arm now go their own ways, each of which fits in the cache.
                 for split, later in branch.items():
-                    own = earlier.followed_by(self._allotments(split, reward_weight), size)
+                    own = earlier.followed_by(self._allotments(split, with_rewards), size)
                     rows = mover.of_one_arm(array, *split.order)
                     for k in np.flatnonzero(own.rewards > -np.inf).tolist():
                         descend(later, depth + 1, rows[k], own.only(k))
                 return
             for split, after in mover.expected(array, list(branch)):
-                own = self._allotments(split, reward_weight)
+                own = self._allotments(split, with_rewards)
                 if not is_last:
                     descend(branch[split], depth + 1, after, earlier.followed_by(own, size))
                     continue
@@ -92,8 +98,8 @@ class Steps:
         descend(self._tree.root, 0, values, nothing)
         return best, codes
 
-    def _allotments(self, split: Split, reward_weight: float) -> _Allotments:
-        rewards = split.rewards if reward_weight else np.where(split.rewards > -np.inf, 0, -np.inf)
+    def _allotments(self, split: Split, with_rewards: bool) -> _Allotments:
+        rewards = split.rewards if with_rewards else np.where(split.rewards > -np.inf, 0, -np.inf)
         usage = split.usage if self._resources_followed else np.zeros((split.size, 0))
         return _Allotments(split.positions, split.ranks, rewards, usage)
 
@@ -153,9 +159,10 @@ class _Allotments(NamedTuple):
 class _Mover:
     """Takes expectations along one axis."""
 
-    def __init__(self, space: Space, axis: Axis) -> None:
-        self._sets, self._count = axis.sets, axis.count
-        self._matrices = space.stack.kinds[axis.kind].matrices
+    def __init__(self, space: Space, axis: Axis, *, may_be_dense: bool) -> None:
+        self._sets, self._count, self._may_be_dense = axis.sets, axis.count, may_be_dense
+        given = space.stack.kinds[axis.kind].matrices
+        self._matrices = [matrix if may_be_dense else sparse.csr_array(matrix) for matrix in given]
         self._rows = [sparse.csr_array(matrix) for matrix in self._matrices if axis.count > 1]
         # By action, the matrices of no arms, one arm, two arms and so on.
         self._together: list[list[Any]] = [[np.ones((1, 1))] for _ in self._matrices]
@@ -210,7 +217,8 @@ class _Mover:
         sets, moves, made = self._sets, self._rows[action], self._together[action]
         one_by_one = math.comb(arms + 2 * sets.states - 1, arms) * moves.nnz / sets.states
         size = sets.count(arms)
-        if size > columns or work.DENSE_PRODUCT * size**2 > work.ARM_MOVE * one_by_one:
+        is_quicker = work.DENSE_PRODUCT * size**2 < work.ARM_MOVE * one_by_one
+        if not (self._may_be_dense and is_quicker and size <= columns):
             return None
         while (known := len(made) - 1) < arms:
 

@@ -41,14 +41,20 @@ class BanditSolution(Solution):
 
 
 class BanditProgram(Program[BanditSolution]):
-    """`shares` says which play each of `model.x` is. They are `by` times the `variables`."""
+    """`shares` says which play each of `model.x` is. They are `to_shares` times the `variables`."""
 
     _structural = tuple(
         f"{p}{name}" for p in ("", "pair_") for name in ("balance", "total", "start")
     )
 
     def __init__(
-        self, model: Any, stack: Stack, shares: Measure, by: Any, counts: Integers, algebra: Algebra
+        self,
+        model: Any,
+        stack: Stack,
+        shares: Measure,
+        to_shares: Any,
+        counts: Integers,
+        algebra: Algebra,
     ) -> None:
         super().__init__(model, algebra, stack.bandit)
         self._stack, self._shares = stack, shares
@@ -57,10 +63,10 @@ class BanditProgram(Program[BanditSolution]):
         present, copies = np.unique(kinds), counts[kinds]
         earned = ones_at(kinds, len(counts)).T.tocsr()[present] * (copies * stack.rewards[plays])
         names = [(stack.kinds[kind].name,) for kind in present]
-        add_expressions(model, "reward", names, earned @ by, shares.variables)
+        add_expressions(model, "reward", names, earned @ to_shares, shares.variables)
         in_step = ones_at(shares.steps, bandit.horizon or 1).T
         used = sparse.vstack([in_step * (copies * own) for own in stack.usage[plays].T])
-        add_expressions(model, "usage", step_keys(bandit), used @ by, shares.variables)
+        add_expressions(model, "usage", step_keys(bandit), used @ to_shares, shares.variables)
         model.total_reward = pyo.Expression(expr=sum(model.reward.values()) / (bandit.decay or 1))
 
     def maximise(self, objective: Any) -> None:
@@ -114,7 +120,7 @@ class FullProgram(BanditProgram):
     @property
     def choices(self) -> pd.DataFrame:
         """What each `z` stands for: every arm's `NAME.state` and `NAME.action`."""
-        process, _, plays = self.explored
+        process, plays = self.explored
         labels = [
             [x for play in own for x in self._stack.labels(play)[1:]] for own in plays.tolist()
         ]
@@ -242,17 +248,17 @@ def full(bandit: Bandit) -> FullProgram:
         steps, plays = np.divmod(listed, len(stack.rewards))
         columns = np.repeat(np.arange(len(made)), made.shape[1])
         each = np.tile(1 / stack.counts[stack.kind_of_arm[space.arms]], len(made))
-        by = sparse.csr_array((each, (rows, columns)))
+        to_shares = sparse.csr_array((each, (rows, columns)))
         names = [play_key(stack, play) for play in plays]
         if bandit.horizon is not None:
             names = [(step, *name) for step, name in zip(steps.tolist(), names, strict=True)]
-        add_expressions(model, "x", names, by, joint.variables)
+        add_expressions(model, "x", names, to_shares, joint.variables)
         legend = "z is the share of time in joint state s with joint action a, within the budgets."
         shares, algebra = (
             Measure(joint.variables, plays, steps),
             algebra_of(bandit, "z", {}, legend),
         )
-        program = FullProgram(model, stack, shares, by, stack.counts, algebra)
+        program = FullProgram(model, stack, shares, to_shares, stack.counts, algebra)
     program.explored = explored
     program.maximise(model.total_reward)
     return program

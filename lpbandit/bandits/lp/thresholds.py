@@ -2,39 +2,57 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from lpbandit.bandits.chains import chain_values
+from lpbandit.bandits.chains import TIE, chain_values
 from lpbandit.bandits.lp import programs
 from lpbandit.bandits.stack import Stack
-from lpbandit.errors import require_equal
+from lpbandit.errors import require_at_most, require_equal
 from lpbandit.support.arrays import Floats
 
-_AGREEMENT = 1e-7
+# A price beyond the ends is this many times the largest index and reward.
+_AGREEMENT, _FAR = 1e-7, 100
 
 
 def check_indices(stack: Stack, indices: Floats) -> float:
-    """At the price of each index, acting where the index is higher must earn the program's value,
-    and so must acting where it is at least as high. Returns the largest difference.
+    """Acting where the index is above the price must be optimal: at each index, whichever way its
+    own state goes, and beyond both ends. Returns the largest difference from the program's value.
 
-    A copy of the arm starts in every state, so that all of them count.
+    A copy of the arm starts in every state. Even so, the long-run average is blind to states that
+    are only passed through, so the policy's values must also be feasible in the program's dual.
     """
     bandit, worst = stack.bandit, 0.0
     for kind, own in zip(stack.kinds, np.split(indices, stack.firsts[1:]), strict=True):
-        size, name = len(own), str(kind.name)
-        everywhere = kind.arguments() | {"count": size, "start": list(kind.states)}
-        alone = bandit.alone(everywhere)
+        alone = bandit.alone(kind.arguments() | {"count": len(own), "start": list(kind.states)})
         program, arm = programs.arm(alone, 0), alone.stack
-        for price in np.unique(own[np.isfinite(own)]).tolist():
+        check, largest = (
+            f"the indices of {kind.name!r} against its program",
+            np.abs(arm.rewards).max(),
+        )
+        finite = np.unique(own[np.isfinite(own)])
+        far = _FAR * (np.abs(finite).max(initial=0.0) + largest / (arm.usage.max() or 1.0))
+        for price in [-far, *finite.tolist(), far]:
             program.model.multiplier[bandit.resources[0]] = price
-            value = program.solve().value
+            value, rewards = program.solve().value, arm.rewards - price * arm.usage[:, 0]
+            slack = _AGREEMENT * (largest + abs(price) * arm.usage.max()) / (bandit.decay or 1.0)
             for acts in (own > price, own >= price):
-                plays = 2 * np.arange(size) + acts
-                rewards = (arm.rewards - price * arm.usage[:, 0])[plays, None]
-                gains, values = chain_values(arm.generator[plays], rewards, bandit.decay)
-                earned = float(np.mean(values if bandit.decay else gains))
-                scale = np.abs(arm.rewards).max() + abs(price) * arm.usage.max()
-                slack = _AGREEMENT * scale / (bandit.decay or 1.0)
-                require_equal(f"the indices of {name!r} against its program", earned, value, slack)
+                earned, excess = _of_policy(arm, rewards, acts)
+                require_equal(check, earned, value, slack)
+                require_at_most(check, excess, 0.0, slack)
                 worst = max(worst, abs(earned - value))
     return worst
+
+
+def _of_policy(arm: Stack, rewards: Floats, acts: Any) -> tuple[float, float]:
+    """Its mean value over the starts, and how far an action that loses no gain beats it."""
+    plays, decay = 2 * np.arange(len(acts)) + acts, arm.bandit.decay
+    gains, values = (
+        x.ravel() for x in chain_values(arm.generator[plays], rewards[plays, None], decay)
+    )
+    excesses = rewards + arm.generator @ values - (gains + decay * values)[arm.slot_of_play]
+    keeps_gain = arm.generator @ gains >= -TIE * arm.fastest[0] * np.abs(rewards).max()
+    return float(np.mean(values if decay else gains)), float(
+        excesses[arm.allowed & keeps_gain].max(initial=0.0)
+    )

@@ -84,10 +84,10 @@ class PriorityPolicy(BanditPolicy):
         made only to use up an exact budget. Identical arms stand under the first one's name.
         """
         stack, rule = self.bandit.stack, self.rule
-        slots, old, new, wanted = rule.changes.T
+        slots, old, new, wanted = rule.changes.reshape(-1, 4).T
         sources, targets = slots * stack.width + old, slots * stack.width + new
         rows, costs = (
-            np.repeat(np.arange(len(self.scores)), np.diff(rule.ends)),
+            np.repeat(np.arange(len(self.scores)), rule.changes.shape[1]),
             stack.usage @ self.weights,
         )
         frame = pd.DataFrame(map(stack.labels, sources), columns=["arm", "state", "instead_of"])
@@ -125,7 +125,7 @@ def saved_numbers(saved: Mapping[str, Any], key: str, shape: tuple[int, ...]) ->
 def priorities(stack: Stack, scores: Floats, ties: Floats, weights: Floats) -> Priorities:
     """The rule that these scores give."""
     budget.require_memory(scores.size * stack.width, 100, "Ranking the actions")
-    is_allowed = stack.allowed.reshape(stack.size, -1)
+    is_allowed = stack.allowed_actions
     costs = np.where(is_allowed, (stack.usage @ weights).reshape(stack.size, -1), np.inf)
     slots, old, new = np.nonzero((costs[:, :, None] < costs[:, None]) & is_allowed[:, None])
     dearer = costs[slots, new] - costs[slots, old]
@@ -135,10 +135,7 @@ def priorities(stack: Stack, scores: Floats, ties: Floats, weights: Floats) -> P
         first, second = (_ratios(x[slots, new], x[slots, old], dearer) for x in own)
         is_wanted = np.where(first == 0, second, first) > 0
         changes.append(np.column_stack([slots, old, new, is_wanted])[np.lexsort((-second, -first))])
-    ends = len(slots) * np.arange(len(scores) + 1)
-    return Priorities(
-        np.array(resting), ends, np.vstack(changes), stack.usage, stack.least, stack.most
-    )
+    return Priorities(np.array(resting), np.array(changes), stack.usage, stack.least, stack.most)
 
 
 def _ratios(new: Floats, old: Floats, costs: Floats) -> Floats:

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lpbandit.bandits.bandit import Bandit, as_bandit
 from lpbandit.bandits.budgets import best_within_budgets
-from lpbandit.bandits.occupation import Lookahead
+from lpbandit.bandits.lookahead import Lookahead
+from lpbandit.bandits.occupation import BYTES_PER_COEFFICIENT
 from lpbandit.bandits.policies.base import BanditPolicy
 from lpbandit.bandits.policies.priority import (
     by_prices,
@@ -35,7 +37,7 @@ from lpbandit.workbench.highs import Solver, tolerances
 LP_UPDATE = "lp_update"
 # The usual look ahead is the longest of these whose program has at most so many coefficients.
 _LOOKAHEADS, _USUAL_COEFFICIENTS = (20, 10, 5), 20_000
-_LONGEST_LOOKAHEAD = 10_000
+_LONGEST_LOOKAHEAD, _BYTES_A_SOLVER = 10_000, 200_000
 # A count this near to a whole number is that number.
 _WHOLE = 1e-6
 # A solve takes few pivots, so exact weights for choosing them would be most of its time.
@@ -74,21 +76,30 @@ class ResolvingPolicy(BanditPolicy):
         stack, horizon = self.bandit.stack, self.bandit.horizon
         steps, occupied = self.lookahead, np.ones(stack.size, dtype=bool)
         if horizon is not None:
-            steps, occupied = min(steps, horizon - step), stack.start_counts > 0
-            for _ in range(step):
-                occupied = stack.moves.T @ (occupied[stack.slot_of_play] & stack.allowed) > 0
-            occupied |= counts > 0
+            steps, occupied = min(steps, horizon - step), self._reachable[step] | (counts > 0)
         if (key := (step, occupied.tobytes())) not in self._programs:
             with budget.uncounted():
                 ending = self._priced.values[-1 if horizon is None else step + steps]
                 program = Lookahead(stack, occupied, steps, ending)
+                each = _BYTES_A_SOLVER + BYTES_PER_COEFFICIENT * program.size
+                needs = "Re-solving at every step needs"
+                budget.require_bytes((horizon or 1) * each, needs, "Use policies.lp_priority.")
                 solver = Solver(program.matrix(self._typical_counts(occupied)), **_OPTIONS)
                 tried(solver.run)
                 self._programs[key] = program, solver, solver.basis()
         program, solver, basis = self._programs[key]
-        budget.spend(work.RESTART_COEFFICIENT * solver.matrix.coefficients.nnz)
+        budget.spend(work.RESTART_COEFFICIENT * program.size)
         solver.restart(program.row_bounds(counts), basis)
         return program.first_step(solver.run())
+
+    @cached_property
+    def _reachable(self) -> list[Any]:
+        """For each step of the horizon, the slots that an arm can then be in."""
+        stack = self.bandit.stack
+        found, entering = [stack.start_counts > 0], stack.moves.T.tocsr()
+        for _ in budget.paced(range(1, self.bandit.horizon or 1)):
+            found.append(entering @ (found[-1][stack.slot_of_play] & stack.allowed) > 0)
+        return found
 
     def _typical_counts(self, occupied: Any) -> Floats:
         stack = self.bandit.stack
