@@ -99,7 +99,7 @@ class _Digests:
             yield _text(value._contents() | {"system": system, "words": None})
         elif _is_saved_bandit_policy(value):
             yield from (value.bandit, _text(value._contents() | {"bandit": None}))
-        elif type(value) is FunctionPolicy or is_instance(value, "policies.base", "FunctionPolicy"):
+        elif type(value) is FunctionPolicy:
             yield from (value.system, value.name, value.function)
         elif isinstance(value, Traced):
             yield from _object_parts(without_origin(value))
