@@ -122,6 +122,9 @@ class Arm:
             raise ModelError(f"{key} has {sizes}.", remedy)
         table = np.empty((len(rows), size))
         for action, row in enumerate(rows):
+            if getattr(row, "dtype", None) == np.float32:
+                # As it was typed, so that three times 0.1 fits a budget of 0.3.
+                row = row.astype(str).astype(float)
             values = matrices.numbers(self._place(key, action), row)
             if values.shape not in ((), (size,)):
                 sizes = f"the shape {values.shape}, for {counted(size, 'state')}"

@@ -33,6 +33,8 @@ SETTINGS = ("budget", "exactly", *CRITERIA, *UNIT_KEYS)
 # The name of the resource, where the budget is one number.
 ONE_RESOURCE = "budget"
 _LONGEST_HORIZON, _MOST_SHOWN = 10**6, 12
+# Any nearer, and rounding would decide between the actions.
+_NEAREST_TO_ONE = 0.9999999
 # A provenance holds the arms themselves only if they have no more numbers than this.
 _MOST_RECORDED = 10**4
 
@@ -321,6 +323,8 @@ def _named(entry: object, default: str) -> Arm:
             raise ModelError(f"{key} belongs to the whole bandit.", remedy, key=key)
     keys = {"name": default, **entry}
     with checks.located(f"arm {checks.shown(keys['name'])}"):
+        for key in keys.keys() & {"cost", "costs"}:
+            raise ModelError(f"unknown key {key!r}.", "Give costs as negative rewards.", key=key)
         checks.known_keys(keys, ARM_KEYS)
     return Arm(**keys)
 
@@ -360,9 +364,9 @@ def _checked_budget(given: object) -> float | dict[str, float]:
 
 
 def _checked_discount(given: object) -> float:
-    if not 0 < (discount := checks.real("discount", given)) < 1:
+    if not 0 < (discount := checks.real("discount", given)) <= _NEAREST_TO_ONE:
         raise ModelError(
-            f"discount = {checks.shown(given)} is not between 0 and 1.",
+            f"discount = {checks.shown(given)} is not between 0 and {_NEAREST_TO_ONE}.",
             "Give what the next step is worth, such as 0.95, or leave it out for the average.",
             key="discount",
         )

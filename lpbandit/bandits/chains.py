@@ -1,56 +1,40 @@
-"""The values of a Markov chain, and policy iteration, for any number of recurrent classes."""
+"""The values of a Markov chain, and policy iteration, for any number of recurrent classes.
+
+Rewards and values may differ by many powers of ten from state to state, so what counts as rounding
+is judged in each state by its own terms.
+"""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
+from lpbandit.bandits.elimination import Elimination
 from lpbandit.errors import SolverError
-from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 
 # A difference below this share of the numbers that make it is rounding.
 TIE = 2e-13
-# Relative values this many times the rewards leave too few digits.
-_LARGEST_VALUES = 1e11
-_ALWAYS_DENSE, _DENSE_SHARE, _SMALL_CLASS = 200, 0.05, 200
+# Relative values this many times the rewards leave too few digits to compare actions.
+_LARGEST_VALUES = 1e9
 # Discount rates, as shares of the fastest rate, whose best policies lead round a trap.
 _DETOURS = (1e-3, 1e-6, 1e-9)
-_MOST_ROUNDS = 10_000
+_MOST_ROUNDS = 2000
 
 
 class Trapped(SolverError):
     """A policy leaves some states too rarely for floating point."""
 
-    def __init__(self) -> None:
+    def __init__(self, *_: object) -> None:
         super().__init__(
-            "Under some policy, a group of states is left so rarely that floating point cannot "
-            "tell the long-run average.",
+            "Under the best policy, a group of states is left so rarely that floating point cannot "
+            "tell which actions are best in the long run.",
             "Give a discount, or fewer states.",
         )
-
-
-def solver(matrix: Any, order: str = "COLAMD") -> Callable[..., Floats]:
-    """Factorise a square matrix. The function solves with it or, given "T", its transpose."""
-    size = matrix.shape[0]
-    if size <= _ALWAYS_DENSE or matrix.nnz > _DENSE_SHARE * size**2:
-        budget.require_memory(size, 16 * size, "Solving this chain")
-        budget.spend(work.KERNEL_CALL + work.DENSE_PRODUCT * size**3)
-        with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
-            factors = linalg.lu_factor(matrix.toarray(), overwrite_a=True, check_finite=False)
-        return lambda b, way="N": linalg.lu_solve(factors, b, int(way == "T"), check_finite=False)
-    try:
-        lu = splu(sparse.csc_array(matrix), order)
-    except RuntimeError:
-        raise Trapped from None
-    budget.spend(work.SPARSE_CALL + work.SPARSE_ENTRY * lu.nnz)
-    return lu.solve
 
 
 def chain_values(generator: Any, rewards: Floats, decay: float) -> tuple[Floats, Floats]:
@@ -59,52 +43,41 @@ def chain_values(generator: Any, rewards: Floats, decay: float) -> tuple[Floats,
     They solve g + ρh = r + Gh and Gg = 0. With a `decay` ρ, g is 0. Without, h averages 0 over
     each recurrent class.
     """
-    links = generator > 0
-    _, classes = connected_components(links, connection="strong")
-    # SciPy numbers a class after those that it leads to, so in this order little fills in.
-    order = np.argsort(classes, kind="stable")
-    ordering = "NATURAL" if np.bincount(classes).max() <= _SMALL_CLASS else "COLAMD"
-    gains, values = np.zeros_like(rewards), np.zeros_like(rewards)
-    is_transient = np.ones(len(order), dtype=bool)
-    if not decay:
-        sources, targets = (classes[ends] for ends in links.nonzero())
-        is_transient = np.isin(classes, sources[sources != targets])
-        kept = order[~is_transient[order]]
-        inner = generator[kept][:, kept]
-        gains[kept], values[kept] = _recurrent(inner, rewards[kept], classes[kept], ordering)
-    if len(passing := order[is_transient[order]]):
-        rows = generator[passing]
-        solve = solver(decay * sparse.eye_array(len(passing)) - rows[:, passing], ordering)
-        if not decay:
-            gains[passing] = solve(rows @ gains)
-        values[passing] = solve(rewards[passing] - gains[passing] + rows @ values)
-    rate = -generator.diagonal().min()
-    if not decay and not np.all(np.abs(values) * rate <= _LARGEST_VALUES * np.abs(rewards).max(0)):
-        raise Trapped
-    return gains, values
+    rates, size = sparse.csr_array(generator.maximum(0)), len(rewards)
+    rates.eliminate_zeros()
+    if decay:
+        return np.zeros_like(rewards), Elimination(rates, np.full(size, decay)).totals(rewards)
+    _, classes = connected_components(rates, connection="strong")
+    sources, targets = (classes[ends] for ends in rates.nonzero())
+    kept = np.flatnonzero(~np.isin(classes, sources[sources != targets]))
+    shares, owners = Elimination(rates[kept][:, kept], np.zeros(len(kept))).shares()
+    mean = sparse.csr_array((shares, (owners, kept)), shape=(owners.max() + 1, size))
+    # Values are counted until the likeliest state of a class, which is soon reached.
+    order = np.lexsort((-shares, owners))
+    homes = kept[order[np.unique(owners[order], return_index=True)[1]]]
+    is_home = np.isin(np.arange(size), homes)
+    until_home = Elimination(
+        sparse.diags_array(~is_home, dtype=float) @ rates, is_home.astype(float)
+    )
 
+    def of_class_reached(by_class: Floats) -> Floats:
+        at_homes = np.zeros_like(rewards)
+        at_homes[homes] = by_class
+        found = until_home.totals(at_homes) if len(kept) < size else at_homes
+        found[kept] = by_class[owners]
+        return found
 
-def _recurrent(
-    generator: Any, rewards: Floats, classes: Integers, ordering: str
-) -> tuple[Floats, Floats]:
-    """Each class's gain takes the place of its last state's value, which is first set to 0."""
-    size = len(classes)
-    is_last = np.append(classes[1:] != classes[:-1], True)
-    last = np.flatnonzero(is_last)[np.cumsum(is_last) - is_last]
-    rate = -generator.diagonal().min() or 1.0
-    in_class = sparse.csr_array((np.ones(size), (np.arange(size), last)), shape=(size, size))
-    solve = solver(in_class - generator @ sparse.diags_array(~is_last / rate), ordering)
-    unknowns, times = solve(rewards), solve(is_last * 1.0, "T")
-    values = np.where(is_last[:, None], 0.0, unknowns / rate)
-    return unknowns[last], values - (in_class.T @ (times[:, None] * values))[last]
+    gains = of_class_reached(mean @ rewards)
+    values = until_home.totals(np.where(is_home[:, None], 0.0, rewards - gains))
+    with np.errstate(invalid="ignore", over="ignore"):
+        return gains, values - of_class_reached(mean @ values)
 
 
 class Decisions(Protocol):
     """A decision process. A *choice* has a row for each state."""
 
-    # No state is left faster than `rate`, and no reward is larger than `scale`.
+    # No state is left faster than this.
     rate: float
-    scale: float
 
     def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         """The greatest r + Gh in each state, and the choice that gives it."""
@@ -114,33 +87,56 @@ class Decisions(Protocol):
 
 
 class Solved(NamedTuple):
-    """An optimal choice, with its g and h. `excess` is what r + Gh − ρh − g still reaches."""
+    """An optimal choice, with its g and h.
+
+    `excess` is what r + Gh − ρh − g still reaches, beyond the `terms` whose rounding may make it.
+    """
 
     choice: Integers
     gains: Floats
     values: Floats
     excess: Floats
+    terms: Floats
 
 
 Evaluator = Callable[[Integers, float], tuple[Floats, Floats]]
 
 
 def policy_iteration(
-    process: Decisions, choice: Integers, decay: float, evaluate: Evaluator | None = None
+    process: Decisions,
+    choice: Integers,
+    decay: float,
+    may_recur: Callable[[], Any],
+    evaluate: Evaluator | None = None,
 ) -> Solved:
-    """Howard's method, from this choice. `evaluate` may give g and h faster than afresh."""
+    """Howard's method, from this choice. `evaluate` may give g and h faster than afresh.
+
+    No long-run average depends on a state that no policy can return to for ever. So rounding is
+    excused outside the states that `may_recur`.
+    """
 
     def afresh(choice: Integers, decay: float) -> tuple[Floats, Floats]:
         generator, rewards = process.chain(choice)
         gains, values = chain_values(generator, rewards[:, None], decay)
         return gains.ravel(), values.ravel()
 
+    def is_trapped(solved: Solved) -> bool:
+        largest = np.abs(process.chain(solved.choice)[1]).max()
+        is_huge = solved.terms > _LARGEST_VALUES * largest
+        return bool(not decay and is_huge.any() and np.any(is_huge & may_recur()))
+
     try:
-        return _improved(process, choice, decay, evaluate or afresh)
+        solved = _improved(process, choice, decay, evaluate or afresh)
+        if is_trapped(solved):
+            raise Trapped
     except Trapped:
         for share in _DETOURS:
-            choice = _improved(process, choice, share * process.rate, afresh).choice
-        return _improved(process, choice, decay, evaluate or afresh)
+            choice = _improved(process, choice, decay + share * process.rate, afresh).choice
+        if is_trapped(solved := _improved(process, choice, decay, evaluate or afresh)):
+            raise
+    if decay or not solved.excess.any():
+        return solved
+    return solved._replace(excess=solved.excess * may_recur())
 
 
 def _improved(process: Decisions, choice: Integers, decay: float, evaluate: Evaluator) -> Solved:
@@ -149,26 +145,34 @@ def _improved(process: Decisions, choice: Integers, decay: float, evaluate: Eval
     weight, seen = 0.0, set()
     for _ in range(_MOST_ROUNDS):
         gains, relative = evaluate(choice, decay)
+        if not np.all(np.abs(relative) < 1e250):
+            raise Trapped
         seen.add(hash(choice.tobytes()))
-        noise = TIE * process.rate * (process.scale + process.rate * np.abs(relative).max())
-        rises, other = (
-            process.best(gains, with_rewards=False) if np.ptp(gains) else (0 * gains, choice)
-        )
-        is_better = rises > noise
+        other, is_better = choice, np.zeros(len(gains), dtype=bool)
+        if has_classes := bool(np.ptp(gains) > TIE * np.abs(gains).max()):
+            rises, other = process.best(gains, with_rewards=False)
+            is_better = rises > TIE * process.rate * np.abs(gains)
+            if is_better.any():
+                is_better &= rises > TIE * (abs(process.chain(other)[0]) @ np.abs(gains))
         while not is_better.any():
             values = relative + weight * gains
             best, other = process.best(values)
-            excess = best - decay * values - gains
-            is_better = excess > TIE * (process.scale + process.rate * np.abs(values).max())
-            if not is_better.any():
-                return Solved(choice, gains, values, excess)
-            if np.ptp(gains) and np.any((process.chain(other)[0] @ gains < -noise) & is_better):
+            generator, rewards = process.chain(other)
+            sizes = abs(generator)
+            terms = (
+                np.abs(rewards) + np.abs(gains) + sizes @ np.abs(values) + decay * np.abs(values)
+            )
+            excess = np.maximum(best - decay * values - gains - TIE * terms, 0.0)
+            is_better = excess > 0
+            if has_classes and np.any(
+                is_better & (generator @ gains < -TIE * (sizes @ np.abs(gains)))
+            ):
                 weight, is_better = 4 * weight + 1 / process.rate, np.zeros_like(is_better)
             elif hash(_mixed(choice, other, is_better).tobytes()) in seen:
-                # It is better only by rounding, which leads round in a circle.
-                return Solved(choice, gains, values, excess)
+                # Nothing is better, or only by rounding, which leads round in a circle.
+                return Solved(choice, gains, values, excess, terms)
         choice = _mixed(choice, other, is_better)
-    raise SolverError(f"Policy iteration did not settle in {_MOST_ROUNDS:,} rounds.")
+    raise Trapped
 
 
 def _mixed(choice: Integers, other: Integers, takes_other: Any) -> Integers:

@@ -22,6 +22,7 @@ from lpbandit.results.sentences import TOO_SHORT
 from lpbandit.support.effort import Allowance, Effort
 
 RELAXATION, PAIRWISE, OPTIMUM = "relaxation", "pairwise", "optimum"
+_UNFINISHED = "unfinished optimum"
 # Shares of the effort: for the optimum, the pairwise bound, the indices, and each fixed priority.
 _OPTIMUM_SHARE, _PAIRWISE_SHARE, _INDEX_SHARE, _FIXED_SHARE = 0.5, 0.1, 0.2, 0.02
 # Those for a policy that is slow to ask, for an exact value, and for measuring the winner.
@@ -62,6 +63,8 @@ class Contest:
             # The reason for stopping early may tell the free memory, which varies.
             reason = TOO_LARGE if isinstance(found, StoppedEarly) else found.reason
             self.notes.append(f"{what} is left out. {reason}")
+            if isinstance(found, StoppedEarly) and found.upper is not None:
+                self.bounds[_UNFINISHED] = found.upper
             return None
         return found
 

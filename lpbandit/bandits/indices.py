@@ -13,14 +13,16 @@ recurrent classes, and its indices are the limits of the discounted ones.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from lpbandit.bandits.arm import Arm
 from lpbandit.bandits.bandit import Bandit
-from lpbandit.bandits.chains import Trapped, chain_values
+from lpbandit.bandits.chains import chain_values
 from lpbandit.bandits.rank_one import MOST_ERROR, plain_turns
+from lpbandit.bandits.stack import usual_size
 from lpbandit.errors import ModelError, NotIndexableError, SolverError
 from lpbandit.support import budget
 from lpbandit.support.arrays import EPSILON, Floats
@@ -64,24 +66,24 @@ def why_no_indices(bandit: Bandit) -> str | None:
 
 
 def _indices(bandit: Bandit, arm: Arm, usage: Floats) -> Floats:
-    size, has_choice = len(arm.states), arm.allowed.all(axis=0)
+    size, unit = len(arm.states), usual_size(arm.rewards[arm.allowed]) / (usage.max() or 1.0)
     budget.require_memory(size, 40 * size, f"Finding the indices of arm {arm.name!r}")
     is_active, price, careful = arm.allowed[1].copy(), -np.inf, None
     indices = np.where(is_active, np.inf, -np.inf)
     for careful_turns in itertools.count():
         # The quick way has a dear start, so it is tried only after 0, 1, 2, 4, … other turns.
-        if careful_turns.bit_count() <= 1 and has_choice.any():
-            for state, price in plain_turns(bandit, arm, usage, is_active, price):  # noqa: B020
+        if careful_turns.bit_count() <= 1:
+            turns, is_finished = plain_turns(bandit, arm, usage, is_active, price, unit)
+            for state, price in turns:
                 indices[state], is_active[state] = price, False
-        if not np.any(has_choice & is_active) and np.ptp(usage[0]) == 0 and has_choice.all():
-            # Resting everywhere now uses least, so no higher price changes it.
-            break
-        careful = careful or _ByPolicyIteration(bandit, arm)
-        if price > -np.inf or careful_turns:
-            if (following := careful.next_price(is_active, price)) == np.inf:
+            if is_finished:
                 break
-            price = following
-        acts = careful.best_above(is_active, price)
+        careful = careful or _ByPolicyIteration(bandit, arm, unit)
+        # A tie may have left the policy short of the best at this price.
+        if np.array_equal(acts := careful.best_above(is_active, price), is_active):
+            if (price := careful.next_price(is_active, price)) == np.inf:
+                break
+            acts = careful.best_above(is_active, price)
         for state in np.flatnonzero(acts & ~is_active).tolist():
             if price > -np.inf and price - indices[state] > _TIE * careful.size_of(price):
                 raise careful.refutation(acts, state, indices[state], price)
@@ -94,50 +96,49 @@ def _indices(bandit: Bandit, arm: Arm, usage: Floats) -> Floats:
 class _ByPolicyIteration:
     """One arm, whose every policy is solved afresh."""
 
-    def __init__(self, bandit: Bandit, arm: Arm) -> None:
-        self._arm, self._stack = arm, bandit.alone(arm).stack
+    def __init__(self, bandit: Bandit, arm: Arm, unit: float) -> None:
+        self._arm, self._stack, self._unit = arm, bandit.alone(arm).stack, unit
         self._amounts = np.column_stack([self._stack.rewards, self._stack.usage])
-        self._has_choice = arm.allowed.all(axis=0)
-        earned, used = np.abs(self._amounts).max(axis=0)
-        self._unit = earned / used if earned and used else 1.0
+        self._has_choice, self._known = arm.allowed.all(axis=0), (b"", np.zeros((0, 2)))
 
     def size_of(self, price: float) -> float:
         return abs(price) + self._unit
 
     def _margins(self, is_active: Any) -> tuple[Floats, Floats]:
         """In each state, acting beats resting if the first exceeds the price times the second."""
-        stack, plays = self._stack, 2 * np.arange(len(is_active)) + is_active
-        generator, change = stack.generator[plays], stack.generator[1::2] - stack.generator[::2]
-        rate, own = float(stack.fastest[0]) or 1.0, self._amounts
-        try:
-            gains, values = chain_values(generator, own[plays], stack.bandit.decay)
-            terms = [(change @ gains / rate, np.abs(own).max(axis=0))]
-            sizes = np.abs(own).max(axis=0) + rate * np.abs(values).max(axis=0)
-            terms.append((own[1::2] - own[::2] + change @ values, sizes))
-            margins, is_open = np.zeros_like(values), self._has_choice.copy()
-            for order in range(_MOST_TERMS if stack.bandit.is_average else 2):
-                if order == len(terms):
-                    _, values = chain_values(generator, -rate * values, 0.0)
-                    sizes = sizes + rate * np.abs(values).max(axis=0)
-                    terms.append((change @ values, sizes))
-                term, scales = terms[order]
-                term = np.where(np.abs(term) > _ZERO * scales, term, 0.0) * is_open[:, None]
-                if np.any(
-                    (term[:, 1] != 0) & (np.abs(term[:, 1]) * MOST_ERROR < EPSILON * scales[1])
-                ):
+        if self._known[0] != is_active.tobytes():
+            margins, is_open = np.zeros((len(is_active), 2)), self._has_choice.copy()
+            for term, sizes in itertools.islice(self._terms(is_active), _MOST_TERMS):
+                term = np.where(np.abs(term) > _ZERO * sizes, term, 0.0) * is_open[:, None]
+                used, is_lost = np.abs(term[:, 1]), ~np.isfinite(sizes).all(axis=1)
+                if np.any(is_lost | ((used > 0) & (used * MOST_ERROR < EPSILON * sizes[:, 1]))):
                     raise _rounding_decides(self._arm)
                 margins, is_open = margins + term, is_open & ~term.any(axis=1)
                 if not is_open.any():
                     break
-        except Trapped:
-            raise _rounding_decides(self._arm) from None
-        return margins[:, 0], margins[:, 1]
+            self._known = is_active.tobytes(), margins
+        return self._known[1][:, 0], self._known[1][:, 1]
+
+    def _terms(self, is_active: Any) -> Iterator[tuple[Floats, Floats]]:
+        """Of the series for the margins, each with the size of the numbers that make it."""
+        stack, plays, own = self._stack, 2 * np.arange(len(is_active)) + is_active, self._amounts
+        generator, change = stack.generator[plays], stack.generator[1::2] - stack.generator[::2]
+        both, rate = (
+            abs(stack.generator[1::2]) + abs(stack.generator[::2]),
+            float(stack.fastest[0]) or 1.0,
+        )
+        gains, values = chain_values(generator, own[plays], stack.bandit.decay)
+        yield change @ gains, both @ np.abs(gains)
+        sizes = np.abs(own[1::2]) + np.abs(own[::2]) + np.abs(gains) + both @ np.abs(values)
+        yield own[1::2] - own[::2] + change @ values, sizes
+        while stack.bandit.is_average:
+            _, values = chain_values(generator, -rate * values, 0.0)
+            sizes = sizes + both @ np.abs(values)
+            yield change @ values, sizes
 
     def next_price(self, is_active: Any, price: float) -> float:
         """At which some state's best action changes; +∞ if none ever does."""
         earned, used = self._margins(is_active)
-        if np.any(self._has_choice & (used == 0) & ((earned > 0) != is_active)):
-            return price
         turns = np.where(is_active, used > 0, used < 0)
         return max(price, float(np.min(earned[turns] / used[turns], initial=np.inf)))
 

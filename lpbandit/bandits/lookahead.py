@@ -15,24 +15,23 @@ from lpbandit.workbench.highs import Answer, Matrix
 
 
 class Lookahead:
-    """The relaxation over some steps, from arms in the `occupied` slots, ending in these values.
+    """The relaxation over some steps, from arms in the `occupied` slots.
 
-    Its variables are shares of all the arms. In continuous time, a step is the mean stay in the
-    state that is left fastest.
+    `rewards` are by play, with a row for each step or one for all. The variables are shares of all
+    the arms. In continuous time, a step is the mean stay in the state that is left fastest.
     """
 
-    def __init__(self, stack: Stack, occupied: Any, steps: int, ending: Floats) -> None:
+    def __init__(self, stack: Stack, occupied: Any, steps: int, rewards: Floats) -> None:
         self._stack, bandit = stack, stack.bandit
-        moves, length, discount = stack.moves, 1.0, bandit.discount or 1.0
+        moves, discount = stack.moves, bandit.discount or 1.0
         if bandit.is_continuous:
             rate = float(stack.fastest.max()) or 1.0
-            length, discount = 1 / (rate + bandit.decay), rate / (rate + bandit.decay)
+            discount = rate / (rate + bandit.decay)
             moves = ones_at(stack.slot_of_play, stack.size) + stack.generator / rate
         process = replace(Process.of_arms(stack), moves=moves[stack.allowed], start=occupied)
         self._flow = flow = Flow.over(process, steps)
         self._plays = plays = process.pairs[flow.pairs]
-        ends = np.where(flow.steps == steps - 1, discount * (moves @ ending)[plays], 0.0)
-        self._cost = discount**flow.steps * (length * stack.rewards[plays] + ends)
+        self._cost = discount**flow.steps * rewards[flow.steps % len(rewards), plays]
         in_step = ones_at(flow.steps, steps).T
         used = [in_step @ sparse.diags_array(own) for own in stack.usage[plays].T]
         self._coefficients = sparse.vstack([flow.matrix, *used], format="csc")

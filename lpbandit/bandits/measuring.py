@@ -66,7 +66,7 @@ def evaluate(
     """The exact value of a policy from the start states.
 
     `policy` is one of lpbandit's, or a function from a tuple of the arms' states to their actions.
-    With a horizon, a function that has an argument named `time` is given the step.
+    With a horizon, a function that has a second argument, or one named `time`, gets the step.
     """
     with budget.job("evaluate", time_limit, progress):
         return BanditEvaluation(
@@ -134,8 +134,7 @@ def simulate(
 
 def _size(bandit: Bandit, found: Estimate) -> float:
     """The value's size. One that may be 0 gets that of a reward, or no run could be long enough."""
-    largest = float(np.abs(bandit.stack.rewards).max())
-    return max(abs(found.value), largest * (found.low <= 0 <= found.high))
+    return max(abs(found.value), bandit.stack.usual_reward * (found.low <= 0 <= found.high))
 
 
 def measure(

@@ -64,8 +64,8 @@ class Process:
         steps = dijkstra(graph, indices=starts, unweighted=True, min_only=True)
         return process.only(np.isfinite(steps)[process.owners])
 
-    def end_components(self) -> Integers:
-        """For each block, the sets of states in which a policy can stay for good, and roam."""
+    def recurring(self) -> tuple[Process, Integers]:
+        """The pairs that a policy can take for ever, and for each, the set of states it roams."""
         process = self
         while True:
             budget.tick()
@@ -73,10 +73,13 @@ class Process:
             pairs, targets = process.moves.nonzero()
             exits = pairs[classes[process.owners[pairs]] != classes[targets]]
             if not len(exits):
-                _, firsts = np.unique(classes[process.owners], return_index=True)
-                blocks = self.blocks[process.owners[firsts]]
-                return np.bincount(blocks, minlength=self.blocks.max() + 1)
+                return process, classes[process.owners]
             process = process.only(~np.isin(np.arange(len(process.owners)), exits))
+
+
+def recurring_slots(stack: Stack) -> Any:
+    """Whether some policy can return to each slot for ever."""
+    return np.isin(np.arange(stack.size), Process.of_arms(stack).recurring()[0].owners)
 
 
 def ones_at(columns: Integers, width: int) -> sparse.csr_array:

@@ -8,6 +8,7 @@ ends prove it. With a horizon each step has its own prices, which come from one 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -19,18 +20,22 @@ from lpbandit.bandits.bandit import Bandit
 from lpbandit.bandits.budgets import cannot_be_kept_up
 from lpbandit.bandits.chains import Solved, chain_values, policy_iteration
 from lpbandit.bandits.lookahead import Lookahead
+from lpbandit.bandits.occupation import recurring_slots
 from lpbandit.bandits.stack import Stack
-from lpbandit.errors import InfeasibleError, ModelError, SolverError, require_equal
+from lpbandit.errors import InfeasibleError, ModelError, SolverError, require_at_most
 from lpbandit.support import budget, checks, work
 from lpbandit.support.arrays import EPSILON, Floats, Integers
 from lpbandit.support.threads import one_thread
+from lpbandit.workbench.attempts import mildest_first
 from lpbandit.workbench.highs import Answer, Matrix, optimum
 
 # The two ends must agree to this share of the value, and they are pursued to the second.
 _AGREEMENT, _GOAL = 1e-7, 1e-12
-_MOST_COLUMNS = 2000
-# The most that a price may be grows by this factor, so many times.
-_GROWTH, _MOST_GROWTHS = 16, 10
+_MOST_COLUMNS, _MOST_FOR_SIMPLEX = 2000, 50_000
+# A reward this many times the usual one would hide the others from HiGHS, so it is first cut.
+PENALTY_RANGE = 1e5
+# The most that a price may be grows by this factor, up to this multiple of the largest reward.
+_GROWTH, _HIGHEST_PRICE = 8, 1e12
 
 
 class PricedArms:
@@ -40,14 +45,16 @@ class PricedArms:
         self.stack, self.rate = stack, float(stack.fastest.max()) or 1.0
         self._amounts = np.column_stack([stack.rewards, stack.usage])
         self._choice = stack.by_slot(stack.rewards).argmax(axis=1)
+        self._may_recur = functools.cache(lambda: recurring_slots(stack))
         self._evaluated = np.full(stack.size, -1)
         self._gains, self._values = np.zeros((2, stack.size, self._amounts.shape[1]))
 
     def solve(self, prices: Floats) -> Solved:
         self._weights = np.append(1.0, -prices)
         self._rewards = self._amounts @ self._weights
-        self.scale = float(np.max(np.abs(self._amounts) @ np.abs(self._weights)))
-        solved = policy_iteration(self, self._choice, self.stack.bandit.decay, self._evaluate)
+        solved = policy_iteration(
+            self, self._choice, self.stack.bandit.decay, self._may_recur, self._evaluate
+        )
         self._choice = solved.choice
         return solved
 
@@ -94,6 +101,13 @@ class Priced:
         """By row and play: its reward, and the change that it is expected to make in the values."""
         return self.stack.rewards + (self.stack.generator @ self.values[1:].T).T
 
+    def losses(self) -> Floats:
+        """By row and play: how far it falls short of its slot's best action, at the prices."""
+        stack = self.stack
+        worths = stack.by_slot(self.worths() - self.prices @ stack.usage.T)
+        short = (worths.max(axis=2, keepdims=True) - worths).reshape(len(worths), -1)
+        return np.where(stack.allowed, short, 0.0)
+
     def residuals(self) -> Floats:
         """By row and play: what it earns beyond what the values had foreseen.
 
@@ -116,7 +130,7 @@ def at_prices(stack: Stack, prices: Floats, arms: PricedArms | None = None) -> P
         return Priced(stack, float(stack.start_counts @ values[0]) + charges, prices, values)
     with one_thread:
         solved = (arms or PricedArms(stack)).solve(prices[0])
-    excess = np.maximum.reduceat(np.maximum(solved.excess, 0.0), stack.firsts)
+    excess = np.maximum.reduceat(solved.excess, stack.firsts)
     level = stack.start_counts @ (solved.gains + bandit.decay * solved.values)
     bound = (level + stack.counts @ excess + charges) / (bandit.decay or 1.0)
     return Priced(stack, float(bound), prices, np.stack([solved.values] * 2))
@@ -129,7 +143,13 @@ def at_best_prices(stack: Stack) -> Priced:
         priced, earned = _by_columns(stack) if stack.bandit.horizon is None else _by_steps(stack)
     except InfeasibleError:
         raise cannot_be_kept_up(stack) from None
-    require_equal("the two ends of REL", priced.bound, earned, agreement(stack, priced.bound))
+    slack = agreement(stack, earned)
+    require_at_most("the two ends of REL", earned, priced.bound, slack)
+    if priced.bound > earned + slack:
+        raise SolverError(
+            f"Rounding leaves REL anywhere from {earned:.12g} to {priced.bound:.12g}.",
+            "Write -inf in place of a huge penalty, or discount more heavily.",
+        )
     return priced
 
 
@@ -155,21 +175,29 @@ def agreement(stack: Stack, value: float) -> float:
     """How far two sound routes to a value of this bandit may differ."""
     bandit = stack.bandit
     steps = bandit.horizon or 1 / (bandit.decay or 1.0)
-    return _AGREEMENT * abs(value) + 1e-10 * steps * len(stack.start) * np.abs(stack.rewards).max()
+    return _AGREEMENT * abs(value) + 1e-9 * steps * len(stack.start) * stack.usual_reward
 
 
 def _by_steps(stack: Stack) -> tuple[Priced, float]:
     assert stack.bandit.horizon is not None
     counts = stack.start_counts
-    program = Lookahead(stack, counts > 0, stack.bandit.horizon, np.zeros(stack.size))
-    answer = optimum(program.matrix(counts))
-    return at_prices(stack, program.prices(answer)), answer.objective * len(stack.start)
+    program = Lookahead(stack, counts > 0, stack.bandit.horizon, stack.rewards[None])
+    is_large = program.size > _MOST_FOR_SIMPLEX
+    for matrix in mildest_first(program.matrix(counts), PENALTY_RANGE * stack.usual_reward):
+        answer = optimum(matrix, solver="ipm" if is_large else "simplex")
+        priced, earned = (
+            at_prices(stack, program.prices(answer)),
+            answer.objective * len(stack.start),
+        )
+        if abs(priced.bound - earned) <= agreement(stack, earned):
+            break
+    return priced, earned
 
 
 def _by_columns(stack: Stack) -> tuple[Priced, float]:
     bandit, arms = stack.bandit, PricedArms(stack)
     units = np.where(stack.usage.any(axis=0), stack.usage.max(axis=0), 1.0)
-    ceiling, growths = (np.ptp(stack.rewards[stack.allowed]) or 1.0) / units, 0
+    ceiling, largest = stack.usual_reward / units, np.abs(stack.rewards).max() or 1.0
     best = at_prices(stack, np.zeros((1, len(units))), arms)
     columns, decay = [arms.totals()], bandit.decay or 1.0
     while len(columns) < _MOST_COLUMNS:
@@ -185,7 +213,7 @@ def _by_columns(stack: Stack) -> tuple[Priced, float]:
         misses = mixture.values[len(columns) :].reshape(2, -1).sum(axis=0)
         if np.all(misses <= 1e-10 * np.maximum(bandit.limits, units)):
             return best, mixture.objective / decay
-        if (growths := growths + 1) > _MOST_GROWTHS:
+        if np.all(ceiling * units > _HIGHEST_PRICE * largest):
             raise InfeasibleError("No mixture of the arms' policies meets the budgets.")
         ceiling = _GROWTH * ceiling
     raise SolverError("The prices of the budgets did not settle.", "Use lp.relaxation instead.")

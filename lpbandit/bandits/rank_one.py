@@ -8,7 +8,6 @@ matrix, and X changes by a matrix of rank one. Those are held back, and applied 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,21 +30,21 @@ _SINGULAR, _LEAST_PIVOT = 1e-9, 1e-4
 
 
 def plain_turns(
-    bandit: Bandit, arm: Arm, usage: Floats, is_active: Any, price: float
-) -> Iterator[tuple[int, float]]:
+    bandit: Bandit, arm: Arm, usage: Floats, is_active: Any, price: float, unit: float
+) -> tuple[list[tuple[int, float]], bool]:
     """From a policy that is best at this price, the states that turn passive, with their prices.
 
-    It stops at whatever is less plain: a state that turns active, actions that tie at all prices, a
-    policy with several recurrent classes, or too few digits.
+    It also says whether those are all. It stops at whatever is less plain: a state that turns
+    active, actions that tie at all prices, several recurrent classes, or too few digits.
     """
     is_active, has_choice = is_active.copy(), arm.allowed.all(axis=0)
     amounts = np.stack([np.where(arm.allowed, arm.rewards, 0.0), usage], axis=2)
     scales = np.abs(amounts).max(axis=(0, 1))
-    unit = scales[0] / scales[1] or 1.0
+    turns: list[tuple[int, float]] = []
     with Team() as team:
         columns, condition = _responses(bandit, arm, is_active, team)
         if not condition < 1 / _SINGULAR:
-            return
+            return turns, False
         own = amounts[is_active.astype(int), np.arange(len(is_active))]
         margins = (amounts[1] - amounts[0]).T + own.T @ columns
         noise = 8 * EPSILON * np.outer(scales, 1 + condition + np.abs(columns).sum(axis=0))
@@ -53,7 +52,7 @@ def plain_turns(
         # +1 where a rising price may end acting, and −1 where it may start it.
         signs = np.where(is_active, 1.0, -1.0) * has_choice
         if price == -np.inf and np.any(has_choice & (signs * margins[1] * is_active <= noise[1])):
-            return
+            return turns, False
         while True:
             will_turn = signs * margins[1] > noise[1]
             crossings = np.full(len(signs), np.inf)
@@ -61,13 +60,13 @@ def plain_turns(
             state = int(crossings.argmin())
             is_tied = has_choice & (np.abs(margins) <= noise).all(axis=0)
             if not (will_turn[state] and signs[state] > 0) or is_tied.any():
-                return
+                return turns, bool(np.all(~has_choice | (signs * margins[1] < -noise[1])))
             price = max(price, float(crossings[state]))
             error = (noise[0, state] + abs(price) * noise[1, state]) / margins[1, state]
             column = pending.column(state)
             if error > MOST_ERROR * (abs(price) + unit) or not 1 + column[state] > _LEAST_PIVOT:
-                return
-            yield state, price
+                return turns, False
+            turns.append((state, price))
             signs[state], pivot = -1.0, 1 + column[state]
             column /= pivot
             changes = margins[:, state, None] * column

@@ -213,4 +213,5 @@ class BanditComparison(BanditResult, title="Index policy, optimum and relaxation
         if not self.upper or self.max_gap_percent is None:
             return earns
         sure = ", at 95% confidence" * (self.index_interval is not None)
-        return f"{earns} It loses at most {percent(self.max_gap_percent, UP)} of the bound{sure}."
+        most = percent(self.max_gap_percent, UP).removeprefix("under ").replace("over 99.9", "100")
+        return f"{earns} It loses at most {most} of the bound's size{sure}."

@@ -15,16 +15,20 @@ import numpy as np
 from scipy.special import stdtrit
 
 from lpbandit.bandits import kernel
+from lpbandit.bandits.chains import chain_values
+from lpbandit.bandits.occupation import ones_at
 from lpbandit.bandits.policies.base import BanditPolicy
 from lpbandit.bandits.prices import Priced
 from lpbandit.support import budget, work
-from lpbandit.support.arrays import Floats, Integers
+from lpbandit.support.arrays import Floats, Integers, ratio
 
 # Runs of the long-run average: the usual number, and that where a decision is slow.
 _RUNS, _FEW_RUNS, _SLOW_DECISION = 32, 8, 20_000
 _FIRST_STEPS, _GROWTH = 32, 1.25
+# A run of the long-run average must last this many times as long as an arm remembers its start.
+_MEMORIES = 30
 # A discounted run ends once the rest of it weighs this little.
-_LAST_WEIGHT = 1e-7
+_LAST_WEIGHT = 1e-8
 _NUMBERS_AT_ONCE, _STEPS_PER_CALL, _MOST_REMEMBERED, _MOST_CELLS = 2**16, 10**8, 10**7, 10**6
 
 
@@ -181,7 +185,7 @@ class Experiment:
 
     def estimate(self, confidence: float) -> Estimate:
         """The interval allows for three more losses of a usual size, since a rare one may have been
-        missed altogether. It also covers what a discounted run leaves out, and any drift."""
+        missed altogether. It also allows for what a discounted run leaves out, and any drift."""
         priced, stack, drift, unseen = self._priced, self._priced.stack, 0.0, 3 * self._usual_loss
         if self._bandit.is_average:
             end = self._times[-1]
@@ -193,24 +197,59 @@ class Experiment:
             means = np.concatenate(self._totals) + stack.start_counts @ priced.values[0]
         half = _half_width(means, confidence) + unseen / len(means)
         if self._bandit.decay:
-            largest = np.abs(priced.residuals()[0, stack.allowed]).max()
-            half += _LAST_WEIGHT * len(stack.start) * largest / self._bandit.decay
+            half += _LAST_WEIGHT * (
+                abs(means.mean()) + len(stack.start) * stack.usual_reward / self._bandit.decay
+            )
         value, reach = float(means.mean()), float(half + drift)
-        return Estimate(value, value - reach, value + reach, drift <= half, len(means), self.steps)
+        return Estimate(
+            value,
+            value - reach,
+            value + reach,
+            drift <= half and self._has_forgotten_start,
+            len(means),
+            self.steps,
+        )
 
     def _means(self, first: int, last: int) -> Floats:
         return (self._totals[last] - self._totals[first]) / (self._times[last] - self._times[first])
+
+    @property
+    def _has_forgotten_start(self) -> bool:
+        return not self._bandit.is_average or self._times[-1] >= _MEMORIES * self._memory
+
+    @cached_property
+    def _memory(self) -> float:
+        """About how long an arm remembers its start, under its best actions or random ones.
+
+        A run cannot show this of a change that it has hardly seen. It is how much more of its
+        reward, or of its state's position, an arm gathers for starting there, over their range.
+        """
+        stack, longest = self._priced.stack, 0.0
+        is_best = stack.allowed & (self._priced.losses()[0] == 0)
+        for is_taken in (is_best, stack.allowed):
+            chances = is_taken / np.bincount(stack.slot_of_play, is_taken)[stack.slot_of_play]
+            mean = ones_at(stack.slot_of_play, stack.size).T * chances
+            probes = np.column_stack([mean @ stack.rewards, np.arange(stack.size)])
+            ranges = np.maximum.reduceat(probes, stack.firsts) - np.minimum.reduceat(
+                probes, stack.firsts
+            )
+            _, extra = chain_values(mean @ stack.generator, probes, 0.0)
+            longest = max(
+                longest, np.abs(ratio(extra, ranges[stack.kind_of_slot])[stack.start]).max()
+            )
+        return float(longest)
 
     @cached_property
     def _usual_loss(self) -> float:
         """What an arm loses by one action that is not its best, or by leaving budget unused."""
         priced, stack = self._priced, self._priced.stack
-        charges = priced.prices @ stack.usage.T
-        worths = stack.by_slot(priced.worths() - charges)
-        losses = np.append(worths.max(axis=2, keepdims=True) - worths, np.abs(charges))
-        noise = 1e-9 * np.abs(stack.rewards).max()
-        losses = losses[np.isfinite(losses) & (losses > noise)]
-        each = float(np.median(losses)) if len(losses) else 0.0
+        losses = np.append(priced.losses(), np.abs(priced.prices @ stack.usage.T))
+        noise = 1e-9 * stack.usual_reward
+        each = (
+            float(np.quantile(losses[losses > noise], 0.5, method="lower"))
+            if losses.max() > noise
+            else 0.0
+        )
         return each * (1.0 if self._bandit.is_average else self._time_step) + noise
 
 

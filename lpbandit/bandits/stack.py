@@ -25,7 +25,7 @@ from lpbandit.support.arrays import Floats, Integers
 
 # Usage may pass a budget by this share of it, since 0.1 + 0.2 exceeds 0.3 in floating point.
 SLACK = 1e-9
-_BYTES_PER_ENTRY = 80
+_BYTES_PER_ENTRY, _USUAL_QUANTILE = 80, 0.2
 
 
 class Stack:
@@ -109,6 +109,10 @@ class Stack:
         is_whole = not others and limit.is_integer() and limit <= len(self.start)
         return bool(can_rest and (not bandit.is_exact.any() or (can_act and is_whole)))
 
+    @cached_property
+    def usual_reward(self) -> float:
+        return usual_size(self.rewards)
+
     def by_slot(self, by_play: Floats) -> Floats:
         """A row for each slot and a column for each action, with −∞ where that is forbidden."""
         return np.where(self.allowed, by_play, -np.inf).reshape(*by_play.shape[:-1], -1, self.width)
@@ -129,6 +133,12 @@ class Stack:
         kind = self.kind_of_slot[slot]
         arm = self.kinds[kind]
         return arm.name, arm.states[slot - self.firsts[kind]], arm.actions[action]
+
+
+def usual_size(rewards: Floats) -> float:
+    """A size for one arm's rewards that some huge ones do not change."""
+    sizes = np.abs(rewards[rewards != 0])
+    return float(np.quantile(sizes, _USUAL_QUANTILE, method="lower")) if len(sizes) else 1.0
 
 
 def generator_of(moves: sparse.csr_array, sources: Integers, bandit: Any) -> sparse.csr_array:

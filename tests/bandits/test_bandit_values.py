@@ -143,7 +143,7 @@ def test_an_arm_that_falls_into_one_of_two_classes(start, value):
     bandit = lb.Bandit([lb.Arm([np.eye(3), gamble], [[2, 1, 5]] * 2, start=start)], 1)
     found = lb.optimize(bandit, method="lp")
     assert (found.value, lb.relax(bandit, method="lp").bound) == near((value, value))
-    low, high = lb.simulate(bandit, found.policy, seed=0, runs=400, steps=50).interval
+    low, high = lb.simulate(bandit, found.policy, seed=0, runs=400, steps=200).interval
     assert low <= value <= high < low + 0.8
 
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from lpbandit.bandits.joint.iteration import FINEST, direct_work, narrowed, solved_directly
+from lpbandit.bandits.chains import chain_values
+from lpbandit.bandits.joint.iteration import FINEST, Bracket, direct_work, narrowed
 from lpbandit.bandits.joint.space import Space, explore
 from lpbandit.bandits.joint.steps import Steps
 from lpbandit.bandits.stack import generator_of
@@ -23,7 +24,7 @@ from lpbandit.support.arrays import Floats, Integers
 # From joint states and a step, the joint actions.
 Rule = Callable[[Integers, int], Integers]
 # The least effort for listing a chain, and the steps of work within which one is solved at once.
-_LISTING, _AT_ONCE = 0.3, 10**8
+_LISTING, _AT_ONCE = 0.3, 3 * 10**8
 _STATES_AT_ONCE = 2**16
 
 
@@ -40,7 +41,7 @@ class _Followed:
     ) -> None:
         stack, self.space, self.start = space.stack, space, start
         self._rewards, self._drift, self._listed = rewards, drift, functools.cache(listed)
-        self.scale, self.choice = float(np.abs(rewards).max()), np.zeros(len(rewards), np.int8)
+        self.choice = np.zeros(len(rewards), np.int8)
         self.rate = float(stack.counts @ stack.fastest or 1) if stack.bandit.is_continuous else 1.0
 
     def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
@@ -48,6 +49,13 @@ class _Followed:
 
     def chain(self, choice: Integers) -> tuple[Any, Floats]:
         return self._listed(), self._rewards
+
+    def solved_directly(self, choice: Integers) -> Bracket:
+        """Elimination needs no check of the residuals, which a rare state would spoil."""
+        decay = self.space.stack.bandit.decay
+        gains, totals = chain_values(self._listed(), self._rewards[:, None], decay)
+        value = float((totals if decay else gains)[self.start, 0])
+        return Bracket(value, value, choice, "elimination")
 
 
 def value_of(space: Space, rule: Rule) -> float:
@@ -82,7 +90,7 @@ def _reached(space: Space, rule: Rule) -> float:
     rewards = stack.rewards[plays[order]].sum(axis=1)
     problem = _Followed(space, int(process.start.argmax()), rewards, drift, lambda: generator)
     if direct_work(space, len(order)) <= _AT_ONCE:
-        return solved_directly(problem, problem.choice, FINEST).middle
+        return problem.solved_directly(problem.choice).middle
     return narrowed(problem, np.zeros(len(order)), FINEST).middle
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lpbandit.bandits.chains import Decisions, policy_iteration
+from lpbandit.bandits.chains import Decisions
 from lpbandit.bandits.joint.space import Space
 from lpbandit.engines.iteration.anderson import Anderson
 from lpbandit.engines.iteration.compiled import Team
@@ -24,6 +24,8 @@ from lpbandit.support.arrays import EPSILON, Floats, Integers
 
 # A problem that is cheap goes on to this tolerance, until it has taken so many steps of work.
 FINEST, _CHEAP = 1e-11, 5 * 10**7
+# A value below this share of the usual rewards is judged as if it were that large.
+_NEXT_TO_NOTHING = 1e-2
 # What rounding may excuse, however fine the tolerance, and a bracket that counts as narrower.
 _COARSEST, _PROGRESS = 1e-9, 0.9
 # Rounds without a narrower bracket: before acceleration is dropped, and before all stops.
@@ -48,12 +50,16 @@ class Bracket(NamedTuple):
 
     @property
     def middle(self) -> float:
-        return (self.lower + self.upper) / 2
+        """Or 0, if that is within it."""
+        return 0.0 if self.lower <= 0 <= self.upper else (self.lower + self.upper) / 2
 
 
 class Problem(Decisions, Protocol):
     space: Space
     start: int
+
+    def solved_directly(self, choice: Integers) -> Bracket:
+        """From this choice, by listing chains."""
 
 
 def narrowed(problem: Problem, values: Floats, tolerance: float) -> Bracket:
@@ -64,7 +70,14 @@ def narrowed(problem: Problem, values: Floats, tolerance: float) -> Bracket:
         return found
     if direct_work(problem.space, len(values)) <= _MOST_DIRECT_WORK:
         with contextlib.suppress(TooLargeError):
-            return solved_directly(problem, found.choice, tolerance)
+            budget.tick("policy iteration")
+            found = problem.solved_directly(found.choice)
+            if found.width <= max(tolerance, _COARSEST) * _size(problem, found):
+                return found
+            raise SolverError(
+                f"Rounding leaves the value between {found.lower:.12g} and {found.upper:.12g}.",
+                "Write -inf in place of a huge penalty, or discount more heavily.",
+            )
     error = TooLargeError(
         "Iteration could not narrow the value's interval. Either the value depends on the start, "
         "as where arms have several recurrent classes, or the arms forget it very slowly. And "
@@ -75,47 +88,26 @@ def narrowed(problem: Problem, values: Floats, tolerance: float) -> Bracket:
     raise error
 
 
-def solved_directly(problem: Problem, choice: Integers, tolerance: float) -> Bracket:
-    budget.tick("policy iteration")
-    decay, start = problem.space.stack.bandit.decay, problem.start
-    solved = policy_iteration(problem, choice, decay)
-    generator, rewards = problem.chain(solved.choice)
-    own = rewards + generator @ solved.values - decay * solved.values - solved.gains
-    ends = solved.gains[start] + np.array([own.min(), solved.excess.max()])
-    found = _bracket(problem, solved.values, ends, solved.choice, "policy iteration")
-    if not found.width <= max(tolerance, _COARSEST) * _size(problem, found):
-        raise SolverError(
-            f"Rounding leaves the value anywhere from {found.lower:.9g} to {found.upper:.9g}.",
-            "Allow a larger tolerance, or discount more heavily.",
-        )
-    return found
-
-
 def direct_work(space: Space, states: int) -> float:
     """Roughly the steps in solving a few chains, which are banded unless arms may jump far."""
     dimensions = sum(min(axis.count, axis.sets.states - 1) for axis in space.axes)
     row = min(states, space.row_entries)
     band = max(states ** (1 - 1 / max(dimensions, 1)), row)
-    return states * (5 * work.DENSE_PRODUCT * band**2 + work.JOINT_ENTRY * row * len(space.arms))
+    return states * (3 * work.ELIMINATION * band**2 + work.JOINT_ENTRY * row * len(space.arms))
 
 
-def _rounding(problem: Problem, values: Floats) -> float:
-    """What rounding may do to a residual."""
+def _rounding(problem: Problem, values: Floats, worths: Floats) -> float:
+    """What rounding may do to a residual. An action that is far from the best has no part in it."""
     terms = len(problem.space.arms) + math.sqrt(problem.space.stack.sizes.max())
-    return 2 * terms * EPSILON * (problem.scale + problem.rate * float(np.abs(values).max()))
+    return (
+        2 * terms * EPSILON * float(np.abs(worths).max() + 3 * problem.rate * np.abs(values).max())
+    )
 
 
 def _size(problem: Problem, found: Bracket) -> float:
-    """What a tolerance is a share of: the value, unless that is next to nothing."""
-    least = 1e-3 * problem.scale / (problem.space.stack.bandit.decay or 1.0)
-    return max(abs(found.lower), abs(found.upper), least * (found.lower <= 0 <= found.upper))
-
-
-def _bracket(problem: Problem, values: Floats, ends: Floats, choice: Integers, how: str) -> Bracket:
-    ends = ends + _rounding(problem, values) * np.array([-1, 1])
-    if decay := problem.space.stack.bandit.decay:
-        ends = values[problem.start] + ends / decay
-    return Bracket(float(ends[0]), float(ends[1]), choice, how)
+    """What a tolerance is a share of: the value, unless that may be next to nothing."""
+    least = 0.0 if found.lower <= 0 <= found.upper else min(abs(found.lower), abs(found.upper))
+    return max(least, _NEXT_TO_NOTHING * problem.space.usual_value)
 
 
 class _Progress:
@@ -150,12 +142,16 @@ def _iterated(
         worths, choice = problem.best(values)
         residuals = worths - decay * values
         ends = np.array([residuals.min(), residuals.max()])
-        found = _bracket(problem, values, ends, choice, "value iteration")
+        rounding = _rounding(problem, values, worths)
+        lower, upper = (ends + np.array([-rounding, rounding])) / (decay or 1.0) + values[
+            problem.start
+        ] * bool(decay)
+        found = Bracket(float(lower), float(upper), choice, "value iteration")
         progress = progress or _Progress(found, values)
         progress.note(found, values)
         best, rounds, spent = progress.best, progress.rounds, budget.steps_done() - began
         is_within = best.width <= tolerance * _size(problem, best)
-        is_rounding = np.ptp(ends) <= 2 * _rounding(problem, values)
+        is_rounding = np.ptp(ends) <= 2 * rounding
         is_finest = is_rounding or best.width <= FINEST * _size(problem, best)
         if is_within and (is_finest or spent > _CHEAP):
             return best, True

@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 
 from lpbandit.bandits.budgets import unaffordable
+from lpbandit.bandits.chains import TIE, chain_values, policy_iteration
 from lpbandit.bandits.joint.drifts import Drifts
 from lpbandit.bandits.joint.iteration import Bracket, narrowed
 from lpbandit.bandits.joint.space import Space
 from lpbandit.bandits.joint.steps import Steps
+from lpbandit.bandits.occupation import recurring_slots
 from lpbandit.bandits.stack import Stack, generator_of
 from lpbandit.errors import ModelError
 from lpbandit.support import budget
-from lpbandit.support.arrays import EPSILON, Floats, Integers
+from lpbandit.support.arrays import Floats, Integers
 
 NO_ACTION = -1
 
@@ -30,7 +32,7 @@ class _Viable:
     def __init__(self, space: Space) -> None:
         stack, self.space = space.stack, space
         self._equation = Drifts(space) if stack.bandit.is_continuous else Steps(space)
-        self.rate, self.scale = self._equation.rate, space.reward_scale
+        self.rate = self._equation.rate
         is_viable = np.ones(space.size, dtype=bool)
         while not stack.is_always_affordable:
             is_safe = self._equation.best(np.where(is_viable, 0.0, -np.inf))[0] > -np.inf
@@ -49,6 +51,19 @@ class _Viable:
         everywhere[self.states] = values
         worths, choice = self._equation.best(everywhere, with_rewards)
         return worths[self.states], choice[self.states]
+
+    def solved_directly(self, choice: Integers) -> Bracket:
+        """Each state's rounding counts for the share of time that the policy spends there."""
+        decay = self.space.stack.bandit.decay
+        solved = policy_iteration(self, choice, decay, self._may_recur)
+        gains, totals = chain_values(self.chain(solved.choice)[0], solved.terms[:, None], decay)
+        rounding = TIE * float((totals if decay else gains)[self.start, 0])
+        value = float((solved.values if decay else solved.gains)[self.start])
+        upper = value + rounding + float(solved.excess.max()) / (decay or 1.0)
+        return Bracket(value - rounding, upper, solved.choice, "policy iteration")
+
+    def _may_recur(self) -> Any:
+        return self.space.sums(~recurring_slots(self.space.stack))[self.states] == 0
 
     def plays(self, choice: Integers) -> Integers:
         return self._equation.plays(choice)
@@ -83,16 +98,18 @@ def optimal_actions(
 
 
 def _by_backward_induction(space: Space, actions: Integers) -> Bracket:
-    equation, values = Steps(space), np.zeros(space.size)
+    equation, values, sizes = Steps(space), np.zeros(space.size), 0.0
     for step in reversed(range(len(actions))):
         budget.tick(f"step {step}")
         values, choice = equation.totals(values)
         is_viable = values > -np.inf
+        sizes += abs(float(values[space.start]))
         actions[step, is_viable] = equation.plays(choice[is_viable]) % space.stack.width
     if not is_viable[space.start]:
         raise _doomed(space, equation)
     value = float(values[space.start])
-    rounding = EPSILON * len(space.arms) * len(actions) ** 2 * space.reward_scale
+    # Each step rounds at about the size of the values that count from the start.
+    rounding = TIE * (sizes + len(actions) * space.usual_value)
     return Bracket(value - rounding, value + rounding, choice, "backward induction")
 
 

@@ -21,7 +21,7 @@ from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 
 AT_ANY_SIZE = "relax, simulate, approximate and compare work at any size."
-_MOST_STATES, _BYTES_PER_ENTRY = 2**50, 80
+_MOST_STATES, _MOST_LISTED_ARMS, _BYTES_PER_ENTRY = 2**50, 2000, 80
 
 
 class Axis(NamedTuple):
@@ -86,11 +86,10 @@ class Space:
         return int(self.numbers(self.stack.start[self.arms][None])[0])
 
     @property
-    def reward_scale(self) -> float:
-        """No joint action earns or costs more."""
-        stack = self.stack
-        largest = np.maximum.reduceat(np.abs(stack.rewards), stack.firsts * stack.width)
-        return float(largest[stack.kind_of_arm[self.arms]].sum())
+    def usual_value(self) -> float:
+        """A size for the value, where that is itself next to nothing."""
+        bandit = self.stack.bandit
+        return len(self.arms) * self.stack.usual_reward / (bandit.decay or 1.0)
 
     @property
     def row_entries(self) -> float:
@@ -163,6 +162,9 @@ class Space:
         If these are only some of the arms, the others may use any part of an exact budget.
         """
         stack, everyone = self.stack, len(self.stack.start)
+        if slots.shape[1] > _MOST_LISTED_ARMS:
+            reason = f"Joint actions are listed for at most {_MOST_LISTED_ARMS:,} arms."
+            raise TooLargeError(reason, AT_ANY_SIZE)
         rows, plays = np.arange(len(slots)), np.zeros((len(slots), 0), dtype=np.int32)
         used, most_each = np.zeros((len(slots), len(stack.most))), stack.usage.max(axis=0)
         firsts = {axis.columns.start for axis in self.axes}

@@ -65,7 +65,13 @@ def add_measure(
         listed = np.unique(blocks)
         totals = ones_at(np.searchsorted(listed, blocks), len(listed)).T
         add_rows(model, f"{prefix}total", map(keys.block, listed.tolist()), totals, variables, 1.0)
-        if len(split := np.flatnonzero(process.end_components()[blocks] > 1)):
+        recurring, classes = process.recurring()
+        # Balance implies this, but a solver's tolerance would hide a small leak.
+        for pair in np.flatnonzero(~np.isin(process.pairs, recurring.pairs)):
+            variables[pair].setub(0)
+        firsts = recurring.owners[np.unique(classes, return_index=True)[1]]
+        choices = np.bincount(process.blocks[firsts], minlength=blocks.max() + 1)
+        if len(split := np.flatnonzero(choices[blocks] > 1)):
             own, rate = np.unique(process.owners[split]), abs(inflows).max() or 1.0
             names = map(keys.pair, process.pairs[split].tolist())
             both = variables + add_variables(model, f"{prefix}passing", names)

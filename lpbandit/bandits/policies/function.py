@@ -27,9 +27,16 @@ class FunctionPolicy(BanditPolicy):
         super().__init__(bandit, name)
         self.function = function
         try:
-            self._takes_time = "time" in inspect.signature(function).parameters
+            _, *others = inspect.signature(function).parameters.values()
         except ValueError:  # Some built-in functions do not tell their arguments.
-            self._takes_time = False
+            others = []
+        needed = [
+            p.name for p in others if p.default is p.empty and p.kind == p.POSITIONAL_OR_KEYWORD
+        ]
+        self._time = "time" if any(p.name == "time" for p in others) else next(iter(needed), None)
+        if bandit.horizon is None and needed:
+            reason = f"the policy {name!r} needs the argument {needed[0]}, but there is no horizon."
+            raise ModelError(reason, "Give a function of the states alone.", key="policy")
         stack = bandit.stack
         self._firsts = stack.first_of_arm
         # Identical arms may number their states differently.
@@ -59,8 +66,8 @@ class FunctionPolicy(BanditPolicy):
         return plays
 
     def _answer(self, states: tuple[int, ...], step: int) -> Any:
-        is_timed = self._takes_time and self.bandit.horizon is not None
-        answer = self.function(states, time=step) if is_timed else self.function(states)
+        is_timed = self._time and self.bandit.horizon is not None
+        answer = self.function(states, **({str(self._time): step} if is_timed else {}))
         listed = (
             list(answer)
             if isinstance(answer, Iterable) and not isinstance(answer, Mapping | set)

@@ -25,7 +25,7 @@ from lpbandit.bandits.policies.priority import (
     priorities,
     saved_numbers,
 )
-from lpbandit.bandits.prices import Priced, at_best_prices
+from lpbandit.bandits.prices import PENALTY_RANGE, Priced, at_best_prices
 from lpbandit.policies import files
 from lpbandit.results.provenance import recorded
 from lpbandit.results.wording import counted
@@ -79,8 +79,7 @@ class ResolvingPolicy(BanditPolicy):
             steps, occupied = min(steps, horizon - step), self._reachable[step] | (counts > 0)
         if (key := (step, occupied.tobytes())) not in self._programs:
             with budget.uncounted():
-                ending = self._priced.values[-1 if horizon is None else step + steps]
-                program = Lookahead(stack, occupied, steps, ending)
+                program = Lookahead(stack, occupied, steps, self._rewards[step : step + steps])
                 each = _BYTES_A_SOLVER + BYTES_PER_COEFFICIENT * program.size
                 needs = "Re-solving at every step needs"
                 budget.require_bytes((horizon or 1) * each, needs, "Use policies.lp_priority.")
@@ -91,6 +90,16 @@ class ResolvingPolicy(BanditPolicy):
         budget.spend(work.RESTART_COEFFICIENT * program.size)
         solver.restart(program.row_bounds(counts), basis)
         return program.first_step(solver.run())
+
+    @cached_property
+    def _rewards(self) -> Floats:
+        """Counting losses, and not rewards, is the same as ending in REL's values."""
+        priced, stack = self._priced, self._priced.stack
+        losses = np.minimum(
+            priced.losses(),
+            PENALTY_RANGE * (stack.usual_reward + np.abs(priced.prices @ stack.usage.T).max()),
+        )
+        return priced.prices @ stack.usage.T - losses
 
     @cached_property
     def _reachable(self) -> list[Any]:
