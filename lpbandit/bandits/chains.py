@@ -76,8 +76,9 @@ def chain_values(generator: Any, rewards: Floats, decay: float) -> tuple[Floats,
 class Decisions(Protocol):
     """A decision process. A *choice* has a row for each state."""
 
-    # No state is left faster than this.
+    # No state is left faster than `rate`. Rewards are sums of numbers of about the `usual` size.
     rate: float
+    usual: float
 
     def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         """The greatest r + Gh in each state, and the choice that gives it."""
@@ -121,7 +122,7 @@ def policy_iteration(
         return gains.ravel(), values.ravel()
 
     def is_trapped(solved: Solved) -> bool:
-        largest = np.abs(process.chain(solved.choice)[1]).max()
+        largest = process.usual + np.abs(process.chain(solved.choice)[1]).max()
         is_huge = solved.terms > _LARGEST_VALUES * largest
         return bool(not decay and is_huge.any() and np.any(is_huge & may_recur()))
 
@@ -149,24 +150,20 @@ def _improved(process: Decisions, choice: Integers, decay: float, evaluate: Eval
             raise Trapped
         seen.add(hash(choice.tobytes()))
         other, is_better = choice, np.zeros(len(gains), dtype=bool)
-        if has_classes := bool(np.ptp(gains) > TIE * np.abs(gains).max()):
+        gain_noise = TIE * (np.abs(gains) + process.usual)
+        if has_classes := bool(np.ptp(gains) > gain_noise.min()):
             rises, other = process.best(gains, with_rewards=False)
-            is_better = rises > TIE * process.rate * np.abs(gains)
-            if is_better.any():
-                is_better &= rises > TIE * (abs(process.chain(other)[0]) @ np.abs(gains))
+            if np.any(is_better := rises > process.rate * gain_noise):
+                is_better &= rises > abs(process.chain(other)[0]) @ gain_noise
         while not is_better.any():
             values = relative + weight * gains
             best, other = process.best(values)
             generator, rewards = process.chain(other)
-            sizes = abs(generator)
-            terms = (
-                np.abs(rewards) + np.abs(gains) + sizes @ np.abs(values) + decay * np.abs(values)
-            )
-            excess = np.maximum(best - decay * values - gains - TIE * terms, 0.0)
+            sizes, level = abs(generator), gains + decay * values
+            terms = process.usual + np.abs(rewards) + np.abs(level) + sizes @ np.abs(values)
+            excess = np.maximum(best - level - TIE * terms, 0.0)
             is_better = excess > 0
-            if has_classes and np.any(
-                is_better & (generator @ gains < -TIE * (sizes @ np.abs(gains)))
-            ):
+            if has_classes and np.any(is_better & (generator @ gains < -(sizes @ gain_noise))):
                 weight, is_better = 4 * weight + 1 / process.rate, np.zeros_like(is_better)
             elif hash(_mixed(choice, other, is_better).tobytes()) in seen:
                 # Nothing is better, or only by rounding, which leads round in a circle.

@@ -212,6 +212,7 @@ def play(
     totals: Floats,
     until: float,
     made: Integers,
+    played: Floats,
     used: Floats,
     numbers: Floats,
     spare_numbers: int,
@@ -220,8 +221,8 @@ def play(
 ) -> int:
     """Play each run, a row of `counts`, to the time `until`, and add its earnings to `totals`.
 
-    It returns to `ASK` for a decision if the rule has no rows or fails, and to `PAUSE` when only
-    the `spare_numbers` are left, or at the `last_decision`.
+    `played` counts the plays. It returns to `ASK` for a decision if the rule has no rows or fails,
+    and to `PAUSE` when only the `spare_numbers` are left, or at the `last_decision`.
     """
     at, width = cursors[0], made.shape[1]
     while at.run < len(counts):
@@ -239,6 +240,7 @@ def play(
         earned = rate = 0.0
         for cell, slot in enumerate(motion.slot_of_cell):
             for action in range(width if own[cell] else 0):
+                played[slot * width + action] += made[cell, action]
                 earned += made[cell, action] * earnings[slot * width + action]
                 if motion.is_continuous:
                     rate += made[cell, action] * _leaving(motion, slot * width + action)

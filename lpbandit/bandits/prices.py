@@ -8,6 +8,7 @@ ends prove it. With a horizon each step has its own prices, which come from one 
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from scipy import sparse
 
 from lpbandit.bandits.bandit import Bandit
 from lpbandit.bandits.budgets import cannot_be_kept_up
-from lpbandit.bandits.chains import Solved, chain_values, policy_iteration
+from lpbandit.bandits.chains import Solved, Trapped, chain_values, policy_iteration
 from lpbandit.bandits.lookahead import Lookahead
 from lpbandit.bandits.occupation import recurring_slots
 from lpbandit.bandits.stack import Stack
@@ -31,6 +32,7 @@ from lpbandit.workbench.highs import Answer, Matrix, optimum
 
 # The two ends must agree to this share of the value, and they are pursued to the second.
 _AGREEMENT, _GOAL = 1e-7, 1e-12
+_NUDGES = (0.0, 1e-9, -1e-9, 1e-8, -1e-8)
 _MOST_COLUMNS, _MOST_FOR_SIMPLEX = 2000, 50_000
 # A reward this many times the usual one would hide the others from HiGHS, so it is first cut.
 PENALTY_RANGE = 1e5
@@ -51,11 +53,12 @@ class PricedArms:
 
     def solve(self, prices: Floats) -> Solved:
         self._weights = np.append(1.0, -prices)
+        self.usual = self.stack.usual_reward + float(np.abs(prices) @ self.stack.usage.max(axis=0))
         self._rewards = self._amounts @ self._weights
         solved = policy_iteration(
             self, self._choice, self.stack.bandit.decay, self._may_recur, self._evaluate
         )
-        self._choice = solved.choice
+        self._choice, self.excess = solved.choice, float(solved.excess.max())
         return solved
 
     def totals(self) -> Floats:
@@ -204,7 +207,7 @@ def _by_columns(stack: Stack) -> tuple[Priced, float]:
         mixture = _mixture(stack, np.array(columns), ceiling)
         assert mixture.duals is not None
         prices = np.where(bandit.is_exact, mixture.duals[1:], np.maximum(mixture.duals[1:], 0.0))
-        priced, column = at_prices(stack, prices[None] + 0.0, arms), arms.totals()
+        priced, column = _near(arms, prices + 0.0), arms.totals()
         best = min(priced, best, key=lambda found: found.bound)
         is_new = not np.isclose(columns, column, rtol=64 * EPSILON, atol=0).all(axis=1).any()
         if is_new and best.bound - mixture.objective / decay > _GOAL * abs(best.bound):
@@ -217,6 +220,16 @@ def _by_columns(stack: Stack) -> tuple[Priced, float]:
             raise InfeasibleError("No mixture of the arms' policies meets the budgets.")
         ceiling = _GROWTH * ceiling
     raise SolverError("The prices of the budgets did not settle.", "Use lp.relaxation instead.")
+
+
+def _near(arms: PricedArms, prices: Floats) -> Priced:
+    """At these prices or, if rounding cannot settle the policies that tie there, beside them."""
+    for nudge in _NUDGES:
+        with contextlib.suppress(Trapped):
+            priced = at_prices(arms.stack, (1 + nudge) * prices[None], arms)
+            if not arms.excess:
+                return priced
+    return at_prices(arms.stack, prices[None], arms)
 
 
 def _mixture(stack: Stack, columns: Floats, ceiling: Floats) -> Answer:

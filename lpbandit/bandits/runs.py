@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import stdtrit
 
 from lpbandit.bandits import kernel
@@ -19,6 +20,7 @@ from lpbandit.bandits.chains import chain_values
 from lpbandit.bandits.occupation import ones_at
 from lpbandit.bandits.policies.base import BanditPolicy
 from lpbandit.bandits.prices import Priced
+from lpbandit.bandits.stack import Stack
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers, ratio
 
@@ -26,7 +28,7 @@ from lpbandit.support.arrays import Floats, Integers, ratio
 _RUNS, _FEW_RUNS, _SLOW_DECISION = 32, 8, 20_000
 _FIRST_STEPS, _GROWTH = 32, 1.25
 # A run of the long-run average must last this many times as long as an arm remembers its start.
-_MEMORIES = 30
+_MEMORIES = 20
 # A discounted run ends once the rest of it weighs this little.
 _LAST_WEIGHT = 1e-8
 _NUMBERS_AT_ONCE, _STEPS_PER_CALL, _MOST_REMEMBERED, _MOST_CELLS = 2**16, 10**8, 10**7, 10**6
@@ -73,6 +75,7 @@ class _Player:
             *no_rows, stack.usage, stack.least, stack.most
         )
         self._made = np.zeros((len(slot_of_cell), stack.width), dtype=int)
+        self.played = np.zeros(len(stack.rewards))
         self._spare = min(len(stack.start), 2 * moves.nnz * len(slot_of_cell) // stack.size) + 3
         if policy.tells_arms_apart:
             self._spare = len(stack.start) + 3
@@ -90,7 +93,17 @@ class _Player:
         while True:
             cursor["decisions"], drawn = 0, int(cursor["used"])
             outcome = kernel.play(
-                *(self._motion, self._rule, counts, clocks, totals, float(until), self._made, used),
+                *(
+                    self._motion,
+                    self._rule,
+                    counts,
+                    clocks,
+                    totals,
+                    float(until),
+                    self._made,
+                    self.played,
+                    used,
+                ),
                 *(self._numbers, self._spare, most_decisions, self._cursor),
             )
             drawing = work.DRAW * (cursor["used"] - drawn)
@@ -142,6 +155,7 @@ class Experiment:
         stack = priced.stack
         self._bandit, self._time_step = stack.bandit, 1 / (float(stack.fastest.max()) or 1.0)
         is_slow = policy.rule is None or self._player.decision_work > _SLOW_DECISION
+        self._memories: dict[int, float] = {}
         self._first_runs = runs or (_FEW_RUNS if is_slow else _RUNS)
         # For the average, the times reached and each run's totals by then; or else all the totals.
         self._times, self._totals = [0.0], [np.zeros(self._first_runs * self._bandit.is_average)]
@@ -205,7 +219,7 @@ class Experiment:
             value,
             value - reach,
             value + reach,
-            drift <= half and self._has_forgotten_start,
+            drift <= half and self._has_forgotten_start(),
             len(means),
             self.steps,
         )
@@ -213,31 +227,13 @@ class Experiment:
     def _means(self, first: int, last: int) -> Floats:
         return (self._totals[last] - self._totals[first]) / (self._times[last] - self._times[first])
 
-    @property
     def _has_forgotten_start(self) -> bool:
-        return not self._bandit.is_average or self._times[-1] >= _MEMORIES * self._memory
-
-    @cached_property
-    def _memory(self) -> float:
-        """About how long an arm remembers its start, under its best actions or random ones.
-
-        A run cannot show this of a change that it has hardly seen. It is how much more of its
-        reward, or of its state's position, an arm gathers for starting there, over their range.
-        """
-        stack, longest = self._priced.stack, 0.0
-        is_best = stack.allowed & (self._priced.losses()[0] == 0)
-        for is_taken in (is_best, stack.allowed):
-            chances = is_taken / np.bincount(stack.slot_of_play, is_taken)[stack.slot_of_play]
-            mean = ones_at(stack.slot_of_play, stack.size).T * chances
-            probes = np.column_stack([mean @ stack.rewards, np.arange(stack.size)])
-            ranges = np.maximum.reduceat(probes, stack.firsts) - np.minimum.reduceat(
-                probes, stack.firsts
-            )
-            _, extra = chain_values(mean @ stack.generator, probes, 0.0)
-            longest = max(
-                longest, np.abs(ratio(extra, ranges[stack.kind_of_slot])[stack.start]).max()
-            )
-        return float(longest)
+        """The memory is worked out again each time that the runs have doubled."""
+        if not self._bandit.is_average:
+            return True
+        if (doublings := self.steps.bit_length()) not in self._memories:
+            self._memories[doublings] = _memory(self._priced.stack, self._player.played)
+        return self._times[-1] >= _MEMORIES * self._memories[doublings]
 
     @cached_property
     def _usual_loss(self) -> float:
@@ -251,6 +247,21 @@ class Experiment:
             else 0.0
         )
         return each * (1.0 if self._bandit.is_average else self._time_step) + noise
+
+
+def _memory(stack: Stack, played: Floats) -> float:
+    """About how long an arm remembers its start, if it takes each action as often as was `played`.
+
+    A run cannot show this of a change that it has hardly seen. It is how much more of its reward,
+    or of its state's position, an arm gathers for starting there, over the range of that.
+    """
+    slots = stack.slot_of_play
+    weights = np.where(np.bincount(slots, played)[slots] > 0, played, stack.allowed)
+    mean = ones_at(slots, stack.size).T * (weights / np.bincount(slots, weights)[slots])
+    probes = np.column_stack([mean @ stack.rewards, np.arange(stack.size)])
+    ranges = np.maximum.reduceat(probes, stack.firsts) - np.minimum.reduceat(probes, stack.firsts)
+    _, extra = chain_values(sparse.csr_array(mean @ stack.generator), probes, 0.0)
+    return float(np.abs(ratio(extra, ranges[stack.kind_of_slot])[stack.start]).max())
 
 
 def _half_width(samples: Floats, confidence: float) -> float:

@@ -171,3 +171,12 @@ def test_actions_that_tie_in_gain_and_relative_value_go_by_the_next_term():
     # From policy iteration in 90 digits, at a discount rate of 1e-25.
     expected = [-0.446834379, -0.823868840, np.inf, np.inf, 0.786312450, 7.375324834]
     np.testing.assert_allclose(indices_of(arm), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_cross_check_passes_the_indices_of_arms_with_several_recurrent_classes(seed):
+    rng = np.random.default_rng([2, seed])
+    rested = [np.eye(4), random_matrix(rng, 4, "trapping", False)]
+    bandit = lb.Bandit([lb.Arm(rested, [0, rng.integers(4, size=4)])], 1)
+    limit = lb.whittle_indices(bandit.with_changes({"discount": 1 - 1e-6}))
+    np.testing.assert_allclose(lb.whittle_indices(bandit, method="lp"), limit, atol=1e-3)

@@ -231,3 +231,10 @@ def test_approximate_does_without_rel_if_that_outlasts_its_time(fake_clock):
     found = lb.approximate(lb.Bandit(**case), time_limit=0.001)
     assert "prices of 0" in found.notes[0]
     assert found.upper == pytest.approx(Joint(case | {"budget": 3}).optimum())
+
+
+def test_a_run_is_not_settled_while_an_arm_remembers_its_start():
+    slow = [[1 - 1e-6, 1e-6], [1e-6, 1 - 1e-6]]
+    bandit = lb.Bandit([lb.Arm([slow, [[1, 0], [1, 0]]], [[1, 0], 0], count=2, start=[0, 1])], 0)
+    with pytest.warns(RuntimeWarning, match="too short"):
+        assert not lb.simulate(bandit, lb.policies.myopic(bandit), seed=0, steps=1000).is_settled

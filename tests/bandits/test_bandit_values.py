@@ -259,3 +259,47 @@ def test_a_dead_end_counts_however_unlikely_it_is(criterion):
     arm = lb.Arm([fails, fails], [0, [1, -np.inf]], count=150)
     with pytest.raises(lb.ModelError, match=r"\(150 of them\) in state 1"):
         lb.optimize(lb.Bandit([arm], 1, exactly=True, **criterion))
+
+
+def sensors(costs, chances):
+    """Each age costs so much a step, and a poll resets it with its sensor's chance."""
+    size = len(costs)
+    older, fresh = np.eye(size)[np.minimum(np.arange(1, size + 1), size - 1)], np.eye(size)[0]
+    arms = [lb.Arm([older, (1 - p) * older + p * fresh], [-costs] * 2) for p in chances]
+    return lb.Bandit(arms, 1)
+
+
+@pytest.mark.parametrize("cap", [75, 200])
+def test_ages_that_a_poor_policy_would_reach_after_2_to_the_75(cap):
+    """Polling each until it succeeds gives a mean age of 3, and a threshold of 3 gives 11/4."""
+    found = lb.compare(sensors(np.arange(1.0, cap + 1), [0.5, 0.5]), method="iteration")
+    assert (found.index, found.optimum, found.relaxation) == pytest.approx((-6, -6, -5.5), rel=1e-6)
+
+
+def test_huge_costs_in_rare_states_take_no_digits():
+    short, long = (lb.compare(sensors(2.0 ** np.arange(cap), [0.95, 0.95])) for cap in (14, 60))
+    for name in ("index", "optimum", "relaxation"):
+        assert getattr(long, name) == pytest.approx(getattr(short, name), rel=1e-8)
+
+
+@pytest.mark.parametrize("penalty", [1e9, 1e15, 1e30])
+@pytest.mark.parametrize("criterion", [{}, {"discount": 0.9}, {"horizon": 5}])
+def test_a_penalty_that_is_never_paid_changes_nothing(criterion, penalty):
+    def case(size):
+        arm = dense_arm(3, 3, count=3)
+        arm["rewards"][1, 0] = -size
+        return {"arms": [arm], "budget": 1, **criterion}
+
+    bandit, joint = lb.Bandit(**case(penalty)), Joint(case(np.inf))
+    found = lb.optimize(bandit)
+    assert (found.lower, found.upper) == near((joint.optimum(),) * 2)
+    assert lb.relax(bandit).bound == near(plain_relaxation(case(np.inf)))
+    assert joint.value(lb.policies.lp_update(bandit)) > 0.99 * found.value
+
+
+def test_machines_that_are_scrapped_in_the_end_earn_nothing_in_the_long_run():
+    wear = np.diag([0.95] * 11 + [1]) + np.diag([0.05] * 11, 1)
+    mend = np.vstack([(0.1 * wear + 0.9 * np.eye(12)[0])[:-1], wear[-1]])
+    bandit = lb.Bandit([lb.Arm([wear, mend], [np.linspace(10, 0, 12), -1], count=2)], 1)
+    solved = (lb.lp.full(bandit).solve().value, lb.relax(bandit).bound, lb.optimize(bandit).value)
+    assert solved == (0, 0, 0)

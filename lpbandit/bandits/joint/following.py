@@ -41,7 +41,7 @@ class _Followed:
     ) -> None:
         stack, self.space, self.start = space.stack, space, start
         self._rewards, self._drift, self._listed = rewards, drift, functools.cache(listed)
-        self.choice = np.zeros(len(rewards), np.int8)
+        self.choice, self.usual = np.zeros(len(rewards), np.int8), stack.usual_reward
         self.rate = float(stack.counts @ stack.fastest or 1) if stack.bandit.is_continuous else 1.0
 
     def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:

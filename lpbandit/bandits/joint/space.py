@@ -162,9 +162,6 @@ class Space:
         If these are only some of the arms, the others may use any part of an exact budget.
         """
         stack, everyone = self.stack, len(self.stack.start)
-        if slots.shape[1] > _MOST_LISTED_ARMS:
-            reason = f"Joint actions are listed for at most {_MOST_LISTED_ARMS:,} arms."
-            raise TooLargeError(reason, AT_ANY_SIZE)
         rows, plays = np.arange(len(slots)), np.zeros((len(slots), 0), dtype=np.int32)
         used, most_each = np.zeros((len(slots), len(stack.most))), stack.usage.max(axis=0)
         firsts = {axis.columns.start for axis in self.axes}
@@ -204,6 +201,9 @@ def explore(
     for_program: bool = False,
 ) -> Explored:
     """What can be reached in so many `steps`, by `choices` that answer as `Space.choices` does."""
+    if for_program and len(space.arms) > _MOST_LISTED_ARMS:
+        reason = f"A program lists the joint actions of at most {_MOST_LISTED_ARMS:,} arms."
+        raise TooLargeError(reason, AT_ANY_SIZE)
     start = start or {space.start: 1.0}
     found, frontier = set(start), np.array(sorted(start))
     parts: list[tuple[Integers, Integers, Any]] = []
