@@ -26,7 +26,7 @@ from lpbandit.bandits.stack import usual_size
 from lpbandit.errors import ModelError, NotIndexableError, SolverError
 from lpbandit.support import budget
 from lpbandit.support.arrays import EPSILON, Floats
-from lpbandit.support.threads import one_thread
+from lpbandit.support.threads import one_blas_thread
 
 # A share of its terms below which an advantage is 0, and within which two prices are one.
 _ZERO, _TIE = 1e-12, 1e-9
@@ -43,7 +43,7 @@ def indices_by_slot(bandit: Bandit) -> Floats:
         )
     stack = bandit.stack
     usage = np.split(stack.usage.reshape(-1, 2), stack.firsts[1:])
-    with one_thread:
+    with one_blas_thread:
         found = [_indices(bandit, arm, own.T) for arm, own in zip(stack.kinds, usage, strict=True)]
     return np.concatenate(found)
 

@@ -24,7 +24,7 @@ from lpbandit.results.sentences import RUN_LONGER, TOO_SHORT
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Integers
 from lpbandit.support.effort import Allowance
-from lpbandit.support.threads import one_thread
+from lpbandit.support.threads import one_blas_thread
 
 # The effort of a simulation of no stated length, and what it may take in order to settle.
 _USUAL_EFFORT, _SETTLING_EFFORT = 0.5, 8.0
@@ -55,7 +55,7 @@ def exact_value(bandit: Bandit, policy: BanditPolicy) -> float:
             )
         return plays[:, space.arms]
 
-    with one_thread:
+    with one_blas_thread:
         return value_of(space, rule)
 
 

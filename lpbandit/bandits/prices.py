@@ -26,7 +26,6 @@ from lpbandit.bandits.stack import Stack
 from lpbandit.errors import InfeasibleError, ModelError, SolverError, require_at_most
 from lpbandit.support import budget, checks, work
 from lpbandit.support.arrays import EPSILON, Floats, Integers
-from lpbandit.support.threads import one_thread
 from lpbandit.workbench.attempts import mildest_first
 from lpbandit.workbench.highs import Answer, Matrix, optimum
 
@@ -131,8 +130,7 @@ def at_prices(stack: Stack, prices: Floats, arms: PricedArms | None = None) -> P
             worths = stack.rewards - stack.usage @ prices[step] + stack.moves @ values[step + 1]
             values[step] = stack.by_slot(worths).max(axis=1)
         return Priced(stack, float(stack.start_counts @ values[0]) + charges, prices, values)
-    with one_thread:
-        solved = (arms or PricedArms(stack)).solve(prices[0])
+    solved = (arms or PricedArms(stack)).solve(prices[0])
     excess = np.maximum.reduceat(solved.excess, stack.firsts)
     level = stack.start_counts @ (solved.gains + bandit.decay * solved.values)
     bound = (level + stack.counts @ excess + charges) / (bandit.decay or 1.0)

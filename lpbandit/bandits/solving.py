@@ -19,7 +19,7 @@ from lpbandit.errors import Error, ModelError, require_at_most, require_equal
 from lpbandit.results.provenance import recorded
 from lpbandit.support import budget, checks
 from lpbandit.support.lazy import pd
-from lpbandit.support.threads import one_thread
+from lpbandit.support.threads import one_blas_thread
 
 OPTIMAL = "optimal"
 # The effort that REL may take where it is only a help: as a first guess, or against noise.
@@ -72,7 +72,7 @@ def optimum_by_lp(bandit: Bandit, found: BanditOptimum) -> float:
 def optimum_of(bandit: Bandit, priced: Priced | None, tolerance: float) -> BanditOptimum:
     """REL's values are the first guess, and its bound a check."""
     space = Space(bandit.stack)
-    with budget.job("optimize") as job, one_thread:
+    with budget.job("optimize") as job, one_blas_thread:
         job.follow(0.0, tolerance, lambda _: None)
         helping = functools.cache(lambda: priced or prices_as_help(bandit))
         found, actions = optimal_actions(space, lambda: helping().values[0], tolerance)

@@ -15,7 +15,8 @@ class _OneThread:
     The setting belongs to the whole process, so it holds until the last thread has left.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, for_numba: bool) -> None:
+        self._for_numba = for_numba
         self._lock = threading.Lock()
         self._holders = 0
         self._undo = ExitStack()
@@ -24,7 +25,7 @@ class _OneThread:
         with self._lock:
             if not self._holders:
                 self._undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-                if os.environ.get("NUMBA_NUM_THREADS") != "1":
+                if self._for_numba and os.environ.get("NUMBA_NUM_THREADS") != "1":
                     import numba
 
                     settings = vars(numba.config)
@@ -49,4 +50,6 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-one_thread = _OneThread()
+one_thread = _OneThread(for_numba=True)
+# For work that a `Team` shares out in fixed parts.
+one_blas_thread = _OneThread(for_numba=False)

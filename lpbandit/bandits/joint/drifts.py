@@ -66,6 +66,9 @@ class Drifts:
     def plays(self, choice: Integers) -> Integers:
         return choice
 
+    def actions(self, choice: Integers) -> Integers:
+        return choice % self._space.stack.width
+
 
 def _nodes(space: Space) -> tuple[Integers, Integers]:
     """Each play's number among its kind's distinct amounts; and by node and amount, the next node.

@@ -32,6 +32,8 @@ _COARSEST, _PROGRESS = 1e-9, 0.9
 _PATIENCE, _STALL = 15, 150
 # The step of plain iteration, which is short so that a periodic chain does not oscillate.
 _DAMPED = 0.7
+# A round is quick if it narrows the bracket to this share.
+_QUICK = 0.35
 # Chains are solved directly only after so many rounds, and within so many steps of work.
 _FEWEST_ROUNDS, _MOST_DIRECT_WORK = 20, 3 * 10**12
 
@@ -96,12 +98,11 @@ def direct_work(space: Space, states: int) -> float:
     return states * (3 * work.ELIMINATION * band**2 + work.JOINT_ENTRY * row * len(space.arms))
 
 
-def _rounding(problem: Problem, values: Floats, worths: Floats) -> float:
+def _rounding(problem: Problem, values: Floats, ends: Floats) -> float:
     """What rounding may do to a residual. An action that is far from the best has no part in it."""
     terms = len(problem.space.arms) + math.sqrt(problem.space.stack.sizes.max())
-    return (
-        2 * terms * EPSILON * float(np.abs(worths).max() + 3 * problem.rate * np.abs(values).max())
-    )
+    largest = max(values.max(), -values.min())
+    return 2 * terms * EPSILON * float(np.abs(ends).max() + 3 * problem.rate * largest)
 
 
 def _size(problem: Problem, found: Bracket) -> float:
@@ -137,16 +138,17 @@ def _iterated(
     decay, began = problem.space.stack.bandit.decay, budget.steps_done()
     direct = direct_work(problem.space, len(values))
     anderson, values = Anderson(len(values), team, positive=False), values - values[problem.start]
-    progress, step, plain_until = None, 1.0, 1
+    progress, step, plain_until, is_quick = None, 1.0, 0, True
     while True:
-        worths, choice = problem.best(values)
-        residuals = worths - decay * values
+        residuals, choice = problem.best(values)
+        if decay:
+            residuals -= decay * values
         ends = np.array([residuals.min(), residuals.max()])
-        rounding = _rounding(problem, values, worths)
-        lower, upper = (ends + np.array([-rounding, rounding])) / (decay or 1.0) + values[
-            problem.start
-        ] * bool(decay)
-        found = Bracket(float(lower), float(upper), choice, "value iteration")
+        rounding = _rounding(problem, values, ends)
+        proven = ends + np.array([-rounding, rounding])
+        lower, upper = (values[problem.start] + proven / decay if decay else proven).tolist()
+        found = Bracket(lower, upper, choice, "value iteration")
+        is_quick &= progress is None or found.width < _QUICK * progress.best.width
         progress = progress or _Progress(found, values)
         progress.note(found, values)
         best, rounds, spent = progress.best, progress.rounds, budget.steps_done() - began
@@ -163,7 +165,12 @@ def _iterated(
             values[:], step = progress.values, _DAMPED
             plain_until = rounds + max(_PATIENCE, rounds // 4)
             continue
-        if rounds <= plain_until:
+        # Plain steps are the cheaper, for as long as each narrows the bracket quickly.
+        plain_until = rounds + 1 if is_quick else plain_until
+        if rounds == plain_until:
             anderson.restart(values, float(np.ptp(ends)) / problem.rate or 1.0)
-        values += (residuals - residuals[problem.start]) * (step / (problem.rate + decay))
-        anderson.advance(values)
+        residuals -= residuals[problem.start]
+        residuals *= step / (problem.rate + decay)
+        values += residuals
+        if rounds >= plain_until:
+            anderson.advance(values)

@@ -31,25 +31,25 @@ class _Viable:
 
     def __init__(self, space: Space) -> None:
         stack, self.space = space.stack, space
-        self._equation = Drifts(space) if stack.bandit.is_continuous else Steps(space)
-        self.rate, self.usual = self._equation.rate, len(space.arms) * stack.usual_reward
+        self.equation = Drifts(space) if stack.bandit.is_continuous else Steps(space)
+        self.rate, self.usual = self.equation.rate, len(space.arms) * stack.usual_reward
         is_viable = np.ones(space.size, dtype=bool)
         while not stack.is_always_affordable:
-            is_safe = self._equation.best(np.where(is_viable, 0.0, -np.inf))[0] > -np.inf
+            is_safe = self.equation.best(np.where(is_viable, 0.0, -np.inf))[0] > -np.inf
             if is_safe[is_viable].all():
                 break
             is_viable &= is_safe
         if not is_viable[space.start]:
-            raise _doomed(space, self._equation)
+            raise _doomed(space, self.equation)
         self.states = np.flatnonzero(is_viable)
         self.start = int(np.searchsorted(self.states, space.start))
 
     def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         if len(values) == self.space.size:
-            return self._equation.best(values, with_rewards)
+            return self.equation.best(values, with_rewards)
         everywhere = np.full(self.space.size, -np.inf)
         everywhere[self.states] = values
-        worths, choice = self._equation.best(everywhere, with_rewards)
+        worths, choice = self.equation.best(everywhere, with_rewards)
         return worths[self.states], choice[self.states]
 
     def solved_directly(self, choice: Integers) -> Bracket:
@@ -65,11 +65,8 @@ class _Viable:
     def _may_recur(self) -> Any:
         return self.space.sums(~recurring_slots(self.space.stack))[self.states] == 0
 
-    def plays(self, choice: Integers) -> Integers:
-        return self._equation.plays(choice)
-
     def chain(self, choice: Integers) -> tuple[Any, Floats]:
-        plays, stack = self.plays(choice), self.space.stack
+        plays, stack = self.equation.plays(choice), self.space.stack
         moves = self.space.moves(plays)[:, self.states]
         generator = generator_of(moves, np.arange(len(plays)), stack.bandit)
         return generator, stack.rewards[plays].sum(axis=1)
@@ -83,7 +80,7 @@ def optimal_actions(
     space: Space, guess: Callable[[], Floats], tolerance: float
 ) -> tuple[Bracket, Integers]:
     """The optimum, and every arm's action by step and joint state. `guess` gives values by slot."""
-    steps, width = space.stack.bandit.horizon, space.stack.width
+    steps = space.stack.bandit.horizon
     each = 150 + len(space.arms) * (16 + (steps or 1))
     space.require_memory(space.size, each, "The optimum")
     actions = np.full(
@@ -93,7 +90,7 @@ def optimal_actions(
         return _by_backward_induction(space, actions), actions
     problem = _Viable(space)
     found = narrowed(problem, space.sums(guess())[problem.states], tolerance)
-    actions[0, problem.states] = problem.plays(found.choice) % width
+    actions[0, problem.states] = problem.equation.actions(found.choice)
     return found, actions
 
 
@@ -104,7 +101,7 @@ def _by_backward_induction(space: Space, actions: Integers) -> Bracket:
         values, choice = equation.totals(values)
         is_viable = values > -np.inf
         sizes += abs(float(values[space.start]))
-        actions[step, is_viable] = equation.plays(choice[is_viable]) % space.stack.width
+        actions[step, is_viable] = equation.actions(choice[is_viable])
     if not is_viable[space.start]:
         raise _doomed(space, equation)
     value = float(values[space.start])

@@ -22,12 +22,14 @@ from scipy import sparse
 
 from lpbandit.bandits.joint.space import Axis, Space
 from lpbandit.bandits.joint.splits import Split, Tree, positions_by_value
-from lpbandit.engines.iteration.compiled import kernel
+from lpbandit.engines.iteration.compiled import Team, kernel
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 
 # A solve takes at least so many passes, and so many values stay in the processor's cache.
 _FEWEST_PASSES, _IN_CACHE = 10, 2**17
+# Each part reads all the values again.
+_MOST_PARTS = 10
 
 
 class Steps:
@@ -59,9 +61,9 @@ class Steps:
 
     def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         """The greatest r + Gh in each state, or −∞ where no actions meet the budgets."""
-        kept = self._keep * values
+        kept = values if self._keep == 1 else self._keep * values
         totals, codes = self.totals(kept, with_rewards)
-        return totals - np.where(kept > -np.inf, kept, 0.0), codes
+        return np.subtract(totals, kept, out=totals, where=kept > -np.inf), codes
 
     def totals(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
         """The same of r + Ph."""
@@ -70,24 +72,29 @@ class Steps:
         movers = self._movers if values.min() > -np.inf else self._sparse_movers
 
         def descend(branch: Any, depth: int, array: Floats, earlier: _Allotments) -> None:
-            mover, size = movers[depth], axes[depth].size
-            is_last = depth + 1 == len(axes)
-            if (
-                array.size > _IN_CACHE
-                and len(earlier.numbers) == axes[depth].count == 1
-                and not is_last
-            ):
-                # The states of this arm now go their own ways, each of which fits in the cache.
-                for split, later in branch.items():
-                    own = earlier.followed_by(self._allotments(split, with_rewards), size)
-                    rows = mover.of_one_arm(array, *split.order)
-                    for k in np.flatnonzero(own.rewards > -np.inf).tolist():
-                        descend(later, depth + 1, rows[k], own.only(k))
+            axis = axes[depth]
+            if array.size <= _IN_CACHE or axis.count > 1 or depth + 1 == len(axes):
+                follow(branch, depth, array, earlier, slice(None))
                 return
-            for split, after in mover.expected(array, list(branch)):
+            # The states of one arm go their own ways, in parts that may fit in the cache.
+            length = max(axis.size * _IN_CACHE // array.size, axis.size // _MOST_PARTS, 1)
+            parts = [slice(first, first + length) for first in range(0, axis.size, length)]
+            task = functools.partial(follow, branch, depth, array, earlier)
+            if depth or any(own.count > 1 for own in axes):
+                for part in parts:
+                    task(part)
+                return
+            with Team() as team:
+                budget.spend(sum(team.each(lambda part: _steps_of(lambda: task(part)), parts)))
+
+        def follow(
+            branch: Any, depth: int, array: Floats, earlier: _Allotments, part: slice
+        ) -> None:
+            size = axes[depth].size
+            for split, after in movers[depth].expected(array, list(branch), part):
                 own = self._allotments(split, with_rewards)
-                if not is_last:
-                    descend(branch[split], depth + 1, after, earlier.followed_by(own, size))
+                if depth + 1 < len(axes):
+                    descend(branch[split], depth + 1, after, earlier.followed_by(own, size, part))
                     continue
                 budget.spend(work.KERNEL_CALL + work.MOVE_PASS * after.size)
                 expected, offset = after.reshape(-1, split.size), self._tree.offsets[branch[split]]
@@ -105,6 +112,15 @@ class Steps:
 
     def plays(self, choice: Integers) -> Integers:
         return self._tree.plays(choice)
+
+    def actions(self, choice: Integers) -> Integers:
+        """Where no arms are counted together, they are those of the leaf."""
+        if len(self._space.arms) > len(self._space.axes):
+            return self.plays(choice) % self._stack.width
+        by_leaf = [[split.order[0] for split in leaf] for leaf in self._tree.leaves]
+        return np.array(by_leaf, dtype=np.int32).reshape(-1, len(self._space.arms))[
+            choice // self._space.size
+        ]
 
     def following(self, plays: Integers) -> Callable[[Floats], Floats]:
         """The function that gives Gh under these joint actions, one for each state."""
@@ -142,18 +158,21 @@ class _Allotments(NamedTuple):
     rewards: Floats
     usage: Floats
 
-    def only(self, k: int) -> _Allotments:
-        return _Allotments(
-            self.positions[[k]], self.numbers[[k]], self.rewards[[k]], self.usage[[k]]
-        )
+    def followed_by(self, later: _Allotments, states: int, part: slice) -> _Allotments:
+        """With this `part` of the allotments of one more axis, which has so many `states`."""
+        positions = np.add.outer(self.positions * len(later.positions), later.positions[part])
+        numbers = np.add.outer(self.numbers * states, later.numbers[part])
+        rewards = np.add.outer(self.rewards, later.rewards[part])
+        usage = (self.usage[:, None] + later.usage[part]).reshape(numbers.size, self.usage.shape[1])
+        return _Allotments(positions.ravel(), numbers.ravel(), rewards.ravel(), usage)
 
-    def followed_by(self, later: _Allotments, states: int) -> _Allotments:
-        positions = np.add.outer(self.positions * len(later.positions), later.positions).ravel()
-        numbers = np.add.outer(self.numbers * states, later.numbers).ravel()
-        usage = (self.usage[:, None] + later.usage).reshape(len(numbers), self.usage.shape[1])
-        return _Allotments(
-            positions, numbers, np.add.outer(self.rewards, later.rewards).ravel(), usage
-        )
+
+def _steps_of(task: Callable[[], None]) -> int:
+    """Do a task and give its work, which the thread that shared it out must count."""
+    with budget.uncounted():
+        before = budget.steps_done()
+        task()
+        return budget.steps_done() - before
 
 
 class _Mover:
@@ -167,25 +186,25 @@ class _Mover:
         # By action, the matrices of no arms, one arm, two arms and so on.
         self._together: list[list[Any]] = [[np.ones((1, 1))] for _ in self._matrices]
 
-    def of_one_arm(self, array: Floats, action: int) -> Floats:
-        """A row for each state of an axis of one arm."""
-        return self._times(self._matrices[action], array.reshape(self._sets.states, -1))
+    def expected(
+        self, array: Floats, splits: Sequence[Split], part: slice = slice(None)
+    ) -> Iterator[tuple[Split, Floats]]:
+        """For each split, `array` with its first axis made into the allotments, and put last.
 
-    @staticmethod
-    def _times(matrix: Any, rows: Floats) -> Floats:
-        each = work.MOVE_PASS if sparse.issparse(matrix) else work.DENSE_PRODUCT
-        budget.spend(work.KERNEL_CALL + rows.size + each * matrix.size * rows.shape[1])
-        return matrix @ rows
-
-    def expected(self, array: Floats, splits: Sequence[Split]) -> Iterator[tuple[Split, Floats]]:
-        """For each split, `array` with its first axis made into the allotments, and put last."""
+        An axis of one arm may be asked for only a `part` of them.
+        """
         rows = array.reshape(self._sets.count(self._count), -1)
         for order in dict.fromkeys(split.order for split in splits):
             alike = [split for split in splits if split.order == order]
-            matrix = self._matrices[order[0]]
-            if self._count == 1 and not sparse.issparse(matrix):
-                budget.spend(work.KERNEL_CALL + rows.size * (1 + work.DENSE_PRODUCT * len(matrix)))
-                yield alike[0], rows.T @ matrix.T
+            if self._count == 1:
+                matrix = self._matrices[order[0]]
+                matrix = matrix if part == slice(None) else matrix[part]
+                _count_product(matrix, rows)
+                is_sparse = sparse.issparse(matrix)
+                yield (
+                    alike[0],
+                    np.ascontiguousarray((matrix @ rows).T) if is_sparse else rows.T @ matrix.T,
+                )
                 continue
             for split, after in self._in_turn(rows, self._count, alike, order):
                 yield split, np.ascontiguousarray(after.reshape(split.size, -1).T)
@@ -196,7 +215,8 @@ class _Mover:
         """`rows` are by the next states of the arms that are `left`, which take these `actions`."""
         action, *later = actions
         if not later and (matrix := self._matrix(action, left, rows.shape[1])) is not None:
-            yield splits[0], self._times(matrix, rows)
+            _count_product(matrix, rows)
+            yield splits[0], matrix @ rows
             return
         sets, moves, rest = self._sets, self._rows[action], rows.shape[1]
         for moved in range(1, max(split.counts[action] for split in splits) + 1):
@@ -231,6 +251,11 @@ class _Mover:
             budget.tick()
             made.append(sets.grown(made[-1], known, with_one_more))
         return made[arms]
+
+
+def _count_product(matrix: Any, rows: Floats) -> None:
+    each = work.MOVE_PASS if sparse.issparse(matrix) else work.DENSE_PRODUCT
+    budget.spend(work.KERNEL_CALL + (matrix.shape[0] + each * matrix.size) * rows.shape[1])
 
 
 @kernel
