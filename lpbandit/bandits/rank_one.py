@@ -22,7 +22,8 @@ from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats
 
 # Threads share tasks of a fixed size, so that their number changes no digit.
-_HELD_BACK, _ROWS_A_TASK = 64, 256
+_ROWS_A_TASK, _FEW_ROWS = 1024, 200
+_HELD_BACK = 96
 # An index is not given if rounding may have moved it by this share of its size or of the rewards.
 MOST_ERROR = 1e-7
 # Below these, a policy's matrix or a pivot is as good as singular.
@@ -42,12 +43,12 @@ def plain_turns(
     scales = np.abs(amounts).max(axis=(0, 1))
     turns: list[tuple[int, float]] = []
     with Team() as team:
-        columns, condition = _responses(bandit, arm, is_active, team)
+        columns, sizes, condition = _responses(bandit, arm, is_active, team)
         if not condition < 1 / _SINGULAR:
             return turns, False
         own = amounts[is_active.astype(int), np.arange(len(is_active))]
         margins = (amounts[1] - amounts[0]).T + own.T @ columns
-        noise = 8 * EPSILON * np.outer(scales, 1 + condition + np.abs(columns).sum(axis=0))
+        noise = 8 * EPSILON * np.outer(scales, 1 + condition + sizes)
         pending = _Pending(columns, np.flatnonzero(is_active & has_choice), team)
         # +1 where a rising price may end acting, and −1 where it may start it.
         signs = np.where(is_active, 1.0, -1.0) * has_choice
@@ -75,8 +76,10 @@ def plain_turns(
             pending.update(state, column)
 
 
-def _responses(bandit: Bandit, arm: Arm, is_active: Any, team: Team) -> tuple[Floats, float]:
-    """X transposed, and the condition number of A."""
+def _responses(
+    bandit: Bandit, arm: Arm, is_active: Any, team: Team
+) -> tuple[Floats, Floats, float]:
+    """X transposed, the size of each of its rows, and the condition number of A."""
     passive, active = map(as_dense, arm.matrices)
     keep, each = bandit.discount or 1.0, np.arange(len(is_active))
     budget.spend(8 * work.KERNEL_CALL + 4 * work.DENSE_PRODUCT * len(each) ** 3)
@@ -90,21 +93,25 @@ def _responses(bandit: Bandit, arm: Arm, is_active: Any, team: Team) -> tuple[Fl
     with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
         factors, pivots = linalg.lu_factor(matrix.T, overwrite_a=True, check_finite=False)
     closeness = lapack.dgecon(factors, 3 * rate)[0]
-    rows = np.empty_like(matrix)
+    columns, sizes = np.empty_like(matrix), np.zeros(len(each))
 
     def solve(part: slice) -> None:
-        change = keep * (active[part] - passive[part])
+        change = active[part] - passive[part]
         change[:, 0] = 0.0
         # LAPACK's wrapper alters the pivots while it runs.
-        rows[:, part] = lapack.dgetrs(factors, pivots.copy(), change.T, overwrite_b=True)[0]
+        solved = lapack.dgetrs(factors, pivots.copy(), change.T, overwrite_b=True)[0]
+        np.multiply(solved, keep, out=columns[:, part])
+        sizes[part] = keep * np.abs(solved, out=solved).sum(axis=0)
 
     if closeness > _SINGULAR:
         team.each(solve, _parts(len(each)))
-    return rows, 1 / max(closeness, EPSILON)
+    return columns, sizes, 1 / max(closeness, EPSILON)
 
 
 def _parts(rows: int) -> list[slice]:
-    return [slice(k, min(k + _ROWS_A_TASK, rows)) for k in range(0, rows, _ROWS_A_TASK)]
+    """An even number of them, unless the rows are few."""
+    count = 1 if rows < _FEW_ROWS else 2 * -(-rows // (2 * _ROWS_A_TASK))
+    return [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
 
 
 class _Pending:

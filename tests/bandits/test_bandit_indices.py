@@ -86,11 +86,11 @@ def test_random_arms_turn_passive_at_their_indices_and_stay_so(seed):
 
 
 def test_an_arm_with_more_states_than_updates_held_back():
-    arm = dense_arm(0, 150)
-    matrices, indices, each = arm["transitions"], indices_of(arm, discount=0.9), np.arange(150)
-    for state in range(0, 150, 7):
+    arm = dense_arm(0, 310)
+    matrices, indices, each = arm["transitions"], indices_of(arm, discount=0.9), np.arange(310)
+    for state in range(0, 310, 17):
         acts, rewards = (indices > indices[state]) * 1, arm["rewards"] - [[0], [indices[state]]]
-        values = np.linalg.solve(np.eye(150) - 0.9 * matrices[acts, each], rewards[acts, each])
+        values = np.linalg.solve(np.eye(310) - 0.9 * matrices[acts, each], rewards[acts, each])
         worths = rewards + 0.9 * matrices @ values
         assert worths[1, state] == pytest.approx(worths[0, state], abs=1e-10)
         np.testing.assert_allclose(worths.max(axis=0), values, atol=1e-10)

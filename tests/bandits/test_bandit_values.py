@@ -2,6 +2,7 @@
 
 import math
 
+import numba
 import numpy as np
 import pytest
 from plain_bandits import (
@@ -17,6 +18,7 @@ from plain_bandits import (
 
 import lpbandit as lb
 from lpbandit.bandits.joint import following, iteration, steps
+from lpbandit.support import budget
 
 SWAP, STAY = [[0, 1], [1, 0]], [[1, 0], [0, 1]]
 
@@ -303,3 +305,13 @@ def test_machines_that_are_scrapped_in_the_end_earn_nothing_in_the_long_run():
     bandit = lb.Bandit([lb.Arm([wear, mend], [np.linspace(10, 0, 12), -1], count=2)], 1)
     solved = (lb.lp.full(bandit).solve().value, lb.relax(bandit).bound, lb.optimize(bandit).value)
     assert solved == (0, 0, 0)
+
+
+def test_the_number_of_threads_changes_no_digit_and_no_work(monkeypatch):
+    monkeypatch.setattr(steps, "_IN_CACHE", 10)
+    bandit, answers = lb.Bandit([dense_arm(k, 4) for k in range(4)], 2), set()
+    for threads in (1, 3):
+        monkeypatch.setitem(vars(numba.config), "NUMBA_NUM_THREADS", threads)
+        before, found = budget.steps_done(), lb.optimize(bandit)
+        answers.add((found.lower, found.upper, budget.steps_done() - before))
+    assert len(answers) == 1
