@@ -19,7 +19,7 @@ import numpy as np
 from lpbandit.bandits.joint.space import AT_ANY_SIZE, Axis, Space
 from lpbandit.bandits.stack import Stack
 from lpbandit.errors import TooLargeError
-from lpbandit.support import budget
+from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 
 # One pass over more would take minutes.
@@ -143,6 +143,7 @@ class Tree:
     def plays(self, codes: Integers) -> Integers:
         leaves = np.searchsorted(self.offsets, codes, "right") - 1
         plays = np.empty((len(codes), len(self._space.arms)), dtype=np.int32)
+        budget.spend(work.JOINT_ENTRY * plays.size)
         for leaf, rows in positions_by_value(leaves):
             splits = self.leaves[leaf]
             own = np.unravel_index(codes[rows] - self.offsets[leaf], [s.size for s in splits])
