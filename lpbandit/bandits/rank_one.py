@@ -67,6 +67,7 @@ def plain_turns(
             column = pending.column(state)
             if error > MOST_ERROR * (abs(price) + unit) or not 1 + column[state] > _LEAST_PIVOT:
                 return turns, False
+            budget.spend(3 * work.KERNEL_CALL)
             turns.append((state, price))
             signs[state], pivot = -1.0, 1 + column[state]
             column /= pivot

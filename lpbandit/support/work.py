@@ -43,7 +43,7 @@ TABLE_ROW = 300.0
 # listing one entry of a joint matrix.
 DENSE_PRODUCT, ARM_MOVE, JOINT_ENTRY = 0.05, 0.5, 60.0
 # Their simulator: a look at one slot or one move of a rule, and drawing where some arms go.
-SLOT_LOOK, DRAW = 4.0, 40.0
+SLOT_LOOK, DRAW = 8.0, 40.0
 
 # Linear programs: one call of HiGHS, and Pyomo's building and compiling of one coefficient.
 HIGHS_CALL, COEFFICIENT = 1_000_000, 3_000
