@@ -43,7 +43,7 @@ def chain_values(generator: Any, rewards: Floats, decay: float) -> tuple[Floats,
     They solve g + ρh = r + Gh and Gg = 0. With a `decay` ρ, g is 0. Without, h averages 0 over
     each recurrent class.
     """
-    rates, size = sparse.csr_array(generator.maximum(0)), len(rewards)
+    rates, size = sparse.csr_array(generator.maximum(0), copy=True), len(rewards)
     rates.eliminate_zeros()
     if decay:
         return np.zeros_like(rewards), Elimination(rates, np.full(size, decay)).totals(rewards)

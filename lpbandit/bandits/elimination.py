@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from lpbandit.engines.compiling import Records, record_type
 from lpbandit.engines.iteration.compiled import summing_kernel
+from lpbandit.errors import require_at_most
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 
@@ -40,6 +41,7 @@ class Elimination:
         sources, targets = self._places[moves.row], self._places[moves.col]
         firsts = np.searchsorted(classes[order], classes[order])
         is_inner = targets >= firsts[sources]
+        require_at_most("the order of classes", np.sum(firsts[targets] > firsts[sources]), 0, 0)
         self._rows = rows = _profile(sources[is_inner], targets[is_inner], firsts)
         lengths = rows["high"] - rows["low"]
         budget.require_memory(len(order), 8 * int(lengths.mean() + 1), "Solving this chain")

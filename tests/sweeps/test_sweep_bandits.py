@@ -26,7 +26,7 @@ def test_a_grid_has_the_plain_values_in_any_number_of_processes():
     frame = lb.sweep(lb.relax, workshop(), grid)
     cases = [plain_example("machine_repair", count=3, budget=x) for x in grid["budget"]]
     assert frame["bound"][:2].tolist() == pytest.approx([plain_relaxation(x) for x in cases])
-    assert frame["error"].str.contains("count = 0").tolist() == [False, False, True, True]
+    assert frame["error"].str.contains("count = 0", na=False).tolist() == [False, False, True, True]
     assert frame.equals(lb.sweep(lb.relax, workshop(), grid, jobs=2))
 
 
