@@ -1,7 +1,5 @@
 """Routing policies, all behind the interface of `Policy`, and the policies of a bandit."""
 
-from typing import Any
-
 from lpbandit.policies.base import Policy
 from lpbandit.policies.individual import individually_optimal
 from lpbandit.policies.kinds import NAMED
@@ -12,7 +10,7 @@ from lpbandit.policies.pooling import pooled
 from lpbandit.policies.priority import index_policy
 from lpbandit.policies.shortest import shortest_expected_delay, shortest_queue
 from lpbandit.policies.split import improved_split, static_split
-from lpbandit.support.dispatch import from_bandits
+from lpbandit.support.dispatch import names_on_first_use
 
 __all__ = [
     "NAMED",
@@ -31,13 +29,14 @@ __all__ = [
     "shortest_queue",
     "static_split",
 ]
-_OF_BANDITS = {"lp_priority": "priority", "lp_update": "resolving", "myopic": "priority"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _OF_BANDITS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return from_bandits(f"policies.{_OF_BANDITS[name]}", name)
+__getattr__ = names_on_first_use(
+    __name__,
+    {
+        "lp_priority": "policies.priority",
+        "lp_update": "policies.resolving",
+        "myopic": "policies.priority",
+    },
+)
 
 
 def __dir__() -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any, TypeVar, cast
 
@@ -29,6 +29,17 @@ def from_bandits(module: str, name: str) -> Any:
     return getattr(import_module(f"{_FOLDER}.{module}"), name)
 
 
+def names_on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
+    """A `__getattr__` for a public package, whose names in `homes` are in modules of `bandits/`."""
+
+    def found(name: str) -> Any:
+        if name not in homes:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return from_bandits(homes[name], name)
+
+    return found
+
+
 def version_for(model: object, function: Any) -> Any:
     """The function that does the work when this one is given the model."""
     is_ours = getattr(function, "__globals__", None) is globals()
@@ -49,17 +60,16 @@ def or_for_bandits(module: str) -> Callable[[_Function], _Function]:
             args = args or (options.pop(key),)
             own = from_bandits(module, function.__name__)
             _, *others = inspect.signature(own).parameters.values()
-            taken, in_order = (
-                [p.name for p in others],
-                sum(p.kind != p.KEYWORD_ONLY for p in others),
-            )
-            for name in [*options, *["further argument"] * (len(args) - 1 > in_order)]:
-                if name not in taken:
-                    raise ModelError(
-                        f"{function.__name__} takes no {name} for a Bandit.",
-                        f"Leave it out. It takes: {', '.join(taken) or 'nothing else'}.",
-                        key=name,
-                    )
+            taken = [parameter.name for parameter in others]
+            strays = [name for name in options if name not in taken]
+            if len(args) - 1 > sum(p.kind != p.KEYWORD_ONLY for p in others):
+                strays.append("further argument")
+            if strays:
+                raise ModelError(
+                    f"{function.__name__} takes no {strays[0]} for a Bandit.",
+                    f"Leave it out. It takes: {', '.join(taken) or 'nothing else'}.",
+                    key=strays[0],
+                )
             return own(*args, **options)
 
         see = f"It also takes a `Bandit`: see help({_FOLDER}.{module}.{function.__name__})."

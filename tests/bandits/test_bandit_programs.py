@@ -1,5 +1,8 @@
 """The open programs of a bandit."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -83,3 +86,11 @@ def test_identical_entries_stay_apart_in_a_program_and_share_a_pair_in_relax():
 def test_what_does_not_apply_is_refused(call, message):
     with pytest.raises(lb.ModelError, match=message):
         call()
+
+
+def test_a_routing_program_loads_neither_bandits_nor_numba():
+    script = (
+        "import sys, lpbandit as lb; lb.lp.full(lb.example('two_stations'), 4).solve(); "
+        "print(sorted({'numba', 'lpbandit.bandits'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
