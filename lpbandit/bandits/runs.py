@@ -76,9 +76,10 @@ class _Player:
         )
         self._made = np.zeros((len(slot_of_cell), stack.width), dtype=int)
         self.played = np.zeros(len(stack.rewards))
-        self._spare = min(len(stack.start), 2 * moves.nnz * len(slot_of_cell) // stack.size) + 3
-        if policy.tells_arms_apart:
-            self._spare = len(stack.start) + 3
+        # One decision takes a random number for each arm, but at most two for each move that is
+        # shared, or three in continuous time.
+        arms = len(stack.start)
+        self._spare = (arms if policy.tells_arms_apart else min(arms, 2 * moves.nnz)) + 3
         self._generator = np.random.default_rng(seed)
         self._numbers = self._generator.random(_NUMBERS_AT_ONCE + 2 * self._spare)
         self._cursor = np.zeros(1, kernel.CURSOR)
@@ -93,18 +94,19 @@ class _Player:
         while True:
             cursor["decisions"], drawn = 0, int(cursor["used"])
             outcome = kernel.play(
-                *(
-                    self._motion,
-                    self._rule,
-                    counts,
-                    clocks,
-                    totals,
-                    float(until),
-                    self._made,
-                    self.played,
-                    used,
-                ),
-                *(self._numbers, self._spare, most_decisions, self._cursor),
+                self._motion,
+                self._rule,
+                counts,
+                clocks,
+                totals,
+                float(until),
+                self._made,
+                self.played,
+                used,
+                self._numbers,
+                self._spare,
+                most_decisions,
+                self._cursor,
             )
             drawing = work.DRAW * (cursor["used"] - drawn)
             budget.spend(work.KERNEL_CALL + self.decision_work * cursor["decisions"] + drawing)

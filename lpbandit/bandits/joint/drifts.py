@@ -28,8 +28,7 @@ class Drifts:
     """A *choice* is the plays themselves."""
 
     def __init__(self, space: Space) -> None:
-        self._space, stack = space, space.stack
-        self.rate = float(stack.counts @ stack.fastest) or 1.0
+        self._space = space
         space.require_memory(space.size, 120 + 40 * len(space.arms), "The drifts")
         arms, slots, others, added = [], [], [], []
         listed = tabled = 0

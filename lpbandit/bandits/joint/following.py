@@ -6,7 +6,6 @@ time that chain may be far too dense. Expected values are then taken arm by arm,
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -39,16 +38,11 @@ class _Followed:
         drift: Callable[[Floats], Floats],
         listed: Callable[[], Any],
     ) -> None:
-        stack, self.space, self.start = space.stack, space, start
-        self._rewards, self._drift, self._listed = rewards, drift, functools.cache(listed)
-        self.choice, self.usual = np.zeros(len(rewards), np.int8), stack.usual_reward
-        self.rate = float(stack.counts @ stack.fastest or 1) if stack.bandit.is_continuous else 1.0
+        self.space, self.start, self.choice = space, start, np.zeros(len(rewards), np.int8)
+        self._rewards, self._drift, self._listed = rewards, drift, listed
 
-    def best(self, values: Floats, with_rewards: bool = True) -> tuple[Floats, Integers]:
-        return with_rewards * self._rewards + self._drift(values), self.choice
-
-    def chain(self, choice: Integers) -> tuple[Any, Floats]:
-        return self._listed(), self._rewards
+    def best(self, values: Floats) -> tuple[Floats, Integers]:
+        return self._rewards + self._drift(values), self.choice
 
     def solved_directly(self, choice: Integers) -> Bracket:
         """Elimination needs no check of the residuals, which a rare state would spoil."""

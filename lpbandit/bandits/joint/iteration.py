@@ -14,7 +14,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lpbandit.bandits.chains import Decisions
 from lpbandit.bandits.joint.space import Space
 from lpbandit.engines.iteration.anderson import Anderson
 from lpbandit.engines.iteration.compiled import Team
@@ -56,9 +55,12 @@ class Bracket(NamedTuple):
         return 0.0 if self.lower <= 0 <= self.upper else (self.lower + self.upper) / 2
 
 
-class Problem(Decisions, Protocol):
+class Problem(Protocol):
     space: Space
     start: int
+
+    def best(self, values: Floats) -> tuple[Floats, Integers]:
+        """The greatest r + Gh in each state, and the choice that gives it."""
 
     def solved_directly(self, choice: Integers) -> Bracket:
         """From this choice, by listing chains."""
@@ -102,7 +104,7 @@ def _rounding(problem: Problem, values: Floats, ends: Floats) -> float:
     """What rounding may do to a residual. An action that is far from the best has no part in it."""
     terms = len(problem.space.arms) + math.sqrt(problem.space.stack.sizes.max())
     largest = max(values.max(), -values.min())
-    return 2 * terms * EPSILON * float(np.abs(ends).max() + 3 * problem.rate * largest)
+    return 2 * terms * EPSILON * float(np.abs(ends).max() + 3 * problem.space.rate * largest)
 
 
 def _size(problem: Problem, found: Bracket) -> float:
@@ -168,9 +170,9 @@ def _iterated(
         # Plain steps are the cheaper, for as long as each narrows the bracket quickly.
         plain_until = rounds + 1 if is_quick else plain_until
         if rounds == plain_until:
-            anderson.restart(values, float(np.ptp(ends)) / problem.rate or 1.0)
+            anderson.restart(values, float(np.ptp(ends)) / problem.space.rate or 1.0)
         residuals -= residuals[problem.start]
-        residuals *= step / (problem.rate + decay)
+        residuals *= step / (problem.space.rate + decay)
         values += residuals
         if rounds >= plain_until:
             anderson.advance(values)

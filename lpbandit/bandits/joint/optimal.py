@@ -32,7 +32,7 @@ class _Viable:
     def __init__(self, space: Space) -> None:
         stack, self.space = space.stack, space
         self.equation = Drifts(space) if stack.bandit.is_continuous else Steps(space)
-        self.rate, self.usual = self.equation.rate, len(space.arms) * stack.usual_reward
+        self.rate, self.usual = space.rate, len(space.arms) * stack.usual_reward
         is_viable = np.ones(space.size, dtype=bool)
         while not stack.is_always_affordable:
             is_safe = self.equation.best(np.where(is_viable, 0.0, -np.inf))[0] > -np.inf

@@ -92,6 +92,12 @@ class Space:
         return len(self.arms) * self.stack.usual_reward / (bandit.decay or 1.0)
 
     @property
+    def rate(self) -> float:
+        """No joint state is left faster; 1 in discrete time."""
+        stack = self.stack
+        return float(stack.counts @ stack.fastest or 1) if stack.bandit.is_continuous else 1.0
+
+    @property
     def row_entries(self) -> float:
         """About how many joint states can follow one."""
         stack = self.stack

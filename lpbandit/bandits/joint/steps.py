@@ -35,8 +35,6 @@ _MOST_PARTS = 10
 class Steps:
     """A *choice* is a code of the `Tree` for each joint state."""
 
-    rate = 1.0
-
     def __init__(self, space: Space) -> None:
         self._space, self._stack = space, space.stack
         self._tree = tree = Tree(space)
