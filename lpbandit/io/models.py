@@ -200,6 +200,11 @@ def write(system: Subject, path: PathLike, comment: str = "") -> None:
         content = json.dumps(model, indent=2, ensure_ascii=False) + "\n"
     else:
         content = "".join(f"# {line}\n" for line in comment.splitlines()) + tomli_w.dumps(model)
+    if is_bandit(system) and len(content.encode()) > text.MOST_BYTES:
+        raise ModelError(
+            f"{path}: this bandit would be over the {text.MOST_BYTES // 10**6} MB that read takes.",
+            "Keep its matrices with numpy.save or scipy.sparse.save_npz, and make it in Python.",
+        )
     with replacing(path) as scratch:
         scratch.write_text(content, encoding="utf-8")
 

@@ -133,3 +133,10 @@ def test_a_whole_number_among_names_is_a_name():
     seen = set()
     lb.evaluate(bandit, lambda states: seen.update(states) or [0])
     assert seen == {1, 2, "failed"}
+
+
+def test_a_bandit_that_could_not_be_read_back_is_not_saved(tmp_path, monkeypatch):
+    monkeypatch.setattr("lpbandit.io.text.MOST_BYTES", 1000)
+    with pytest.raises(lb.ModelError, match="that read takes"):
+        lb.Bandit([dense_arm(0, 10)], 1).save(tmp_path / "large.json")
+    assert not list(tmp_path.iterdir())
