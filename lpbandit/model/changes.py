@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lpbandit.errors import ModelError
-from lpbandit.model.customers import CLASS_KEYS, MONEY_KEYS, scaled_rates
+from lpbandit.model.customers import BY_STATION_KEYS, CLASS_KEYS, scaled_rates
 from lpbandit.model.station import RATE_OF_MEAN, STATION_KEYS
 from lpbandit.support import checks
 
@@ -66,11 +66,26 @@ def changed(model: dict[str, Any], changes: object) -> dict[str, Any]:
     return model
 
 
+def slowed(model: dict[str, Any], factor: float) -> dict[str, Any]:
+    """What `System.to_dict` gave, with every service time multiplied in place by `factor`."""
+    for entry in model["stations"]:
+        if "service_rate" in entry:
+            entry["service_rate"] /= factor
+        if "service_rates" in entry:
+            entry["service_rates"] = [rate / factor for rate in entry["service_rates"]]
+    for entry in model.get("classes", ()):
+        if isinstance(time := entry.get("mean_service_time"), dict):
+            entry["mean_service_time"] = {name: x * factor for name, x in time.items()}
+        elif time is not None:
+            entry["mean_service_time"] = time * factor
+    return model
+
+
 def _amount_at_station(
     path: str, classes: Mapping[str, dict[str, Any]]
 ) -> tuple[dict[str, Any], str, str] | None:
     """The class, key and station of a path such as `gold.reward.fast`."""
-    for key in MONEY_KEYS:
+    for key in BY_STATION_KEYS:
         owner, found, station = path.partition(f".{key}.")
         if found and owner in classes:
             return classes[owner], key, station

@@ -1,22 +1,24 @@
-"""Classes of customer: each has its own arrival rate, money and stations."""
+"""Classes of customer: each has its own arrival rate, money, stations, times and priority."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
-from lpbandit.model.station import STATION_KEYS, checked_name
+from lpbandit.model.station import RATE_OF_MEAN, STATION_KEYS, checked_name
 from lpbandit.model.targets import SYSTEM_TARGETS
 from lpbandit.support import checks
 
 MOST_CLASSES = 100
 # The station keys that a class may set for its own customers.
 MONEY_KEYS = ("reward", "abandonment_penalty", "holding_cost")
-# One amount for all stations, or amounts by station name.
+BY_STATION_KEYS = (*MONEY_KEYS, "mean_service_time")
+# One amount or time for all stations, or one by station name.
 Money = float | Mapping[str, float]
 # The classes' rates may differ from the system's `arrival_rate` by this share of it.
 _ROUNDING = 1e-9
@@ -26,10 +28,11 @@ _ROUNDING = 1e-9
 class CustomerClass:
     """Customers who arrive at `arrival_rate`. The arguments are the model file's class keys.
 
-    `reward`, `abandonment_penalty` and `holding_cost` are each one number, or a dict by station
-    name, and default to each station's own. `discard_penalty` defaults to the system's, and
-    `stations`, those that the class may join, to all. The station sets the pace of service and of
-    abandonment.
+    `reward`, `abandonment_penalty`, `holding_cost` and `mean_service_time` are each one number,
+    or a dict by station name. They and `mean_patience` default to each station's own.
+    `discard_penalty` defaults to the system's, and `stations`, those that the class may join, to
+    all. A larger `priority` goes first. It and the two times are only for the shared queue of
+    `simulate_days` and `staff`.
     """
 
     name: str
@@ -39,6 +42,9 @@ class CustomerClass:
     abandonment_penalty: Money | None = field(hash=False)
     holding_cost: Money | None = field(hash=False)
     stations: tuple[str, ...] | None
+    mean_service_time: Money | None = field(hash=False)
+    mean_patience: float | None
+    priority: float | None
 
     def __init__(
         self,
@@ -50,6 +56,9 @@ class CustomerClass:
         abandonment_penalty: Money | None = None,
         holding_cost: Money | None = None,
         stations: Iterable[str] | None = None,
+        mean_service_time: Money | None = None,
+        mean_patience: float | None = None,
+        priority: float | None = None,
         **unknown: object,
     ) -> None:
         _refuse_unknown(unknown)
@@ -60,10 +69,13 @@ class CustomerClass:
             name=checked_name(name),
             arrival_rate=checks.number("arrival_rate", arrival_rate),
             discard_penalty=None if discard_penalty is None else checked_penalty(discard_penalty),
-            reward=_checked_money("reward", reward),
-            abandonment_penalty=_checked_money("abandonment_penalty", abandonment_penalty),
-            holding_cost=_checked_money("holding_cost", holding_cost),
+            reward=_by_station("reward", reward),
+            abandonment_penalty=_by_station("abandonment_penalty", abandonment_penalty),
+            holding_cost=_by_station("holding_cost", holding_cost),
             stations=None if stations is None else _checked_stations(stations),
+            mean_service_time=_by_station("mean_service_time", mean_service_time),
+            mean_patience=None if mean_patience is None else _checked_patience(mean_patience),
+            priority=None if priority is None else _checked_priority(priority),
         )
 
     @classmethod
@@ -83,12 +95,10 @@ class CustomerClass:
     def to_dict(self) -> dict[str, Any]:
         """The model file's keys."""
         entry = {key: value for key, value in vars(self).items() if value is not None}
-        entry |= {key: dict(entry[key]) for key in MONEY_KEYS if isinstance(entry.get(key), dict)}
+        entry |= {key: dict(value) for key, value in entry.items() if isinstance(value, dict)}
         if self.stations is not None:
             entry["stations"] = list(self.stations)
-        if self.discard_penalty is not None:
-            entry["discard_penalty"] = written_penalty(self.discard_penalty)
-        return entry
+        return entry | {key: written_penalty(x) for key, x in entry.items() if isinstance(x, float)}
 
     def __repr__(self) -> str:
         keys = ", ".join(f"{key}={value!r}" for key, value in self.to_dict().items())
@@ -96,7 +106,7 @@ class CustomerClass:
 
     def require_stations_among(self, known: Mapping[str, object]) -> None:
         """Refuse a station's name that is not among those `known`."""
-        for key in ("stations", *MONEY_KEYS):
+        for key in ("stations", *BY_STATION_KEYS):
             given = getattr(self, key)
             for name in given if isinstance(given, tuple | Mapping) else ():
                 if name not in known:
@@ -127,9 +137,9 @@ def checked_penalty(value: object) -> float:
         raise ModelError(error.reason, remedy, key=error.key) from None
 
 
-def written_penalty(penalty: float) -> float | str:
+def written_penalty(number: float) -> float | str:
     """JSON has no infinite number."""
-    return "inf" if penalty == math.inf else penalty
+    return "inf" if number == math.inf else number
 
 
 def declared_classes(classes: object) -> tuple[CustomerClass, ...]:
@@ -198,6 +208,10 @@ def scaled_rates(rates: Mapping[str, float], total: float) -> dict[str, float]:
 
 def _refuse_unknown(keys: Mapping[str, object]) -> None:
     for key in keys:
+        for mean, rate in RATE_OF_MEAN.items():
+            if key == rate:
+                remedy = f"Give the class a {mean}, or move it under [[stations]]."
+                raise ModelError(f"{key} belongs to a station.", remedy, key=key)
         if key in STATION_KEYS and key not in CLASS_KEYS:
             raise ModelError(
                 f"{key} belongs to a station, and is the same for all classes there.",
@@ -216,17 +230,31 @@ def _refuse_unknown(keys: Mapping[str, object]) -> None:
     checks.known_keys(keys, CLASS_KEYS)
 
 
-def _checked_money(key: str, given: object) -> Money | None:
+def _by_station(key: str, given: object) -> Money | None:
     if isinstance(given, list | tuple):
         raise ModelError(
             f"{key} = {checks.shown(given)} does not say which station gets which.",
             "Write one number, or name them, as in { fast = 6, slow = 4 }.",
             key=key,
         )
+    checked = partial(checks.number, positive=key not in MONEY_KEYS)
     if not isinstance(given, Mapping):
-        return None if given is None else checks.number(key, given)
+        return None if given is None else checked(key, given)
     with checks.keyed(key):
-        return {str(name): checks.number(f"{key} at {name}", x) for name, x in given.items()}
+        return {str(name): checked(f"{key} at {name}", x) for name, x in given.items()}
+
+
+def _checked_patience(given: object) -> float:
+    is_endless = checks.is_infinite(given)
+    return math.inf if is_endless else checks.number("mean_patience", given, positive=True)
+
+
+def _checked_priority(given: object) -> float:
+    priority = checks.real("priority", given)
+    if not math.isfinite(priority):
+        remedy = "Give a number such as 1. A larger one goes first, and the default is 0."
+        raise ModelError(f"priority = {priority} is not finite.", remedy, key="priority")
+    return priority
 
 
 def _checked_stations(given: object) -> tuple[str, ...]:

@@ -9,20 +9,31 @@ from lpbandit.errors import ModelError
 from lpbandit.model.station import MOST_STATIONS, Station
 from lpbandit.support import budget, checks
 
+# The position of an entry, and a key that it lacks.
+Lack = tuple[int, str]
+# The station keys that classes may bring instead: the class's key, and what to give otherwise.
+BROUGHT = {
+    "reward": ("reward", "Give what one completed service earns."),
+    "service_rate": ("mean_service_time", "Give it, or mean_service_time."),
+}
+_PACE_KEYS = {"service_rate", "mean_service_time", "service_rates", "abandonment_rates"}
 
-def declare(stations: object, has_classes: bool) -> tuple[tuple[Station, ...], frozenset[int]]:
-    """The entries, and the positions of those with no reward, which classes may then bring."""
+
+def declare(stations: object, has_classes: bool) -> tuple[tuple[Station, ...], list[Lack]]:
+    """The entries, and what they leave to the classes. An unused value stands in for that."""
     if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
         raise ModelError(
             "stations must be a list.",
             "In TOML, start each with [[stations]], in double brackets.",
             key="stations",
         )
-    declared, unrewarded = [], set()
+    declared, lacks = [], []
     for number, entry in enumerate(budget.paced(stations), 1):
-        if has_classes and isinstance(entry, Mapping) and "reward" not in entry:
-            entry = {**entry, "reward": 0.0}
-            unrewarded.add(number - 1)
+        if has_classes and isinstance(entry, Mapping):
+            unused = {} if "reward" in entry else {"reward": 0.0}
+            unused |= {} if _PACE_KEYS & entry.keys() else {"service_rate": 1.0}
+            lacks += [(number - 1, key) for key in unused]
+            entry = {**entry, **unused}
         try:
             station = entry if isinstance(entry, Station) else Station.from_dict(entry)
         except ModelError as error:
@@ -36,7 +47,7 @@ def declare(stations: object, has_classes: bool) -> tuple[tuple[Station, ...], f
         raise ModelError(
             "there are no stations.", "Add at least one under [[stations]].", key="stations"
         )
-    return tuple(declared), frozenset(unrewarded)
+    return tuple(declared), lacks
 
 
 def altered(station: Station, **values: Any) -> Station:

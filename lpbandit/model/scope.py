@@ -6,12 +6,13 @@ from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
 
 CLASSES, TABLES, NO_DISCARDS = "unlike classes", "holding_costs", "discard_penalty = inf"
+OWN_TIMES = "a class's own mean_service_time, mean_patience or priority"
 _PRICES = {CLASSES: "relax(system).policy"}
 _THEOREM_4 = {CLASSES: "compare", NO_DISCARDS: "compare"}
 _TAKE_ALL = (
     *("optimize", "evaluate", "compare", "relax", "pooled_bound", "approximate", "simple_rule"),
-    *("simulate", "simulate_difference", "simulate_days", "rank_policies", "best_policy"),
-    *("sensitivity", "trade_off", "sweep", "report", "lp.full", "lp.relaxation", "lp.station"),
+    *("simulate", "simulate_difference", "rank_policies", "best_policy"),
+    *("sensitivity", "trade_off", "report", "lp.full", "lp.relaxation", "lp.station"),
     *("policies.from_indices", "policies.individually_optimal", "policies.pooled"),
     *("policies.shortest_expected_delay", "policies.shortest_queue"),
     *("plot.distribution", "plot.indices", "plot.policy", "plot.relaxation"),
@@ -24,8 +25,7 @@ _POLYHEDRAL = (
 # Those of the functions that refuse unlike classes which apply the targets.
 _APPLY_TARGETS = ("relax(order=2)", "lp.pairwise", "lp.pooled", "staff", "shared_queue")
 
-# Every public function of a system: the kinds that it refuses, each with what to use instead.
-SCOPE: dict[str, dict[str, str]] = {
+_BY_HEAD_COUNTS: dict[str, dict[str, str]] = {
     **{name: {} for name in _TAKE_ALL},
     "whittle_indices": _PRICES,
     "index_policy": _PRICES,
@@ -44,12 +44,20 @@ SCOPE: dict[str, dict[str, str]] = {
     "shared_queue": {CLASSES: "simulate", TABLES: "evaluate"},
     "staff": {CLASSES: "sweep over servers", NO_DISCARDS: "the target max_discard_fraction = 0"},
 }
+_FOLLOW_CUSTOMERS = {OWN_TIMES: "simulate_days or staff with the shared queue"}
+# Every public function of a system: the kinds that it refuses, each with what to use instead.
+SCOPE: dict[str, dict[str, str]] = {
+    **{name: _FOLLOW_CUSTOMERS | refused for name, refused in _BY_HEAD_COUNTS.items()},
+    "simulate_days": _FOLLOW_CUSTOMERS,
+    "sweep": {},
+}
 
 
 def kinds_in(system: System) -> list[str]:
     """What the system has beyond the paper's model. Classes with a target count as unlike."""
     has_class_targets = any(target.customer is not None for target in system.targets.limits)
     found = {
+        OWN_TIMES: system.streams.have_own_times,
         CLASSES: has_class_targets or not system.streams.are_alike,
         TABLES: system.has_cost_tables,
         NO_DISCARDS: system.forbids_discards,
@@ -63,17 +71,21 @@ def refused_by(function: str, system: System) -> str | None:
     return next((kind for kind in kinds_in(relevant) if kind in SCOPE[function]), None)
 
 
+def require_taken(function: str, system: System) -> None:
+    if kind := refused_by(function, system):
+        raise ModelError(
+            f"{function} cannot take a system with {kind}.",
+            f"Use {SCOPE[function][kind]} instead.",
+            key="classes" if kind in (CLASSES, OWN_TIMES) else kind.split()[0],
+        )
+
+
 def taken_by(function: str, system: object) -> System:
-    """The system, unless `function` cannot take it.
+    """The system, unless `function` cannot take it or it is overloaded.
 
     A function that refuses unlike classes gets like ones as the one stream that they are.
     """
     checked = as_system(system)
-    if kind := refused_by(function, checked):
-        raise ModelError(
-            f"{function} cannot take a system with {kind}.",
-            f"Use {SCOPE[function][kind]} instead.",
-            key="classes" if kind == CLASSES else kind.split()[0],
-        )
+    require_taken(function, checked)
     checked.require_stable()
     return checked.as_one_stream() if CLASSES in SCOPE[function] else checked

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from lpbandit.errors import ModelError
 from lpbandit.model.customers import MONEY_KEYS, CustomerClass
-from lpbandit.model.station import Station
+from lpbandit.model.station import RATE_OF_MEAN, Station
 from lpbandit.support.arrays import Floats
 
 # The name of the one row of a system without classes.
@@ -23,10 +23,10 @@ _UNUSED = "class {!r} gives its {} at {!r}, which is not among its stations and 
 
 @dataclass(frozen=True, eq=False)
 class Streams:
-    """`allowed` and each array of `money` have a column for each station.
+    """`allowed`, the two arrays of rates and each array of `money` have a column for each station.
 
-    A penalty is infinite where nobody may be turned away. `is_own` says where an amount is the
-    class's own, in place of the station's.
+    A penalty is infinite where nobody may be turned away. `is_own` says where an amount or a time
+    is the class's own, in place of the station's.
     """
 
     names: tuple[str, ...]
@@ -35,6 +35,9 @@ class Streams:
     allowed: NDArray[np.bool_]
     money: Mapping[str, Floats]
     is_own: Mapping[str, NDArray[np.bool_]]
+    service_rates: Floats
+    abandonment_rates: Floats
+    priorities: Floats
 
     @classmethod
     def of(
@@ -47,27 +50,46 @@ class Streams:
         """`members` has the positions that each name stands for, and `penalty` is the default."""
         shape = len(classes), len(stations)
         allowed = np.ones(shape, dtype=bool)
-        money = {k: np.array([[getattr(s, k) for s in stations]] * shape[0]) for k in MONEY_KEYS}
-        is_own = {key: np.zeros(shape, dtype=bool) for key in MONEY_KEYS}
+        tables = {
+            key: np.array([[getattr(s, RATE_OF_MEAN.get(key, key)) or 0.0 for s in stations]])
+            for key in (*MONEY_KEYS, *RATE_OF_MEAN)
+        }
+        tables = {key: table.repeat(shape[0], axis=0) for key, table in tables.items()}
+        is_own = {key: np.zeros(shape, dtype=bool) for key in tables}
         for row, own in enumerate(classes):
             if own.stations is not None:
                 allowed[row] = False
                 allowed[row, [m for name in own.stations for m in members[name]]] = True
-            for key in MONEY_KEYS:
+            for key, table in tables.items():
                 given = getattr(own, key)
                 if isinstance(given, Mapping):
                     # An amount for one station wins over that for its whole entry.
                     for name in sorted(given, key=lambda name: -len(members[name])):
-                        money[key][row, members[name]] = given[name]
+                        table[row, members[name]] = given[name]
                         is_own[key][row, members[name]] = True
                         if not allowed[row, members[name]].any():
                             warnings.warn(_UNUSED.format(own.name, key, name), stacklevel=2)
                 elif given is not None:
-                    money[key][row], is_own[key][row] = given, True
+                    table[row], is_own[key][row] = given, True
+        for key in RATE_OF_MEAN:
+            np.reciprocal(tables[key], out=tables[key], where=is_own[key])
         penalties = [penalty if c.discard_penalty is None else c.discard_penalty for c in classes]
-        rates = np.array([own.arrival_rate for own in classes])
-        names = tuple(own.name for own in classes)
-        return cls(names, rates, np.array(penalties), allowed, money, is_own)
+        return cls(
+            names=tuple(own.name for own in classes),
+            rates=np.array([own.arrival_rate for own in classes]),
+            penalties=np.array(penalties),
+            allowed=allowed,
+            money={key: tables[key] for key in MONEY_KEYS},
+            is_own=is_own,
+            service_rates=tables["mean_service_time"],
+            abandonment_rates=tables["mean_patience"],
+            priorities=np.array([own.priority or 0.0 for own in classes]),
+        )
+
+    @cached_property
+    def have_own_times(self) -> bool:
+        """Whether a class has a time or a priority of its own."""
+        return bool(self.priorities.any() or any(self.is_own[key].any() for key in RATE_OF_MEAN))
 
     @cached_property
     def shares(self) -> Floats:
@@ -84,7 +106,8 @@ class Streams:
     def are_alike(self) -> bool:
         """Whether all may join every station for the same money, and so are one stream."""
         tables = (self.penalties, *self.money.values()) if len(self.names) > 1 else ()
-        return bool(self.allowed.all()) and all((table == table[0]).all() for table in tables)
+        is_open = bool(self.allowed.all()) and not self.have_own_times
+        return is_open and all((table == table[0]).all() for table in tables)
 
     def sharing_tables(self, stations: Sequence[Station]) -> NDArray[np.bool_]:
         """Where a row shares a station with rate tables, which do not say whose customer leaves."""

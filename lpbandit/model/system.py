@@ -16,7 +16,7 @@ from lpbandit.errors import ModelError
 from lpbandit.model import customers, stability, stand_ins
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS, changed
 from lpbandit.model.customers import MONEY_KEYS, CustomerClass
-from lpbandit.model.entries import altered, declare, expand
+from lpbandit.model.entries import BROUGHT, altered, declare, expand
 from lpbandit.model.station import STATION_KEYS, Station
 from lpbandit.model.streams import EVERYONE, Streams
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, Targets, parse_targets
@@ -70,7 +70,7 @@ class System:
         kinds = () if classes is None else customers.declared_classes(classes)
         rate = customers.total_rate(kinds, arrival_rate)
         penalty = customers.checked_penalty(discard_penalty)
-        declared, unrewarded = declare(stations, bool(kinds))
+        declared, lacks = declare(stations, bool(kinds))
         expanded = expand(declared)
         vars(self).update(
             arrival_rate=rate,
@@ -80,27 +80,27 @@ class System:
             time_unit=checked_unit("time_unit", time_unit),
             money_unit=checked_unit("money_unit", money_unit),
             _declared=declared,
-            _unrewarded=unrewarded,
+            _lacks=lacks,
             _names=tuple(str(station.name) for station in expanded),
         )
         for own in kinds:
             own.require_stations_among(self._members)
-        for position in sorted(unrewarded):
-            self._require_own_rewards(position)
+        for position, key in lacks:
+            self._require_brought(position, key)
         given = targets.to_dict() if isinstance(targets, Targets) else targets
         self._set_targets({} if given is None else given, None)
 
-    def _require_own_rewards(self, position: int) -> None:
-        """An entry that has no reward needs one from every class that may join it."""
-        name = str(self.declared[position].name)
-        is_lacking = self.streams.allowed & ~self.streams.is_own["reward"]
+    def _require_brought(self, position: int, key: str) -> None:
+        """An entry that lacks this key needs a value from every class that may join it."""
+        name, (class_key, remedy) = str(self.declared[position].name), BROUGHT[key]
+        is_lacking = self.streams.allowed & ~self.streams.is_own[class_key]
         for row in np.flatnonzero(is_lacking[:, self._members[name]].any(axis=1)):
             error = ModelError(
-                f"station {position + 1} ({name!r}): reward is missing, and class "
+                f"station {position + 1} ({name!r}): {key} is missing, and class "
                 f"{self.class_names[row]!r} has none of its own there.",
-                "Give what one completed service earns.",
+                remedy,
                 station=name,
-                key="reward",
+                key=key,
             )
             error.entry = position
             raise error
@@ -341,8 +341,8 @@ class System:
         `units=False` leaves out the units' names, on which no number depends.
         """
         entries = [station.to_dict() for station in self.declared]
-        for position in vars(self)["_unrewarded"]:
-            del entries[position]["reward"]
+        for position, key in vars(self)["_lacks"]:
+            del entries[position][key]
         model = {
             "format_version": FORMAT_VERSION,
             **({} if self.classes else {"arrival_rate": self.arrival_rate}),

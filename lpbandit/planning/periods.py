@@ -15,12 +15,15 @@ from typing import Any
 
 from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
+from lpbandit.model.changes import slowed
 from lpbandit.model.system import System
 from lpbandit.solver.evaluation import Performance
 from lpbandit.support import budget, checks
 from lpbandit.sweeps.scenarios import LABEL, scenario_keys
 
 MOST_PERIODS = 10_000
+# With both columns, the first over the second multiplies every service time of the period.
+MEAN_TIME, USUAL_TIME = "mean_service_time", "usual_service_time"
 # The classes' rates may be rounded in a table, and so miss its arrival_rate by this share.
 _ROUNDED_RATES = 1e-3
 # What `fit`, `staff` and `simulate_days` write about a period, beside what defines it.
@@ -61,7 +64,7 @@ def read_periods(system: System, periods: Any) -> list[Period]:
             "Give one with the columns length and arrival_rate, such as fit(log).periods.",
             key="periods",
         )
-    headings = tables.Headings(["length", *scenario_keys(system)], {"start": LABEL})
+    headings = tables.Headings(["length", USUAL_TIME, *scenario_keys(system)], {"start": LABEL})
     with checks.located(str(periods) if is_path else "periods"):
         if is_path:
             found = finding.sheet_in(text.read_bytes(periods), headings, None)
@@ -78,6 +81,9 @@ def read_periods(system: System, periods: Any) -> list[Period]:
                     "Each period needs a length and an arrival_rate, in the model's unit of time.",
                     key=key,
                 )
+        if USUAL_TIME in table.keys and MEAN_TIME not in table.keys:
+            remedy = f"Add each period's {MEAN_TIME}, or leave {USUAL_TIME} out."
+            raise ModelError(f"{USUAL_TIME} has no column to go with.", remedy, key=USUAL_TIME)
         if not table.rows:
             raise ModelError("there are no periods.", "Add a row for each.")
         return [_period(system, table, row) for row in range(len(table.rows))]
@@ -108,16 +114,21 @@ def _period(system: System, table: tables.Table, row: int) -> Period:
     budget.tick()
     changes = dict(table.rows[row])
     needed = _needed(system, changes)
-    for key in needed:
+    pace = [MEAN_TIME, USUAL_TIME] if USUAL_TIME in table.keys else []
+    is_paced = bool(pace) and MEAN_TIME in changes
+    for key in needed + pace if is_paced else needed:
         with table.located(row, key):
             if key not in changes:
                 raise ModelError(f"{key} is empty.", "Give one for every period.", key=key)
-            checks.number(key, changes[key], positive=key == "length")
+            checks.number(key, changes[key], positive=key in ("length", *pace))
     start, length = changes.pop(LABEL, None), float(changes.pop("length"))
     # Beside the rates of classes, the total is only checked.
     applied = {k: x for k, x in changes.items() if k != "arrival_rate" or k in needed}
     try:
-        changed = system.with_changes(applied)
+        changed = system.with_changes({k: x for k, x in applied.items() if k not in pace})
+        if is_paced:
+            factor = changes[MEAN_TIME] / changes[USUAL_TIME]
+            changed = System.from_dict(slowed(changed.to_dict(), factor))
         total = checks.number("arrival_rate", changes.get("arrival_rate", changed.arrival_rate))
         if not math.isclose(total, changed.arrival_rate, rel_tol=_ROUNDED_RATES):
             raise ModelError(

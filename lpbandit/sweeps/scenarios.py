@@ -14,7 +14,7 @@ from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
 from lpbandit.io.writing import PathLike
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS
-from lpbandit.model.customers import CLASS_KEYS, MONEY_KEYS
+from lpbandit.model.customers import BY_STATION_KEYS, CLASS_KEYS
 from lpbandit.model.station import STATION_KEYS
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, STATION_TARGETS, SYSTEM_TARGETS
 from lpbandit.results.result import has_labels
@@ -84,7 +84,7 @@ def scenario_keys(system: Any) -> list[str]:
         *(
             f"{name}.{key}.{at}"
             for name in system.class_names
-            for key in MONEY_KEYS
+            for key in BY_STATION_KEYS
             for at in sites
         ),
         *(f"targets.{key}" for key in (*SYSTEM_TARGETS, SERVICE_LEVEL_TIME)),

@@ -76,7 +76,12 @@ def test_it_survives_json_and_pickle():
         ([GOLD | {"reward": math.inf}], ["class 'gold'", "reward = inf"]),
         ([GOLD | {"discard_penalty": -math.inf}], ["class 'gold'", "discard_penalty = -inf"]),
         ([GOLD | {"rewrad": 1}], ["class 'gold'", "Did you mean 'reward'"]),
-        ([GOLD | {"mean_patience": 1}], ["class 'gold'", "belongs to a station"]),
+        ([GOLD | {"servers": 1}], ["class 'gold'", "belongs to a station"]),
+        ([GOLD | {"service_rate": 1}], ["class 'gold'", "Give the class a mean_service_time"]),
+        ([GOLD | {"mean_service_time": 0}], ["class 'gold'", "mean_service_time = 0"]),
+        ([GOLD | {"mean_service_time": {"x": 1}}], ["class 'gold'", "no station is named 'x'"]),
+        ([GOLD | {"mean_patience": -1}], ["class 'gold'", "mean_patience = -1"]),
+        ([GOLD | {"priority": "high"}], ["class 'gold'", "priority = 'high'"]),
         ([GOLD | {"time_unit": "hour"}], ["class 'gold'", "whole system"]),
         ([GOLD | {"max_mean_wait": 1}], ["class 'gold'", "[targets]"]),
         (["gold"], ["class 1", "'gold' is not a class"]),
@@ -148,3 +153,23 @@ def test_unlike_classes_with_one_gain_are_still_told_apart():
     system = lb.System(stations=[{"service_rate": 1, "capacity": 1}], classes=classes)
     rule = lb.simple_rule(system, effort=1)
     assert lb.evaluate(system, rule).reward_rate == pytest.approx(2 / 3 * 2 - 1)
+
+
+def test_a_class_may_bring_its_own_times_and_priority(tmp_path):
+    gold = {"mean_service_time": 4, "mean_patience": math.inf, "priority": 2}
+    system = lb.System(
+        stations=[{"name": "a", "reward": 1}, {"name": "b", "service_rate": 2, "reward": 1}],
+        classes=[
+            {"name": "gold", "arrival_rate": 1} | gold,
+            {"name": "rest", "arrival_rate": 1, "stations": ["b"], "mean_patience": 5},
+        ],
+    )
+    assert lb.System.from_dict(json.loads(json.dumps(system.to_dict(), allow_nan=False))) == system
+    changes = {"gold.mean_service_time.b": 8, "rest.priority": -1, "mean_service_time": 10}
+    streams = system.with_changes(changes).streams
+    assert streams.service_rates.tolist() == [[1 / 4, 1 / 8], [1 / 10, 1 / 10]]
+    assert streams.abandonment_rates.tolist() == [[0, 0], [1 / 5, 1 / 5]]
+    assert streams.priorities.tolist() == [2, -1]
+    assert "service_rate is missing, and class 'rest'" in refusal(
+        lambda: system.with_changes({"rest.stations": ["a"]})
+    )

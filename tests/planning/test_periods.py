@@ -49,3 +49,23 @@ def test_a_fault_names_its_cell(tmp_path, content, message):
     (tmp_path / "day.csv").write_text(content)
     with pytest.raises(lb.ModelError, match=message):
         read_periods(SYSTEM, tmp_path / "day.csv")
+
+
+def test_a_usual_service_time_scales_those_of_stations_and_classes():
+    system = lb.System(
+        stations=[{"name": "a", "mean_service_time": 100, "reward": 1}, {"name": "b", "reward": 1}],
+        classes=[
+            {"name": "x", "arrival_rate": 1, "mean_service_time": 40},
+            {"name": "y", "arrival_rate": 1, "mean_service_time": {"b": 60}},
+        ],
+    )
+    table = pd.DataFrame({"length": 1, "arrival_rate": 2, "mean_service_time": [300, None]})
+    scaled = read_periods(system, table.assign(usual_service_time=200, mean_service_time_low=1))
+    times = [(1 / p.system.streams.service_rates).ravel() for p in scaled]
+    assert times[0] == pytest.approx([60, 60, 150, 90])
+    assert times[1] == pytest.approx([40, 40, 100, 60])
+    assert scaled[0].changes["usual_service_time"] == 200
+    plain = read_periods(system, table)[0].system
+    assert (1 / plain.streams.service_rates).ravel() == pytest.approx([40, 40, 300, 60])
+    with pytest.raises(lb.ModelError, match="usual_service_time is empty"):
+        read_periods(system, table.assign(usual_service_time=[None, 200]))

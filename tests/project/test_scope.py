@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import lpbandit as lb
-from lpbandit.model.scope import CLASSES, NO_DISCARDS, SCOPE, TABLES
+from lpbandit.model.scope import CLASSES, NO_DISCARDS, OWN_TIMES, SCOPE, TABLES
 
 LIMITS = Path(__file__).parents[2] / "docs" / "limits.md"
 WAITS = {"abandonment_rate": 2.0, "abandons": "while_waiting", "abandonment_penalty": 1.5}
@@ -127,6 +127,19 @@ def test_a_function_refuses_a_kind_of_model_or_heeds_it(name, tmp_path):
             assert (numbers(call(system)) == plain) == (name in BLIND[kind]), kind
 
 
+@pytest.mark.parametrize("name", [n for n in SCOPE if OWN_TIMES in SCOPE[n]])
+def test_only_the_shared_queue_of_a_plan_takes_a_class_with_times_of_its_own(name, tmp_path):
+    call = CALLS.get(name, public(name))
+    call = partial(reported, path=tmp_path / "page.html") if name == "report" else call
+    if name in ("evaluate", "simulate", "simulate_days", "plot.distribution"):
+        call = partial(public(name), policy=lambda counts: 0)
+        call = partial(call, periods=DAY) if name == "simulate_days" else call
+    for key in ("mean_service_time", "mean_patience", "priority"):
+        classes = [{"name": "gold", "arrival_rate": 1, key: 2}, {"name": "rest", "arrival_rate": 1}]
+        with pytest.raises(lb.ModelError, match=f"cannot take a system with {OWN_TIMES}"):
+            call(lb.System(None, PLAIN.declared, classes=classes))
+
+
 def test_every_function_of_a_system_is_in_the_table():
     found = {lb.System.to_bandit}
     for prefix in ("", "lp", "plot", "policies", "polyhedral"):
@@ -149,7 +162,7 @@ def test_the_manual_shows_the_table():
         pairs = zip((CLASSES, TABLES, NO_DISCARDS), cells, strict=True)
         refused = {kind: cell.removeprefix("No: use ") for kind, cell in pairs if cell != "Yes"}
         shown |= dict.fromkeys(re.findall("`(.*?)`", names), refused)
-    assert shown == SCOPE
+    assert shown == {n: {k: x for k, x in SCOPE[n].items() if k != OWN_TIMES} for n in SCOPE}
 
 
 def test_a_function_that_the_manual_does_not_list_refuses_a_bandit(tmp_path):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lpbandit.errors import ModelError, TooLargeError, UnstableError
+from lpbandit.model.scope import require_taken
 from lpbandit.model.system import System
 from lpbandit.planning.periods import Period
 from lpbandit.policies import Policy, shortest_expected_delay, shortest_queue
@@ -62,6 +63,7 @@ def policies_by_period(given: Any, periods: Sequence[Period]) -> list[Policy] | 
     policies = []
     for entry, period in zip(entries, periods, strict=True):
         budget.tick()
+        require_taken("simulate_days", period.system)
         maker = _maker(entry, named)
         allowed = period.system.streams.allowed.tobytes()
         key = (id(entry), allowed) if maker is None else (maker, period.system)
