@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import functools
 import math
 from collections.abc import Callable, Iterable
@@ -99,6 +100,30 @@ def policy_name_option(
     )
 
 
+def names_in(text: str) -> list[str]:
+    """Names with commas between them. One that has a comma of its own is in double quotes."""
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True))
+    return [name.strip() for name in cells if name]
+
+
+class _Ties(click.Choice):
+    """A rule, or else the names of stations."""
+
+    def convert(self, value: Any, *_: Any, **__: Any) -> Any:
+        return value if value in self.choices else names_in(value)
+
+
+def ties_with_default(default: str | None) -> Callable[[Command], Command]:
+    return click.option(
+        "--ties",
+        type=_Ties(["fastest", "first"]),
+        default=default,
+        metavar="fastest|first|A,B",
+        help="Which of the stations with equal indices gets the arrival: the fastest, the first "
+        "listed, or the first of those named here.  [default: fastest]",
+    )
+
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 progress_option = click.option(
     "--progress/--quiet",
@@ -127,13 +152,7 @@ tolerance_option = click.option(
     show_default=True,
     help="The width of the optimum's interval, as a fraction of its gain.",
 )
-ties_option = click.option(
-    "--ties",
-    type=click.Choice(["fastest", "first"]),
-    default="fastest",
-    show_default=True,
-    help="Which of the stations with equal indices gets the arrival.",
-)
+ties_option = ties_with_default("fastest")
 confidence_option = click.option(
     "--confidence", type=float, default=0.95, show_default=True, help="Of each interval."
 )

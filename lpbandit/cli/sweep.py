@@ -60,7 +60,7 @@ _DETAILS = ("caps.", "intervals.", "kinds.", "classes.", "class_intervals.")
 )
 @click.option("--method", help="The function's method, such as lp.")
 @click.option("--tolerance", type=float, help="For compare and solve.")
-@click.option("--ties", type=click.Choice(["fastest", "first"]), help="For compare.")
+@options.ties_with_default(None)
 @options.policy_name_option(
     None,
     "a bandit's lp_priority, lp_update or myopic, or a file. For evaluate, bounds and simulate "

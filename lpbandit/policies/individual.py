@@ -15,6 +15,7 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.priority import PriorityPolicy
+from lpbandit.policies.ties import Ties, checked_ties
 from lpbandit.support.arrays import Floats
 
 
@@ -28,9 +29,10 @@ class IndividualPolicy(PriorityPolicy):
         return rewards / departures
 
 
-def individually_optimal(system: System, ties: str = "fastest") -> Policy:
+def individually_optimal(system: System, ties: Ties = "fastest") -> Policy:
     """Each arrival does what is best for itself, whatever that costs those who come later."""
-    if taken_by("policies.individually_optimal", system).streams.are_alike:
+    system, ties = taken_by("policies.individually_optimal", system), checked_ties(system, ties)
+    if system.streams.are_alike:
         return IndividualPolicy(system, ties)
     return ClassPolicy.of(
         system, lambda seen, _: IndividualPolicy(seen, ties), IndividualPolicy.kind

@@ -19,6 +19,7 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.frames import HEAD_COUNT
 from lpbandit.policies.priority import PriorityPolicy
+from lpbandit.policies.ties import Ties
 from lpbandit.queues.arms import ROUNDING, arms_of
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
@@ -33,7 +34,7 @@ class ListedPolicy(PriorityPolicy):
     kind, in_money = "own_indices", False
     saved_keys = ("indices", "ties")
 
-    def __init__(self, system: System, tables: Sequence[Floats], ties: str = "fastest") -> None:
+    def __init__(self, system: System, tables: Sequence[Floats], ties: Ties = "fastest") -> None:
         super().__init__(system, ties)
         self.tables = tuple(tables)
         # The scores may be money, or on a far smaller scale.
@@ -63,7 +64,7 @@ class ListedPolicy(PriorityPolicy):
         return position
 
 
-def from_indices(system: System, tables: Any, ties: str = "fastest") -> ListedPolicy:
+def from_indices(system: System, tables: Any, ties: Ties = "fastest") -> ListedPolicy:
     """Route to the station with the largest of your own indices if it is positive, else discard.
 
     `tables` gives each station's indices at head counts 0, 1, ...: a list of lists, a dict by
@@ -75,7 +76,7 @@ def from_indices(system: System, tables: Any, ties: str = "fastest") -> ListedPo
     return _checked(taken_by("policies.from_indices", system), tables, ties)
 
 
-def _checked(system: System, tables: Any, ties: str) -> ListedPolicy:
+def _checked(system: System, tables: Any, ties: Ties) -> ListedPolicy:
     if hasattr(tables, "columns"):
         tables = _columns(tables)
     if isinstance(tables, Mapping):

@@ -54,7 +54,7 @@ def _policy(system: System, saved: Any) -> Policy:
         policy = kind._loaded(system, saved)
     if "tie_order" in saved:
         order = [system.position(m) for m in read_list("tie_order", saved["tie_order"])]
-        require(sorted(order) == list(policy.tie_order), "tie_order is not an order")
+        require(sorted(order) == sorted(policy.tie_order), "tie_order is not an order")
         policy.tie_order = order
     policy.name, policy.is_users_own = saved["name"], saved.get("is_users_own") is True
     return policy

@@ -26,6 +26,7 @@ from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.listed import ListedPolicy, as_loaded
 from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.policies.rules import Decision, Ranked
+from lpbandit.policies.ties import Ties, checked_ties, tie_order_of
 from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import StationArm, arms_of, has_classes
 from lpbandit.queues.birth_death import log_weights
@@ -54,7 +55,7 @@ class _AnyListed(ListedPolicy):
 
 
 def router_for(
-    system: System, tables: Sequence[Floats] | None = None, ties: str = "fastest"
+    system: System, tables: Sequence[Floats] | None = None, ties: Ties = "fastest"
 ) -> PriorityPolicy:
     """Routes to the highest score, positive or not. Without `tables` that is the Whittle index."""
     return _AnyIndex(system, ties) if tables is None else _AnyListed(system, tables, ties)
@@ -77,12 +78,13 @@ class PooledPolicy(Policy):
         limit: int | None,
         chance: float = 0.0,
         tables: Sequence[Floats] | None = None,
-        ties: str = "fastest",
+        ties: Ties = "fastest",
     ) -> None:
         self.tables = None if tables is None else tuple(np.array(t, dtype=float) for t in tables)
         self.router = router_for(as_system(system), self.tables, ties)
         super().__init__(system, self.kind)
-        self.ties, self.chance = ties, checks.real("chance", chance)
+        self.tie_order = tie_order_of(system, self.router.ties)
+        self.ties, self.chance = self.router.ties, checks.real("chance", chance)
         self.limit = limit if limit is None else checks.whole("limit", limit, least=0)
         if not 0 <= self.chance <= 1:
             raise ModelError(
@@ -208,7 +210,7 @@ def _limit_along_indices(arms: Sequence[StationArm]) -> int | None:
 
 
 def pooled_by_class(
-    system: System, arms: Sequence[StationArm], prices: Floats | None = None, ties: str = "fastest"
+    system: System, arms: Sequence[StationArm], prices: Floats | None = None, ties: Ties = "fastest"
 ) -> ClassPolicy:
     """A limit for each class, and the scores of each station alone at the classes' prices.
 
@@ -232,19 +234,19 @@ def pooled_by_class(
     return ClassPolicy.of(system, part, PooledPolicy.kind)
 
 
-def pooled(system: System, ties: str = "fastest") -> Policy:
+def pooled(system: System, ties: Ties = "fastest") -> Policy:
     """Admit while all stations as one pool would, and route to the largest Whittle index.
 
     `.limit` is the total head count at which it starts to discard. `ties` is as in `index_policy`.
     With unlike classes, `.parts` has such a policy for each, with its own limit and scores.
     """
-    arms = arms_of(taken_by("policies.pooled", system))
+    arms, ties = arms_of(taken_by("policies.pooled", system)), checked_ties(system, ties)
     if has_classes(arms):
         return pooled_by_class(system, arms, ties=ties)
     return pooled_alike(system, ties)
 
 
-def pooled_alike(system: System, ties: str = "fastest") -> PooledPolicy:
+def pooled_alike(system: System, ties: Ties = "fastest") -> PooledPolicy:
     """`pooled`, for customers who are one stream."""
     arms = arms_of(system)
     if system.forbids_discards:

@@ -18,6 +18,7 @@ from lpbandit.model.system import System
 from lpbandit.policies import frames
 from lpbandit.policies.base import Policy
 from lpbandit.policies.rules import Ranked
+from lpbandit.policies.ties import Ties, checked_ties, tie_order_of
 from lpbandit.queues.arms import NEGLIGIBLE, ROUNDING, arms_of
 from lpbandit.queues.filling import filling_caps
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, shape_of
@@ -28,7 +29,6 @@ from lpbandit.support.budget import paced
 from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.support.lazy import pd
 
-TIE_RULES = ("fastest", "first")
 # Past this many customers in its queue, a station's scores are worked out one at a time.
 _LISTED_QUEUE = 2**14
 _FIRST_LISTED = 20
@@ -40,7 +40,8 @@ class PriorityPolicy(Policy):
 
     Scores within rounding of each other are tied, and within rounding of zero are not positive.
     `ties="fastest"` prefers the most service per head once the customer has joined, then the
-    first listed; `"first"` goes straight to the first listed. Full stations are skipped.
+    first listed; `"first"` goes straight to the first listed, and a list of stations to the first
+    in that list. Full stations are skipped.
 
     A score is `offset` plus a net score. Scores in money have the discard penalty as their offset,
     so that stations are compared without it and a huge one hides no difference between them.
@@ -50,9 +51,10 @@ class PriorityPolicy(Policy):
     in_money, needs_positive = True, True
     saved_keys: ClassVar[tuple[str, ...]] = ("ties",)
 
-    def __init__(self, system: System, ties: str = "fastest") -> None:
+    def __init__(self, system: System, ties: Ties = "fastest") -> None:
         super().__init__(system, self.kind)
-        self.ties = checks.choice("ties", ties, TIE_RULES)
+        self.ties = checked_ties(system, ties)
+        self.tie_order = tie_order_of(system, self.ties)
         self._arms = arms_of(system)
         admits_all = bool(system.streams.must_admit.all())
         self.offset = self._arms[0].discard_penalty if self.in_money and not admits_all else 0.0
@@ -269,10 +271,11 @@ class IndexPolicy(PriorityPolicy):
 
 
 @or_for_bandits("policies.priority")
-def index_policy(system: System, ties: str = "fastest") -> IndexPolicy:
+def index_policy(system: System, ties: Ties = "fastest") -> IndexPolicy:
     """Route to the station with the largest Whittle index if it is positive, else discard.
 
     `ties` is `"fastest"` (the most service per head once the customer has joined, then the
-    first listed) or `"first"`. If nobody may be turned away, the largest index always gets them.
+    first listed), `"first"`, or a list of stations in order of preference, which the rest follow as
+    they are listed. If nobody may be turned away, the largest index always gets the arrival.
     """
-    return IndexPolicy(taken_by("index_policy", system), ties)
+    return IndexPolicy(taken_by("index_policy", system), checked_ties(system, ties))

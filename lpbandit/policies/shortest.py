@@ -7,6 +7,7 @@ import numpy as np
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.policies.priority import PriorityPolicy, speeds
+from lpbandit.policies.ties import Ties
 from lpbandit.support.arrays import Floats
 
 # A speed is one product and one quotient, so only its last few bits can be wrong.
@@ -37,11 +38,11 @@ class ShortestDelayPolicy(PriorityPolicy):
         return _SPEED_ROUNDING * np.maximum(net_scores, 0)
 
 
-def shortest_queue(system: System, ties: str = "fastest") -> ShortestQueuePolicy:
+def shortest_queue(system: System, ties: Ties = "fastest") -> ShortestQueuePolicy:
     """Route to the station with the fewest customers, waiting or in service."""
     return ShortestQueuePolicy(taken_by("policies.shortest_queue", system), ties)
 
 
-def shortest_expected_delay(system: System, ties: str = "fastest") -> ShortestDelayPolicy:
+def shortest_expected_delay(system: System, ties: Ties = "fastest") -> ShortestDelayPolicy:
     """Route to the station where waiting and service would end soonest, if nobody abandoned."""
     return ShortestDelayPolicy(taken_by("policies.shortest_expected_delay", system), ties)

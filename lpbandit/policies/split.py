@@ -18,6 +18,7 @@ from lpbandit.policies import files, frames
 from lpbandit.policies.base import Policy
 from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.policies.rules import Table
+from lpbandit.policies.ties import Ties, checked_ties
 from lpbandit.queues import stream
 from lpbandit.queues.allocation import best_rates
 from lpbandit.queues.arms import doubled_to
@@ -84,7 +85,7 @@ class ImprovedSplitPolicy(PriorityPolicy):
     kind = "improved_split"
     saved_keys = ("shares", "ties")
 
-    def __init__(self, system: System, shares: Floats, ties: str = "fastest") -> None:
+    def __init__(self, system: System, shares: Floats, ties: Ties = "fastest") -> None:
         super().__init__(system, ties)
         self.shares = shares
         self._streams = list(zip(self._arms, (system.arrival_rate * shares).tolist(), strict=True))
@@ -130,9 +131,9 @@ def static_split(system: System) -> SplitPolicy:
     return SplitPolicy(system, rates / (rates.sum() if admits_all else system.arrival_rate))
 
 
-def improved_split(system: System, ties: str = "fastest") -> ImprovedSplitPolicy:
+def improved_split(system: System, ties: Ties = "fastest") -> ImprovedSplitPolicy:
     """One step of policy improvement on `static_split`; it never earns less."""
-    system = taken_by("policies.improved_split", system)
+    system, ties = taken_by("policies.improved_split", system), checked_ties(system, ties)
     return ImprovedSplitPolicy(system, static_split(system).shares, ties)
 
 

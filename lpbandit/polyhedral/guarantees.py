@@ -11,6 +11,7 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike
 from lpbandit.policies.priority import index_policy
+from lpbandit.policies.ties import Ties
 from lpbandit.polyhedral import infima
 from lpbandit.polyhedral.ordering import Ordering, ordering_of, require_theorem_2
 from lpbandit.polyhedral.usage import (
@@ -163,7 +164,7 @@ def _rounding_allowance(ordering: Ordering) -> float:
 def corollary_bound(
     system: System,
     *,
-    ties: str = "fastest",
+    ties: Ties = "fastest",
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> CorollaryBound:

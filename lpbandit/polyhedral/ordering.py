@@ -19,7 +19,8 @@ from lpbandit.errors import ModelError
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.policies.frames import unused_label
-from lpbandit.policies.priority import TIE_RULES, speed_tiers, speeds, tiers_of
+from lpbandit.policies.priority import speed_tiers, speeds, tiers_of
+from lpbandit.policies.ties import Ties, checked_ties, tie_order_of
 from lpbandit.queues.arms import NEGLIGIBLE, StationArm, arms_of
 from lpbandit.results.provenance import recorded
 from lpbandit.spaces.boxes import DISCARD
@@ -144,7 +145,7 @@ def require_theorem_2(system: System, what: str) -> None:
             )
 
 
-def ordering_of(system: System, depths: Sequence[int], ties: str = "fastest") -> Ordering:
+def ordering_of(system: System, depths: Sequence[int], ties: Ties = "fastest") -> Ordering:
     """The ordering, keeping at least the head counts below each station's depth."""
     arms = arms_of(system)
     pairs = [(a, a.station.within_capacity(n)) for a, n in zip(arms, depths, strict=True)]
@@ -164,7 +165,7 @@ def ordering_of(system: System, depths: Sequence[int], ties: str = "fastest") ->
     net[np.abs(net + penalty) <= roundings] = -penalty
     tiers = tiers_of(net, roundings)
     # The last of these sorts first.
-    criteria = [np.arange(len(owners)), owners != DISCARD, tiers]
+    criteria = [np.take(tie_order_of(system, ties), owners), owners != DISCARD, tiers]
     if ties == "fastest":
         criteria.insert(1, speed_tiers(np.concatenate([[1.0], *(x.speeds for x in ladders)])))
     order = np.lexsort(criteria)
@@ -208,16 +209,16 @@ def _ladder(arm: StationArm, length: int) -> Ladder:
     )
 
 
-def _first_positions(system: System, up_to: int, ties: str) -> tuple[Ordering, int]:
+def _first_positions(system: System, up_to: int, ties: Ties) -> tuple[Ordering, int]:
     budget.require_memory(up_to * len(system.stations), _BYTES_PER_POSITION, "The index ordering")
     system.require_c1("The index ordering")
-    ties = checks.choice("ties", ties, TIE_RULES)
+    ties = checked_ties(system, ties)
     ordering = ordering_of(system, [up_to] * len(system.stations), ties)
     return ordering, min(up_to, ordering.numbered)
 
 
 @recorded
-def index_ordering(system: System, up_to: int = 20, *, ties: str = "fastest") -> pd.DataFrame:
+def index_ordering(system: System, up_to: int = 20, *, ties: Ties = "fastest") -> pd.DataFrame:
     """Positions 1 to `up_to` of (32): the `station`, `head_count` and `whittle_index` W̄(n).
 
     Tied states come in the order that `index_policy(system, ties)` prefers them, and the discard
@@ -229,7 +230,7 @@ def index_ordering(system: System, up_to: int = 20, *, ties: str = "fastest") ->
 
 
 @recorded
-def activity_weights(system: System, up_to: int = 20, *, ties: str = "fastest") -> pd.DataFrame:
+def activity_weights(system: System, up_to: int = 20, *, ties: Ties = "fastest") -> pd.DataFrame:
     """𝒜(n, n′) of (33), for positions n (rows) and n′ (columns) to `up_to`; 0 where n′ < n."""
     up_to = checks.whole("up_to", up_to, most=_MOST_MATRIX_POSITIONS)
     ordering, size = _first_positions(taken_by("polyhedral.activity_weights", system), up_to, ties)

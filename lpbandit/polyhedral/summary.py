@@ -9,6 +9,7 @@ from lpbandit.errors import ModelError, TooLargeError
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.policies.priority import index_policy
+from lpbandit.policies.ties import Ties
 from lpbandit.polyhedral import guarantees
 from lpbandit.polyhedral.guarantees import SuboptimalityBound
 from lpbandit.polyhedral.regimes import heavy_traffic_limit
@@ -71,7 +72,7 @@ class Bounds(Result, title="What the index policy can lose"):
 def all_bounds(
     system: System,
     *,
-    ties: str = "fastest",
+    ties: Ties = "fastest",
     tolerance: float = guarantees.TOLERANCE,
     time_limit: float | None = None,
     progress: bool | None = None,

@@ -21,6 +21,7 @@ from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.listed import PRICED, ListedPolicy, as_loaded
 from lpbandit.policies.priority import IndexPolicy
+from lpbandit.policies.ties import Ties
 from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import ROUNDING, StationArm, arms_by_class, arms_for, arms_of, has_classes
 from lpbandit.solver.class_prices import AtPrices, at_prices, relaxed, usable_stations
@@ -81,7 +82,7 @@ class Priced:
         is_unpriced = usable_stations(self.arms) < 2 if self.by_class else self.prices == 0
         return np.where(streams.must_admit & is_unpriced, -np.inf, result)
 
-    def policy(self, ties: str = "fastest") -> Policy:
+    def policy(self, ties: Ties = "fastest") -> Policy:
         """The index policy, or where indices would not do, the one that the prices give."""
         if self.by_class is None and self.extra is None:
             return IndexPolicy(self.system, ties)
@@ -102,7 +103,7 @@ class Priced:
 
 
 def _priced_policy(
-    system: System, arms: Sequence[StationArm], found: AtPrices, ties: str
+    system: System, arms: Sequence[StationArm], found: AtPrices, ties: Ties
 ) -> Policy:
     """An arrival joins the station with the highest score for its class, if that is positive.
 

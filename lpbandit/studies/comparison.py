@@ -16,6 +16,7 @@ from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.model.verdicts import Reading
 from lpbandit.policies import index_policy
+from lpbandit.policies.ties import Ties, checked_ties
 from lpbandit.queues.arms import ROUNDING, arms_of
 from lpbandit.queues.conditions import check_conditions
 from lpbandit.queues.pool import affordable_pool
@@ -52,7 +53,7 @@ def compare(
     *,
     method: str = "auto",
     tolerance: float = 1e-6,
-    ties: str = "fastest",
+    ties: Ties = "fastest",
     pairwise: bool | None = None,
     seed: int = 0,
     effort: float | None = None,
@@ -73,7 +74,7 @@ def compare(
     if as_system(system).targets:
         remarks.append("The model's targets are left aside; `solve` and `optimize` apply them.")
     system, tolerance = taken_by("compare", system.with_targets({})), checked_tolerance(tolerance)
-    has_indices = system.streams.are_alike
+    has_indices, ties = system.streams.are_alike, checked_ties(system, ties)
     if pairwise and not has_indices:
         raise ModelError(
             "pairwise = True cannot go with unlike classes, which have no pairwise bound.",
