@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import click
@@ -12,6 +12,7 @@ from lpbandit.cli import options
 from lpbandit.cli.output import Output, require_distinct
 from lpbandit.io.writing import csv_text, write_csv
 from lpbandit.support import budget
+from lpbandit.support.durations import SECONDS_IN
 from lpbandit.support.lazy import pd
 
 _objective_option = click.option(
@@ -35,8 +36,16 @@ _LOG_PARAMETERS = (
         "columns",
         multiple=True,
         metavar="KEY=NAME",
-        help="The log's name for arrival, wait, service, outcome or station. For a date and a "
-        "time in two columns, write arrival=DATE+TIME.",
+        help="The log's name for arrival, wait, service, outcome, station, class, answered or "
+        "ended; or in a report by interval, calls or abandoned. For a date and a time in two "
+        "columns, write arrival=DATE+TIME. To ignore a column, give no NAME, as in class=.",
+    ),
+    click.option("--header", metavar="NAME,NAME,...", help="The columns, if no row names them."),
+    click.option(
+        "--where",
+        multiple=True,
+        metavar="COLUMN=VALUE",
+        help="Keep only such rows. Repeat a column to allow several values.",
     ),
     click.option(
         "--outcome",
@@ -52,7 +61,7 @@ _LOG_PARAMETERS = (
     click.option("--timezone", help="The clock to plan by, such as Europe/London."),
     click.option(
         "--unit",
-        type=click.Choice(["milliseconds", "seconds", "minutes", "hours"]),
+        type=click.Choice(list(SECONDS_IN)),
         help="Of the log's durations.  [default: seconds]",
     ),
     click.option("--sheet", help="The workbook's sheet that holds the log."),
@@ -67,22 +76,25 @@ def _log_argument(command: options.Command) -> options.Command:
     return command
 
 
-def _fitted(log: str, columns: Iterable[str], outcomes: Iterable[str], **reading: Any) -> Any:
-    meanings = _pairs("--outcome", outcomes, "HANG=abandoned")
-    names: dict[str, Any] = _pairs("--column", columns, "wait=q_time")
-    if "arrival" in names:
-        names["arrival"] = names["arrival"].split("+")
-    return lpbandit.fit(log, columns=names, outcomes=meanings, **reading)
+def _fitted(log: str, header: str | None, **reading: Any) -> Any:
+    where: dict[str, list[str]] = {}
+    for name, value in _pairs("--where", reading["where"], "leg=Queue"):
+        where.setdefault(name, []).append(value)
+    reading["where"] = where or None
+    reading["outcomes"] = dict(_pairs("--outcome", reading["outcomes"], "HANG=abandoned"))
+    reading["columns"] = {
+        key: name.split("+") if name and key in ("arrival", "answered", "ended") else name or None
+        for key, name in _pairs("--column", reading["columns"], "wait=q_time")
+    }
+    return lpbandit.fit(log, header=header.split(",") if header else None, **reading)
 
 
-def _pairs(option: str, given: Iterable[str], example: str) -> dict[str, str]:
-    pairs = {}
+def _pairs(option: str, given: Iterable[str], example: str) -> Iterator[tuple[str, str]]:
     for text in given:
         name, equals, value = text.partition("=")
         if not equals:
             raise click.UsageError(f"{option} {text} has no '='. Write, for example, {example}.")
-        pairs[name.strip()] = value.strip()
-    return pairs
+        yield name.strip(), value.strip()
 
 
 @options.command
@@ -98,8 +110,9 @@ def fit(
 ) -> None:
     """Estimate arrival rates, service times and patience from a call log.
 
-    LOG is a CSV, TSV or xlsx file, perhaps gzipped, with the columns arrival, wait, service,
-    outcome and perhaps station. Try example_calls.
+    LOG is a CSV, TSV or xlsx file, perhaps gzipped, with the column arrival and any of wait,
+    service, outcome, station and class. With a column calls, it is a report by interval. Try
+    example_calls.
     """
     if teams and not model:
         raise click.UsageError("--teams only shapes the model file. Add --model FILE.")

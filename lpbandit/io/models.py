@@ -30,9 +30,12 @@ _EXAMPLE_SUFFIXES = (".toml", ".json", ".csv")
 _TOML_LINE = re.compile(
     r"^[ \t]*(\[+(stations|arms)\]|(arrival_rate|stations|arms)[ \t]*=)", re.MULTILINE
 )
-_HEADINGS = tables.Headings(
-    (*STATION_KEYS, *SETTINGS),
-    dict.fromkeys(("station", "station name", "site", "site name"), "name"),
+# The key under which a team for a fitted log lists the classes that it serves.
+SKILLS = "skills"
+_NAMES = dict.fromkeys(("station", "station name", "site", "site name"), "name")
+_HEADINGS = tables.Headings((*STATION_KEYS, *SETTINGS), _NAMES)
+_TEAM_HEADINGS = tables.Headings(
+    (*_HEADINGS.keys, SKILLS), _NAMES | dict.fromkeys(("skill", "class", "classes"), SKILLS)
 )
 _ABOUT_CLASSES = re.compile(r"(customer|allowed)?class(es)?(name|served|allowed)?:?")
 
@@ -65,7 +68,7 @@ def read_completed(
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> System:
-    """`read`, where `complete` adds to each station's keys what the source may leave out."""
+    """`read`, where `complete` adds to the model's keys what the source may leave out."""
     tables.check_options(sheet, decimal)
     options = {"arrival_rate": arrival_rate, "discard_penalty": discard_penalty}
     overrides = {key: _checked(key, value) for key, value in options.items() if value is not None}
@@ -115,9 +118,7 @@ def _from_document(
     if "arms" in keys or keys & {"budget", "stations"} == {"budget"}:
         _require_nothing_of_routing(overrides, complete)
         kind = from_bandits("bandit", "Bandit")
-    if isinstance(model, dict) and isinstance(model.get("stations"), list):
-        entries = model["stations"]
-        model["stations"] = [complete(e) if isinstance(e, dict) else e for e in entries]
+    model = complete(model) if isinstance(model, dict) else model
     # The classes' rates must be checked before they can be scaled.
     scales = isinstance(model, dict) and model.get("classes") and "arrival_rate" in overrides
     scaling = {"arrival_rate": model.pop("arrival_rate")} if scales else {}
@@ -141,10 +142,12 @@ def _from_table(
 ) -> System:
     if len(sheet.rows) > MOST_STATIONS + finding.MOST_TITLE_ROWS:
         raise ModelError(f"there are {len(sheet.rows):,} rows.", f"Use at most {MOST_STATIONS:,}.")
-    header = finding.find_header(sheet.rows.items(), _HEADINGS).row
+    headings = _HEADINGS if complete is dict else _TEAM_HEADINGS
+    header = finding.find_header(sheet.rows.items(), headings).row
     for heading in (cell for row in sheet.rows if row <= header for cell in sheet.rows[row]):
-        _warn_if_about_classes(heading)
-    table = tables.read_table(sheet, _HEADINGS, decimal)
+        if headings.key(heading) is None:
+            _warn_if_about_classes(heading)
+    table = tables.read_table(sheet, headings, decimal)
     rate, penalty = (overrides[k] if k in overrides else _setting(table, k) for k in SETTINGS)
     if rate is None:
         raise ModelError(
@@ -152,8 +155,9 @@ def _from_table(
         )
     entries = [{k: v for k, v in row.items() if k not in SETTINGS} for row in table.rows]
     rows = [row for row, entry in enumerate(entries) if entry]
+    model: dict[str, Any] = dict(zip(SETTINGS, (rate, penalty or 0.0), strict=True))
     try:
-        return System(rate, [complete(entries[row]) for row in rows], penalty or 0.0)
+        return System.from_dict(complete(model | {"stations": [entries[row] for row in rows]}))
     except ModelError as error:
         if error.entry is None:
             raise

@@ -43,6 +43,7 @@ class Sheet:
     delimited: bool = False
     points_may_group: bool = False
     frame_labels: list[Any] | None = None
+    counts_from_1904: bool = False
 
     def place(self, row: int, column: int) -> str:
         """A cell, as its owner would look for it. Only for errors, since openpyxl loads slowly."""

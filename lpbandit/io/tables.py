@@ -28,7 +28,7 @@ from lpbandit.model.station import ABANDONMENT_RULES
 from lpbandit.support import budget, checks
 
 _LABEL_KEYS = ("name", "scenario")
-_TEXT_KEYS = (*_LABEL_KEYS, "abandons", ".stations")
+_TEXT_KEYS = (*_LABEL_KEYS, "abandons", ".stations", "skills")
 LIST_KEYS = ("service_rates", "abandonment_rates", "holding_costs")
 _WHOLE_KEYS = ("servers", "capacity", "count", "horizon", "start")
 TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
@@ -265,7 +265,7 @@ def _read_cell(key: str, value: Any, numerals: Numerals) -> Any:
         return label(value)
     if key.endswith(MAY_BE_INFINITE) and checks.is_infinite(value):
         return math.inf
-    if key.endswith(".stations"):
+    if key.endswith(".stations") or key == "skills":
         return tuple(value) if isinstance(value, list | tuple) else listed_names(label(value))
     if key.endswith(LIST_KEYS):
         if isinstance(value, str):

@@ -90,7 +90,8 @@ def _sheets(
             for row, column in _uncalculated(sheet, formulas[sheet.title], zero_is_blank):
                 _put(rows, row, column, _NO_VALUE)
         _fill_merged(rows, _MERGED.findall(source))
-        yield Sheet(dict(sorted(rows.items())), sheet.title, points_may_group=True)
+        rows, from_1904 = dict(sorted(rows.items())), sheet.parent.epoch.year == 1904
+        yield Sheet(rows, sheet.title, points_may_group=True, counts_from_1904=from_1904)
 
 
 def _chosen(sheets: list[Any], title: str | None) -> list[Any]:

@@ -75,13 +75,14 @@ class DayPlan(Result, title="Plan"):
     def _notes(self) -> Sequence[str]:
         fit, seconds = self.fit, wording.Units("second")
         calls, days = wording.counted(fit.calls, "call"), wording.counted(fit.days, "day")
-        patience = "no abandonment"
-        if math.isfinite(fit.mean_patience):
+        service, patience = "no service time", "no patience"
+        if fit.mean_service_time is not None:
+            service = f"a mean service time of {seconds.duration(fit.mean_service_time)}"
+        if fit.mean_patience == math.inf:
+            patience = "no abandonment"
+        elif fit.mean_patience is not None:
             patience = f"a mean patience of {seconds.duration(fit.mean_patience)}"
-        fitted = (
-            f"Fitted to {calls} on {days}: "
-            f"a mean service time of {seconds.duration(fit.mean_service_time)}, and {patience}."
-        )
+        fitted = f"Fitted to {calls} on {days}: {service}, and {patience}."
         return (fitted, *fit._notes())
 
 
@@ -143,7 +144,7 @@ def plan_day(
 
 def _with_sampled_patience(system: System, fitted: Fit) -> System:
     """The simulator scales a sample to each station's mean, which must not distort the log's."""
-    if (sample := fitted.patience_times) is None:
+    if (sample := fitted.patience_times) is None or fitted.mean_patience is None:
         return system
     from_log = [s for s in system.declared if s.abandonment_rate == 1 / fitted.mean_patience]
     return system.with_changes({f"{s.name}.mean_patience": sample.mean() for s in from_log})
@@ -167,6 +168,7 @@ def _period_table(staffing: Staffing, simulated: SimulatedDays) -> pd.DataFrame:
         planned.filter(["cost", "profit", "proven"]),
         planned.filter([*SYSTEM_MEASURES, "kind"]).add_prefix("planned_"),
         service,
+        planned.filter(regex=r"^(mean|usual)_service_time$|\.arrival_rate$"),
     ]
     return pd.concat(parts, axis=1)
 

@@ -71,7 +71,8 @@ def _volume(fitted: Fit, ax: Axes | None) -> Axes:
 
 def _service(fitted: Fit, ax: Axes | None) -> Axes:
     ax = style.axes(ax, "Service times", "seconds", "share of calls")
-    times = fitted.service_times
+    if (times := fitted.service_times) is None:
+        return _blank(ax, "The log has no times of single calls")
     edges = np.linspace(0, np.quantile(times, _SHARE_OF_SERVICE_SHOWN), _BINS + 1)
     if edges[1] > 1:
         # Logs round to seconds, and bins that hold unequal numbers of them would look ragged.
@@ -91,12 +92,18 @@ def _patience(fitted: Fit, ax: Axes | None) -> Axes:
     ax = style.axes(ax, "Patience", "seconds waited", "share who would still wait")
     curve = fitted._patience_curve
     ax.set_ylim(0, 1.02)
+    if fitted.mean_patience is None or fitted._calls.interval:
+        return _blank(ax, "The log does not show its shape")
     if not len(curve.times):
-        ax.text(0.5, 0.5, "Too few abandoned to draw it", ha="center", transform=ax.transAxes)
-        return ax
+        return _blank(ax, "Too few abandoned to draw it")
     times, shares = np.append(0, curve.times), np.append(1, curve.still_waiting)
     ax.step(times, shares, where="post", color=_LOG, label="the log (Kaplan–Meier)")
     grid = np.linspace(0, times[-1], _POINTS)
     ax.plot(grid, np.exp(-grid / fitted.mean_patience), "--", color=_MODEL, label="exponential")
     ax.legend(frameon=False, loc="lower left")
+    return ax
+
+
+def _blank(ax: Axes, reason: str) -> Axes:
+    ax.text(0.5, 0.5, reason, ha="center", transform=ax.transAxes)
     return ax

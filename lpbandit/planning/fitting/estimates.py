@@ -9,6 +9,7 @@ the exact one for a Poisson count, or an exponential mean, from a sample with th
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from lpbandit.planning.logs.window import clock_text
 from lpbandit.support.arrays import Floats
 
 Estimate = tuple[float, float, float]
+ENDS = ("", "_low", "_high")
+SERVICE_COLUMNS = [f"mean_service_time{end}" for end in ENDS]
+_MOST_UNKNOWN_SHARE = 0.25
 
 
 def rate(counts: np.ndarray, exposures: np.ndarray, confidence: float) -> Estimate:
@@ -35,14 +39,21 @@ def rate(counts: np.ndarray, exposures: np.ndarray, confidence: float) -> Estima
     return count / exposure, float(low * inflation / exposure), float(high * inflation / exposure)
 
 
-def mean(values: Floats, day: np.ndarray, confidence: float) -> Estimate:
-    """The mean of positive values, with the low and high ends."""
-    total, tail = float(values.sum()), (1 - confidence) / 2
+def service_time(calls: Calls, confidence: float) -> Estimate | None:
+    """The mean over the calls that were timed, with the low and high ends."""
+    weights = calls.timed
+    if not (timed := weights > 0).any():
+        return None
+    weights, day, tail = weights[timed], calls.day[timed], (1 - confidence) / 2
+    values = weights * calls.service[timed]
+    total, count = float(values.sum()), float(weights.sum())
     variance = max(
-        _variance_of_total(np.bincount(day, values), np.bincount(day), confidence),
-        _variance_of_total(values, np.ones(len(values)), confidence),
+        _variance_of_total(np.bincount(day, values), np.bincount(day, weights), confidence),
+        _variance_of_total(values, weights, confidence),
+        # A report shows no single call, so its calls are taken to vary as exponential ones.
+        total**2 / count if calls.interval else 0,
     )
-    average = total / len(values)
+    average = total / count
     if variance == 0 and len(values) > 1:
         return average, average, average
     size = total**2 / variance if variance else 1.0
@@ -50,9 +61,22 @@ def mean(values: Floats, day: np.ndarray, confidence: float) -> Estimate:
     return average, float(low), float(high)
 
 
-def patience(calls: Calls, confidence: float) -> Estimate:
+def filled(values: Floats, calls: Calls) -> Floats:
+    """Gaps take the mean of the calls that ended in the same way, unless there are too many."""
+    values, gaps = values.copy(), np.isnan(values)
+    for alike in (calls.abandoned > 0, calls.abandoned == 0) if gaps.any() else ():
+        known, unknown = alike & ~gaps, alike & gaps
+        if 0 < calls.count[unknown].sum() <= _MOST_UNKNOWN_SHARE * calls.count[alike].sum():
+            values[unknown] = np.average(values[known], weights=calls.count[known])
+    return values
+
+
+def patience(calls: Calls, confidence: float) -> Estimate | None:
     """All waiting over the abandonments: whoever was served would have waited at least so long."""
-    abandoned, waited = (np.bincount(calls.day, x) for x in (calls.abandoned, calls.wait))
+    waits, left = filled(calls.wait, calls) * calls.count, calls.abandoned > 0
+    if not calls.has_outcomes or (left.any() and (np.isnan(waits).any() or not waits[left].any())):
+        return None
+    abandoned, waited = (np.bincount(calls.day, x) for x in (calls.abandoned, np.nan_to_num(waits)))
     middle, high, low = (1 / x if x else math.inf for x in rate(abandoned, waited, confidence))
     return middle, low, high
 
@@ -71,8 +95,8 @@ def _variance_of_total(totals: np.ndarray, sizes: np.ndarray, confidence: float)
 def counts_and_exposures(calls: Calls, edges: np.ndarray) -> tuple[np.ndarray, Floats]:
     """By day and period: the calls, and the seconds for which the clock stood in that period."""
     shape = len(calls.dates), len(edges) - 1
-    period = np.searchsorted(edges, calls.clock, side="right") - 1
-    counts = np.bincount(calls.day * shape[1] + period, minlength=math.prod(shape)).reshape(shape)
+    cells = calls.day * shape[1] + calls.periods(edges)
+    counts = np.bincount(cells, calls.count, math.prod(shape)).reshape(shape).astype(int)
     exposures = np.tile(np.diff(edges).astype(float), (shape[0], 1))
     local_edges = calls.dates[:, None] * DAY + edges
     for before, after in calls.clock_changes:
@@ -91,17 +115,21 @@ def period_table(
     return table.assign(calls=counts.sum(axis=0))
 
 
-def station_table(calls: Calls, confidence: float) -> pd.DataFrame | None:
-    """The service time at each station that has timed calls."""
-    if calls.station is None:
+def service_table(
+    calls: Calls, owners: Mapping[str, pd.Categorical | None], counts: Floats, confidence: float
+) -> pd.DataFrame | None:
+    """The calls and the service time of each of the `owners` that has any of these `counts`."""
+    if any(names is None for names in owners.values()):
         return None
-    timed = pd.DataFrame({"station": calls.station, "service": calls.service, "day": calls.day})
-    rows = [
-        (name, len(own), *mean(own["service"].to_numpy(), own["day"].to_numpy(), confidence))
-        for name, own in timed.dropna().groupby("station", observed=True)
-    ]
-    columns = ["station", "calls", *(f"mean_service_time{end}" for end in ("", "_low", "_high"))]
-    return pd.DataFrame(rows, columns=columns).set_index("station") if rows else None
+    counted, rows = np.flatnonzero(counts), []
+    names = pd.DataFrame(owners).iloc[counted]
+    for positions in names.groupby(list(owners), observed=True).indices.values():
+        own = counted[positions]
+        mean = service_time(calls.subset(own), confidence) or [np.nan] * 3
+        rows.append((*names.iloc[positions[0]], int(counts[own].sum()), *mean))
+    table = pd.DataFrame(rows, columns=[*owners, "calls", *SERVICE_COLUMNS])
+    table = table.dropna(subset=list(owners)).set_index(list(owners)).sort_index()
+    return table if len(table) else None
 
 
 def volume_factors(counts: np.ndarray, exposures: Floats) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import field
 from typing import Any
 
@@ -15,56 +15,65 @@ from lpbandit.errors import ModelError
 from lpbandit.io import bundled, models, tables, writing
 from lpbandit.io.writing import PathLike
 from lpbandit.model.system import System
-from lpbandit.planning.fitting import estimates, shapes
-from lpbandit.planning.fitting.models import fitted_system
+from lpbandit.planning.fitting import classes, estimates, findings, pace, shapes
+from lpbandit.planning.fitting.models import fitted_system, on_unlike_teams
+from lpbandit.planning.fitting.observed import observed
 from lpbandit.planning.logs import files
 from lpbandit.planning.logs.calls import Calls, read_calls
 from lpbandit.planning.logs.durations import Durations
-from lpbandit.planning.logs.times import read_arrivals
-from lpbandit.planning.logs.window import Window, clock_text
+from lpbandit.planning.logs.layout import Layout
+from lpbandit.planning.logs.rows import rows_where
+from lpbandit.planning.logs.times import Calendar
+from lpbandit.planning.logs.window import Window
 from lpbandit.results import wording
 from lpbandit.results.provenance import as_comments, recorded
 from lpbandit.results.result import ESTIMATE, EXACT, Result, Summary, figure, intervals_of, table
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
 
-# A first or last day with no calls where this many are usual was probably cut short.
-_MISSING_CALLS_OF_A_PART_DAY = 20
-_NOTABLE_UNQUEUED_SHARE = 0.05
-_SHARE_OF_A_QUIET_DAY = 0.25
-_MOST_DATES_SHOWN = 3
 _MODEL_COMMENT = """\
 Fitted to a call log. Time is in seconds, and arrival_rate is the busiest period's.
 A log does not show servers, rewards or costs. Unless they came from your teams, set them here."""
 
 
 class Fit(Result, title="Fitted to the log"):
-    """What a log shows, in seconds. `dropped` counts the rows left out, by reason."""
+    """What a log shows, in seconds. What it cannot show is `None`, or NaN in a table.
 
-    calls: int = figure("rows kept", EXACT)
+    `dropped` counts the rows left out, by reason. `unlike_teams` names the quickest team and the
+    slowest, if the log has no classes and their times suggest that they do different work.
+    """
+
+    calls: int = figure("in the rows kept", EXACT)
     days: int = figure("dates with any call", EXACT)
-    abandoned: int = figure("calls that ended in the queue", EXACT)
-    mean_service_time: float = figure("seconds, over the calls that have one", ESTIMATE)
-    mean_patience: float = figure("seconds: all waiting over the abandonments", ESTIMATE)
+    abandoned: int | None = figure("calls that ended in the queue", EXACT)
+    mean_service_time: float | None = figure("seconds, over the calls that have one", ESTIMATE)
+    mean_patience: float | None = figure("seconds: all waiting over the abandonments", ESTIMATE)
     service_cv: float | None = figure("standard deviation over mean; 1 if exponential", ESTIMATE)
     dispersion: float | None = figure("of arrivals within a day; 1 if Poisson", ESTIMATE)
     volume_cv: float | None = figure("standard deviation over mean of the calls a day", ESTIMATE)
     confidence: float = figure("of each interval")
     intervals: pd.DataFrame = table("Intervals")
     stations: pd.DataFrame | None = table("Service by station")
-    periods: pd.DataFrame = table("Arrivals a second, by period")
+    classes: pd.DataFrame | None = table("Classes", default=None)
+    skills: pd.DataFrame | None = table("Served calls, by class and station", default=None)
+    periods: pd.DataFrame
     dropped: dict[str, int] = field(default_factory=dict)
     daily_volumes: dict[str, int] = field(default_factory=dict)
     volume_factors: tuple[float, ...] = ()
     findings: tuple[str, ...] = ()
+    unlike_teams: tuple[str, str] | None = None
+    _calls: Any = None
+    _edges: Any = None
     _counts: Any = None
     _service_times: Any = None
     _patience_curve: Any = None
 
     @property
-    def service_times(self) -> Floats:
-        """The log's service times, each rescaled from its station's mean to that of all calls."""
-        return self._service_times.copy()
+    def service_times(self) -> Floats | None:
+        """The log's service times, each rescaled from the mean of its class, team and period to
+        that of all calls. Unlike means would otherwise pass for a more variable shape.
+        """
+        return None if self._service_times is None else self._service_times.copy()
 
     @property
     def patience_times(self) -> Floats | None:
@@ -75,12 +84,22 @@ class Fit(Result, title="Fitted to the log"):
         """
         return self._patience_curve.sample(self.mean_patience)
 
+    def observed(self, service_level_time: float | None = None) -> pd.DataFrame:
+        """The `calls`, `abandon_fraction`, `mean_wait` and `service_level` that the log records.
+
+        The rows are `("all", "all")`, `("period", start)` and `("class", name)`. A value that the
+        log cannot show is `None`.
+        """
+        if service_level_time is not None:
+            checks.number("service_level_time", service_level_time)
+        return observed(self._calls, self._edges, list(self.periods["start"]), service_level_time)
+
     def to_system(self, teams: Any = None) -> System:
         """The system in the busiest period.
 
         `teams` is a model file, a table of stations or a list of their keys. The log supplies any
-        service time and patience that it leaves out, and a missing reward is 1. Without `teams`,
-        each station in the log gets just enough servers for its share of the work.
+        classes, skills, service times and patience that it leaves out, and a missing reward is 1.
+        Without `teams`, each station in the log gets just enough servers for its share of the work.
         """
         return fitted_system(self, teams)
 
@@ -96,14 +115,19 @@ class Fit(Result, title="Fitted to the log"):
     def _summary(self) -> Summary:
         seconds = wording.Units("second")
         peak = self.periods.loc[self.periods["arrival_rate"].idxmax()]
-        calls = (
-            f"{wording.counted(self.calls, 'call')} on {wording.counted(self.days, 'day')}, of "
-            f"which {wording.share(self.abandoned / self.calls)} abandoned. The busiest period "
-            f"starts at {peak['start']}, with {wording.number(3600 * peak['arrival_rate'], 3)} "
-            "calls per hour."
+        calls = f"{wording.counted(self.calls, 'call')} on {wording.counted(self.days, 'day')}"
+        if self.abandoned is not None:
+            calls += f", of which {wording.share(self.abandoned / self.calls)} abandoned"
+        calls += (
+            f". The busiest period starts at {peak['start']}, with "
+            f"{wording.number(3600 * peak['arrival_rate'], 3)} calls per hour."
         )
-        times = f"Service takes {seconds.duration(self.mean_service_time)} on average."
-        if np.isfinite(self.mean_patience):
+        times = "The log does not show how long service takes."
+        if self.mean_service_time is not None:
+            times = f"Service takes {seconds.duration(self.mean_service_time)} on average."
+        if self.mean_patience is None:
+            times += " Callers' patience is unknown."
+        elif np.isfinite(self.mean_patience):
             times += f" Callers' patience averages {seconds.duration(self.mean_patience)}."
         sure = (
             f"These are estimates, with {wording.share(self.confidence)} intervals below. The "
@@ -111,6 +135,18 @@ class Fit(Result, title="Fitted to the log"):
         )
         action = "`lpbandit plan` staffs this day, and `lpbandit fit --model` writes a model file."
         return [("Calls", calls), ("Times", times), ("How sure", sure), ("What next", action)]
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        """Without the columns that would make them too wide to read."""
+        shown = [(title, frame) for title, frame in super()._tables() if len(frame)]
+        shown = [
+            (t, f.filter(regex="(?<!_low)(?<!_high)$") if f is self.classes else f)
+            for t, f in shown
+        ]
+        periods = self.periods.filter(
+            regex="^(start|length|arrival_rate.*|calls|mean_service_time)$"
+        )
+        return [*shown, ("Arrivals a second, by period", periods)]
 
     def _notes(self) -> Sequence[str]:
         reasons = "; ".join(f"{reason}, {count:,}" for reason, count in self.dropped.items())
@@ -133,13 +169,17 @@ def fit(
     unit: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    header: Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
     confidence: float = 0.95,
 ) -> Fit:
     """Estimate the arrival rate by period, the service time and the patience from a call log.
 
     `log` is a CSV, TSV or xlsx file, perhaps gzipped, or a DataFrame; "example_calls" is a
-    simulated one. It has a row for each customer: `arrival`, `wait`, `service`, `outcome` (served
-    or abandoned) and perhaps `station`. The result is in seconds.
+    simulated one. It has a row for each customer, with `arrival` and any of `wait`, `service`,
+    `outcome` (served or abandoned), `station` and `class`. The timestamps `answered` and `ended`
+    can stand in for these. With a column `calls`, it is a report with a row for each interval. The
+    result is in seconds, and a mean that the log cannot show is `None`.
 
     `weekdays` ("Mon-Fri"), `hours` ("08:00-18:00") and `skip_dates` choose what to fit.
 
@@ -147,11 +187,12 @@ def fit(
     "arrival": ("date", "time")}, and `outcomes` maps its words to "served", "abandoned" or
     "drop". `drop_unqueued` leaves out those who abandoned with no wait. `date_format`, such as
     "%d/%m/%Y", settles ambiguous dates. `timezone` is the clock to plan by, and `unit` that of
-    plain durations, if not "seconds". `sheet` and `decimal` are as in `read`.
+    plain durations, if not "seconds". `sheet` and `decimal` are as in `read`. `header` lists the
+    columns of a file that does not name them, and `where`, as in {"leg": "Queue"}, keeps some rows.
     """
     tables.check_options(sheet, decimal)
     confidence = checks.confidence(confidence)
-    window, layout = Window(period, weekdays, hours, skip_dates), files.Layout(columns)
+    window, layout = Window(period, weekdays, hours, skip_dates), Layout(columns, header, where)
     is_path = isinstance(log, str | os.PathLike)
     if not is_path and not isinstance(log, pd.DataFrame):
         raise ModelError(
@@ -166,10 +207,14 @@ def fit(
             raw = files.from_frame(log, layout)
         if raw.cells.empty:
             raise ModelError("there are no rows below the column names.", "Check the export.")
-        timed = [raw.cells["wait"], raw.cells["service"]]
-        durations = Durations(timed, unit, decimal, raw.points_may_group)
-        arrivals = read_arrivals(raw.cells, date_format, timezone)
-        calls = read_calls(raw, arrivals, durations, window, outcomes, drop_unqueued)
+        rows = len(raw.cells)
+        raw = rows_where(raw, layout.where) if layout.where else raw
+        numbers = [raw.cells[key] for key in ("wait", "service", "calls") if key in raw.cells]
+        durations = Durations(numbers, unit, decimal, raw.points_may_group)
+        calendar = Calendar(raw, date_format, timezone)
+        calls = read_calls(raw, calendar, durations, window, outcomes, drop_unqueued)
+        if left_out := rows - len(raw.cells):
+            calls.dropped["not chosen by where"] = left_out
         fitted = _estimate(calls, window.edges(calls.clock), confidence)
     for fault in calls.faults:
         warnings.warn(fault, stacklevel=3)
@@ -177,94 +222,76 @@ def fit(
 
 
 def _estimate(calls: Calls, edges: np.ndarray, confidence: float) -> Fit:
-    timed, abandoned = np.isfinite(calls.service), int(calls.abandoned.sum())
-    if not timed.any():
-        raise ModelError(
-            "no served call has a service time above 0.",
-            "Check which column holds it, and which outcomes count as served.",
-            key="service",
-        )
-    if abandoned and not calls.wait.any():
-        raise ModelError(
-            "customers abandoned, but every wait is 0, so their patience cannot be estimated.",
-            "Check which column holds the wait, or leave them out with drop_unqueued.",
-            key="wait",
-        )
     counts, exposures = estimates.counts_and_exposures(calls, edges)
-    means = {
-        "mean_service_time": estimates.mean(calls.service[timed], calls.day[timed], confidence),
-        "mean_patience": estimates.patience(calls, confidence),
-    }
-    mean_service, mean_patience = (estimate[0] for estimate in means.values())
-    stations = estimates.station_table(calls, confidence)
-    service_times = np.sort(_pooled_service(calls, stations, mean_service)[timed])
-    curve, volumes = shapes.PatienceCurve.of(calls), counts.sum(axis=1)
-    dispersion, on_arrivals = shapes.arrival_dispersion(calls, edges)
+    periods = estimates.period_table(counts, exposures, edges, confidence)
+    service = estimates.service_time(calls, confidence)
+    patience = estimates.patience(calls, confidence)
+    means = {"mean_service_time": service, "mean_patience": patience}
+    mean_service, mean_patience = (x[0] if x else None for x in means.values())
+    stations = estimates.service_table(calls, {"station": calls.station}, calls.timed, confidence)
+    service_times = by_class = dispersion = service_cv = None
+    if service is not None:
+        by_period, times = pace.service_by_period(calls, edges, service, confidence)
+        periods, service_times = periods.join(by_period), None if calls.interval else np.sort(times)
+    if calls.customer is not None:
+        rates = classes.class_rates(calls, edges, periods["arrival_rate"].to_numpy())
+        by_class = classes.class_table(calls, rates, exposures.sum(axis=0), confidence)
+        periods = periods.join(rates)
+
+    volumes, abandoned = counts.sum(axis=1), int(calls.abandoned.sum())
+    curve = shapes.PatienceCurve.of(
+        _pooled_waits(calls, by_class, mean_patience), calls.abandoned > 0
+    )
     volume_cv, on_volume = shapes.volume_spread(volumes)
-    service_cv, on_service = shapes.service_shape(service_times)
+    on_arrivals = on_service = on_patience = ""
+    if not calls.interval:
+        dispersion, on_arrivals = shapes.arrival_dispersion(calls, edges)
+    if service_times is not None:
+        service_cv, on_service = shapes.service_shape(service_times)
+    if mean_patience is not None and not (calls.interval and abandoned):
+        on_patience = curve.verdict(mean_patience, abandoned)
+    unlike = classes.unlike_teams(stations) if by_class is None else None
     dates = [str(date) for date in calls.dates.astype(int).astype("datetime64[D]")]
     return Fit(
-        calls=len(calls.wait),
+        calls=int(volumes.sum()),
         days=len(dates),
-        abandoned=abandoned,
+        abandoned=abandoned if calls.has_outcomes else None,
         mean_service_time=mean_service,
         mean_patience=mean_patience,
         service_cv=service_cv,
         dispersion=dispersion,
         volume_cv=volume_cv,
         confidence=confidence,
-        intervals=intervals_of(means),
+        intervals=intervals_of({name: x for name, x in means.items() if x}),
         stations=stations,
-        periods=estimates.period_table(counts, exposures, edges, confidence),
+        classes=by_class,
+        skills=classes.skill_table(calls, confidence),
+        periods=periods,
         dropped=calls.dropped,
         daily_volumes=dict(zip(dates, volumes.tolist(), strict=True)),
         volume_factors=tuple(estimates.volume_factors(counts, exposures).tolist()),
         findings=(
-            *(on_arrivals, on_volume, on_service, curve.verdict(mean_patience, abandoned)),
-            *_cautions(calls, counts, edges, dates),
+            *filter(None, (on_arrivals, on_volume, on_service, on_patience)),
+            *findings.on_unknown_means(calls, mean_service, mean_patience),
+            *calls.notes,
+            *([on_unlike_teams(stations, unlike)] if unlike else []),
+            *findings.cautions(calls, counts, edges, dates),
         ),
+        unlike_teams=unlike,
+        _calls=calls,
+        _edges=edges,
         _counts=counts,
         _service_times=service_times,
         _patience_curve=curve,
     )
 
 
-def _pooled_service(calls: Calls, stations: pd.DataFrame | None, mean: float) -> Floats:
-    """Teams of different speeds would otherwise look like one more variable team."""
-    if stations is None or calls.station is None:
-        return calls.service
-    means = stations["mean_service_time"].reindex(calls.station.categories).fillna(mean)
-    # A call with no station has the code -1, and so gets the mean of all.
-    return calls.service * mean / np.append(means, mean)[calls.station.codes]
-
-
-def _cautions(
-    calls: Calls, counts: np.ndarray, edges: np.ndarray, dates: list[str]
-) -> Iterator[str]:
-    if untimed := int((~calls.abandoned & np.isnan(calls.service)).sum()):
-        yield f"Served calls with no service time count as arrivals only: there are {untimed:,}."
-    unqueued = int((calls.abandoned & (calls.wait == 0)).sum())
-    if unqueued > _NOTABLE_UNQUEUED_SHARE * calls.abandoned.sum():
-        yield (
-            f"Of those who abandoned, {unqueued:,} did not wait at all. If they never joined the "
-            "queue, leave them out with the option drop_unqueued."
-        )
-    volumes = counts.sum(axis=1)
-    quiet = [
-        dates[day] for day in np.flatnonzero(volumes < _SHARE_OF_A_QUIET_DAY * np.median(volumes))
-    ]
-    if quiet:
-        more = " and others" if len(quiet) > _MOST_DATES_SHOWN else ""
-        yield (
-            f"Far fewer calls than usual came on {', '.join(quiet[:_MOST_DATES_SHOWN])}{more}. "
-            "That lowers the rates, so leave out unusual days with weekdays or skip_dates."
-        )
-    usual = np.median(counts, axis=0)
-    for day, verb, step in ((0, "starts", 1), (-1, "ends", -1)):
-        silent = np.cumsum(counts[day][::step]) == 0
-        if usual[::step][silent].sum() >= _MISSING_CALLS_OF_A_PART_DAY:
-            yield (
-                f"The log seems to cover only part of {dates[day]}: it {verb} at about "
-                f"{clock_text(edges[::step][silent.sum()])}. That lowers the rates, so leave the "
-                "day out with the option skip_dates."
-            )
+def _pooled_waits(calls: Calls, by_class: pd.DataFrame | None, patience: float | None) -> Floats:
+    """Each wait on the scale of the patience of all calls, or NaN where it shows no shape."""
+    if patience is None or calls.interval:
+        return np.full(len(calls.wait), np.nan)
+    if by_class is None or calls.customer is None or np.isinf(patience):
+        return calls.wait
+    own = classes.patience_by_class(by_class, patience)
+    # A call of no class has the code -1, and so gets the patience of all.
+    return calls.wait * (patience / np.append(own, patience))[calls.customer.codes]

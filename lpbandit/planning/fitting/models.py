@@ -1,74 +1,193 @@
-"""The system that a fit describes: the log gives the times, and the user's teams the rest."""
+"""The system that a fit describes: the log gives the times, and the user's teams the rest.
+
+The teams' own values outrank the log's, but for the arrival rates.
+"""
 
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
+
+import pandas as pd
 
 from lpbandit.errors import ModelError
 from lpbandit.io import bundled, models
+from lpbandit.model.station import Station
 from lpbandit.model.system import System
+from lpbandit.planning.fitting import classes
+from lpbandit.planning.fitting.skills import (
+    Entry,
+    among,
+    assign_teams,
+    class_named,
+    stations_of,
+    warn,
+)
+from lpbandit.results import wording
 from lpbandit.support import checks
 
-_SERVICE_KEYS = ("service_rate", "mean_service_time", "service_rates")
-_PATIENCE_KEYS = ("abandonment_rate", "mean_patience", "abandonment_rates", "service_rates")
+_SERVICE, _PATIENCE = "mean_service_time", "mean_patience"
+_KEYS_THAT_GIVE = {
+    _SERVICE: {"service_rate", _SERVICE, "service_rates"},
+    _PATIENCE: {"abandonment_rate", _PATIENCE, "abandonment_rates", "service_rates"},
+}
+_TEAM_ENDING = "_team"
 
 
 def fitted_system(fitted: Any, teams: Any) -> System:
-    """The system in a `Fit`'s busiest period. A team's own values outrank the log's."""
-    system = _with_teams(fitted, teams)
+    """The system at the arrival rates of a `Fit`'s busiest period."""
+    rate = float(fitted.periods["arrival_rate"].max())
+    if isinstance(teams, System) and fitted.classes is None:
+        system = teams.with_changes({"arrival_rate": rate})
+    elif isinstance(teams, System):
+        system = System.from_dict(_completed(fitted, teams.to_dict() | {"arrival_rate": rate}))
+    elif isinstance(teams, list | tuple | None):
+        given = _teams_in_log(fitted, rate) if teams is None else teams
+        entries = [team.to_dict() if isinstance(team, Station) else team for team in given]
+        system = System.from_dict(_completed(fitted, {"arrival_rate": rate, "stations": entries}))
+    else:
+        source = bundled.or_planning_example(teams)
+        system = models.read_completed(source, lambda model: _completed(fitted, model), rate)
     if system.units.time_name not in (None, "second"):
         raise ModelError(
             f"the teams have time_unit = {system.time_unit!r}, but a fitted model is in seconds.",
             "Give the teams' times, costs and targets in seconds.",
             key="time_unit",
         )
+    if fitted.unlike_teams and not system.classes:
+        warn(on_unlike_teams(fitted.stations, fitted.unlike_teams))
     return system.with_changes({"time_unit": "second"})
 
 
-def _with_teams(fitted: Any, teams: Any) -> System:
-    rate = float(fitted.periods["arrival_rate"].max())
-    if isinstance(teams, System):
-        return teams.with_changes({"arrival_rate": rate})
-    if teams is None:
-        teams = _teams_in_log(fitted, rate)
-    if isinstance(teams, list | tuple):
-        entries = [_completed(fitted, team) if isinstance(team, dict) else team for team in teams]
-        return System(rate, entries)
-    source = bundled.or_planning_example(teams)
-    return models.read_completed(source, lambda team: _completed(fitted, team), rate)
+def on_unlike_teams(stations: pd.DataFrame, names: tuple[str, str]) -> str:
+    quick, slow = (f"{wording.number(stations[_SERVICE][n], 3)} s at {n!r}" for n in names)
+    return (
+        f"Calls take {quick} and {slow}, so these teams may do different work. A plan without "
+        "classes gives any call to any team at that team's pace, and may then have far too few "
+        "servers. To plan by class, use the option columns to set class to the column that has the "
+        "type of call, or else to that of the station."
+    )
 
 
-def _teams_in_log(fitted: Any, rate: float) -> list[dict[str, Any]]:
+def _teams_in_log(fitted: Any, rate: float) -> list[Entry]:
     """A log does not say how many were on duty, so each team gets enough for its share of work."""
-    loads = {"agents": rate * fitted.mean_service_time}
+    loads = {"agents": rate * (fitted.mean_service_time or 0)}
     if (stations := fitted.stations) is not None:
         shares = stations["calls"] / stations["calls"].sum()
-        loads = dict(rate * shares * stations["mean_service_time"])
+        loads = dict(rate * shares * stations[_SERVICE])
     return [{"name": name, "servers": math.floor(load) + 1} for name, load in loads.items()]
 
 
-def _completed(fitted: Any, team: dict[str, Any]) -> dict[str, Any]:
-    team = {"reward": 1.0, **team}
-    if not team.keys() & _SERVICE_KEYS:
-        team["mean_service_time"] = _service_time(fitted, team.get("name"))
-    if not team.keys() & _PATIENCE_KEYS:
-        team["mean_patience"] = fitted.mean_patience
-    if "service_rates" not in team:
-        team.setdefault("abandons", "while_waiting")
-    return team
+def _completed(fitted: Any, model: Entry) -> Entry:
+    """The keys of a model file, with what the log adds. `model` is left as it is."""
+    lists = model.get("stations"), model.get("classes", [])
+    if not all(isinstance(x, list) and all(isinstance(e, dict) for e in x) for x in lists):
+        return model  # The model's own checks say what is wrong with it.
+    teams = [
+        {"name": f"station_{n}", "reward": 1.0, **x} for n, x in enumerate(model["stations"], 1)
+    ]
+    kinds = [dict(kind) for kind in lists[1]]
+    if fitted.classes is not None:
+        kinds = _classes_in_log(fitted, kinds)
+        _rename_namesakes(teams, kinds)
+    assign_teams(fitted, teams, kinds)
+    if fitted.classes is not None:
+        _time_classes(fitted, teams, kinds)
+    for team in teams:
+        for key in (key for key, keys in _KEYS_THAT_GIVE.items() if not team.keys() & keys):
+            team[key] = _mean_at(fitted, team["name"], key, kinds)
+        if "service_rates" not in team:
+            team.setdefault("abandons", "while_waiting")
+    return model | {"stations": teams} | ({"classes": kinds} if kinds else {})
 
 
-def _service_time(fitted: Any, name: Any) -> float:
-    if fitted.stations is None:
-        return fitted.mean_service_time
-    for station, mean in fitted.stations["mean_service_time"].items():
-        if station.casefold() == str(name).casefold():
-            return mean
-    warnings.warn(
-        f"The log has no station {name!r}, so that team gets the mean service time of all calls. "
-        f"{checks.suggestion(name, fitted.stations.index)} Or give it a mean_service_time.",
-        stacklevel=2,
+def _mean_at(fitted: Any, team: str, key: str, kinds: list[Entry]) -> float:
+    """A mean time that this team leaves out."""
+    overall = getattr(fitted, key)
+    if overall is None:
+        given = [kind.get(key) for kind in kinds if team in stations_of(kind, [team])]
+        given = [time.get(team) if isinstance(time, dict) else time for time in given]
+        if given and None not in given:
+            return given[0]  # Every call there has its class's, so this one is never used.
+        endless = ", or inf if nobody abandons" * (key == _PATIENCE)
+        raise ModelError(
+            f"the log does not show the {key}, and team {team!r} has none.",
+            f"Give each of your teams a {key} in seconds{endless}.",
+            station=team,
+            key=key,
+        )
+    if key == _PATIENCE or fitted.stations is None:
+        return overall
+    if logged := among(team, fitted.stations.index):
+        return fitted.stations[key][logged]
+    warn(
+        f"The log has no station {team!r}, so that team gets the mean service time of all calls"
+        f"{' of each class' * (fitted.classes is not None)}. "
+        f"{checks.suggestion(team, fitted.stations.index)} Or give it a {key}."
     )
-    return fitted.mean_service_time
+    return overall
+
+
+def _classes_in_log(fitted: Any, declared: list[Entry]) -> list[Entry]:
+    """Every class of the log, with the keys that the teams' file gives it."""
+    peak = fitted.periods.loc[fitted.periods["arrival_rate"].idxmax()]
+    own: dict[str, Entry] = {}
+    for kind in declared:
+        name = class_named(kind.get("name"), fitted.classes.index, "the log")
+        if own.setdefault(name, kind) is not kind:
+            raise ModelError(f"class {name!r} is given twice.", "Keep one.", key="classes")
+    return [
+        own.get(name, {}) | {"name": name, "arrival_rate": float(peak[f"{name}.arrival_rate"])}
+        for name in fitted.classes.index
+    ]
+
+
+def _rename_namesakes(teams: list[Entry], kinds: list[Entry]) -> None:
+    """The table of periods already has the class's name, so it is the team's that changes."""
+    for team in teams:
+        if (name := team["name"]) in [kind["name"] for kind in kinds]:
+            team["name"] = new = name + _TEAM_ENDING
+            warn(f"The log has a class {name!r}, so the team of that name is called {new!r}.")
+            for kind in kinds:
+                if "stations" in kind:
+                    kind["stations"] = [new if x == name else x for x in stations_of(kind, [])]
+                for key in (key for key in kind if isinstance(kind[key], dict)):
+                    kind[key] = {new if x == name else x: y for x, y in kind[key].items()}
+
+
+def _time_classes(fitted: Any, teams: list[Entry], kinds: list[Entry]) -> None:
+    """Give each class the log's times, except where it or a team has its own."""
+    own = {
+        key: [str(t["name"]) for t in teams if t.keys() & keys]
+        for key, keys in _KEYS_THAT_GIVE.items()
+    }
+    for key in (key for key in own if own[key] and getattr(fitted, key) is not None):
+        if len(kinds) > 1 and not all(key in kind for kind in kinds):
+            warn(
+                f"The {key} given for {wording.listed(own[key])} holds for every class alike. "
+                "Leave it out to use each class's own from the log."
+            )
+    if fitted.mean_patience is not None and not own[_PATIENCE]:
+        patience = classes.patience_by_class(fitted.classes, fitted.mean_patience)
+        for kind in kinds:
+            kind.setdefault(_PATIENCE, float(patience[kind["name"]]))
+    if fitted.mean_service_time is None:
+        return
+    means, by_team = fitted.classes[_SERVICE], pd.DataFrame()
+    if fitted.skills is not None:
+        by_team = classes.times_by_team(fitted.classes, fitted.skills)
+    everyone = [str(team["name"]) for team in teams]
+    for kind in (kind for kind in kinds if isinstance(kind.get(_SERVICE, {}), dict)):
+        name = kind["name"]
+        if math.isnan(means[name]):
+            if _SERVICE not in kind:
+                warn(f"No call of class {name!r} was timed, so it gets each team's own mean.")
+            continue
+        times = {}
+        for team in (
+            t for t in stations_of(kind, everyone) if t in everyone and t not in own[_SERVICE]
+        ):
+            logged = among(team, by_team.columns)
+            times[team] = float(by_team[logged][name] if logged else means[name])
+        if times := times | kind.get(_SERVICE, {}):
+            kind[_SERVICE] = times

@@ -107,9 +107,10 @@ class PatienceCurve:
     errors: Floats
 
     @classmethod
-    def of(cls, calls: Calls) -> PatienceCurve:
-        times, leaving = np.unique(calls.wait[calls.abandoned], return_counts=True)
-        at_risk = len(calls.wait) - np.searchsorted(np.sort(calls.wait), times)
+    def of(cls, waits: Floats, abandoned: np.ndarray) -> PatienceCurve:
+        waits, abandoned = waits[~np.isnan(waits)], abandoned[~np.isnan(waits)]
+        times, leaving = np.unique(waits[abandoned], return_counts=True)
+        at_risk = len(waits) - np.searchsorted(np.sort(waits), times)
         known = at_risk >= _LEAST_TO_JUDGE
         times, leaving, at_risk = times[known], leaving[known], at_risk[known]
         share = np.cumprod(1 - leaving / at_risk, dtype=float)

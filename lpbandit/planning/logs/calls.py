@@ -1,145 +1,100 @@
-"""From a log's cells to its calls. Every row is kept, or counted under one reason."""
+"""From a log's cells to its calls."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lpbandit.errors import ModelError
-from lpbandit.io.tables import label, squash
-from lpbandit.planning.logs.durations import Durations, distinct, is_empty, row_name
+from lpbandit.planning.logs.durations import Durations, row_name
 from lpbandit.planning.logs.files import RawLog
-from lpbandit.planning.logs.times import DAY, Arrivals, clock_changes
+from lpbandit.planning.logs.names import as_classes, names_in
+from lpbandit.planning.logs.rows import ABANDONED, read_outcomes, sound_rows
+from lpbandit.planning.logs.times import DAY, HOUR, Calendar, clock_changes
+from lpbandit.planning.logs.timings import Timings, read_timings, report_interval
 from lpbandit.planning.logs.window import Window
-from lpbandit.support import checks
+from lpbandit.results import wording
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import SECONDS_IN
 
-_MEANINGS = ("served", "abandoned", "drop")
-_SERVED, _ABANDONED, _DROP, _HEADER, _EMPTY, _UNKNOWN = range(6)
-_USUAL_OUTCOMES = {"served": _SERVED, "answered": _SERVED, "abandoned": _ABANDONED}
-# More faulty rows than this mean that the log is being misread, not that it has blemishes.
-_MOST_FAULTY_SHARE = 0.25
-# Anything longer is a placeholder such as 999999999, or a date in the wrong column.
-_LONGEST_DURATION = 10 * 365 * DAY
-# Each fault's column, and its remedy.
-_FAULTS = {
-    "not a call": ("", "It has no arrival and no outcome. Delete any row of totals or units."),
-    "wrong number of cells": ("", "Check the row's separators, and quote any decimal commas."),
-    "unknown outcome": (
-        "outcome",
-        "Say what it means with outcomes={NAME: MEANING} or --outcome NAME=MEANING, where the "
-        "meaning is served, abandoned or drop.",
-    ),
-    "unreadable arrival": (
-        "arrival",
-        "Write it like 2025-03-31 09:15:02, or set the option date_format. If the date and the "
-        "time stand apart, name both columns.",
-    ),
-    "missing wait": ("wait", "Write 0 for a customer who did not wait."),
-    "unreadable wait": ("wait", "Write a number of seconds, or a duration such as 0:01:30."),
-    "negative wait": ("wait", "Correct it; a clock change can cause this."),
-    "unreadable service": ("service", "Write a number of seconds, or a duration such as 0:01:30."),
-    "negative service": ("service", "Correct it; a clock change can cause this."),
-}
+_LIKELY_SECONDS = {"service": (20, 3 * HOUR), "wait": (0.5, 3 * HOUR)}
+_TIMES_THE_MEDIAN_OF_A_STRAY = 100
+_USUAL_INTERVAL = 900
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Calls:
-    """An entry for each call that is kept. `day` is a position in `dates`, and `clock` is seconds
-    after that midnight. `service` is NaN unless the call was served and timed.
+    """An entry for each row that is kept. It stands for `count` calls, of which `abandoned` left
+    the queue. In a report, whose rows cover an `interval`, `wait` and `service` are their means.
 
-    `faults` has a sentence on each kind of faulty row.
+    `day` is a position in `dates`, and `clock` is seconds after that midnight. A duration that the
+    log does not show is NaN. `faults` are sentences to warn with, and `notes` to print.
     """
 
     day: np.ndarray
     clock: Floats
+    count: Floats
+    abandoned: Floats
     wait: Floats
     service: Floats
-    abandoned: np.ndarray
     station: pd.Categorical | None
+    customer: pd.Categorical | None
+    has_outcomes: bool
+    interval: int | None
     dates: Floats
     clock_changes: list[tuple[float, float]]
     dropped: dict[str, int]
     faults: list[str]
+    notes: list[str]
 
+    @property
+    def timed(self) -> Floats:
+        """How many calls each `service` stands for."""
+        return np.where(np.isnan(self.service), 0, self.count - self.abandoned)
 
-class _Sieve:
-    """Drops rows, each for the first reason that applies."""
+    def subset(self, rows: np.ndarray) -> Calls:
+        by_row = ("day", "clock", "count", "abandoned", "wait", "service")
+        picked = {key: getattr(self, key)[rows] for key in by_row}
+        return dataclasses.replace(self, station=None, customer=None, **picked)
 
-    def __init__(self, cells: pd.DataFrame) -> None:
-        self.kept = np.ones(len(cells), bool)
-        self.dropped: dict[str, int] = {}
-        self.faults: dict[str, ModelError] = {}
-        self._cells = cells
-        self._faulty: dict[str, np.ndarray] = {}
-
-    def drop(self, reason: str, rows: np.ndarray) -> None:
-        rows = rows & self.kept
-        if not rows.any():
-            return
-        self.kept &= ~rows
-        self.dropped[reason] = count = int(rows.sum())
-        if reason in _FAULTS:
-            self._faulty[reason] = rows
-            key, remedy = _FAULTS[reason]
-            first = self._cells.iloc[np.argmax(rows)]
-            values = [checks.shown(first[k]) for k in (key, f"{key}_clock") if k in first]
-            given = f" ({key} = {' '.join(values)})" if key else ""
-            others = f", and likewise {count - 1:,} more" if count > 1 else ""
-            self.faults[reason] = ModelError(
-                f"{row_name(first.name)}: {reason}{given}{others}.", remedy, key=key or None
-            )
-
-    def require_some(self, rows: np.ndarray) -> None:
-        """Refuse to lose all of these rows to faults in their values."""
-        for reason, faulty in self._faulty.items():
-            if _FAULTS[reason][0] and (rows & faulty).any() and not (rows & self.kept).any():
-                raise self.faults[reason]
-
-    def require_mostly_sound(self) -> None:
-        faulty = sum(self.dropped[reason] for reason in self.faults)
-        if faulty > _MOST_FAULTY_SHARE * (faulty + self.kept.sum()):
-            raise self.faults[max(self.faults, key=self.dropped.__getitem__)]
+    def periods(self, edges: np.ndarray) -> np.ndarray:
+        return np.searchsorted(edges, self.clock, side="right") - 1
 
 
 def read_calls(
     raw: RawLog,
-    arrivals: Arrivals,
+    calendar: Calendar,
     durations: Durations,
     window: Window,
     outcomes: Mapping[Any, str] | None,
     drop_unqueued: bool,
 ) -> Calls:
-    outcome = _outcomes(raw.cells["outcome"], raw.outcome_heading, outcomes)
-    wait, service = (durations.seconds(raw.cells[key]) for key in ("wait", "service"))
-    served, abandoned = outcome == _SERVED, outcome == _ABANDONED
+    cells, is_report = raw.cells, "calls" in raw.cells
+    outcome = read_outcomes(cells, outcomes)
+    times = read_timings(cells, calendar, durations, outcome == ABANDONED)
+    count = durations.numbers(cells["calls"]) if is_report else np.ones(len(cells))
+    # An empty count is 0, unless the interval's service time shows that there were calls.
+    count = np.where(np.isnan(count) & ~(times.service > 0), 0, count)
+    abandoned = np.where(outcome == ABANDONED, count, 0)
+    if "abandoned" in cells:
+        abandoned = np.nan_to_num(durations.numbers(cells["abandoned"]), posinf=np.inf)
+    sieve = sound_rows(raw, outcome, times, count, abandoned)
+    starts, interval = times.stamps.local[sieve.kept], None
+    _require_times_of_day(starts)
+    if is_report and len(starts):
+        interval = report_interval(starts, cells.index[sieve.kept], window.period)
+        window.hold_whole(interval, round(starts[0] % DAY))
 
-    sieve = _Sieve(raw.cells)
-    sieve.drop("repeated header", outcome == _HEADER)
-    sieve.drop("outcome set to drop", outcome == _DROP)
-    sieve.drop("wrong number of cells", _misaligned(raw, outcome))
-    sieve.drop("not a call", (outcome == _EMPTY) & np.isnan(arrivals.local))
-    sieve.drop("unknown outcome", outcome >= _EMPTY)
-    sieve.drop("unreadable arrival", np.isnan(arrivals.local))
-    sieve.drop("missing wait", np.isnan(wait))
-    sieve.drop("unreadable wait", abs(wait) > _LONGEST_DURATION)
-    sieve.drop("negative wait", wait < 0)
-    sieve.drop("unreadable service", served & (abs(service) > _LONGEST_DURATION))
-    sieve.drop("negative service", served & (service < 0))
-    sieve.require_mostly_sound()
-    # Losing every abandonment would pass for endless patience.
-    sieve.require_some(abandoned if abandoned.any() else outcome >= _EMPTY)
-    _require_times_of_day(arrivals.local[sieve.kept])
-
-    day, clock = window.split(arrivals.local)
+    day, clock = window.split(np.round(times.arrival) if is_report else times.arrival)
+    sieve.drop("no calls in the interval", count == 0)
     sieve.drop("other weekday", ~window.on_weekdays(day))
     sieve.drop("skipped date", window.skips(day))
     if drop_unqueued:
-        sieve.drop("abandoned without queueing", abandoned & (wait == 0))
+        sieve.drop("abandoned without queueing", (outcome == ABANDONED) & (times.wait == 0))
     # A day with calls only at other hours was open, and counts as a day without any.
     dates = np.unique(day[sieve.kept])
     sieve.drop("outside the hours", ~window.in_hours(clock))
@@ -150,61 +105,97 @@ def read_calls(
             f"no calls are left (dropped: {reasons})." if reasons else "the log has no calls.",
             "Check the log, and the options weekdays, hours and outcomes.",
         )
-    faults = [f"Dropped {fault}" for fault in sieve.faults.values()]
-    stations = _stations(raw.cells["station"][kept]) if "station" in raw.cells else None
-    if stations is not None and (unnamed := served[kept] & stations.isna()).any():
-        row, cell = next(raw.cells["station"][kept][unnamed].items())
-        faults.append(
-            f"{row_name(row)}: station = {checks.shown(cell)} reads as no name. Such served calls "
-            f"count for no station, and there are {unnamed.sum():,}. Give their team a name."
-        )
-    return Calls(
+    served, notes = (abandoned < count)[kept], list(_readings(cells, times, interval))
+    station, customer = (
+        names_in(cells[key][kept], served) if key in cells else None for key in ("station", "class")
+    )
+    calls = Calls(
         day=np.searchsorted(dates, day[kept]),
         clock=clock[kept],
-        wait=wait[kept],
-        service=np.where(served & (service > 0), service, np.nan)[kept],
+        count=count[kept],
         abandoned=abandoned[kept],
-        station=stations,
+        wait=times.wait[kept],
+        service=np.where(served & (times.service[kept] > 0), times.service[kept], np.nan),
+        station=station,
+        customer=None if customer is None else as_classes(customer, served, station, notes),
+        has_outcomes=bool({"outcome", "answered", "abandoned"} & set(cells))
+        and (times.key != "answered" or "outcome" in cells),
+        interval=interval,
         dates=dates,
-        clock_changes=clock_changes(arrivals),
+        clock_changes=clock_changes(times.stamps),
         dropped=sieve.dropped,
-        faults=faults,
+        faults=[f"Dropped {fault}" for fault in sieve.faults.values()],
+        notes=notes,
     )
+    calls.faults.extend(_doubts(calls, cells.index[kept]))
+    unlikely = list(_unlikely_times(calls, cells.index[kept], durations.unit))
+    calls.notes.extend(unlikely)
+    calls.faults.extend(unlikely)
+    return calls
 
 
-def _label(value: Any) -> str:
-    return "" if is_empty(value) else label(value)
-
-
-def _outcome_word(value: Any) -> str:
-    return squash(_label(value)).rstrip(".")
-
-
-def _outcomes(column: pd.Series, heading: str, given: Mapping[Any, str] | None) -> np.ndarray:
-    if not isinstance(given, Mapping | None):
-        raise ModelError(
-            f"outcomes = {checks.shown(given)} is not a dict.",
-            "Write, for example, {'AGENT': 'served', 'HANG': 'abandoned', 'TEST': 'drop'}.",
-            key="outcomes",
+def _readings(cells: pd.DataFrame, times: Timings, interval: int | None) -> Iterator[str]:
+    """What was taken for granted in reading the log."""
+    if interval:
+        yield (
+            f"This is a report by intervals of {interval // 60} minutes, so no period is shorter. "
+            "It cannot show the shapes of arrivals and times: Poisson and exponential are assumed."
         )
-    meanings = {_outcome_word(heading): _HEADER, "": _EMPTY, **_USUAL_OUTCOMES}
-    for name, meaning in (given or {}).items():
-        checks.choice(f"outcomes[{name!r}]", meaning, _MEANINGS)
-        meanings[_outcome_word(name)] = _MEANINGS.index(meaning)
-    codes, values = distinct(column)
-    return np.array([meanings.get(_outcome_word(value), _UNKNOWN) for value in values])[codes]
+    if "answered" in cells and "outcome" not in cells and times.key != "answered":
+        yield "A call with no time of answer counts as abandoned."
+    needed = {"wait": times.wait} | ({"service": times.service} if times.key == "ended" else {})
+    lacking = [key for key, seconds in needed.items() if np.isnan(seconds).all()]
+    if lacking and times.key != "arrival":
+        yield (
+            f"The log shows no arrival and no {' or '.join(lacking)}, so each call counts as "
+            "arriving later than it did."
+        )
 
 
-def _misaligned(raw: RawLog, outcome: np.ndarray) -> np.ndarray:
-    """Rows of the wrong length, unless what is needed of them is surely in its place.
+def _doubts(calls: Calls, rows: pd.Index) -> Iterator[str]:
+    """Warnings of rows that are kept, but may not mean what they seem to."""
+    if calls.station is not None and (unnamed := (calls.timed > 0) & calls.station.isna()).any():
+        yield (
+            f"{row_name(rows[unnamed.argmax()])}: the station has no name. Such served calls "
+            f"count for no station, and there are {unnamed.sum():,}. Give their team a name."
+        )
+    if (no_wait := np.isnan(calls.wait)).any() and not no_wait.all():
+        yield (
+            f"{row_name(rows[no_wait.argmax()])}: missing wait. Such calls count as arrivals whose "
+            f"wait is unknown, and there are {no_wait.sum():,}. Write 0 only if there was none."
+        )
+    if calls.interval:
+        owners = [names.codes for names in (calls.station, calls.customer) if names is not None]
+        keys = pd.DataFrame(np.column_stack([calls.day, calls.clock, *owners]))
+        if (again := keys.duplicated().to_numpy()).any():
+            yield (
+                f"{row_name(rows[again.argmax()])}: an earlier row has the same interval. The "
+                "calls of such rows are added up, so delete any repeats or subtotals."
+            )
+    elif not calls.has_outcomes and len(rows) > 1 and not (calls.clock % _USUAL_INTERVAL).any():
+        yield (
+            "Every row is on a quarter hour, and counts as one call. If this is a report by "
+            "interval, name its column of calls with the option columns."
+        )
 
-    An outcome in its own column vouches for the columns before it. An abandoned call may also
-    leave off its empty cells.
-    """
-    times = [position for key, position in raw.positions.items() if key != "station"]
-    if raw.positions["outcome"] == max(times):
-        return (raw.surplus != 0) & (outcome >= _EMPTY)
-    return (raw.surplus > 0) | ((raw.surplus < 0) & (outcome != _ABANDONED))
+
+def _unlikely_times(calls: Calls, rows: pd.Index, unit: str | None) -> Iterator[str]:
+    for key, (least, most) in _LIKELY_SECONDS.items():
+        seconds = getattr(calls, key)
+        if not (seconds > 0).any():
+            continue
+        usual, longest = np.median(seconds[seconds > 0]), np.nanargmax(seconds)
+        if not least <= usual <= most and unit != "seconds":
+            yield (
+                f"A typical {key} reads as {wording.number(usual, 3)} seconds, which is unlikely "
+                "for a call. Set the option unit to that of the log's numbers: "
+                f"{', '.join(SECONDS_IN)}."
+            )
+        elif seconds[longest] > max(most, _TIMES_THE_MEDIAN_OF_A_STRAY * usual):
+            yield (
+                f"{row_name(rows[longest])}: a {key} of {seconds[longest]:,.0f} seconds counts in "
+                f"the mean, where {usual:.6g} is typical. Correct it if it is a slip."
+            )
 
 
 def _require_times_of_day(local: Floats) -> None:
@@ -215,13 +206,3 @@ def _require_times_of_day(local: Floats) -> None:
             "--column arrival=DATE+TIME.",
             key="arrival",
         )
-
-
-def _stations(column: pd.Series) -> pd.Categorical:
-    """Names that differ only in letter case are one station, spelt as it is most often."""
-    codes, values = distinct(column)
-    names = np.array([_label(value) for value in values], object)
-    spellings: dict[str, str] = {}
-    for name in names[np.argsort(-np.bincount(codes % len(values), minlength=len(values)))]:
-        spellings.setdefault(name.casefold(), name)
-    return pd.Categorical([spellings[name.casefold()] or None for name in names])[codes]

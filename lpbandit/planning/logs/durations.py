@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import datetime
 import numbers
-import re
 from collections.abc import Iterable
 from itertools import chain
 from typing import Any
 
-import isodate
 import numpy as np
 import pandas as pd
 
@@ -17,11 +15,11 @@ from lpbandit.errors import ModelError
 from lpbandit.io.numerals import marks_shown, readings, unaided_reading
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import SECONDS_IN, seconds_in
 
-SECONDS_IN = {"milliseconds": 0.001, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
 _NO_VALUE = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "nat", "null", "none", r"\n"}
-_CLOCK = re.compile(r"(-?)(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?", re.ASCII)
-_WITH_UNITS = re.compile(r"-?(PT?\d[\d.,YWDTHMS]+|\d[\d. ]*[a-z]+[a-z\d .,:+]*)", re.ASCII)
+# A workbook gives a time of 24 hours or more as a date, just after one of its two days zero.
+_DAY_ZERO = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
 # A cell that holds something, but not a duration. An empty cell is NaN.
 UNREADABLE = np.inf
 
@@ -43,15 +41,6 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.append(np.asarray(values, dtype=object), "")
 
 
-def parse_duration(value: Any) -> float:
-    """The seconds in `90 s`, `PT1.5M` or a timedelta. `UNREADABLE` if it is no fixed duration."""
-    is_iso = isinstance(value, str) and value.lstrip("-").startswith("P")
-    try:
-        return pd.Timedelta(isodate.parse_duration(value) if is_iso else value).total_seconds()
-    except (ValueError, TypeError, OverflowError):
-        return UNREADABLE
-
-
 class Durations:
     """Reads the numbers of one log, whose columns together show its decimal mark."""
 
@@ -62,9 +51,7 @@ class Durations:
         decimal: str | None,
         points_may_group: bool,
     ) -> None:
-        self._unit = (
-            None if unit is None else SECONDS_IN[checks.choice("unit", unit, [*SECONDS_IN])]
-        )
+        self.unit = None if unit is None else checks.choice("unit", unit, [*SECONDS_IN])
         texts = (column.to_numpy(object) for column in columns if column.dtype.kind not in "iufm")
         self._mark = decimal or next(marks_shown(chain.from_iterable(texts)), None)
         self._points_may_group = points_may_group
@@ -73,14 +60,18 @@ class Durations:
         """Each cell in seconds: NaN where it is empty, and `UNREADABLE` where it makes no sense."""
         if column.dtype.kind == "m":
             return column.dt.total_seconds().to_numpy(float, na_value=np.nan)
+        return self.numbers(column, SECONDS_IN[self.unit or "seconds"])
+
+    def numbers(self, column: pd.Series, scale: float = 1.0) -> Floats:
+        """The same, with each plain number times `scale`."""
         if column.dtype.kind in "iuf":
-            return column.to_numpy(float, na_value=np.nan) * (self._unit or 1.0)
+            return column.to_numpy(float, na_value=np.nan) * scale
         codes, values = distinct(column)
-        seconds = self._plain_numbers(values) * (self._unit or 1.0)
+        seconds = self._plain_numbers(values) * scale
         for position in np.flatnonzero(np.isnan(seconds)):
             budget.tick()
             try:
-                seconds[position] = self._one(column.name, values[position])
+                seconds[position] = self._one(column.name, values[position], scale)
             except ModelError as error:
                 row = column.index[np.argmax(codes == position)]
                 raise checks.placed(row_name(row), error) from None
@@ -95,38 +86,22 @@ class Durations:
             plain = [text.replace(",", ".") for text in plain]
         return np.array(pd.to_numeric(np.array(plain, dtype=object), errors="coerce"), float)
 
-    def _one(self, key: str, value: Any) -> float:
+    def _one(self, key: str, value: Any, scale: float) -> float:
+        if type(value) is datetime.datetime and value.year in _DAY_ZERO:
+            value -= _DAY_ZERO[value.year]
         if isinstance(value, datetime.timedelta | np.timedelta64):
-            return parse_duration(value)
+            return pd.Timedelta(value).total_seconds()
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            return float(value) * (self._unit or 1.0)
-        text = str(value).strip()
+            return float(value) * scale
+        text = str(value).strip().removeprefix("'")
         if is_empty(text):
             return np.nan
-        if clock := _CLOCK.fullmatch(text):
-            return self._clock_seconds(key, clock)
-        if _WITH_UNITS.fullmatch(text) and not readings(text):
-            return parse_duration(text)
-        return self._number(key, text.removeprefix("'")) * (self._unit or 1.0)
-
-    def _number(self, key: str, text: str) -> float:
-        found = readings(text)
-        if found and self._mark is None:
-            return unaided_reading(key, text, self._points_may_group)
-        return found.get(self._mark or ".", UNREADABLE)
-
-    def _clock_seconds(self, key: str, clock: re.Match[str]) -> float:
-        sign, first, second, third, fraction = clock.groups()
-        total = 60.0 * int(first) + int(second)
-        if third is not None:
-            total = 60 * total + int(third)
-        elif self._unit == SECONDS_IN["minutes"] and not fraction:
-            total *= 60
-        elif self._unit != SECONDS_IN["seconds"] and not fraction:
-            raise ModelError(
-                f"{key} = {clock[0]!r} could be minutes and seconds, or hours and minutes.",
-                "Set the option unit to that of its last part: 'seconds' or 'minutes'.",
-                key="unit",
-            )
-        total += float(f"0.{fraction[1:]}") if fraction else 0.0
-        return -total if sign else total
+        if found := readings(text):
+            if self._mark is None:
+                return unaided_reading(key, text, self._points_may_group) * scale
+            return found.get(self._mark, UNREADABLE) * scale
+        try:
+            seconds = seconds_in(text, self.unit, self._mark)
+        except ModelError as error:
+            raise ModelError(f"{key} = {error.reason}", error.remedy, key=error.key) from None
+        return UNREADABLE if seconds is None else seconds

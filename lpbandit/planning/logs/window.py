@@ -9,12 +9,13 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lpbandit.errors import ModelError
-from lpbandit.planning.logs.durations import parse_duration
 from lpbandit.planning.logs.times import DAY, HOUR
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import seconds_in
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _FIRST_WEEKDAY_OF_1970 = _WEEKDAYS.index("thursday")
@@ -47,6 +48,19 @@ class Window:
     def in_hours(self, clock: Floats) -> np.ndarray:
         return (self.opens <= clock) & (clock < self.closes)
 
+    def hold_whole(self, interval: int, start: int) -> None:
+        """Make each period a whole number of a report's intervals, one of which is at `start`."""
+        self.period = -(-self.period // interval) * interval
+        if not self.has_hours:
+            self.opens = start % interval
+            self.closes = self.opens + DAY
+        elif (self.opens - start) % interval or (self.closes - start) % interval:
+            raise ModelError(
+                f"the hours cut through the report's intervals of {interval // 60} minutes.",
+                "Start and end them where an interval does.",
+                key="hours",
+            )
+
     def edges(self, clock: Floats) -> np.ndarray:
         """Where the periods meet. Unless hours were chosen, they span the calls and no more."""
         edges = np.append(np.arange(self.opens, self.closes, self.period), self.closes)
@@ -69,11 +83,13 @@ def _items(given: Any) -> list[Any]:
 
 
 def _period_seconds(period: Any) -> int:
-    is_number = isinstance(period, numbers.Real) and not isinstance(period, np.timedelta64)
-    if isinstance(period, str) and period.isdecimal():
+    if isinstance(period, datetime.timedelta | np.timedelta64 | pd.offsets.Tick):
+        seconds = pd.Timedelta(period).total_seconds()
+    elif isinstance(period, numbers.Real) or str(period).isdecimal():
         seconds = float(period)
     else:
-        seconds = period if is_number else parse_duration(period)
+        with checks.located("period"):
+            seconds = round(seconds_in(str(period)) or 0, 6)
     if not 60 <= seconds <= DAY or seconds % 60:
         raise ModelError(
             f"period = {checks.shown(period)} is not a whole number of minutes, up to a day.",

@@ -178,7 +178,7 @@ def test_a_day_cut_short_is_pointed_out():
         *({"period": period} for period in ("soon", 30, "25h", None)),
         *({"hours": hours} for hours in ("9", (9, 9), "9-25")),
         *({"weekdays": weekdays} for weekdays in ("Mon-Fry", [7])),
-        *({"skip_dates": "3/4/25"}, {"timezone": "Mars"}, {"unit": "days"}, {"confidence": 95}),
+        *({"skip_dates": "3/4/25"}, {"timezone": "Mars"}, {"unit": "weeks"}, {"confidence": 95}),
         *({"columns": {"wiat": "x"}}, {"outcomes": {"x": "lost"}}, {"date_format": "%Q"}),
     ],
     ids=str,

@@ -44,6 +44,7 @@ SAVED = {
     "utf-16 with tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
     "title and gaps": "Calls, March\n\n" + CLEAN.replace("served\n", "served\n\n,,,\n"),
+    "runs of blank lines": CLEAN.replace("served\n", "served" + "\n" * 300),
     "quoted": FRAME.assign(note='a "b",\nc').to_csv(quoting=1),
     "padded capitals": CLEAN.upper().replace(",", " , "),
     "units in the header": "# " + CLEAN.replace("wait", "Wait (s)"),
@@ -130,7 +131,6 @@ def test_another_layout_from_the_command_line(tmp_path):
     ("row", "reason"),
     [
         ("2025-03-14 09:30:00,-3570,10,served", "negative wait"),
-        ("2025-03-14 09:30:00,,10,served", "missing wait"),
         ("2025-03-14 09:30:00,long,10,served", "unreadable wait"),
         ("2025-03-14 09:30:00,P1M,10,served", "unreadable wait"),
         ("2025-03-14 09:30:00,PT30,10,served", "unreadable wait"),
@@ -155,10 +155,12 @@ def test_a_period_may_be_an_iso_duration():
     assert set(lb.fit(FRAME, period="PT0.25H").periods["length"]) == {900}
 
 
-@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("dtype", [object, "string", "category", "arrow"])
 def test_one_clear_number_settles_the_decimal_mark(dtype):
+    if dtype == "arrow":
+        dtype = pd.ArrowDtype(pytest.importorskip("pyarrow").string())
     log = FRAME.assign(service=pd.Series(["90,125", "", "9,5", "0,375"], dtype=dtype))
-    assert lb.fit(log).mean_service_time == pytest.approx(100 / 3)
+    assert lb.fit(log, unit="seconds").mean_service_time == pytest.approx(100 / 3)
 
 
 def test_the_sheet_that_names_the_most_columns_holds_the_log(tmp_path):
@@ -179,21 +181,18 @@ def test_joined_exports(fit_text):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("wait", "q"), "no column 'wait'; there are 'arrival', 'q'.*--column wait="),
+        (CLEAN.replace("arrival", "q"), "no column 'arrival'; there are 'q', .*--column arrival="),
         (CLEAN.replace("outcome", "outcome,Wait"), "two columns"),
         (
             CLEAN.replace("2025-03-13", "03/04/2025").replace("2025-03-14", "04/04/2025"),
             "row 2.*%d",
         ),
         (CLEAN.replace("abandoned", "hung up"), "row 3: unknown outcome .*'hung up'"),
-        (CLEAN.replace(",30,", ",,"), "row 3: missing wait"),
         (CLEAN.replace(",0,", ",-1,"), "row 2: negative wait .* 1 more"),
         (CLEAN.replace(",90,", ",1:30,"), "row 4: wait = '1:30' could be"),
         (CLEAN.replace(".5", "").replace("1200", '"1,200"'), "row 4: service .* 1200 or 1.2"),
         (CLEAN.replace(",30,", ',"30,'), "line 3"),
-        (CLEAN.replace(",30,", ",0,").replace(",90,", ",0,"), "every wait is 0"),
         (FRAME.assign(arrival="2025-03-13").to_csv(), "no times of day"),
-        (FRAME.assign(service=0).to_csv(), "no served call"),
         (CLEAN.splitlines()[0], "no rows"),
         (gzip.compress(CLEAN.encode())[:-9], "cut short"),
         ("", "empty"),
@@ -226,6 +225,6 @@ def test_size_limits(fit_text, monkeypatch):
 def test_served_calls_of_a_team_named_like_a_gap_are_pointed_out():
     log = FRAME.assign(station="EU")
     row = log.index[log["outcome"] == "served"][0]
-    log.loc[row, "station"] = "NA"
-    with pytest.warns(UserWarning, match=f"row {row}: station = 'NA' reads as no name.* are 1\\."):
+    log.loc[row, "station"] = "null"
+    with pytest.warns(UserWarning, match=f"row {row}: the station has no name.* are 1\\."):
         assert list(lb.fit(log).stations.index) == ["EU"]
