@@ -15,7 +15,8 @@ from lpbandit.model.verdicts import MISSED, Reading, verdict
 from lpbandit.planning.days.simulation import SimulatedDays, simulate_days
 from lpbandit.planning.fitting.fit import Fit
 from lpbandit.planning.staffing import plan_summaries
-from lpbandit.planning.staffing.staff import Staffing, staff
+from lpbandit.planning.staffing.result import Staffing
+from lpbandit.planning.staffing.staff import staff
 from lpbandit.results import wording
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import Result, Summary, figure, table

@@ -8,7 +8,7 @@ from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, replacing, require_writable
 from lpbandit.model.system import System
 from lpbandit.planning.plans import DayPlan
-from lpbandit.planning.staffing.staff import Staffing
+from lpbandit.planning.staffing.result import Staffing
 from lpbandit.reporting.page import Page
 from lpbandit.reporting.plan_page import write_plan
 from lpbandit.reporting.system_page import write_system

@@ -9,7 +9,7 @@ import numpy as np
 from lpbandit.model.system import System
 from lpbandit.planning.plans import DayPlan
 from lpbandit.planning.staffing import plan_summaries
-from lpbandit.planning.staffing.staff import Staffing
+from lpbandit.planning.staffing.result import Staffing
 from lpbandit.reporting import parts, pictures
 from lpbandit.reporting.page import Cell, Page
 from lpbandit.results.result import EXACT

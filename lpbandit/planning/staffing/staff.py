@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,79 +11,19 @@ from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.planning.periods import Period, read_periods
-from lpbandit.planning.staffing import plan_summaries
 from lpbandit.planning.staffing.judge import Failures
 from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, StaffingProblem
+from lpbandit.planning.staffing.result import Staffing
 from lpbandit.planning.staffing.search import Found, Search
 from lpbandit.planning.variation import checked_volumes
 from lpbandit.policies import Policy
 from lpbandit.queues.shared import why_not_shared
 from lpbandit.results.provenance import recorded
-from lpbandit.results.result import (
-    ESTIMATE,
-    EXACT,
-    LOWER,
-    UPPER,
-    Figure,
-    Result,
-    Summary,
-    figure,
-    intervals_of,
-    table,
-)
+from lpbandit.results.result import ESTIMATE, EXACT, LOWER, UPPER, Figure, intervals_of
 from lpbandit.search.policy_names import makers
-from lpbandit.summaries import outcomes
 from lpbandit.support import budget, checks
 from lpbandit.support.effort import Effort
 from lpbandit.support.lazy import pd
-
-
-class Staffing(Result, title="Staffing"):
-    """A plan. Money is for a unit of time or, with `periods`, for the whole day.
-
-    For one period, `system` has the plan's servers. For a day, `periods` has them, with each
-    period's measures, and `policy` is `"shared_queue"` or a list with one for each period.
-    """
-
-    servers: dict[str, int] | None = figure("at each station", default=None)
-    cost: float = figure("of the servers, and of the calls that carry a fee", EXACT)
-    lower_bound: float | None = figure("on any plan's cost", LOWER, default=None)
-    profit: float | None = figure("the net reward less the cost", EXACT, default=None)
-    upper_bound: float | None = figure("on any plan's profit", UPPER, default=None)
-    proven: bool = figure("whether the bound shows that no plan is better")
-    reward_rate: float | None = figure("net reward a unit of time", default=None)
-    abandon_fraction: float | None = figure("arrivals who abandon", default=None)
-    discard_fraction: float | None = figure("arrivals turned away", default=None)
-    lost_fraction: float | None = figure("both together", default=None)
-    mean_wait: float | None = figure("until service or abandonment", default=None)
-    service_level: float | None = figure("arrivals who start service in time", default=None)
-    past_table: float | None = figure(
-        "time past the end of holding_costs, at the station with most", default=None
-    )
-    intervals: pd.DataFrame | None = table("95% confidence intervals", default=None)
-    periods: pd.DataFrame | None = table("Periods, each in its steady state", default=None)
-    system: System
-    policy: Policy | str | list[Policy]
-
-    _volume_varies: bool = False
-
-    def _summary(self) -> Summary:
-        if self.periods is None:
-            served = outcomes.service_in(self.system, vars(self))
-            is_simulated = self.intervals is not None
-        else:
-            served = "The table gives each period's service."
-            is_simulated = ESTIMATE in set(self.periods["kind"])
-        caveat = " Service that has an interval below is simulated." if is_simulated else ""
-        return [
-            ("What to do", plan_summaries.what_to_do(self)),
-            ("Cost", plan_summaries.money(self)),
-            ("Service", served),
-            ("How sure", plan_summaries.proof(self) + caveat),
-        ]
-
-    def _notes(self) -> Sequence[str]:
-        return ["The figures are averages over the daily volumes."] if self._volume_varies else []
 
 
 @recorded
