@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
+
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System, as_system
 
@@ -41,8 +43,11 @@ _BY_HEAD_COUNTS: dict[str, dict[str, str]] = {
     "visited_states": {CLASSES: "evaluate", NO_DISCARDS: "evaluate"},
     **{f"polyhedral.{name}": _THEOREM_4 for name in _POLYHEDRAL},
     "to_bandit": {NO_DISCARDS: "a finite discard_penalty"},
-    "shared_queue": {CLASSES: "simulate", TABLES: "evaluate"},
-    "staff": {CLASSES: "sweep over servers", NO_DISCARDS: "the target max_discard_fraction = 0"},
+    "shared_queue": {CLASSES: "simulate_days", TABLES: "evaluate"},
+    "staff": {
+        CLASSES: "the policy 'shared_queue'",
+        NO_DISCARDS: "the target max_discard_fraction = 0",
+    },
 }
 _FOLLOW_CUSTOMERS = {OWN_TIMES: "simulate_days or staff with the shared queue"}
 # Every public function of a system: the kinds that it refuses, each with what to use instead.
@@ -65,14 +70,22 @@ def kinds_in(system: System) -> list[str]:
     return [kind for kind, is_there in found.items() if is_there]
 
 
-def refused_by(function: str, system: System) -> str | None:
+def tells_classes_apart(system: System) -> bool:
+    """Whether the classes are unlike, if only in the order in which they try the stations."""
+    if not system.classes or CLASSES in kinds_in(system):
+        return bool(system.classes)
+    return bool((system.streams.ranks != system.as_one_stream().streams.ranks).any())
+
+
+def refused_by(function: str, system: System, besides: Container[str] = ()) -> str | None:
     """The kind of model for which `function` cannot take this system, if there is one."""
     relevant = system if function in _APPLY_TARGETS else system.with_targets({})
-    return next((kind for kind in kinds_in(relevant) if kind in SCOPE[function]), None)
+    return next((k for k in kinds_in(relevant) if k in SCOPE[function] and k not in besides), None)
 
 
-def require_taken(function: str, system: System) -> None:
-    if kind := refused_by(function, system):
+def require_taken(function: str, system: System, besides: Container[str] = ()) -> None:
+    """`besides` has the kinds that the function does take with the options in hand."""
+    if kind := refused_by(function, system, besides):
         raise ModelError(
             f"{function} cannot take a system with {kind}.",
             f"Use {SCOPE[function][kind]} instead.",

@@ -26,6 +26,7 @@ MAY_BE_INFINITE = ("capacity", "mean_patience", "max_servers")
 RATE_OF_MEAN = {"mean_service_time": "service_rate", "mean_patience": "abandonment_rate"}
 # Only `staff` reads these. They are `None` unless given, and change no rate or reward.
 STAFFING_KEYS = ("server_cost", "call_cost", "min_servers", "max_servers")
+_MOST_OVERFLOW = 100
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -38,7 +39,8 @@ class Station:
     `reward` is R and `abandonment_penalty` is C. `holding_costs` replaces `holding_cost` by the
     station's total at head counts 1, 2, ..., and goes on by its last step. A station with
     `servers=0` or `capacity=0` is closed. `server_cost`, `call_cost`, `min_servers` and
-    `max_servers` matter only to `staff`.
+    `max_servers` matter only to `staff`. The shared queue offers an arrival to a station with an
+    `overflow` of 1, or true, only if those with less have no free server.
     """
 
     name: str | None
@@ -58,6 +60,7 @@ class Station:
     call_cost: float | None
     min_servers: int | None
     max_servers: int | None
+    overflow: int | None
 
     def __init__(
         self,
@@ -81,6 +84,7 @@ class Station:
         call_cost: float | None = None,
         min_servers: int | None = None,
         max_servers: int | None = None,
+        overflow: int | None = None,
         **unknown: object,
     ) -> None:
         _refuse_unknown(unknown)
@@ -116,6 +120,7 @@ class Station:
             server_cost=None if server_cost is None else checks.number("server_cost", server_cost),
             call_cost=None if call_cost is None else checks.number("call_cost", call_cost),
             **_checked_range(min_servers=min_servers, max_servers=max_servers),
+            overflow=None if overflow is None else _checked_overflow(overflow),
         )
         _require_sound_costs(self)
 
@@ -153,6 +158,11 @@ class Station:
         if self.service_rates is None:
             return self.servers or 0
         return self.service_rates.index(self.service_rates[-1]) + 1
+
+    @property
+    def leaves_service(self) -> bool:
+        """Whether customers abandon during their service too."""
+        return self.abandons == "any_time"
 
     @property
     def queue_start(self) -> int:
@@ -210,7 +220,7 @@ class Station:
 
     @property
     def kind(self) -> tuple[Any, ...]:
-        """Equal for stations that differ only in their name, count and staffing keys."""
+        """Equal for stations that differ only in name, count, `overflow` and staffing keys."""
         return _kind_of(self)
 
     def service(self, up_to: int) -> Floats:
@@ -254,7 +264,11 @@ class Station:
 
 STATION_KEYS = (*(field.name for field in fields(Station)), *RATE_OF_MEAN)
 _kind_of = operator.attrgetter(
-    *(f.name for f in fields(Station) if f.name not in ("name", "count", *STAFFING_KEYS))
+    *(
+        f.name
+        for f in fields(Station)
+        if f.name not in ("name", "count", "overflow", *STAFFING_KEYS)
+    )
 )
 
 
@@ -335,6 +349,11 @@ def _checked_capacity(capacity: object) -> int | None:
     if capacity is None or checks.is_infinite(capacity):
         return None
     return checks.whole("capacity", capacity, least=0, most=MOST_CAPACITY)
+
+
+def _checked_overflow(given: object) -> int:
+    level = int(given) if isinstance(given, bool | np.bool_) else given
+    return checks.whole("overflow", level, least=0, most=_MOST_OVERFLOW)
 
 
 def _checked_range(**given: object) -> dict[str, int | None]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from lpbandit.errors import ModelError
 from lpbandit.model.customers import MONEY_KEYS, CustomerClass
 from lpbandit.model.station import RATE_OF_MEAN, Station
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, Integers
 
 # The name of the one row of a system without classes.
 EVERYONE = "everyone"
@@ -38,6 +38,8 @@ class Streams:
     service_rates: Floats
     abandonment_rates: Floats
     priorities: Floats
+    # What orders the stations for the shared queue, from the last word to the first.
+    _preferences: tuple[Floats, Floats]
 
     @classmethod
     def of(
@@ -49,7 +51,7 @@ class Streams:
     ) -> Streams:
         """`members` has the positions that each name stands for, and `penalty` is the default."""
         shape = len(classes), len(stations)
-        allowed = np.ones(shape, dtype=bool)
+        allowed, listed = np.ones(shape, dtype=bool), np.zeros(shape)
         tables = {
             key: np.array([[getattr(s, RATE_OF_MEAN.get(key, key)) or 0.0 for s in stations]])
             for key in (*MONEY_KEYS, *RATE_OF_MEAN)
@@ -58,8 +60,9 @@ class Streams:
         is_own = {key: np.zeros(shape, dtype=bool) for key in tables}
         for row, own in enumerate(classes):
             if own.stations is not None:
-                allowed[row] = False
-                allowed[row, [m for name in own.stations for m in members[name]]] = True
+                for place, name in reversed(list(enumerate(own.stations, 1))):
+                    listed[row, members[name]] = place
+                allowed[row] = listed[row] > 0
             for key, table in tables.items():
                 given = getattr(own, key)
                 if isinstance(given, Mapping):
@@ -74,6 +77,7 @@ class Streams:
         for key in RATE_OF_MEAN:
             np.reciprocal(tables[key], out=tables[key], where=is_own[key])
         penalties = [penalty if c.discard_penalty is None else c.discard_penalty for c in classes]
+        overflow = np.broadcast_to([station.overflow or 0.0 for station in stations], shape)
         return cls(
             names=tuple(own.name for own in classes),
             rates=np.array([own.arrival_rate for own in classes]),
@@ -84,7 +88,22 @@ class Streams:
             service_rates=tables["mean_service_time"],
             abandonment_rates=tables["mean_patience"],
             priorities=np.array([own.priority or 0.0 for own in classes]),
+            _preferences=(np.where(listed, listed, -tables["mean_service_time"]), overflow),
         )
+
+    @cached_property
+    def ranks(self) -> Integers:
+        """Where each row looks for a free server in the shared queue: at rank 0 first.
+
+        `overflow` comes last. Otherwise a class follows its `stations`, or else takes the fastest.
+        Stations that it may not join rank after all others.
+        """
+        keys = np.array([*self._preferences, ~self.allowed])
+        order = np.lexsort(keys)
+        in_order = np.take_along_axis(keys, order[None], axis=2)
+        is_next = (np.diff(in_order, prepend=in_order[..., :1]) != 0).any(axis=0)
+        ranks = np.take_along_axis(is_next.cumsum(axis=1), order.argsort(axis=1), axis=1)
+        return np.where(self.allowed, ranks, self.allowed.shape[1])
 
     @cached_property
     def have_own_times(self) -> bool:

@@ -10,19 +10,21 @@ import datetime
 import math
 import os
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from typing import Any
 
 from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
 from lpbandit.model.changes import slowed
+from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System
 from lpbandit.solver.evaluation import Performance
 from lpbandit.support import budget, checks
 from lpbandit.sweeps.scenarios import LABEL, scenario_keys
 
 MOST_PERIODS = 10_000
-# With both columns, the first over the second multiplies every service time of the period.
+# With both columns, the first over the second multiplies every service time of the period. Alone,
+# the first is the time of every station, or else the mean of the classes' own.
 MEAN_TIME, USUAL_TIME = "mean_service_time", "usual_service_time"
 # The classes' rates may be rounded in a table, and so miss its arrival_rate by this share.
 _ROUNDED_RATES = 1e-3
@@ -30,7 +32,7 @@ _ROUNDED_RATES = 1e-3
 INFORMATIVE_COLUMNS = (
     *("period", "name", "end", "days", "calls", "arrivals", "served", "abandoned", "dispersion"),
     *("cost", "cost_rate", "profit", "total_servers", "lower_bound", "upper_bound", "proven"),
-    *("kind", "method", "meets_targets", "share_meeting_targets", "utilisation"),
+    *("kind", "method", "meets_targets", "share_meeting_targets", "utilisation", "partial"),
     *(field.name for field in dataclasses.fields(Performance) if field.name[0] != "_"),
 )
 _INFORMATIVE_PATTERN = re.compile(r"(simulated|planned)[_ ].+|.+[_ ](low|high)", re.IGNORECASE)
@@ -72,7 +74,7 @@ def read_periods(system: System, periods: Any) -> list[Period]:
             found = sheets.from_frame(periods)
         if len(found.rows) > MOST_PERIODS + finding.MOST_TITLE_ROWS:
             raise ModelError(f"there are over {MOST_PERIODS:,} periods.", "Use longer ones.")
-        _set_aside_labels(found, headings)
+        _set_aside_labels(found, headings, system.class_names)
         table = tables.read_table(found, headings, None)
         for key in _needed(system, table.keys):
             if key not in table.keys:
@@ -95,10 +97,13 @@ def _needed(system: System, keys: Container[str]) -> list[str]:
     return ["length", *(by_class or ["arrival_rate"])]
 
 
-def _set_aside_labels(sheet: sheets.Sheet, headings: tables.Headings) -> None:
+def _set_aside_labels(
+    sheet: sheets.Sheet, headings: tables.Headings, classes: Sequence[str]
+) -> None:
     """Mark the informative columns as notes, and write each start as the text that labels a row."""
     header, names, _ = finding.find_header(sheet.rows.items(), headings)
-    informative = tables.Headings(INFORMATIVE_COLUMNS)
+    by_class = [f"{name}.{measure}" for name in classes for measure in SYSTEM_MEASURES]
+    informative = tables.Headings([*INFORMATIVE_COLUMNS, *by_class])
     for column, heading in enumerate(names):
         if headings.key(heading) == LABEL:
             for number, cells in sheet.rows.items():
@@ -129,6 +134,8 @@ def _period(system: System, table: tables.Table, row: int) -> Period:
         if is_paced:
             factor = changes[MEAN_TIME] / changes[USUAL_TIME]
             changed = System.from_dict(slowed(changed.to_dict(), factor))
+        elif MEAN_TIME in changes:
+            changed = _with_mean_time(changed, changes[MEAN_TIME])
         total = checks.number("arrival_rate", changes.get("arrival_rate", changed.arrival_rate))
         if not math.isclose(total, changed.arrival_rate, rel_tol=_ROUNDED_RATES):
             raise ModelError(
@@ -141,6 +148,25 @@ def _period(system: System, table: tables.Table, row: int) -> Period:
         place = table.place(row, own_key if own_key in changes else error.key or "")
         raise checks.placed(place, error) from None
     return Period(row + 1, start, length, changes, changed)
+
+
+def _with_mean_time(system: System, mean: float) -> System:
+    """Where no class goes by a station's time, the classes' own are scaled to this mean."""
+    streams = system.streams
+    if not streams.is_own[MEAN_TIME][streams.allowed].all():
+        return system
+    times = [
+        set(1 / rates[may])
+        for rates, may in zip(streams.service_rates, streams.allowed, strict=True)
+    ]
+    if any(len(own) > 1 for own in times):
+        raise ModelError(
+            f"the classes' times differ by station, so {MEAN_TIME} does not say what they become.",
+            f"Add a column {USUAL_TIME}, the mean that goes with the model's own times.",
+            key=MEAN_TIME,
+        )
+    usual = float(streams.shares @ [own.pop() for own in times])
+    return System.from_dict(slowed(system.to_dict(), mean / usual))
 
 
 def _start_label(value: Any) -> str | None:

@@ -1,5 +1,7 @@
 """One first-come queue before all the stations, where the fastest free server answers.
 
+More exactly, the first free one in the order of `Streams.ranks` does, and any order will do here.
+
 A queue forms only above the one state in which every server is busy, and drains back to it. So the
 chain is a loss system, with a birth–death queue attached at that state.
 
@@ -18,12 +20,12 @@ to rounding from a few dozen points.
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from numpy.typing import NDArray
 from scipy.special import expit, gammaln
 
 from lpbandit.errors import ModelError, SolverError, TooLargeError, UnstableError
@@ -31,7 +33,7 @@ from lpbandit.model import measures
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.support import budget, work
-from lpbandit.support.arrays import Floats
+from lpbandit.support.arrays import Floats, Integers
 
 # Queue lengths are summed until their chance has fallen by e to this power.
 _NEGLIGIBLE_LOG, _LONGEST_QUEUE = 45, 5_000_000
@@ -43,6 +45,8 @@ _MOST_SERVERS_AHEAD = 1_000_000
 # log g is singular only at negative s, which is π from the real axis of log s.
 _SMOOTH_WITHIN, _LOG_ACCURACY, _SPARE_DEGREES = 0.9 * math.pi, 37, 4
 _ACCEPTABLE_TAIL = 1e-10
+# A load this close to the capacity is the capacity, but for rounding.
+_ROUNDING = 1e-14
 
 
 class Queue(NamedTuple):
@@ -57,49 +61,75 @@ class Queue(NamedTuple):
     prompt: float
 
 
-def why_not_shared(system: System) -> ModelError | None:
-    """`None` if the stations can share a queue, or else the error that says why they cannot."""
-    if not system.streams.are_alike:
+def why_not_shared(system: System, *, simulated: bool = False) -> ModelError | None:
+    """`None` if the stations can share a queue, or else the error that says why they cannot.
+
+    Unlike classes can only if the queue is `simulated`.
+    """
+    streams = system.streams
+    if not simulated and not (streams.are_alike and (streams.ranks == streams.ranks[0]).all()):
         return ModelError(
-            "the classes differ in their money or their stations, so they cannot share a queue.",
-            "Use a routing policy, such as 'shortest_expected_delay'.",
+            "the classes differ in their money or their stations, or in the order of those, so "
+            "their shared queue has no exact measures.",
+            "Use simulate_days with the shared queue.",
             key="classes",
         )
-    stations = _in_use(system)
-    first = stations[0]
-    for station in (*stations, *(s for s in system.declared if s.holding_costs)):
-        if station.holding_costs is not None:
-            key, fault = "holding_costs", "has holding_costs, which need a head count of its own"
-            remedy = "Give it a holding_cost instead, or use a routing policy."
-        elif station.service_rates is not None:
-            key, fault = "service_rates", "has a table of rates"
-            remedy = "Give it servers and a service_rate."
-        elif station.capacity:
-            key, fault = "capacity", f"has capacity = {station.capacity}"
-            remedy = "Remove it, since a shared queue turns nobody away."
-        elif not math.isclose(station.tail_abandonment_step, first.tail_abandonment_step):
-            key, fault = "abandonment_rate", f"differs from {first.name!r} in its patience"
-            remedy = "Give every station the same."
-        elif station.abandonment_rate and station.abandons != first.abandons:
-            key, fault = "abandons", f"differs from {first.name!r} in when customers abandon"
-            remedy = "Give every station the same abandons."
-        else:
-            continue
+    for station, key, fault, remedy in _faults(system):
         reason = f"station {station.name!r} {fault}, so it cannot share a queue."
         return ModelError(reason, remedy, station=station.name, key=key)
     return None
 
 
-def _in_use(system: System) -> Sequence[Station]:
-    """The open stations. With none, all of them say how patient the customers are."""
-    return [station for station in system.declared if station.room != 0] or system.declared
+def _faults(system: System) -> Iterator[tuple[Station, str, str, str]]:
+    """Each station that cannot share a queue, with its key, what is wrong, and the remedy."""
+    is_any_open = any(station.room != 0 for station in system.declared)
+    for station in system.declared:
+        if station.holding_costs is not None:
+            fault = "has holding_costs, which need a head count of its own"
+            remedy = "Give it a holding_cost instead, or use a routing policy."
+            yield station, "holding_costs", fault, remedy
+        elif station.room == 0 and is_any_open:
+            continue
+        elif station.service_rates is not None:
+            remedy = "Give it servers and a service_rate."
+            yield station, "service_rates", "has a table of rates", remedy
+        elif station.capacity:
+            remedy = "Remove it, since a shared queue turns nobody away."
+            yield station, "capacity", f"has capacity = {station.capacity}", remedy
+    entries = [entry for entry in system.declared for _ in range(entry.count)]
+    for in_use, rates in zip(
+        stations_in_use(system), system.streams.abandonment_rates, strict=True
+    ):
+        first = int(in_use.argmax())
+        differs = f"differs from {entries[first].name!r} in"
+        for m in np.flatnonzero(in_use).tolist():
+            if not math.isclose(rates[m], rates[first]):
+                remedy = "Give every station the same."
+                yield entries[m], "abandonment_rate", f"{differs} its patience", remedy
+            elif rates[m] and entries[m].leaves_service != entries[first].leaves_service:
+                remedy = "Give every station the same abandons."
+                yield entries[m], "abandons", f"{differs} when customers abandon", remedy
+
+
+def stations_in_use(system: System) -> NDArray[np.bool_]:
+    """By class, its open stations. With none, all of its stations say how patient it is."""
+    allowed = system.streams.allowed
+    is_open = allowed & [station.room != 0 for station in system.stations]
+    return np.where(is_open.any(axis=1, keepdims=True), is_open, allowed)
+
+
+def queue_patience(system: System) -> Floats:
+    """By class, the abandonment rate in the shared queue."""
+    rates = system.streams.abandonment_rates
+    return rates[np.arange(len(rates)), stations_in_use(system).argmax(axis=1)]
 
 
 def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
     """The tallies of `measures` at this arrival rate, for stations that can share a queue."""
-    first, time = _in_use(system)[0], system.targets.service_level_time
+    first = system.stations[stations_in_use(system)[0].argmax()]
+    time = system.targets.service_level_time
     abandonment = first.tail_abandonment_step
-    in_service = abandonment if first.abandons == "any_time" else 0.0
+    in_service = abandonment * first.leaves_service
     servers = np.array([0 if s.room == 0 else s.service_places for s in system.stations])
     speeds = np.array([s.service_rate or 0.0 for s in system.stations])
     budget.spend(work.SHARED_CALL + work.SHARED_SERVER * servers.sum())
@@ -108,20 +138,20 @@ def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
     if arrival_rate == 0:
         names = measures.tally_names(system)
         return {name: np.zeros(len(servers)) for name in names} | {"discarded": np.zeros(1)}
-    if abandonment == 0 and arrival_rate >= capacity:
+    if abandonment == 0 and arrival_rate >= capacity * (1 - _ROUNDING):
         raise UnstableError(
             f"The shared queue grows without limit: nobody abandons, and the servers finish "
             f"{capacity:g} a unit of time, which is not above arrival_rate = {arrival_rate:g}.",
             "Add servers, or give the customers a mean_patience.",
         )
-    answered, log_blocked = _loss_system(arrival_rate, servers, exits)
+    answered, log_blocked = _loss_system(arrival_rate, servers, exits, system.streams.ranks[0])
     queue = queue_behind(arrival_rate, capacity, abandonment, time or 0.0)
     # Time with a queue, against time without one.
     with np.errstate(divide="ignore"):
         log_odds = log_blocked + queue.log_time + np.log(-np.expm1(-queue.log_time))
     queued, unqueued = expit(log_odds), expit(-log_odds)
     all_busy = queued + unqueued * math.exp(log_blocked)
-    shares = queue_shares(servers * exits)
+    shares = queue_shares(servers * exits, system.streams.allowed[0])
     at_once = unqueued * answered
     busy = queued * servers + np.divide(at_once, exits, out=0 * exits, where=servers > 0)
     waiting = all_busy * queue.length * shares
@@ -139,26 +169,28 @@ def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
     return tallies
 
 
-def queue_shares(freed: Floats) -> Floats:
+def queue_shares(freed: Floats, allowed: NDArray[np.bool_]) -> Floats:
     """Each station's part of the queue, from the rate at which it frees places when it is full.
 
     The first in the queue takes the first place that is freed, by service or by abandonment. With
-    no servers anywhere, the parts are equal.
+    no servers at any station that is `allowed`, their parts are equal. Stations are the last axis.
     """
-    return freed / freed.sum() if freed.any() else np.full(len(freed), 1 / len(freed))
+    freed = np.where((freed * allowed).any(axis=-1, keepdims=True), freed, 1.0) * allowed
+    return freed / freed.sum(axis=-1, keepdims=True)
 
 
-def _loss_system(arrival_rate: float, servers: Any, exits: Floats) -> tuple[Floats, float]:
+def _loss_system(
+    arrival_rate: float, servers: Integers, exits: Floats, ranks: Integers
+) -> tuple[Floats, float]:
     """If nobody could wait: each station's rate of answers, and the log of the fraction lost."""
-    stations = list(zip(servers.tolist(), exits.tolist(), strict=True))
-    sizes: Counter[float] = Counter()
-    for count, rate in stations:
-        sizes[rate] += count
-    teams = [(sizes[rate], rate) for rate in sorted(+sizes, reverse=True)]
+    sizes, rates = np.bincount(ranks, servers), np.zeros(ranks.max() + 1)
+    rates[ranks] = exits
+    used = np.flatnonzero(sizes)
+    teams = [(int(sizes[rank]), float(rates[rank])) for rank in used]
     past = np.append(0.0, log_overflows(arrival_rate, teams))
-    answers = arrival_rate * np.exp(past[:-1]) * -np.expm1(np.diff(past))
-    each = {rate: answer / count for (count, rate), answer in zip(teams, answers, strict=True)}
-    return np.array([count * each.get(rate, 0.0) for count, rate in stations]), float(past[-1])
+    each = np.zeros(len(sizes))
+    each[used] = arrival_rate * np.exp(past[:-1]) * -np.expm1(np.diff(past)) / sizes[used]
+    return servers * each[ranks], float(past[-1])
 
 
 def queue_behind(arrival_rate: float, capacity: float, abandonment: float, time: float) -> Queue:

@@ -53,7 +53,8 @@ def released_form(value: Any) -> object:
         return None
     names = _ATTRIBUTES[class_name].split()
     if class_name == "Station":
-        if value.holding_costs is not None:  # It must not pass for the station without them.
+        # It must not pass for the station without them.
+        if value.holding_costs is not None or value.overflow is not None:
             return None
         names += [key for key in STAFFING_KEYS if getattr(value, key) is not None]
     return _stand_in(class_name, {name: _attribute(value, name) for name in names})

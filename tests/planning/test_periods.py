@@ -69,3 +69,16 @@ def test_a_usual_service_time_scales_those_of_stations_and_classes():
     assert (1 / plain.streams.service_rates).ravel() == pytest.approx([40, 40, 300, 60])
     with pytest.raises(lb.ModelError, match="usual_service_time is empty"):
         read_periods(system, table.assign(usual_service_time=[None, 200]))
+
+
+def test_a_mean_service_time_alone_scales_classes_that_all_have_their_own():
+    classes = [
+        {"name": "x", "arrival_rate": 1, "mean_service_time": 40},
+        {"name": "y", "arrival_rate": 1, "mean_service_time": 80},
+    ]
+    system = lb.System(stations=[{"name": n, "reward": 1} for n in "ab"], classes=classes)
+    table = pd.DataFrame({"length": [1], "x.arrival_rate": 3, "mean_service_time": 100})
+    times = 1 / read_periods(system, table)[0].system.streams.service_rates
+    assert times.ravel() == pytest.approx([80, 80, 160, 160])
+    with pytest.raises(lb.ModelError, match="Add a column usual_service_time"):
+        read_periods(system.with_changes({"x.mean_service_time.b": 50}), table)

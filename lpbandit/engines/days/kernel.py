@@ -1,11 +1,14 @@
 """The compiled event loop: customers arrive, queue, are served or abandon, and periods change.
 
 It draws no random numbers. Each customer brings an amount of work and of patience, both of mean 1,
-which are used up at the station's rates in whichever period it is. So with exponential amounts
+which are used up at its class's rates in whichever period it is. So with exponential amounts
 the day is exactly the Markov model with changing rates.
 
 With M stations and P periods, column M stands for the shared queue, or for no station at all,
 and row P for the time after the last period, whose servers and rates stay in force.
+
+The shared queue has a *line* for each class, or one for all if no server tells them apart. A
+*probe* is a customer who meets the same fate as any other but holds no server, and so delays nobody.
 
 Of `holding_costs`, a customer pays the step of the place that it holds among those present, in
 the order of their arrival.
@@ -16,6 +19,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lpbandit.engines.compiling import Records, compiler, helper, record_type
 from lpbandit.engines.routing import kernel as routing
@@ -50,7 +54,7 @@ CURSOR = record_type(
 
 
 class Schedule(NamedTuple):
-    """By period, and then by station."""
+    """By period, and then by station. Rates, `ranks` and `preferred` have the class in between."""
 
     ends: Floats
     in_time: Floats
@@ -59,7 +63,10 @@ class Schedule(NamedTuple):
     service_rates: Floats
     abandonment_rates: Floats
     leaves_service: Integers
-    fastest_first: Integers
+    ranks: Integers  # as `Streams.ranks`
+    preferred: Integers  # the stations in order of rank
+    turns: Integers  # the order in which stations take from the queue when a period starts
+    priorities: Floats  # by period and line
     rules: Integers  # by period and class
     table_starts: Integers  # in `table_steps`
     table_lengths: Integers  # 0 without a table
@@ -76,6 +83,7 @@ class Customers(NamedTuple):
     work: Floats
     patience: Floats
     lottery: Floats
+    is_probe: NDArray[np.bool_]
 
 
 class Floor(NamedTuple):
@@ -108,6 +116,7 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
     cursor, busy = floor.cursor[0], floor.busy
     days, periods = customers.stops.shape
     stations, has_tables = len(busy), len(schedule.table_steps) > 0
+    is_shared, has_lines = schedule.rules[0, 0] == SHARED, schedule.priorities.shape[1] > 1
     for _ in range(steps):
         day, period, customer = cursor.day, cursor.period, cursor.customer
         if day == days:
@@ -129,7 +138,8 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
             busy[place] -= 1
             floor.present[place] -= 1
         elif arrives:
-            rule, place = schedule.rules[period, customers.stream[customer]], stations
+            stream = customers.stream[customer]
+            rule, place = schedule.rules[period, stream], stations
             if rule != SHARED:
                 if not _show_head_counts(rules, rule, floor):
                     return NEEDS_RANKS
@@ -146,15 +156,15 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
                 continue
             joined, patience = customer, customers.patience[customer]
             floor.deadline[joined] = _used_up(
-                schedule.abandonment_rates, schedule.ends, period, place, now, patience
+                schedule.abandonment_rates, schedule.ends, period, stream, place, now, patience
             )
             if has_tables:
                 _count_duty(schedule, floor, place, now)
                 floor.ahead[joined], floor.paid_to[joined] = floor.newest[place], now
                 floor.newest[place] = joined
-            _join(floor, joined, place)
+            _join(floor, joined, place, place + stream if is_shared and has_lines else place)
             if place == stations:
-                place = _fastest_free(schedule, floor, period, customers.lottery[joined])
+                place = _first_free(schedule, floor, period, stream, customers.lottery[joined])
         elif period < periods:
             for station in range(stations):
                 _count_duty(schedule, floor, station, now)
@@ -164,12 +174,14 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
             _close_day(schedule, customers, floor)
             continue
 
-        # One station's free servers now take waiting customers; or all do, the fastest first.
-        is_shared = schedule.rules[0, 0] == SHARED
+        # One station's free servers now take waiting customers; or all do, in turn.
         for turn in range(stations if place == stations else 1):
-            station = schedule.fastest_first[period, turn] if place == stations else place
+            station = schedule.turns[period, turn] if place == stations else place
             while busy[station] < schedule.servers[period, station]:
-                first = _first_waiting(floor, stations if is_shared else station)
+                if is_shared:
+                    first = _most_urgent(schedule, floor, period, station)
+                else:
+                    first = _first_waiting(floor, station)
                 if first == NOBODY:
                     break
                 _serve(schedule, customers, floor, first, station, now)
@@ -181,28 +193,29 @@ def play(schedule: Schedule, customers: Customers, rules: Rules, floor: Floor, s
 
 @helper
 def _used_up(
-    rates: Floats, ends: Floats, period: int, place: int, now: float, amount: float
+    rates: Floats, ends: Floats, period: int, stream: int, place: int, now: float, amount: float
 ) -> float:
     """When `amount` runs out, at the rates of this period and the later ones."""
     while period < len(ends) - 1:
-        possible = rates[period, place] * (ends[period] - now)
+        possible = rates[period, stream, place] * (ends[period] - now)
         if amount < possible:
             break
         amount, now, period = amount - possible, ends[period], period + 1
-    return now + amount / rates[period, place] if rates[period, place] > 0 else np.inf
+    rate = rates[period, stream, place]
+    return now + amount / rate if rate > 0 else np.inf
 
 
 @helper
-def _fastest_free(schedule: Schedule, floor: Floor, period: int, lottery: float) -> int:
-    """The station of the fastest free server, drawn from among equals; any one if none is free."""
-    order, servers = schedule.fastest_first[period], schedule.servers[period]
-    free, speed = 0, 0.0
+def _first_free(schedule: Schedule, floor: Floor, period: int, stream: int, lottery: float) -> int:
+    """The station of the best-ranked free server, drawn from among equals; any if none is free."""
+    order, servers = schedule.preferred[period, stream], schedule.servers[period]
+    free, worst_rank = 0, len(order) - 1
     for station in order:
-        if schedule.service_rates[period, station] < speed:
+        if schedule.ranks[period, stream, station] > worst_rank:
             break
         if floor.busy[station] < servers[station]:
             free += servers[station] - floor.busy[station]
-            speed = schedule.service_rates[period, station]
+            worst_rank = schedule.ranks[period, stream, station]
     drawn = int(lottery * free)
     for station in order:
         drawn -= max(servers[station] - floor.busy[station], 0)
@@ -212,23 +225,36 @@ def _fastest_free(schedule: Schedule, floor: Floor, period: int, lottery: float)
 
 
 @helper
-def _join(floor: Floor, customer: int, place: int) -> None:
-    floor.present[place] += 1
-    floor.waits_at[customer], floor.behind[customer] = place, NOBODY
-    if floor.front[place] == NOBODY:
-        floor.front[place] = customer
-    else:
-        floor.behind[floor.back[place]] = customer
-    floor.back[place] = customer
+def _most_urgent(schedule: Schedule, floor: Floor, period: int, station: int) -> int:
+    """Of those whom the station may serve, the highest priority, and then the first to arrive."""
+    stations, chosen, highest = len(floor.busy), NOBODY, -np.inf
+    for line in range(schedule.priorities.shape[1]):
+        first = _first_waiting(floor, stations + line)
+        if first != NOBODY and schedule.ranks[period, line, station] < stations:
+            priority = schedule.priorities[period, line]
+            if priority > highest or (priority == highest and first < chosen):
+                chosen, highest = first, priority
+    return chosen
 
 
 @helper
-def _first_waiting(floor: Floor, place: int) -> int:
+def _join(floor: Floor, customer: int, place: int, line: int) -> None:
+    floor.present[place] += 1
+    floor.waits_at[customer], floor.behind[customer] = place, NOBODY
+    if floor.front[line] == NOBODY:
+        floor.front[line] = customer
+    else:
+        floor.behind[floor.back[line]] = customer
+    floor.back[line] = customer
+
+
+@helper
+def _first_waiting(floor: Floor, line: int) -> int:
     """Those who have left the queue stay linked in it until they reach its front."""
-    first = floor.front[place]
+    first = floor.front[line]
     while first != NOBODY and floor.waits_at[first] == NO_STATION:
         first = floor.behind[first]
-    floor.front[place] = first
+    floor.front[line] = first
     return first
 
 
@@ -297,8 +323,8 @@ def _serve(
     period, came_in = floor.cursor[0].period, customers.period[customer]
     _count_duty(schedule, floor, station, now)
     wait = _stop_waiting(customers, floor, customer, now)
-    work, outcome = customers.work[customer], SERVED
-    end = _used_up(schedule.service_rates, schedule.ends, period, station, now, work)
+    work, stream, outcome = customers.work[customer], customers.stream[customer], SERVED
+    end = _used_up(schedule.service_rates, schedule.ends, period, stream, station, now, work)
     if schedule.leaves_service[period, station] and floor.deadline[customer] < end:
         end, outcome = floor.deadline[customer], ABANDONED
     own = floor.tallies[_cell(customers, floor, customer, station)]
@@ -306,9 +332,10 @@ def _serve(
     own[BUSY] += end - now
     own[DELAYED] += wait > 0
     own[PROMPT] += wait <= schedule.in_time[came_in]
-    floor.busy[station] += 1
-    floor.present[station] += 1
-    _push(floor, end, -1 - (customer * _PLACES + station))
+    if not customers.is_probe[customer]:
+        floor.busy[station] += 1
+        floor.present[station] += 1
+        _push(floor, end, -1 - (customer * _PLACES + station))
 
 
 @helper
@@ -328,12 +355,13 @@ def _count_duty(schedule: Schedule, floor: Floor, station: int, now: float) -> N
 @helper
 def _close_day(schedule: Schedule, customers: Customers, floor: Floor) -> None:
     """No event is left, so anyone still waiting would wait for ever: they left at closing time."""
-    for place in range(len(floor.front)):
-        first = _first_waiting(floor, place)
+    for line in range(len(floor.front)):
+        first = _first_waiting(floor, line)
         while first != NOBODY:
-            floor.tallies[_cell(customers, floor, first, place)][STRANDED] += 1
+            floor.tallies[_cell(customers, floor, first, floor.waits_at[first])][STRANDED] += 1
             _give_up(schedule, customers, floor, first, schedule.ends[-2])
-            first = _first_waiting(floor, place)
+            first = _first_waiting(floor, line)
+    for place in range(len(floor.counted_to)):
         floor.counted_to[place] = 0.0
     floor.cursor[0].day += 1
     floor.cursor[0].period = 0

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from lpbandit.engines.days import kernel
-from lpbandit.engines.days.draws import Source
 from lpbandit.engines.routing.router import UNLIMITED, Router
 from lpbandit.model.measures import TABLE_TALLIES
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.lanes import Lane
+from lpbandit.queues.shared import queue_patience
 from lpbandit.support import budget
-from lpbandit.support.arrays import Floats, Integers
+from lpbandit.support.arrays import Floats, Integers, ratio
 
-# A batch has about this many customers, so that its arrays stay in the processor's cache.
-_BATCH_CUSTOMERS, _BATCH_CELLS = 2**15, 2**17
 # An event may look at every station. A pause after this many looks keeps the clock ticking.
 _LOOKS_BETWEEN_TICKS = 2**22
 # A rule's ranks are listed this far past the servers, or past twice a queue that outgrew them.
@@ -35,9 +33,14 @@ def schedule_of(systems: Sequence[System], lengths: Floats) -> kernel.Schedule:
     room = by_station(lambda s: UNLIMITED if s.room is None else s.room, np.int64)
     # A site that is closed by its capacity has no servers for the shared queue either.
     servers = by_station(lambda s: 0 if s.room == 0 else s.servers, np.int64)
-    service_rates = by_station(lambda s: s.service_rate, np.float64)
-    abandonment_rates = by_station(lambda s: s.abandonment_rate, np.float64)
-    shared_rates = abandonment_rates[np.arange(len(rows)), (servers > 0).argmax(axis=1)]
+    streams = [system.streams for system in rows]
+    ranks = np.array([own.ranks for own in streams])
+    allowed, priorities = ranks < ranks.shape[2], np.array([own.priorities for own in streams])
+    is_one_line = (allowed == allowed[:, :1]).all() and (priorities == priorities[:, :1]).all()
+    abandonment_rates = [
+        np.column_stack([system.streams.abandonment_rates, queue_patience(system)])
+        for system in rows
+    ]
     tables = list(
         {s.holding_costs: None for system in systems for s in system.declared if s.holding_costs}
     )
@@ -47,10 +50,13 @@ def schedule_of(systems: Sequence[System], lengths: Floats) -> kernel.Schedule:
         in_time=np.array([system.targets.service_level_time or 0.0 for system in rows]),
         servers=servers,
         room=np.column_stack([room, np.full(len(rows), UNLIMITED)]),
-        service_rates=service_rates,
-        abandonment_rates=np.column_stack([abandonment_rates, shared_rates]),
-        leaves_service=by_station(lambda s: s.abandons == "any_time", np.int64),
-        fastest_first=np.argsort(-service_rates, axis=1, kind="stable"),
+        service_rates=np.array([own.service_rates for own in streams]),
+        abandonment_rates=np.array(abandonment_rates),
+        leaves_service=by_station(lambda s: s.leaves_service, np.int64),
+        ranks=ranks,
+        preferred=np.argsort(ranks, kind="stable"),
+        turns=np.argsort(ratio((ranks * allowed).sum(axis=1), allowed.sum(axis=1)), kind="stable"),
+        priorities=priorities[:, :1].copy() if is_one_line else priorities,
         rules=np.full((len(systems), len(systems[0].streams.rates)), kernel.SHARED),
         table_starts=by_station(lambda s: starts.get(s.holding_costs or (), 0), np.int64),
         table_lengths=by_station(lambda s: len(s.holding_costs or ()), np.int64),
@@ -61,16 +67,18 @@ def schedule_of(systems: Sequence[System], lengths: Floats) -> kernel.Schedule:
 class _Routes:
     """The periods' lanes, each compiled once. `numbers` has the rule of each period and class."""
 
-    def __init__(self, systems: Sequence[System], policies: Sequence[Policy]) -> None:
-        self.router = Router(len(systems[0].stations), lists_dicts=True)
+    def __init__(
+        self, stations: int, systems: Sequence[System], policies: Sequence[Policy]
+    ) -> None:
+        self.router = Router(stations, lists_dicts=True)
         self._lanes: list[Lane] = []
         compiled: dict[object, list[int]] = {}
         numbers = []
         for system, policy in zip(systems, policies, strict=False):
             lanes = policy.lanes(system)
             # The quickest station depends on the period's servers.
-            stations = () if all(lane.is_plain for lane in lanes) else system.declared
-            key = policy, system.streams.allowed.tobytes(), stations
+            staffed = () if all(lane.is_plain for lane in lanes) else system.declared
+            key = policy, system.streams.allowed.tobytes(), staffed
             if key not in compiled:
                 places = np.array([station.service_places for station in policy.system.stations])
                 rules = {lane: self._add(lane, places) for lane in dict.fromkeys(lanes)}
@@ -91,26 +99,22 @@ class _Routes:
 
 def play_days(
     schedule: kernel.Schedule,
-    source: Source,
-    systems: Sequence[System],
-    policies: Sequence[Policy] | None,
+    batches: Iterable[kernel.Customers],
+    systems: Sequence[System] = (),
+    policies: Sequence[Policy] | None = None,
 ) -> Iterator[dict[str, Floats]]:
     """For each batch of days, every tally by day, period, class and station (see `kernel`).
 
-    `systems` and `policies` have one for each period. `policies` is `None` for the shared queue.
+    `systems` and `policies` have one for each period. The shared queue needs neither.
     """
     stations = schedule.servers.shape[1]
-    cells = schedule.rules.size * (stations + 1)
     names = kernel.TALLIES + (TABLE_TALLIES if schedule.table_steps.size else ())
-    most_days = min(_BATCH_CUSTOMERS / max(source.expected.sum(), 1), _BATCH_CELLS / cells)
-    batch, steps = max(int(most_days), 1), _LOOKS_BETWEEN_TICKS // stations
-    routes = _Routes(systems, policies or ())
+    steps = _LOOKS_BETWEEN_TICKS // stations
+    routes = _Routes(stations, systems, policies or ())
     if policies is not None:
         schedule = schedule._replace(rules=routes.numbers)
-    for first in range(0, source.days, batch):
-        budget.tick(f"day {first + 1:,} of {source.days:,}")
-        customers = source.customers(first, min(first + batch, source.days))
-        floor = _empty_floor(customers, schedule.rules.shape[1], stations, len(names))
+    for customers in batches:
+        floor = _empty_floor(schedule, customers, len(names))
         cursor, head_counts = floor.cursor[0], floor.present[:stations]
         while status := kernel.play(schedule, customers, routes.router.rules, floor, steps):
             budget.tick()
@@ -127,17 +131,18 @@ def play_days(
 
 
 def _empty_floor(
-    customers: kernel.Customers, classes: int, stations: int, tallies: int
+    schedule: kernel.Schedule, customers: kernel.Customers, tallies: int
 ) -> kernel.Floor:
-    count, places = len(customers.arrival), stations + 1
+    _, classes, stations = schedule.ranks.shape
+    count, places, lines = len(customers.arrival), stations + 1, stations + classes
     linked = count if tallies > kernel.HELD else 0
     return kernel.Floor(
         cursor=np.zeros(1, kernel.CURSOR),
         present=np.zeros(places, dtype=np.int64),
         busy=np.zeros(stations, dtype=np.int64),
         counted_to=np.zeros(places),
-        front=np.full(places, kernel.NOBODY),
-        back=np.full(places, kernel.NOBODY),
+        front=np.full(lines, kernel.NOBODY),
+        back=np.full(lines, kernel.NOBODY),
         behind=np.empty(count, dtype=np.int64),
         waits_at=np.empty(count, dtype=np.int64),
         newest=np.full(stations, kernel.NOBODY),

@@ -48,7 +48,7 @@ def policies_by_period(given: Any, periods: Sequence[Period]) -> list[Policy] | 
     shared = [_is_shared_queue(entry) for entry in entries]
     if all(shared):
         for period in periods:
-            if (objection := why_not_shared(period.system)) is not None:
+            if (objection := why_not_shared(period.system, simulated=True)) is not None:
                 raise checks.placed(period.label, objection)
         return None
     if any(shared):

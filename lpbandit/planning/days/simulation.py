@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpbandit.engines.days.ratios import share_of_days
+from lpbandit.engines.days.ratios import Estimate, share_of_days
 from lpbandit.engines.simulation.options import RunOptions
 from lpbandit.errors import DiscardsError, TooLargeError
 from lpbandit.model.measures import ratio_terms
+from lpbandit.model.scope import tells_classes_apart
 from lpbandit.model.system import System, with_service_level_time
 from lpbandit.planning.days.policies import policies_by_period, require_individual_customers
 from lpbandit.planning.days.totals import Totals
@@ -44,8 +45,9 @@ class SimulatedDays(Performance, title="Simulated days"):
     """Estimates over all the days' customers together. Fractions are of all arrivals.
 
     `periods` and `targets` have each estimate's interval in columns ending in `_low` and `_high`,
-    as `station_intervals` has for `stations`, and `class_intervals` for `classes`. `by_day` has
-    what happened on each day.
+    as `station_intervals` has for `stations`, and `class_intervals` for `classes`. Unless the
+    classes are alike, `periods` also has each one's measures, as in `gold.service_level`.
+    `by_day` has what happened on each day.
     """
 
     interval: tuple[float, float] = figure("confidence interval of the reward rate")
@@ -117,7 +119,7 @@ def simulate_days(
     A day starts empty, goes through the `periods`, and runs on until all have left. `policy` is
     a policy, a name such as "index" or "optimal" (made afresh for each period), a list with
     one for each period, or "shared_queue". `service` and `patience` are frozen SciPy distributions
-    or samples, scaled to each station's mean; `None` is exponential.
+    or samples, scaled to each station's or class's mean; `None` is exponential.
 
     A day's arrival rates are all multiplied by one factor of mean 1: gamma distributed with the
     coefficient of variation `volume_cv`, or each of `volumes` in turn, divided by their mean.
@@ -141,11 +143,13 @@ def simulate_days(
         expected = lengths * [own.arrival_rate for own in systems]
         shares = np.array([own.streams.shares for own in systems])
         source = draws.Source(lengths, expected, shares, days, *shapes, volumes, run.seed)
-        _require_room(rows, days, float(source.volumes.max()))
+        by_class = any(map(tells_classes_apart, systems))
+        _require_room(rows, days, float(source.volumes.max()), by_class)
         policies = policies_by_period(policy, rows)
         schedule = running.schedule_of(systems, lengths)
-        batches = running.play_days(schedule, source, systems, policies)
-        totals = Totals(rows, schedule, policies is None, batches)
+        customers = source.batches(schedule.rules.size * (len(system.stations) + 1))
+        batches = running.play_days(schedule, customers, systems, policies)
+        totals = Totals(rows, schedule, policies is None, batches, by_class)
         _require_nobody_discarded(totals, policies or ())
         return _result(system, totals, source.volumes, run.confidence, run.seed)
 
@@ -158,7 +162,9 @@ def _require_nobody_discarded(totals: Totals, policies: Sequence[Policy]) -> Non
         raise DiscardsError(f"{period.label}: {error.reason}", error.remedy, key=error.key)
 
 
-def _require_room(periods: Sequence[Period], days: int, largest_volume: float) -> None:
+def _require_room(
+    periods: Sequence[Period], days: int, largest_volume: float, by_class: bool
+) -> None:
     """Refuse days too large for memory, in the planner's terms. The busiest has this volume."""
     busiest = max(periods, key=_arrivals)
     expected = largest_volume * sum(map(_arrivals, periods))
@@ -178,7 +184,7 @@ def _require_room(periods: Sequence[Period], days: int, largest_volume: float) -
         "Use fewer, longer periods.",
         key="periods",
     )
-    sums = days * (len(periods) + classes + stations) * _BYTES_A_SUM
+    sums = days * (len(periods) * (1 + classes * by_class) + classes + stations) * _BYTES_A_SUM
     budget.require_bytes(sums, f"The table of {days:,} days needs", "Simulate fewer days.", "days")
 
 
@@ -237,6 +243,11 @@ def _period_table(totals: Totals, confidence: float) -> pd.DataFrame:
     if totals.excess:
         met = np.all([excess <= 0 for excess in totals.excess.values()], axis=0)
         estimates["share_meeting_targets"] = share_of_days(met, confidence)
+    if totals.by_period_and_class:
+        of_classes = totals.measures(confidence, "period and class")
+        for row, customer in enumerate(periods[0].system.class_names):
+            for name in totals.measure_names():
+                estimates[f"{customer}.{name}"] = Estimate(*(x[:, row] for x in of_classes[name]))
     starts = [period.start for period in periods]
     columns = {
         **({"start": starts} if any(starts) else {}),

@@ -23,12 +23,14 @@ if TYPE_CHECKING:
 
 Sums = Mapping[str, Floats]
 # Of an array by period and class, the axes that each kind of estimate runs over.
-_MERGED = {"day": (0, 1), "period": (1,), "class": (0,)}
+_MERGED = {"day": (0, 1), "period": (1,), "class": (0,), "period and class": ()}
 
 
 def _queue_shares(schedule: Schedule) -> Floats:
-    exits = schedule.service_rates + schedule.leaves_service * schedule.abandonment_rates[:, :-1]
-    return np.array([queue_shares(freed) for freed in (schedule.servers * exits)[:-1]])
+    """By period, class and station."""
+    in_service = schedule.leaves_service[:, None] * schedule.abandonment_rates[..., :-1]
+    freed = schedule.servers[:, None] * (schedule.service_rates + in_service)
+    return queue_shares(freed, schedule.ranks < freed.shape[2])[:-1]
 
 
 def _prices(periods: Sequence[Period]) -> dict[str, Floats]:
@@ -55,7 +57,7 @@ class Totals:
 
     The last entry of `by_station` is for those who were discarded. `excess` has each target's
     `verdicts.excess`, by day and period. `forbidden` counts, by period and class, the discards
-    whose penalty is infinite.
+    whose penalty is infinite. `by_period_and_class` is empty unless it is asked for.
     """
 
     def __init__(
@@ -64,21 +66,24 @@ class Totals:
         schedule: Schedule,
         is_shared: bool,
         batches: Iterable[Sums],
+        by_period_and_class: bool = False,
     ) -> None:
         self.periods, self.is_shared = periods, is_shared
         self.lengths = np.array([period.length for period in periods])
         self._servers = np.pad(schedule.servers[:-1], ((0, 0), (0, 1)))
         self.total_servers = self._servers.sum(axis=1)
-        self._longest_service = 1 / schedule.service_rates[:-1].min(axis=1)
+        self._keeps_classes = by_period_and_class
         self._prices = _prices(periods)
         streams = [period.system.streams for period in periods]
         self._rates = np.array([own.rates for own in streams])
         self._allowed = np.pad([own.allowed for own in streams], ((0, 0), (0, 0), (0, 1)))
+        speeds = np.where(self._allowed[..., :-1], schedule.service_rates[:-1], np.inf)
+        self._longest_service = 1 / speeds.min(axis=(1, 2))
         self._must_admit = np.array([own.must_admit for own in streams])
         self.forbidden = np.zeros(self._rates.shape)
         self._steepest_step = np.abs(schedule.table_steps).max(initial=0.0)
         self._has_table = schedule.table_lengths.any(axis=0)
-        self._queue_shares = np.pad(_queue_shares(schedule), ((0, 0), (0, 1)))[:, None]
+        self._queue_shares = np.pad(_queue_shares(schedule), ((0, 0), (0, 0), (0, 1)))
         self._may_abandon = schedule.abandonment_rates.any()
         self.targets: dict[str, tuple[Target, Floats]] = {}
         for number, period in enumerate(periods):
@@ -86,13 +91,13 @@ class Totals:
                 blank = np.full(len(periods), np.nan)
                 self.targets.setdefault(target.name, (target, blank))[1][number] = target.limit
         parts = [self._reduced(batch) for batch in batches]
-        self.by_period, self.by_class, self.by_station, self.excess = (
+        self.by_period, self.by_class, self.by_station, self.excess, self.by_period_and_class = (
             {name: np.concatenate([part[name] for part in own]) for name in own[0]}
             for own in zip(*parts, strict=True)
         )
         self.by_day = {name: values.sum(axis=1) for name, values in self.by_period.items()}
 
-    def _reduced(self, batch: Sums) -> tuple[Sums, Sums, Sums, Sums]:
+    def _reduced(self, batch: Sums) -> tuple[Sums, ...]:
         cells = dict(batch)
         if self.is_shared:
             for name in ("abandoned", "delayed", "waiting"):
@@ -104,8 +109,9 @@ class Totals:
         cells["reward"] = np.sum([cells[n] * price for n, price in self._prices.items()], axis=0)
         cells["arrivals"] = cells["served"] + cells["abandoned"] + cells["discarded"]
         classes = {name: np.einsum("dpks->dpk", values) for name, values in cells.items()}
-        for name in ("abandoned", "arrivals"):  # Shares of the queue add up to whole customers.
-            classes[name] = np.rint(classes[name])
+        # Shares of the queue add up to whole customers only to within rounding.
+        classes["abandoned"] = np.einsum("dpks->dpk", batch["abandoned"])
+        classes["arrivals"] = classes["served"] + classes["abandoned"] + classes["discarded"]
         self.forbidden += classes["discarded"].sum(axis=0) * self._must_admit
         cells = {name: _of_everyone(values) for name, values in cells.items()}
         by_period = {name: _of_everyone(values) for name, values in classes.items()}
@@ -125,17 +131,16 @@ class Totals:
             excess[name] = np.where(np.isnan(limits), 0.0, over)
         by_station = {name: np.einsum("dps->ds", values) for name, values in cells.items()}
         by_class = {name: np.einsum("dpk->dk", values) for name, values in classes.items()}
-        return by_period, by_class, by_station, excess
+        return by_period, by_class, by_station, excess, classes if self._keeps_classes else {}
 
     def measures(
-        self, confidence: float, by: Literal["day", "period", "class"]
+        self, confidence: float, by: Literal["day", "period", "class", "period and class"]
     ) -> dict[str, Estimate]:
-        """The measures of the system: for the whole day, for each class, or for each period.
+        """The measures of the system: for the whole day, for each class, each period, or both.
 
         A period has its utilisation too.
         """
-        sums = {"day": self.by_day, "period": self.by_period, "class": self.by_class}[by]
-        rates = self._rates
+        sums, rates = getattr(self, f"by_{by.replace(' ', '_')}"), self._rates
 
         def largest(values: Floats) -> Floats:
             """Of values by period and class; 0 where nobody can arrive."""
@@ -157,7 +162,7 @@ class Totals:
         found = {
             "reward_rate": ratios.signed(
                 sums["reward"],
-                self.lengths if by == "period" else self.lengths.sum(),
+                self.lengths[:, None].sum(axis=_MERGED[by]),
                 loss,
                 stake["served"] * unseen("served"),
                 confidence,

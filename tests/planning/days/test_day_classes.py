@@ -87,9 +87,8 @@ def test_a_policy_that_admits_everyone_goes_round_a_station_that_has_closed():
     assert run.discard_fraction == 0
 
 
-@pytest.mark.parametrize("change", [{"gold.reward": 9.0}, {"a.holding_costs": [1.0]}])
-def test_the_shared_queue_refuses_unlike_classes_and_tables(change):
-    system = lb.System(None, TEAMS, classes=LIKE).with_changes(change)
+def test_the_shared_queue_refuses_tables():
+    system = lb.System(None, TEAMS, classes=LIKE).with_changes({"a.holding_costs": [1.0]})
     with pytest.raises(lb.ModelError, match="cannot share a queue"):
         lb.simulate_days(system, "shared_queue", DAY)
 
