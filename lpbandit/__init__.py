@@ -34,6 +34,8 @@ _HOMES = {
     "solver.optimum": ("optimize",),
     "policies": ("Policy", "index_policy"),
     "polyhedral": ("suboptimality_bound", "transition_graph", "visited_states"),
+    "bandits.random_bandits": ("random_bandit",),
+    "model.random_systems": ("random_system",),
     "search.ranking": ("best_policy", "rank_policies"),
     "bounds.pooled": ("pooled_bound",),
     "bounds.relaxation": ("relax",),
@@ -48,6 +50,7 @@ _HOMES = {
     "model.customers": ("CustomerClass",),
     "model.station": ("Station",),
     "sweeps.running": ("sweep",),
+    "sweeps.summary": ("sweep_summary",),
     "model.system": ("System",),
     "studies.tradeoffs": ("trade_off",),
 }

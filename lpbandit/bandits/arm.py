@@ -17,6 +17,7 @@ from scipy import sparse
 from lpbandit.bandits import matrices
 from lpbandit.bandits.matrices import Matrix
 from lpbandit.errors import ModelError
+from lpbandit.results import notebook
 from lpbandit.results.wording import counted
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
@@ -24,6 +25,7 @@ from lpbandit.support.arrays import Floats
 _MATRIX_KEYS = ("transitions", "rates")
 ARM_KEYS = ("name", "count", "states", "actions", "start", "usage", "rewards", *_MATRIX_KEYS)
 MOST_ARMS = 10**6
+_ACTIONS_SHOWN, _ROWS_SHOWN = 4, 12
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -242,6 +244,36 @@ class Arm:
     def _identity(self) -> tuple[Any, ...]:
         labels = self.name, self.count, tuple(self.states), tuple(self.actions), self.start
         return self.digest, labels, _written(self.usage)
+
+    def _repr_html_(self) -> str:
+        """The first states under each of the first actions, with their likeliest moves."""
+        actions = range(min(len(self.actions), _ACTIONS_SHOWN))
+        states = range(min(len(self.states), _ROWS_SHOWN // len(actions)))
+        rows = [self._row(action, state) for action in actions for state in states]
+        total = len(self.actions) * len(self.states)
+        table = notebook.records(rows, total, "pairs of action and state")
+        return notebook.panel(repr(self)[1:-1], notebook.facts({"start": self._start_words}), table)
+
+    @property
+    def _start_words(self) -> str:
+        return notebook.short(
+            [*map(str, self.start)] if type(self.start) is list else str(self.start)
+        )
+
+    def _row(self, action: int, state: int) -> dict[str, Any]:
+        row: dict[str, Any] = {
+            "action": str(self.actions[action]),
+            "state": str(self.states[state]),
+        }
+        row["reward"] = self.rewards[action, state] if self.allowed[action, state] else "forbidden"
+        usage = self.usage if isinstance(self.usage, Mapping) else {"": self.usage}
+        for name, table in usage.items():
+            row[f"usage {name}".strip()] = action if table is None else table[action, state]
+        _, targets, values = matrices.entries_of(self.matrices[action][[state]])
+        likeliest = np.argsort(-values, kind="stable")[: notebook.MOST_ROWS]
+        moves = {self.states[targets[k]]: values[k] for k in likeliest if values[k] > 0}
+        key = f"{'chances' if self.rates is None else 'rates'} of next states"
+        return row | {key: moves if self.allowed[action, state] else None}
 
     def __repr__(self) -> str:
         time = "discrete" if self.rates is None else "continuous"

@@ -23,6 +23,7 @@ from lpbandit.io import models
 from lpbandit.io.writing import PathLike
 from lpbandit.model.changes import UNIT_KEYS
 from lpbandit.model.system import FORMAT_VERSION, checked_unit
+from lpbandit.results import notebook
 from lpbandit.results.wording import Units, counted
 from lpbandit.support import budget as work_budget
 from lpbandit.support import checks
@@ -261,6 +262,28 @@ class Bandit:
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, so that use changes no pickle."""
         return {key: vars(self)[key] for key in ("arms", *SETTINGS)}
+
+    def _html_facts(self) -> str:
+        aim = "long-run average reward" if self.is_average else "total reward"
+        time = "continuous" if self.is_continuous else "discrete"
+        return notebook.facts({"aim": aim, "time": time} | self._settings())
+
+    def _repr_html_(self) -> str:
+        rows = [
+            {
+                "arm": arm.name,
+                "count": arm.count,
+                "states": len(arm.states),
+                "actions": list(map(str, arm.actions)),
+                "start": arm._start_words,
+                "least reward": arm.rewards[arm.allowed].min(),
+                "greatest reward": arm.rewards.max(),
+            }
+            for arm in self.arms[: notebook.MOST_ROWS]
+        ]
+        title = f"Bandit of {counted(len(self.entry_of), 'arm')}"
+        table = notebook.records(rows, len(self.arms), "entries")
+        return notebook.panel(title, self._html_facts(), table)
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{key}={value!r}" for key, value in self._settings().items())

@@ -36,9 +36,6 @@ _AT_INFINITY = {
     "relax": "Where a discard penalty is inf, the price is given less that penalty.",
 }
 _MOST_NAMED = 3
-# A bandit's columns that would swamp the table: its notes, and its prices step by step.
-_WIDE = r"^(notes|multipliers?)\.(.*\.)?\d+$"
-_DETAILS = ("caps.", "intervals.", "kinds.", "classes.", "class_intervals.")
 
 
 @options.command
@@ -83,6 +80,8 @@ _DETAILS = ("caps.", "intervals.", "kinds.", "classes.", "class_intervals.")
 )
 @options.file_option("--output", ".csv", help="Write the table, with every column, as CSV.")
 @options.plot_option("the gaps or reward rates")
+@click.option("--draw", metavar="A,B", help="The columns for --plot, such as index,optimum.")
+@click.option("--relative-to", metavar="COLUMN", help="Draw them as % above or below this one.")
 @options.json_option
 @options.progress_option
 def sweep(
@@ -96,16 +95,21 @@ def sweep(
     scheduler: str | None,
     checkpoint: str | None,
     output: str | None,
+    draw: str | None,
+    relative_to: str | None,
     progress: bool | None,
     point_time_limit: float | None,
     **settings: Any,
 ) -> None:
     """Run a command over a grid or a table of scenarios."""
+    from lpbandit.sweeps.frames import WIDE
     from lpbandit.sweeps.scenarios import read_scenarios
 
     given = click.get_current_context().params
     if bool(vary) == (scenarios is not None):
         raise ModelError("Give either --vary KEY=V1,V2 or --scenarios FILE.")
+    if (draw or relative_to) and out.plot is None:
+        raise ModelError("--draw and --relative-to are for a picture.", "Add --plot FILE.")
     require_distinct([given["model"], scenarios, checkpoint], [output])
     grid = read_scenarios(system, scenarios, scenarios_sheet, given["decimal"]) if scenarios else {}
     settings["time_limit"] = point_time_limit
@@ -126,7 +130,7 @@ def sweep(
         out.show_table("rows", frame.assign(**penalties), "", varied=frame.attrs["varied"])
     elif is_bandit(system):
         _show_brief(
-            out, frame.drop(columns=list(frame.filter(regex=_WIDE))), _FUNCTIONS[function][1]
+            out, frame.drop(columns=list(frame.filter(regex=WIDE))), _FUNCTIONS[function][1]
         )
         for note in dict.fromkeys(frame.filter(regex=r"^notes\.").stack().dropna()):
             out.echo(note)
@@ -147,7 +151,8 @@ def sweep(
         raise Error("Every point failed.", f"The first: {failures.iloc[0]}")
     if len(failures):
         click.echo(f"{len(failures)} of {len(frame)} points failed; see `error`.", err=True)
-    out.draw("sweep", frame, system=system)
+    drawn = options.names_in(draw) if draw else None
+    out.draw("sweep", frame, y=drawn, relative_to=relative_to, system=system)
 
 
 def _call(
@@ -192,15 +197,10 @@ def _with_policy(system: Any, name: str, policy: Any, **settings: Any) -> Any:
 
 def _show_brief(out: Output, frame: Any, title: str) -> None:
     """Leave out empty columns and details, and state once each kind that no row departs from."""
-    filled = frame.dropna(axis="columns", how="all")
-    kinds = {name: filled[name].dropna().unique() for name in filled if name.startswith("kinds.")}
-    shown = [name for name in filled if not name.startswith(_DETAILS)]
-    shown += [name for name, found in kinds.items() if len(found) > 1]
-    out.show_table("rows", filled[shown], title)
-    figures: dict[str, list[str]] = {}
-    for name, found in kinds.items():
-        if len(found) == 1:
-            figures.setdefault(found[0], []).append(name.removeprefix("kinds."))
+    from lpbandit.sweeps.frames import in_brief
+
+    shown, figures = in_brief(frame)
+    out.show_table("rows", frame[shown], title)
     for kind, names in figures.items():
         out.echo(f"{kind}: {', '.join(names)}")
 

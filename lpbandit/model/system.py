@@ -13,7 +13,7 @@ import numpy as np
 
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
-from lpbandit.model import customers, stability, stand_ins
+from lpbandit.model import customers, display, stability, stand_ins
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS, changed
 from lpbandit.model.customers import MONEY_KEYS, CustomerClass
 from lpbandit.model.entries import BROUGHT, altered, declare, expand
@@ -355,6 +355,9 @@ class System:
 
     def _named_units(self) -> dict[str, str]:
         return {key: getattr(self, key) for key in UNIT_KEYS if getattr(self, key) is not None}
+
+    def _repr_html_(self) -> str:
+        return display.system_html(self)
 
     def __repr__(self) -> str:
         lines = [f"    {station!r}," for station in self.declared[:_MOST_ENTRIES_SHOWN]]

@@ -6,7 +6,8 @@ from lpbandit.plot.fitting import fit
 from lpbandit.plot.index_curves import indices
 from lpbandit.plot.long_run import distribution
 from lpbandit.plot.routing import policy
-from lpbandit.plot.studies import sensitivity, sweep, trade_off
+from lpbandit.plot.studies import sensitivity, trade_off
+from lpbandit.plot.sweeps import sweep
 
 __all__ = [
     "day",

@@ -23,6 +23,7 @@ SIZE = (7.5, 4.4)
 # faint for a line, so an olive stands in for it. In grey, markers and dashes tell lines apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999933", "#000000")
 MARKERS = "os^Dv<>P"
+DASHES = ("-", "--", ":", "-.")
 GREY, FAINT, PALE = "#595959", "#BBBBBB", "#E4E4E4"
 SMALL = 8.5
 # A panel is this share of a picture's height. More than a few go in two columns.
@@ -164,7 +165,7 @@ def quantity(key: str, units: Units) -> str:
 def series(number: int) -> dict[str, Any]:
     """A line's colour and marker. Past the palette, the dashes change."""
     cycle, place = divmod(number, len(COLOURS))
-    dashes = ("-", "--", ":", "-.")[cycle % 4]
+    dashes = DASHES[cycle % len(DASHES)]
     return {"color": COLOURS[place], "marker": MARKERS[place], "linestyle": dashes, "markersize": 4}
 
 

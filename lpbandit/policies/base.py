@@ -14,10 +14,12 @@ from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, write_csv
 from lpbandit.model.system import System, as_system, caps_for
-from lpbandit.policies import files, frames
+from lpbandit.policies import display, files, frames
 from lpbandit.policies.lanes import Lane, laid_out
 from lpbandit.policies.rules import Asked, Decision, Rule, drawn
+from lpbandit.results import notebook
 from lpbandit.results.provenance import Traced
+from lpbandit.results.wording import counted
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, count_states
 from lpbandit.spaces.cells import CellRouting, Cells, Kinds
 from lpbandit.support import checks
@@ -200,6 +202,16 @@ class Policy(Traced, ABC):
             n if type(n) is int and 0 <= n < 2**62 else checks.whole("a head count", n, least=0)
             for n in counts
         )
+
+    def _html(self, chances: display.Chances) -> str:
+        """A short table of the policy, which decides as `chances` says."""
+        if self.is_asked:  # Its code may keep notes or draw numbers, so a display must not run it.
+            return notebook.facts({"decided by": "your function, at every arrival"})
+        return display.decisions_html(self.system, chances, getattr(self, "caps", None))
+
+    def _repr_html_(self) -> str:
+        title = f"Policy {self.name!r} for {counted(len(self.system.stations), 'station')}"
+        return notebook.panel(title, self._html(self.probabilities))
 
     def __str__(self) -> str:
         return readable(self.name)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,14 @@ from numpy.typing import NDArray
 
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System
+from lpbandit.policies import display
 from lpbandit.policies.base import Policy
 from lpbandit.policies.rules import Decision
+from lpbandit.results import notebook
 from lpbandit.spaces.boxes import Caps, Routing
 from lpbandit.support import checks
+
+_MOST_SHOWN = 3
 
 
 class ClassPolicy(Policy):
@@ -53,6 +58,13 @@ class ClassPolicy(Policy):
 
     def likely_caps(self, chance: float) -> Caps:
         return tuple(np.max([part.likely_caps(chance) for part in self.parts], axis=0).tolist())
+
+    def _html(self, chances: display.Chances) -> str:
+        names, parts = self.system.class_names, []
+        for name, allowed in zip(names[:_MOST_SHOWN], self.system.streams.allowed, strict=False):
+            own = self.part(name, allowed)._html(partial(self.probabilities, customer=name))
+            parts.append(notebook.heading(f"Class {name}") + own)
+        return "".join(parts) + notebook.part_of(len(parts), len(names), "classes")
 
     def _saved(self) -> dict[str, Any]:
         contents = (part._contents() for part in self.parts)

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from lpbandit.errors import ModelError
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
-from lpbandit.policies import frames
+from lpbandit.policies import display, frames
 from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.listed import ListedPolicy, as_loaded
@@ -33,6 +33,7 @@ from lpbandit.queues.birth_death import log_weights
 from lpbandit.queues.filling import Filling
 from lpbandit.queues.in_order import solve_in_order
 from lpbandit.queues.pool import affordable_pool
+from lpbandit.results import notebook
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, shape_of
 from lpbandit.spaces.cells import CellRouting, Cells, Kinds
 from lpbandit.support import budget, checks
@@ -116,6 +117,13 @@ class PooledPolicy(Policy):
         table[frames.unused_label(self.system, "total_limit")] = limit
         table[frames.unused_label(self.system, "chance_at_limit")] = self.chance
         return table
+
+    def _html(self, chances: display.Chances) -> str:
+        words = "Admit whenever there is room."
+        if self.limit is not None:
+            lottery = f", and with chance {self.chance:.6g} at that total" * (self.chance > 0)
+            words = f"Admit while fewer than {self.limit:,} are present in all{lottery}."
+        return notebook.paragraph(words) + self.router._html(chances)
 
     def rule(self) -> Ranked:
         limit = math.inf if self.limit is None else self.limit + self.chance

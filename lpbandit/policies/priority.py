@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 from lpbandit.model.scope import taken_by
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
-from lpbandit.policies import frames
+from lpbandit.policies import display, frames
 from lpbandit.policies.base import Policy
 from lpbandit.policies.rules import Ranked
 from lpbandit.policies.ties import Ties, checked_ties, tie_order_of
 from lpbandit.queues.arms import NEGLIGIBLE, ROUNDING, arms_of
 from lpbandit.queues.filling import filling_caps
+from lpbandit.results import notebook, wording
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, shape_of
 from lpbandit.spaces.cells import CellRouting, Cells, Kinds, twins_by_priority
 from lpbandit.support import checks
@@ -86,6 +87,14 @@ class PriorityPolicy(Policy):
 
     def _short_table(self, caps: Caps) -> pd.DataFrame:
         return self.score_table(max(caps) + 10)
+
+    def _html(self, chances: display.Chances) -> str:
+        rule = "the highest score" + ", if that is positive" * self.needs_positive
+        order = [self.system.names[m] for m in np.argsort(self.tie_order)]
+        first = "the most service per head, and then " * (self.ties == "fastest")
+        ties = f"{first}the first of {wording.listed(order)}"
+        facts = notebook.facts({"an arrival joins": rule, "a tie goes to": ties})
+        return facts + display.scores_html(self.system, self.scores)
 
     def ranks(self, caps: Caps) -> list[Integers]:
         """For each station and head count up to its cap, a rank: the highest gets the arrival.

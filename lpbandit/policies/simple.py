@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System
-from lpbandit.policies import files
+from lpbandit.policies import display, files
 from lpbandit.policies.base import Policy
 from lpbandit.policies.by_class import ClassPolicy
 from lpbandit.policies.pooling import PooledPolicy
@@ -228,7 +228,7 @@ class SimpleRule(PooledPolicy):
             text += " It ignores the model's targets."
         return "\n".join([*self.steps(), *textwrap.wrap(text, WIDTH)])
 
-    def _repr_html_(self) -> str:
+    def _html(self, chances: display.Chances) -> str:
         return f"<pre>{html.escape(self._words())}</pre>"
 
 

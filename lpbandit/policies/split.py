@@ -14,7 +14,7 @@ import numpy as np
 
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
-from lpbandit.policies import files, frames
+from lpbandit.policies import display, files, frames
 from lpbandit.policies.base import Policy
 from lpbandit.policies.priority import IndexPolicy, PriorityPolicy
 from lpbandit.policies.rules import Table
@@ -22,6 +22,7 @@ from lpbandit.policies.ties import Ties, checked_ties
 from lpbandit.queues import stream
 from lpbandit.queues.allocation import best_rates
 from lpbandit.queues.arms import doubled_to
+from lpbandit.results import notebook
 from lpbandit.spaces.boxes import Caps, Routing, shape_of
 from lpbandit.support.arrays import Floats
 from lpbandit.support.budget import paced
@@ -63,6 +64,11 @@ class SplitPolicy(Policy):
             return super().to_frame(caps)
         _, actions, chances = frames.listed_decisions(self._lottery())
         return frames.decision_table(self.system, self.system.names, actions, chances)
+
+    def _html(self, chances: display.Chances) -> str:
+        frame = self.to_frame()
+        first = frame.head(notebook.MOST_ROWS).to_dict("records")
+        return notebook.records(first, len(frame), "decisions")
 
     def reordered(self, system: System, order: Sequence[int]) -> Policy:
         return SplitPolicy(system, self.shares.take(order))

@@ -123,6 +123,8 @@ def recorded(function: _Function) -> _Function:
         system = given.get(
             "system", given.get("bandit", getattr(given.get("self"), "system", None))
         )
+        if callable(system):  # It made the models of a sweep.
+            options["system"], system = _described(system), None
         # A seed that was drawn afresh is known only to the result.
         reported = vars(result) if isinstance(result, Traced) else result.attrs
         seed = _described(reported.get("seed", given.get("seed")))
@@ -177,6 +179,8 @@ def _described(value: Any, depth: int = 0) -> Any:
         return os.path.basename(value)
     if value is None or isinstance(value, str | int):
         return value
+    if isinstance(value, functools.partial):
+        return _described({"function": value.func, "args": value.args, **value.keywords}, depth)
     if isinstance(value, Traced):
         return getattr(value, "name", None) or dict(value._origin.options)
     library = type(value).__module__.partition(".")[0]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 import re
 import textwrap
@@ -14,6 +13,7 @@ import numpy as np
 
 from lpbandit.console import readable, without_symbols
 from lpbandit.errors import ModelError
+from lpbandit.results import notebook
 from lpbandit.results.provenance import Traced, as_comments
 from lpbandit.results.wording import DOWN, UP, Units, rounded
 from lpbandit.support import checks
@@ -183,25 +183,15 @@ class Result(Traced):
         return "\n".join([*lines, *([""] if notes else []), *notes])
 
     def _repr_html_(self) -> str:
-        left = "style='text-align:left'"
-        parts = [f"<b>{html.escape(self.title)}</b>"]
-        parts += [
-            f"<p><b>{html.escape(label)}.</b> {html.escape(text)}</p>"
-            for label, text in self._summary()
-            if text
-        ]
-        rows = "".join(
-            f"<tr><th>{name}</th><td>{html.escape(cell(value))}</td><td>{html.escape(kind)}</td>"
-            f"<td {left}>{html.escape(meaning)}</td></tr>"
-            for name, value, kind, meaning in self._rows()
-        )
-        parts.append(f"<table>{rows}</table>")
+        with notebook.wording():
+            summary, notes = self._summary(), self._notes()
+        rows = [(name, cell(value), kind, meaning) for name, value, kind, meaning in self._rows()]
+        parts = [notebook.table((), rows, left=[2, 3])]
+        parts += [notebook.paragraph(text, label) for label, text in summary]
         for title, frame in self._tables():
             shown = frame.to_html(max_rows=_MOST_ROWS, float_format="{:.6g}".format, na_rep="")
-            parts.append(f"<b>{html.escape(title)}</b>{shown}")
-        parts += [f"<p>{html.escape(note)}</p>" for note in self._notes()]
-        # These classes stop Jupyter from reading the text between two dollar signs as algebra.
-        return f"<div class='tex2jax_ignore mathjax_ignore'>{''.join(parts)}</div>"
+            parts += [notebook.heading(title), shown]
+        return notebook.panel(self.title, *parts, *map(notebook.paragraph, notes))
 
 
 def intervals_of(estimates: Mapping[str, Sequence[Any]]) -> pd.DataFrame:

@@ -72,7 +72,9 @@ def compare(
     """
     remarks = []
     if as_system(system).targets:
-        remarks.append("The model's targets are left aside; `solve` and `optimize` apply them.")
+        remarks.append(
+            "The model's targets are left aside. Solving for the optimum alone applies them."
+        )
     system, tolerance = taken_by("compare", system.with_targets({})), checked_tolerance(tolerance)
     has_indices, ties = system.streams.are_alike, checked_ties(system, ties)
     if pairwise and not has_indices:

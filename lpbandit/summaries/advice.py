@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.lanes import Lane
+from lpbandit.results.notebook import either
 from lpbandit.results.wording import counted, listed, share
 
 # A policy is described by following it from empty, for at most this many arrivals times stations.
@@ -82,13 +83,20 @@ def what_to_do(policy: Policy, shares: Iterable[float] = (), randomised_states: 
     else:
         sentences = ["Turn arrivals away, even when the system is empty."]
     if randomised_states:
+        option = either(printed="--deterministic", shown="the option deterministic=True")
         sentences.append(
-            f"In {counted(randomised_states, 'state')} it draws lots; --deterministic looks for a "
-            "policy that does not."
+            f"In {counted(randomised_states, 'state')} it draws lots; {option} looks for a policy "
+            "that does not."
         )
-    sentences.append("`lpbandit solve` with --table or --plot gives this policy in full.")
+    whole = either(
+        printed="`lpbandit solve` with --table or --plot", shown="Calling policy.to_frame()"
+    )
+    sentences.append(f"{whole} gives this policy in full.")
     if not system.targets:  # The simple rule would ignore them.
-        sentences.append("`lpbandit rule` (lb.simple_rule) gives a simpler one in ten lines.")
+        rule = either(
+            printed="`lpbandit rule` (lb.simple_rule)", shown="The function lb.simple_rule"
+        )
+        sentences.append(f"{rule} gives a simpler one in ten lines.")
     return " ".join(sentences)
 
 

@@ -90,6 +90,22 @@ def whole(field: str, value: object, *, least: int = 1, most: int | None = None)
     return int(value) if isinstance(value, numbers.Integral) else int(result)
 
 
+def fraction(field: str, value: object) -> float:
+    """A number from 0 to 1."""
+    if (result := number(field, value)) > 1:
+        raise ModelError(f"{field} = {shown(value)} is above 1.", "Write 40% as 0.4.", key=field)
+    return result
+
+
+def flag(field: str, value: object) -> bool:
+    """True or false, and not just anything that Python takes for one."""
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(
+            f"{field} = {shown(value)} is not allowed.", "Use True or False.", key=field
+        )
+    return bool(value)
+
+
 def format_version(value: object, newest: int) -> None:
     """Refuse a file that a later lpbandit wrote."""
     if whole("format_version", value) > newest:

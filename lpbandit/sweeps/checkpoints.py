@@ -16,7 +16,7 @@ from typing import Any, BinaryIO, Self
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, replacing
 from lpbandit.model.system import System
-from lpbandit.results.provenance import versions
+from lpbandit.results.provenance import Origin, versions
 from lpbandit.support import checks
 from lpbandit.support.dispatch import is_bandit
 from lpbandit.sweeps.fingerprints import fingerprint
@@ -51,6 +51,8 @@ class Checkpoint:
         self._path = Path(os.path.expanduser(path))
         self._system, self._count = system, len(scenarios)
         self._call = {"function": function, "options": sorted(options.items())}
+        if callable(system):
+            self._call["system"] = system
         self._prints = self._call_prints() | {"grid": fingerprint(repr(list(scenarios)))}
         if is_bandit(system):  # It may be too large to write out.
             self._prints["system"] = fingerprint(system)
@@ -61,7 +63,7 @@ class Checkpoint:
         if not (self._path.is_file() and self._path.stat().st_size):
             header: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
             header["provenance"] = {"versions": dict(versions())}
-            model = self._system.record() if is_bandit(self._system) else self._system.to_dict()
+            model = Origin(system=self._system).provenance()["system"]
             header |= {"system": model, "fingerprints": self._prints}
             with replacing(self._path) as scratch:
                 scratch.write_bytes(_line(header))
@@ -136,9 +138,9 @@ class Checkpoint:
             name: any(prints.get(name) in (own, released.get(name, own)) for prints in written)
             for name, own in self._prints.items()
         }
-        if not is_bandit(self._system):
-            was_bandit = any("system" in prints for prints in written)
-            same["system"] = not was_bandit and (
+        if isinstance(self._system, System):
+            was_other = any("system" in prints for prints in written)
+            same["system"] = not was_other and (
                 System.from_dict(header["system"]).to_dict(units=False)
                 == self._system.to_dict(units=False)
             )

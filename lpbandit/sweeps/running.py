@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import pandas as pd
@@ -13,13 +13,13 @@ import pandas as pd
 from lpbandit.errors import ModelError, SolverError
 from lpbandit.io.writing import PathLike
 from lpbandit.model.system import as_system
-from lpbandit.results.provenance import recorded, unwrapped
+from lpbandit.results.provenance import Origin, recorded, unwrapped
 from lpbandit.support import budget, checks
 from lpbandit.support.dispatch import is_bandit, version_for
 from lpbandit.sweeps import rows, workers
 from lpbandit.sweeps.checkpoints import Checkpoint
 from lpbandit.sweeps.points import Job
-from lpbandit.sweeps.scenarios import list_scenarios
+from lpbandit.sweeps.scenarios import Scenario, changed, list_scenarios
 
 MOST_JOBS = 1024
 _CRASH = SolverError("the worker process died, perhaps for lack of memory.")
@@ -45,15 +45,19 @@ def sweep(
     for the system, which may be a `Bandit`. The table has the scenario's columns, then the
     result's, then `error`, which is missing unless that point failed.
 
+    In place of the system may stand a function that makes one, such as `random_system`. Each
+    scenario is then its keyword arguments.
+
     `jobs` is the number of processes, or −1 for one a core. `client` is a Dask client or a
     scheduler's address. A `checkpoint` file keeps each finished point, and the same call resumes
     from it. `method` goes to the function with the other options.
     """
-    system = system if is_bandit(system) else as_system(system)
+    system = system if is_bandit(system) or callable(system) else as_system(system)
     options = options if method is None else options | {"method": method}
-    _check_call(function, system, options)
     jobs = _process_count(jobs, client)
     scenarios = list_scenarios(system, grid)
+    model = _first_model(system, scenarios) if callable(system) else system
+    _check_call(function, model, options)
     job = Job(function, system, options, sorted({key for keys in scenarios for key in keys}))
     with ExitStack() as stack:
         cluster = None if client is None else stack.enter_context(workers.connect(client))
@@ -72,7 +76,18 @@ def sweep(
             if saved and point_rows:
                 saved.add(number, point_rows)
             bar.update()
-    return rows.to_frame(scenarios, [results[number] for number in range(len(scenarios))])
+    frame = rows.to_frame(scenarios, [results[number] for number in range(len(scenarios))])
+    if callable(system):  # A plot must know the kind of model, to say what a gap is a share of.
+        frame.attrs["first_model"] = Origin(system=model).provenance()
+    return frame
+
+
+def _first_model(make: Callable[..., Any], scenarios: Sequence[Scenario]) -> Any:
+    """The first that can be made. If none can, the first one's error is raised."""
+    for scenario in scenarios:
+        with suppress(Exception):
+            return changed(make, scenario)
+    return changed(make, scenarios[0])
 
 
 def _check_call(function: Any, system: Any, options: Mapping[str, Any]) -> None:

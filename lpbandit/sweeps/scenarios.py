@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 import math
 import os
@@ -16,6 +17,7 @@ from lpbandit.io.writing import PathLike
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS
 from lpbandit.model.customers import BY_STATION_KEYS, CLASS_KEYS
 from lpbandit.model.station import STATION_KEYS
+from lpbandit.model.system import as_system
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, STATION_TARGETS, SYSTEM_TARGETS
 from lpbandit.results.result import has_labels
 from lpbandit.support import checks
@@ -29,6 +31,9 @@ Scenario = dict[str, Any]
 def list_scenarios(system: Any, grid: Any) -> list[Scenario]:
     """Every scenario of a grid or a table, in order. A misspelt key is refused here."""
     if isinstance(grid, str | os.PathLike):
+        if callable(system):
+            reason = "grid is a file, whose cells are read as a model's keys and not a function's."
+            raise ModelError(reason, "Read it with pandas, and give the DataFrame.", key="grid")
         return read_scenarios(system, grid)
     if isinstance(grid, Mapping):
         keys, scenarios = list(grid), _product(grid)
@@ -37,8 +42,9 @@ def list_scenarios(system: Any, grid: Any) -> list[Scenario]:
     else:
         scenarios = _listed(grid)
         keys = list({key: None for scenario in scenarios for key in scenario})
-    with checks.located("grid"):
-        checks.known_keys(keys, dict.fromkeys(scenario_keys(system)))
+    if not (callable(system) and inspect.getfullargspec(system).varkw):
+        with checks.located("grid"):
+            checks.known_keys(keys, dict.fromkeys(scenario_keys(system)))
     _require_count(len(scenarios))
     return [{key: _tidy(key, value) for key, value in row.items()} for row in scenarios]
 
@@ -60,11 +66,25 @@ def read_scenarios(
 
 
 def changed(system: Any, scenario: Scenario) -> Any:
-    return system.with_changes({key: value for key, value in scenario.items() if key != LABEL})
+    """The scenario's model: the system with these changes, or what a function makes of them."""
+    values = {key: value for key, value in scenario.items() if key != LABEL}
+    if not callable(system):
+        return system.with_changes(values)
+    made = system(**values)
+    return made if is_bandit(made) else as_system(made)
 
 
 def scenario_keys(system: Any) -> list[str]:
-    """What `with_changes` takes, and the label. The names and the units stay as they are."""
+    """What `with_changes` takes, and the label. The names and the units stay as they are.
+
+    A function that makes the models takes its own arguments instead.
+    """
+    if callable(system):
+        taken = inspect.signature(system).parameters.values()
+        return [
+            *(p.name for p in taken if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)),
+            LABEL,
+        ]
     if is_bandit(system):
         arm_keys = [key for key in from_bandits("arm", "ARM_KEYS") if key != "name"]
         return [

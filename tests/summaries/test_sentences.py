@@ -7,9 +7,11 @@ printout used.
 import copy
 import json
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import chain
 from types import SimpleNamespace
+from unittest import mock
 
 import class_claims  # noqa: F401
 import numpy as np
@@ -88,7 +90,9 @@ def altered(result, **figures):
 def printed(result, subject, **by_label):
     """Each line with its subject, which is `subject` unless its label has another."""
     text = " ".join(str(result).split())
-    for label, line in Paragraphs(result._repr_html_()).found:
+    with mock.patch("lpbandit.results.notebook.wording", nullcontext):
+        as_printed = result._repr_html_()
+    for label, line in Paragraphs(as_printed).found:
         assert line in text or not line.isascii()
         yield line, replace(by_label.get(label.replace(" ", "_"), subject), result=result)
 

@@ -13,6 +13,7 @@ from lpbandit.bandits.kernel import Priorities
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, write_csv
 from lpbandit.policies import files
+from lpbandit.results import notebook
 from lpbandit.results.provenance import Traced
 from lpbandit.results.wording import counted
 from lpbandit.support import checks
@@ -107,6 +108,13 @@ class BanditPolicy(Traced, ABC):
     def advice(self) -> str:
         """What to do, in a sentence."""
         return "Call the policy with the arms' states, and it gives each arm's action."
+
+    def _html(self) -> str:
+        """The start of `to_frame`, or where there is none, what the policy was made for."""
+        return self.bandit._html_facts()
+
+    def _repr_html_(self) -> str:
+        return notebook.panel(repr(self)[1:-1], self._html(), notebook.paragraph(self.advice))
 
     def __repr__(self) -> str:
         return f"<Policy {self.name!r} for {counted(len(self.bandit.stack.start), 'arm')}>"

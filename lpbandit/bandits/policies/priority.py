@@ -22,6 +22,7 @@ from lpbandit.bandits.policies.base import BanditPolicy
 from lpbandit.bandits.prices import Priced, at_best_prices
 from lpbandit.bandits.stack import Stack
 from lpbandit.policies import files
+from lpbandit.results import notebook
 from lpbandit.results.provenance import recorded
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
@@ -83,11 +84,23 @@ class PriorityPolicy(BanditPolicy):
         `priority` is the score that one adds for each unit of budget. One that is not `wanted` is
         made only to use up an exact budget. Identical arms stand under the first one's name.
         """
-        stack, rule = self.bandit.stack, self.rule
-        slots, old, new, wanted = rule.changes.reshape(-1, 4).T
+        return self._frame(self.rule.changes)
+
+    def _html(self) -> str:
+        # With a long horizon, ranking every step would take a while.
+        changes = priorities(
+            self.bandit.stack, self.scores[:1], self.ties[:1], self.weights
+        ).changes
+        first = self._frame(changes[:, : notebook.MOST_ROWS]).to_dict("records")
+        plural = "changes of action" + " at the first step" * (len(self.scores) > 1)
+        return notebook.records(first, changes.shape[1], plural)
+
+    def _frame(self, changes: Integers) -> pd.DataFrame:
+        stack = self.bandit.stack
+        slots, old, new, wanted = changes.reshape(-1, 4).T
         sources, targets = slots * stack.width + old, slots * stack.width + new
         rows, costs = (
-            np.repeat(np.arange(len(self.scores)), rule.changes.shape[1]),
+            np.repeat(np.arange(len(changes)), changes.shape[1]),
             stack.usage @ self.weights,
         )
         frame = pd.DataFrame(map(stack.labels, sources), columns=["arm", "state", "instead_of"])

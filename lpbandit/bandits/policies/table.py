@@ -15,6 +15,7 @@ from lpbandit.bandits.joint.space import Space
 from lpbandit.bandits.policies.base import BanditPolicy
 from lpbandit.errors import ModelError
 from lpbandit.policies import files
+from lpbandit.results import notebook
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Integers
 from lpbandit.support.lazy import pd
@@ -54,11 +55,29 @@ class TablePolicy(BanditPolicy):
 
         Identical arms are interchangeable, so they are listed only in the order of their states.
         """
-        bandit, space, stack = self.bandit, self._space, self.bandit.stack
         steps, numbers = np.nonzero(self.actions[:, :, 0] != NO_ACTION)
-        space.require_memory(len(numbers), 200 * len(space.arms), "This policy's table")
+        self._space.require_memory(len(numbers), 200 * len(self._space.arms), "This policy's table")
+        return self._frame(steps, numbers)
+
+    def _html(self) -> str:
+        numbers = np.flatnonzero(self.actions[0, :, 0] != NO_ACTION)
+        first, arms = numbers[: notebook.MOST_ROWS], notebook.MOST_COLUMNS
+        frame = self._frame(0 * first, first, arms).drop(columns="time", errors="ignore")
+        cells = frame.map(str).to_numpy()
+        chosen = cells[:, ::2] + " → " + cells[:, 1::2]
+        rows = [
+            {"": n} | dict(zip(self.bandit.names, own, strict=False))
+            for n, own in enumerate(chosen)
+        ]
+        plural = "joint states" + " at the first step" * (len(self.actions) > 1)
+        table = notebook.records(rows, len(numbers), plural)
+        key = notebook.paragraph("Each arm's state, and the action that it takes.")
+        return key + table + notebook.part_of(arms, len(self._space.arms), "arms")
+
+    def _frame(self, steps: Integers, numbers: Integers, arms: int | None = None) -> pd.DataFrame:
+        bandit, space, stack = self.bandit, self._space, self.bandit.stack
         slots, columns = space.slots(numbers), {}
-        for column in np.argsort(space.arms):
+        for column in np.argsort(space.arms)[:arms]:
             k = space.arms[column]
             arm, states = (
                 bandit.arms[bandit.entry_of[k]],

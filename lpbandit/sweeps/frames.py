@@ -1,0 +1,69 @@
+"""A sweep's table, and which of its many columns a reader sees first."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import pandas as pd
+
+from lpbandit.results import notebook
+from lpbandit.results.wording import counted, listed
+
+_DETAILS = ("caps.", "intervals.", "kinds.", "classes.", "class_intervals.")
+# A bandit's columns that would swamp the table: its notes, and its prices step by step.
+WIDE = r"^(notes|multipliers?)\.(.*\.)?\d+$"
+# What a notebook gives up to stay narrow: how a figure was reached, and figures beside the answer.
+_MINOR = (
+    *("method", "states", "cut_short", "multiplier", "multipliers", "both_admit"),
+    *("relative_gap_percent", "policy_name", "bound_name", "confidence", "bounds"),
+    *("arrivals", "warm_up", "events", "runs", "steps"),
+)
+_FEW_RESULTS, _MOST_RESULTS = 8, 12
+
+
+def in_brief(frame: pd.DataFrame) -> tuple[list[str], dict[str, list[str]]]:
+    """The columns that are neither empty nor details, and the figures of each kind from which no
+    row departs. A kind that varies keeps its column."""
+    filled = frame.dropna(axis="columns", how="all")
+    kinds = {name: filled[name].dropna().unique() for name in filled if name.startswith("kinds.")}
+    shown = [name for name in filled if not name.startswith(_DETAILS)]
+    shown += [name for name, found in kinds.items() if len(found) > 1]
+    figures: dict[str, list[str]] = {}
+    for name, found in kinds.items():
+        if len(found) == 1:
+            figures.setdefault(found[0], []).append(name.removeprefix("kinds."))
+    return shown, figures
+
+
+class SweepFrame(pd.DataFrame):
+    """A whole DataFrame, of which a notebook shows the main columns and any that the user adds.
+
+    Whatever is made from it is a plain DataFrame, and so shows all the columns that it was given.
+    """
+
+    _metadata = ["_results"]  # noqa: RUF012
+    _results: Collection[str] = ()
+
+    def _repr_html_(self) -> str:
+        results = self.loc[:, self.columns.isin(self._results)]
+        main, kinds = in_brief(results.drop(columns=list(results.filter(regex=WIDE))))
+        if len(main) > _FEW_RESULTS:
+            main = [name for name in main if name.partition(".")[0] not in _MINOR]
+        figures = [name for name in main if not name.startswith("kinds.")][:_MOST_RESULTS]
+        # Nothing that says how sure a shown figure is, or that a point failed, is left out.
+        sure = [n for n in main if n == "error" or n.removeprefix("kinds.") in figures]
+        hidden = [name for name in results if name not in (*figures, *sure)]
+        notes = [
+            f"{kind.capitalize()}: {', '.join(own)}."
+            for kind, names in kinds.items()
+            if (own := [name for name in names if name in figures])
+        ]
+        if filled := [name for name in hidden if results[name].notna().any()]:
+            notes.append(f"Not shown: {counted(len(filled), 'column')} ({listed(filled)}).")
+        table = self.drop(columns=hidden).to_html(
+            notebook=True,
+            max_rows=pd.get_option("display.max_rows"),
+            na_rep="",
+            show_dimensions="truncate",
+        )
+        return notebook.panel("", table, notebook.paragraph(" ".join(notes)))
