@@ -32,6 +32,7 @@ _OUTCOME_WORDS = {
     "max_gap_percent": "greatest possible gap",
 }
 _MOST_NAMED = 10
+_UNNAMED: dict[str, Any] = {"color": style.FAINT, "zorder": 1}
 
 
 def sweep(
@@ -140,14 +141,14 @@ def _draw(ax: Axes, frame: pd.DataFrame, curves: Curves, by_label: str) -> None:
     ]
     named = []
     for number, (value, own) in enumerate(groups):
-        look = style.series(number) if number < _MOST_NAMED else {"color": style.FAINT, "zorder": 1}
+        look = style.series(number) if number < _MOST_NAMED else _UNNAMED
         if scale is not None:
             look = {"color": scale.to_rgba(np.array(value))}
         for name, mark in zip(own, marks, strict=True):
             mark = mark | {"color": look["color"]} if by else mark
             _line(ax, own[name], mark if is_several else look, has_band=is_several)
         label = f"{value:g}" if isinstance(value, float) else style.name(value)
-        key: dict[str, Any] = {"color": look["color"]} if is_several else look
+        key = look | {"marker": "", "linestyle": "-"} if is_several else look
         named.append((label, Line2D([], [], **key)))
     if is_many:
         named[_MOST_NAMED:] = [(f"{len(named) - _MOST_NAMED:,} more", named[_MOST_NAMED][1])]

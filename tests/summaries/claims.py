@@ -616,7 +616,7 @@ def _(s):
 
 
 @sentence(
-    "The model's targets are left aside; `solve` and `optimize` apply them.",
+    "The model's targets are left aside. Solving for the optimum alone applies them.",
     "The model's targets are ignored here.",
     "The system's targets are ignored. The bound holds with them too, but the policy may miss "
     "them.",
