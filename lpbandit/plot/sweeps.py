@@ -31,7 +31,7 @@ _OUTCOME_WORDS = {
     _RELATIVE: "relative gap to the optimum",
     "max_gap_percent": "greatest possible gap",
 }
-_MOST_NAMED = 10
+_MOST_NAMED, _MOST_IN_TITLE = 10, 3
 _UNNAMED: dict[str, Any] = {"color": style.FAINT, "zorder": 1}
 
 
@@ -63,6 +63,8 @@ def sweep(
     else:
         reference = style.words(relative_to)
         y_label = f"difference from {reference} (% of |{reference}|)"
+    if len(figures) > _MOST_IN_TITLE:
+        subject = f"difference from {reference}" if relative_to else f"{len(figures)} figures"
     ax = style.axes(
         ax,
         f"{subject[0].upper()}{subject[1:]} by {style.words(x)}",

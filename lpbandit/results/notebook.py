@@ -10,6 +10,8 @@ from itertools import islice
 from numbers import Real
 from typing import Any
 
+from lpbandit.support.lazy import pd
+
 MOST_ROWS, MOST_COLUMNS = 10, 8
 _MOST_IN_CELL = 5
 _is_shown = ContextVar("is_shown", default=False)
@@ -28,6 +30,11 @@ def wording() -> Iterator[None]:
 def either(*, printed: str, shown: str) -> str:
     """A sentence as it is `printed`, where it may name a command, or as a notebook has it."""
     return shown if _is_shown.get() else printed
+
+
+def without_commands(line: str) -> str:
+    """A line that starts with a command is only for a terminal."""
+    return either(printed=line, shown="") if line.startswith("`lpbandit ") else line
 
 
 def panel(title: str, *parts: str) -> str:
@@ -73,6 +80,19 @@ def records(entries: Sequence[Mapping[str, Any]], total: int, plural: str) -> st
     rows = [[entry.get(key) for key in keys] for entry in entries]
     words = [k for k, key in enumerate(keys) if any(_is_wordy(own.get(key)) for own in entries)]
     return table(keys, rows, left=words) + part_of(len(entries), total, plural)
+
+
+def frame_table(frame: pd.DataFrame, most_rows: int) -> str:
+    """The first rows of a DataFrame, with its index if that is more than a numbering."""
+    is_numbered = frame.index.names == [None] and isinstance(frame.index, pd.RangeIndex)
+    first = frame.head(most_rows)
+    if not is_numbered:
+        names = [name or "" for name in frame.index.names]
+        first = first.reset_index(names=names, allow_duplicates=True)
+    rows = first.astype(object).where(first.notna(), None).to_numpy().tolist()
+    words = [k for k, column in enumerate(zip(*rows, strict=True)) if any(map(_is_wordy, column))]
+    shown = table(list(first), rows, left=words) or paragraph("None.")
+    return shown + part_of(len(rows), len(frame), "rows")
 
 
 def _is_wordy(value: Any) -> bool:

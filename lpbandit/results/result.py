@@ -22,6 +22,8 @@ from lpbandit.support.lazy import pd
 EXACT, LOWER, UPPER, ESTIMATE = "exact", "lower bound", "upper bound", "estimate"
 WITHIN_BOUNDS = "within the bounds"
 _MOST_ROWS, _MOST_IN_CELL, _WIDTH = 24, 8, 96
+# A notebook has room for a whole day of half hours.
+_MOST_SHOWN = 48
 # The answer in plain words: each line is a short label and a sentence or two.
 Summary = list[tuple[str, str]]
 
@@ -178,19 +180,19 @@ class Result(Traced):
             lines += [summary_text(summary, spell), "", "Figures"]
         lines += ["  ".join(["", *map(str.ljust, row, widths)]).rstrip() for row in rows]
         for title, frame in self._tables():
-            lines += ["", spell(title), frame_text(frame, _MOST_ROWS)]
+            lines += ["", *[spell(title)] * bool(title), frame_text(frame, _MOST_ROWS)]
         notes = [textwrap.fill(spell(note), _WIDTH) for note in self._notes()]
         return "\n".join([*lines, *([""] if notes else []), *notes])
 
     def _repr_html_(self) -> str:
         with notebook.wording():
-            summary, notes = self._summary(), self._notes()
+            summary = [(label, notebook.without_commands(text)) for label, text in self._summary()]
+            notes = self._notes()
         rows = [(name, cell(value), kind, meaning) for name, value, kind, meaning in self._rows()]
         parts = [notebook.table((), rows, left=[2, 3])]
         parts += [notebook.paragraph(text, label) for label, text in summary]
         for title, frame in self._tables():
-            shown = frame.to_html(max_rows=_MOST_ROWS, float_format="{:.6g}".format, na_rep="")
-            parts += [notebook.heading(title), shown]
+            parts += [notebook.heading(title), notebook.frame_table(frame, _MOST_SHOWN)]
         return notebook.panel(self.title, *parts, *map(notebook.paragraph, notes))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import partial
 
 import pandas as pd
 
@@ -18,6 +19,7 @@ _MINOR = (
     *("relative_gap_percent", "policy_name", "bound_name", "confidence", "bounds"),
     *("arrivals", "warm_up", "events", "runs", "steps"),
 )
+_WARNINGS = {"cut_short": True, "settled": False}
 _FEW_RESULTS, _MOST_RESULTS = 8, 12
 
 
@@ -35,35 +37,36 @@ def in_brief(frame: pd.DataFrame) -> tuple[list[str], dict[str, list[str]]]:
     return shown, figures
 
 
-class SweepFrame(pd.DataFrame):
-    """A whole DataFrame, of which a notebook shows the main columns and any that the user adds.
+def show_in_brief(frame: pd.DataFrame, results: Collection[str]) -> None:
+    """Make a notebook show the main columns among `results`, and all the others.
 
-    Whatever is made from it is a plain DataFrame, and so shows all the columns that it was given.
+    This is set on the one object, and not by a subclass, so that the frame compares and pickles as
+    any DataFrame does, and whatever is made from it shows all the columns that it was given.
     """
+    vars(frame)["_repr_html_"] = partial(_html, frame, results)
 
-    _metadata = ["_results"]  # noqa: RUF012
-    _results: Collection[str] = ()
 
-    def _repr_html_(self) -> str:
-        results = self.loc[:, self.columns.isin(self._results)]
-        main, kinds = in_brief(results.drop(columns=list(results.filter(regex=WIDE))))
-        if len(main) > _FEW_RESULTS:
-            main = [name for name in main if name.partition(".")[0] not in _MINOR]
-        figures = [name for name in main if not name.startswith("kinds.")][:_MOST_RESULTS]
-        # Nothing that says how sure a shown figure is, or that a point failed, is left out.
-        sure = [n for n in main if n == "error" or n.removeprefix("kinds.") in figures]
-        hidden = [name for name in results if name not in (*figures, *sure)]
-        notes = [
-            f"{kind.capitalize()}: {', '.join(own)}."
-            for kind, names in kinds.items()
-            if (own := [name for name in names if name in figures])
-        ]
-        if filled := [name for name in hidden if results[name].notna().any()]:
-            notes.append(f"Not shown: {counted(len(filled), 'column')} ({listed(filled)}).")
-        table = self.drop(columns=hidden).to_html(
-            notebook=True,
-            max_rows=pd.get_option("display.max_rows"),
-            na_rep="",
-            show_dimensions="truncate",
-        )
-        return notebook.panel("", table, notebook.paragraph(" ".join(notes)))
+def _html(frame: pd.DataFrame, names: Collection[str]) -> str:
+    results = frame.loc[:, frame.columns.isin(names)]
+    main, kinds = in_brief(results.drop(columns=list(results.filter(regex=WIDE))))
+    if len(main) > _FEW_RESULTS:
+        main = [name for name in main if name.partition(".")[0] not in _MINOR]
+    figures = [name for name in main if not name.startswith("kinds.")][:_MOST_RESULTS]
+    # Nothing that says how sure a shown figure is, or that a point failed, is left out.
+    sure = [name for name in main if name == "error" or name.removeprefix("kinds.") in figures]
+    sure += [n for n, warning in _WARNINGS.items() if n in results and results[n].eq(warning).any()]
+    hidden = [name for name in results if name not in (*figures, *sure)]
+    notes = [
+        f"{kind.capitalize()}: {', '.join(own)}."
+        for kind, of_kind in kinds.items()
+        if (own := [name for name in of_kind if name in figures])
+    ]
+    if filled := [name for name in hidden if results[name].notna().any()]:
+        notes.append(f"Not shown: {counted(len(filled), 'column')} ({listed(filled)}).")
+    table = frame.drop(columns=hidden).to_html(
+        notebook=True,
+        max_rows=pd.get_option("display.max_rows"),
+        na_rep="",
+        show_dimensions="truncate",
+    )
+    return notebook.panel("", table, notebook.paragraph(" ".join(notes)))

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from lpbandit.results.result import Result
-from lpbandit.sweeps.frames import SweepFrame
+from lpbandit.sweeps.frames import show_in_brief
 from lpbandit.sweeps.scenarios import LABEL, Scenario
 
 ERROR = "error"
@@ -49,12 +49,12 @@ def to_frame(scenarios: Sequence[Scenario], results: Sequence[list[Row]]) -> pd.
     # An interval that only some rows have is already there, as its parts.
     split = {name.partition(".")[0] for name in names if "." in name}
     empty = {name for name in split & names.keys() if columns[name].isna().all()}
-    frame = SweepFrame({name: column for name, column in columns.items() if name not in empty})
+    frame = pd.DataFrame({name: column for name, column in columns.items() if name not in empty})
     frame[ERROR] = pd.Series([row.get(ERROR) for row in rows], dtype="str")
     keys = list({key: None for scenario in scenarios for key in scenario if key in frame})
     varied = [key for key in keys if frame[key].astype(str).nunique(dropna=False) > 1]
     frame.attrs["varied"] = [LABEL] if LABEL in varied else varied or keys
-    frame._results = [name for name in frame if name not in keys]
+    show_in_brief(frame, [name for name in frame if name not in keys])
     return frame
 
 

@@ -131,11 +131,13 @@ def sweep_summary(
     *,
     relative_to: str | None = None,
     statistics: str | Sequence[str] = "median",
+    decimals: int | None = None,
 ) -> SweepSummary:
     """What `plot.sweep` draws for these arguments, as a table with a `to_latex`.
 
     Where several scenarios share a row, as seeds do, it has the `statistics` of each figure: any of
-    "median", "mean", "min" and "max". Missing values are left out, and then counted.
+    "median", "mean", "min" and "max". Missing values are left out, and then counted. `decimals`
+    rounds the figures, so that one which is 0 but for rounding errors reads 0.
     """
     if not isinstance(frame, pd.DataFrame):
         raise ModelError(f"{checks.shown(frame)} is not a sweep.", "Give what sweep returns.")
@@ -160,6 +162,9 @@ def sweep_summary(
     if is_pooled:
         notes.append(f"Each row has the {listed(wanted)} over {listed(curves.over)}")
     table = pd.DataFrame(columns).sort_index(key=_sortable)
+    if decimals is not None:
+        # Adding 0 turns -0.0 into 0.0.
+        table = table.round(checks.whole("decimals", decimals, least=0, most=17)) + 0
     summary = SweepSummary(table=table, notes=tuple(f"{note}." for note in notes + curves.notes))
     made = dict(frame.attrs.get("provenance", {}))
     return attach(

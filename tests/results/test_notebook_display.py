@@ -10,6 +10,7 @@ import pytest
 
 import lpbandit as lb
 from lpbandit.policies.function import FunctionPolicy
+from lpbandit.sweeps.summary import SweepSummary
 
 ODD = "$5 <i>`a` --b $6"
 SYSTEM = lb.example("two_stations")
@@ -119,8 +120,41 @@ def test_a_sweep_shows_its_main_columns_and_keeps_all():
     frame = lb.sweep(lb.compare, SYSTEM, {"arrival_rate": [1, -1]})
     frame["mine"] = 1
     figures = ["index", "optimum", "lower", "upper", "pooled", "relaxation", "gap_percent"]
-    for own in (frame, pickle.loads(pickle.dumps(frame))):
-        assert rows(own)[0] == ["", "arrival_rate", *figures, "error", "mine"]
+    assert rows(frame)[0] == ["", "arrival_rate", *figures, "error", "mine"]
     assert "Upper bound: upper, pooled, relaxation" in frame._repr_html_()
-    assert isinstance(frame, pd.DataFrame)
+    assert type(frame) is pd.DataFrame
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(frame)), frame)
     assert rows(frame[["caps.0", "method"]])[0] == ["", "caps.0", "method"]
+
+
+def test_a_sweep_never_hides_a_warning():
+    wide = {f"figure_{k}": k for k in range(20)}
+    for cut_short in (False, True):
+        row = wide | {"cut_short": cut_short, "settled": not cut_short}
+        top = rows(lb.sweep(lambda _, row=row: row, SYSTEM, {"servers": [1]}))[0]
+        assert ("cut_short" in top, "settled" in top) == (cut_short, cut_short)
+
+
+def test_solutions_fits_plans_and_bandits_have_figures_first_and_no_word_of_the_shell():
+    bandit, fitted = lb.example("machine_repair"), lb.fit("example_calls", period="5h")
+    teams = fitted.to_system("example_teams")
+    plan = lb.staff(teams, policy="shared_queue", periods=fitted.periods)
+    solutions = [lb.lp.full(SYSTEM, caps=3).solve(), lb.lp.relaxation(bandit).solve()]
+    for result in (fitted, plan, lb.compare(bandit), lb.relax(bandit), *solutions):
+        page = result._repr_html_()
+        assert page.index("</table>") < page.index("<p>")
+        assert not re.search("`|--|lpbandit ", page)
+
+
+def test_a_results_table_has_one_heading_and_says_what_it_leaves_out():
+    table = pd.DataFrame({"a": [1.5, np.nan] * 30, "b": ODD}, pd.RangeIndex(60, name="a"))
+    summary = SweepSummary(table=table, notes=())
+    assert rows(summary)[:3] == [["a", "a", "b"], ["0", "1.5", ODD], ["1", "", ODD]]
+    assert "This shows 48 of 60 rows" in summary._repr_html_()
+    assert rows(SweepSummary(table=table.reset_index(drop=True), notes=()))[1] == ["1.5", ODD]
+
+
+def test_the_advice_to_look_ahead_stops_at_the_horizon():
+    for horizon, words in [(2, "to the horizon"), (9, "up to 3 steps ahead"), (None, "n 3 steps")]:
+        policy = lb.policies.lp_update(lb.random_bandit(horizon=horizon), lookahead=3)
+        assert words in policy._repr_html_()

@@ -171,3 +171,9 @@ def test_a_summary_takes_the_seeds_together_and_counts_what_is_missing():
         assert words in summary.to_latex()
     with pytest.raises(lb.ModelError, match="not of numbers"):
         lb.sweep_summary(frame, y="kinds.index")
+
+
+def test_a_summary_rounds_to_decimals():
+    frame = pd.DataFrame({"n": [1, 2], "gap_percent": [-1e-12, 12.346]})
+    lines = lb.sweep_summary(frame, decimals=2).to_latex().splitlines()
+    assert lines[-4:-2] == [r"1 & $0$ \\", r"2 & $12.35$ \\"]

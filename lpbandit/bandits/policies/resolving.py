@@ -134,9 +134,12 @@ class ResolvingPolicy(BanditPolicy):
 
     @property
     def advice(self) -> str:
+        reach = f"{counted(self.lookahead, 'step')} ahead"
+        if (horizon := self.bandit.horizon) is not None:
+            reach = "to the horizon" if horizon <= self.lookahead else f"up to {reach}"
         return (
-            f"At each decision, solve the relaxation {counted(self.lookahead, 'step')} ahead and "
-            "round its first step. Calling the policy with the arms' states does that."
+            f"At each decision, solve the relaxation {reach} and round its first step. Calling "
+            "the policy with the arms' states does that."
         )
 
     def _saved(self) -> dict[str, Any]:
