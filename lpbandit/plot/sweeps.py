@@ -156,7 +156,7 @@ def _draw(ax: Axes, frame: pd.DataFrame, curves: Curves, by_label: str) -> None:
         named[_MOST_NAMED:] = [(f"{len(named) - _MOST_NAMED:,} more", named[_MOST_NAMED][1])]
     named = named if by and scale is None else []
     if is_several:
-        grey = {"color": style.GREY} if by else {}
+        grey: dict[str, Any] = {"color": style.GREY} if by else {}
         pairs = zip(rows, marks, strict=True)
         figures = [(style.words(name), Line2D([], [], **mark | grey)) for name, mark in pairs]
         style.legend(ax, [*figures, *[(by_label, None)] * bool(named), *named])

@@ -91,8 +91,7 @@ def frame_table(frame: pd.DataFrame, most_rows: int) -> str:
         first = first.reset_index(names=names, allow_duplicates=True)
     rows = first.astype(object).where(first.notna(), None).to_numpy().tolist()
     words = [k for k, column in enumerate(zip(*rows, strict=True)) if any(map(_is_wordy, column))]
-    shown = table(list(first), rows, left=words) or paragraph("None.")
-    return shown + part_of(len(rows), len(frame), "rows")
+    return table(list(first), rows, left=words) + part_of(len(rows), len(frame), "rows")
 
 
 def _is_wordy(value: Any) -> bool:
@@ -100,7 +99,8 @@ def _is_wordy(value: Any) -> bool:
 
 
 def part_of(count: int, total: int, plural: str) -> str:
-    return paragraph(f"This shows {count:,} of {total:,} {plural}.") if count < total else ""
+    note = f"This shows {count:,} of {total:,} {plural}."
+    return f"<div style='margin-bottom:1em'>{note}</div>" if count < total else ""
 
 
 def short(value: Any) -> str:

@@ -192,7 +192,8 @@ class Result(Traced):
         parts = [notebook.table((), rows, left=[2, 3])]
         parts += [notebook.paragraph(text, label) for label, text in summary]
         for title, frame in self._tables():
-            parts += [notebook.heading(title), notebook.frame_table(frame, _MOST_SHOWN)]
+            if len(frame):
+                parts += [notebook.heading(title), notebook.frame_table(frame, _MOST_SHOWN)]
         return notebook.panel(self.title, *parts, *map(notebook.paragraph, notes))
 
 
