@@ -137,7 +137,7 @@ def _draw(ax: Axes, frame: pd.DataFrame, curves: Curves, by_label: str) -> None:
         scale = ScalarMappable(Normalize(frame[by].min(), frame[by].max()), "viridis")
         side = "bottom" if is_several else "right"
         ax.figure.colorbar(scale, ax=ax, label=style.text(by_label), location=side)
-    marks = [
+    marks: list[dict[str, Any]] = [
         style.series(k) | {"linestyle": style.DASHES[k % len(style.DASHES)]}
         for k in range(rows.shape[1])
     ]
@@ -156,7 +156,7 @@ def _draw(ax: Axes, frame: pd.DataFrame, curves: Curves, by_label: str) -> None:
         named[_MOST_NAMED:] = [(f"{len(named) - _MOST_NAMED:,} more", named[_MOST_NAMED][1])]
     named = named if by and scale is None else []
     if is_several:
-        grey: dict[str, Any] = {"color": style.GREY} if by else {}
+        grey = {"color": style.GREY} if by else {}
         pairs = zip(rows, marks, strict=True)
         figures = [(style.words(name), Line2D([], [], **mark | grey)) for name, mark in pairs]
         style.legend(ax, [*figures, *[(by_label, None)] * bool(named), *named])
