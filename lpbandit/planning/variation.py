@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # Past this, most days would be empty and a few would hold nearly every customer.
 _MOST_VOLUME_CV = 3.0
+# Below this, staffing takes every day to be the same.
+LEAST_VARIATION = 1e-6
 _SHAPE_REMEDY = (
     "Give a frozen SciPy distribution, such as scipy.stats.lognorm(0.8), a list of samples, or "
     "None for exponential times."
@@ -40,6 +42,30 @@ def checked_volumes(volume_cv: object, volumes: object) -> float | Floats:
         )
     remedy = "List each day's number of arrivals, such as [1480, 1710, 1325]."
     return _relative_to_mean("volumes", volumes, remedy)
+
+
+def volume_quantiles(volumes: float | Floats, chances: Floats) -> Floats:
+    """The volumes below which these shares of the days lie. `volumes` are checked, and vary."""
+    from scipy.special import gammaincinv
+
+    if isinstance(volumes, float):
+        return gammaincinv(volumes**-2, chances) * volumes**2
+    return np.quantile(volumes, chances, method="inverted_cdf")
+
+
+def volume_slices(volumes: float | Floats, most: int) -> tuple[Floats, Floats, Floats]:
+    """The days in order of volume, in slices: the chance, mean and least volume of each."""
+    from scipy.special import gammainc
+
+    if not isinstance(volumes, float):
+        parts = np.array_split(np.sort(volumes), min(most, len(volumes)))
+        chances, means, least = np.array([(len(x) / len(volumes), x.mean(), x[0]) for x in parts]).T
+        return chances, means, least
+    if volumes < LEAST_VARIATION:
+        return np.ones(1), np.ones(1), np.ones(1)
+    edges = volume_quantiles(volumes, np.linspace(0, 1, most + 1))
+    means = most * np.diff(gammainc(volumes**-2 + 1, edges / volumes**2))
+    return np.full(most, 1 / most), means, edges[:-1]
 
 
 def shape_of_times(key: str, given: Any) -> Shape:

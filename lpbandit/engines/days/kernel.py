@@ -8,7 +8,7 @@ With M stations and P periods, column M stands for the shared queue, or for no s
 and row P for the time after the last period, whose servers and rates stay in force.
 
 The shared queue has a *line* for each class, or one for all if no server tells them apart. A
-*probe* is a customer who meets the same fate as any other but holds no server, and so delays nobody.
+*probe* is a customer who meets the fate of any other but holds no server, so it delays nobody.
 
 Of `holding_costs`, a customer pays the step of the place that it holds among those present, in
 the order of their arrival.

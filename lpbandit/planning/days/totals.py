@@ -26,11 +26,15 @@ Sums = Mapping[str, Floats]
 _MERGED = {"day": (0, 1), "period": (1,), "class": (0,), "period and class": ()}
 
 
-def _queue_shares(schedule: Schedule) -> Floats:
-    """By period, class and station."""
+def with_queue_shared_out(tallies: Sums, schedule: Schedule) -> dict[str, Floats]:
+    """The simulator's tallies, with each station's part of what happened in the shared queue."""
     in_service = schedule.leaves_service[:, None] * schedule.abandonment_rates[..., :-1]
     freed = schedule.servers[:, None] * (schedule.service_rates + in_service)
-    return queue_shares(freed, schedule.ranks < freed.shape[2])[:-1]
+    shares, cells = queue_shares(freed, schedule.ranks < freed.shape[2])[:-1], dict(tallies)
+    for name in ("abandoned", "delayed", "waiting"):
+        cells[name] = np.zeros_like(tallies[name])
+        cells[name][..., :-1] = tallies[name][..., :-1] + tallies[name][..., -1:] * shares
+    return cells
 
 
 def _prices(periods: Sequence[Period]) -> dict[str, Floats]:
@@ -68,7 +72,7 @@ class Totals:
         batches: Iterable[Sums],
         by_period_and_class: bool = False,
     ) -> None:
-        self.periods, self.is_shared = periods, is_shared
+        self.periods, self.is_shared, self._schedule = periods, is_shared, schedule
         self.lengths = np.array([period.length for period in periods])
         self._servers = np.pad(schedule.servers[:-1], ((0, 0), (0, 1)))
         self.total_servers = self._servers.sum(axis=1)
@@ -83,7 +87,6 @@ class Totals:
         self.forbidden = np.zeros(self._rates.shape)
         self._steepest_step = np.abs(schedule.table_steps).max(initial=0.0)
         self._has_table = schedule.table_lengths.any(axis=0)
-        self._queue_shares = np.pad(_queue_shares(schedule), ((0, 0), (0, 0), (0, 1)))
         self._may_abandon = schedule.abandonment_rates.any()
         self.targets: dict[str, tuple[Target, Floats]] = {}
         for number, period in enumerate(periods):
@@ -98,11 +101,7 @@ class Totals:
         self.by_day = {name: values.sum(axis=1) for name, values in self.by_period.items()}
 
     def _reduced(self, batch: Sums) -> tuple[Sums, ...]:
-        cells = dict(batch)
-        if self.is_shared:
-            for name in ("abandoned", "delayed", "waiting"):
-                cells[name] = batch[name] + batch[name][..., -1:] * self._queue_shares
-                cells[name][..., -1] = 0
+        cells = with_queue_shared_out(batch, self._schedule) if self.is_shared else dict(batch)
         # The simulator's "busy" includes the work of servers who have gone off duty.
         cells["present"] = cells["waiting"] + batch["busy"]
         cells["busy"], cells["overtime"] = batch["on_duty"], batch["busy"] - batch["on_duty"]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
-from lpbandit.errors import ModelError
+from lpbandit.errors import InfeasibleError, ModelError
 from lpbandit.model import measures
 from lpbandit.model.measures import Form
-from lpbandit.model.scope import taken_by
+from lpbandit.model.scope import CLASSES, OWN_TIMES, require_taken, taken_by, tells_classes_apart
 from lpbandit.model.station import MOST_SERVERS, Station
 from lpbandit.model.system import System
+from lpbandit.planning.variation import LEAST_VARIATION
+from lpbandit.queues.shared import queue_patience
 from lpbandit.support.arrays import Floats
 
 # The servers at each entry of `System.declared`.
@@ -23,7 +26,6 @@ _SPARE_DEVIATIONS = 10
 # A larger centre is more sensitive to its volume, so its average takes more points.
 _LEAST_VOLUMES, _VOLUMES_PER_VARIANCE, _NEGLIGIBLE_WEIGHT = 9, 8, 1e-10
 _MOST_VOLUMES_SHARED, _MOST_VOLUMES_ROUTED = 64, 16
-_LEAST_VARIATION = 1e-6
 
 
 def _volume_points(volumes: float | Floats, load: float, most: int) -> tuple[Floats, Floats]:
@@ -34,7 +36,7 @@ def _volume_points(volumes: float | Floats, load: float, most: int) -> tuple[Flo
     if not isinstance(volumes, float):
         factors, days = np.unique(volumes, return_counts=True)
         return factors, days / len(volumes)
-    if volumes < _LEAST_VARIATION:
+    if volumes < LEAST_VARIATION:
         return np.ones(1), np.ones(1)
     from scipy.linalg import eigh_tridiagonal
 
@@ -54,11 +56,18 @@ def allows_discards(system: System) -> bool:
     return min(limits, default=0) > 0
 
 
+def has_skills(system: System, policy: str) -> bool:
+    """Whether the plan is for unlike classes. Raises if `staff` cannot take the system."""
+    is_shared = policy == SHARED_QUEUE
+    require_taken("staff", system, besides=(CLASSES, OWN_TIMES) if is_shared else ())
+    return is_shared and tells_classes_apart(system)
+
+
 class StaffingProblem:
     """Minimise the *outlay*: the cost, less the reward rate if the objective is profit.
 
     `system` has the targets in force, the default of no discards included. `asked` is the user's,
-    which may have like classes.
+    which may have like classes. `system` keeps its classes only if it `has_skills`.
     `volumes` are as `checked_volumes` gives them. A day has each of `rates` with its `chances`.
     """
 
@@ -66,7 +75,8 @@ class StaffingProblem:
         self, system: System, policy: str, objective: str, volumes: float | Floats = 0.0
     ) -> None:
         self.asked, self.policy, self.for_profit = system, policy, objective == "profit"
-        system = taken_by("staff", system)
+        self.has_skills, self.volumes = has_skills(system, policy), volumes
+        system = system if self.has_skills else taken_by("staff", system)
         _require_staffable(self.asked, objective)
         if len(system.declared) != len(self.asked.declared):
             raise ModelError(
@@ -79,6 +89,13 @@ class StaffingProblem:
             given["max_discard_fraction"] = 0.0
         self.system = system.with_targets(given)
         self.limits = given
+        # The targets that a simulated shared queue can miss. A class that never comes has none.
+        self.judged = [
+            target
+            for target in self.system.targets.limits
+            if target.measure != "discard_fraction"
+            and (target.customer is None or system.streams.rates[target.customer])
+        ]
         self.may_discard = policy != SHARED_QUEUE and allows_discards(system)
         entries = system.declared
         self.copies = np.array([entry.count for entry in entries])
@@ -88,23 +105,26 @@ class StaffingProblem:
         self.has_fees = any(entry.call_cost for entry in entries)
         # Whether the outlay of a plan depends on where the customers go.
         self.outlay_varies = self.for_profit or self.has_fees
+        # The servers that each station would keep busy, if it took all whom it may.
+        loads = system.streams.rates @ (system.streams.allowed / system.streams.service_rates)
         self.factors, self.chances = _volume_points(
             volumes,
-            system.arrival_rate / self.speeds.max(),
+            loads.max() if self.has_skills else loads.min(),
             _MOST_VOLUMES_SHARED if policy == SHARED_QUEUE else _MOST_VOLUMES_ROUTED,
         )
         self.rates = system.arrival_rate * self.factors
-        ranges = [self._range(entry) for entry in entries]
+        ranges = [
+            self._range(e, loads[own].max() * self.factors.max()) for e, own in system.entries()
+        ]
         self.fewest: Plan = tuple(least for least, _ in ranges)
         self.most: Plan = tuple(most for _, most in ranges)
 
-    def _range(self, entry: Station) -> tuple[int, int]:
+    def _range(self, entry: Station, load: float) -> tuple[int, int]:
         if (entry.server_cost, entry.min_servers, entry.max_servers) == (None, None, None):
             return entry.service_places, entry.service_places
         least = entry.min_servers or 0
         if entry.capacity == 0:
             return least, least
-        load = float(self.rates.max()) / (entry.service_rate or 1.0)
         enough = load + _SPARE_DEVIATIONS * (math.sqrt(load) + 1)
         for target in self.system.targets.limits:
             if target.measure == "utilisation" and target.is_maximum and target.limit > 0:
@@ -116,6 +136,12 @@ class StaffingProblem:
         """The plan as keys of `System.with_changes`."""
         pairs = zip(self.system.declared, plan, strict=True)
         return {f"{entry.name}.servers": servers for entry, servers in pairs}
+
+    @property
+    def largest(self) -> str:
+        """The plan with the most servers, for a message."""
+        pairs = zip(self.system.declared, self.most, strict=True)
+        return ", ".join(f"{entry.name} {servers}" for entry, servers in pairs)
 
     def staffed(self, plan: Plan) -> System:
         return self.system.with_changes(self.changes(plan))
@@ -131,6 +157,31 @@ class StaffingProblem:
         discards, _ = measures.system_ratio(system, "discard_fraction")
         at_stations = measures.gain_form(system, 0.0) if self.for_profit else Form()
         return at_stations + discards * -discard_penalty + self.fees * -1
+
+    @functools.cached_property
+    def simulated_earnings(self) -> Form:
+        """`earnings` where nobody is turned away."""
+        return self.fees * -1 + (
+            measures.gain_form(self.system, 0.0) if self.for_profit else Form()
+        )
+
+    def require_possible_limits(self) -> None:
+        """Some limits are approached by more and more servers, but never reached."""
+        system = self.system
+        if self.has_skills:
+            leaves = queue_patience(self.staffed(self.most)) * system.streams.rates > 0
+        else:
+            leaves = np.array([all(entry.abandonment_rate for entry in system.declared)])
+        for target in (t for t in self.judged if t.is_at_edge and t.station is None):
+            some_leave = leaves.any() if target.customer is None else leaves[target.customer]
+            is_felt = target.measure == "mean_wait" or some_leave
+            if target.measure == "service_level" or (is_felt and not self.may_discard):
+                raise InfeasibleError(
+                    f"No staffing meets {target.name} = {target.limit:g}: every server is "
+                    "sometimes busy.",
+                    [target.name],
+                    remedy="Loosen it a little.",
+                )
 
     @property
     def money_per_call(self) -> float:
@@ -159,6 +210,17 @@ def _require_staffable(system: System, objective: str) -> None:
             "Give each team what one server costs a unit of time.",
             key="server_cost",
         )
+    for entry in system.declared:
+        is_chosen = entry.min_servers != entry.max_servers and entry.max_servers != 0
+        if is_chosen and entry.server_cost is None and entry.call_cost is None:
+            raise ModelError(
+                f"station {entry.name!r} has no server_cost, so a plan would take its servers as "
+                "free.",
+                "Give what one costs, or 0 if they are free. To keep its servers as they are, "
+                "leave out min_servers and max_servers.",
+                station=entry.name,
+                key="server_cost",
+            )
     if objective == "cost" and not system.targets:
         raise ModelError(
             "there are no targets, so the cheapest plan would serve nobody.",

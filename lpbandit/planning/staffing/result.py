@@ -8,6 +8,7 @@ from lpbandit.model.system import System
 from lpbandit.planning.staffing import plan_summaries
 from lpbandit.policies import Policy
 from lpbandit.results.result import ESTIMATE, EXACT, LOWER, UPPER, Result, Summary, figure, table
+from lpbandit.solver.simulation import CLASS_ESTIMATES
 from lpbandit.summaries import outcomes
 from lpbandit.support.lazy import pd
 
@@ -35,6 +36,8 @@ class Staffing(Result, title="Staffing"):
         "time past the end of holding_costs, at the station with most", default=None
     )
     intervals: pd.DataFrame | None = table("95% confidence intervals", default=None)
+    classes: pd.DataFrame | None = table(CLASS_ESTIMATES, default=None)
+    class_intervals: pd.DataFrame | None = None
     periods: pd.DataFrame | None = table("Periods, each in its steady state", default=None)
     system: System
     policy: Policy | str | list[Policy]

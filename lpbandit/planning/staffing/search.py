@@ -65,7 +65,7 @@ class Search:
             self._consider(problem.fewest)
             assert self._best is not None
             return Found(self._best, self._best.outlay, True)
-        self._require_possible_limits()
+        problem.require_possible_limits()
         self._relaxation = Relaxation(problem)
         self._add(problem.fewest, problem.most, -math.inf)
         self._branch_and_bound()
@@ -217,22 +217,6 @@ class Search:
             "Raise max_servers, or loosen a target.",
         )
 
-    def _require_possible_limits(self) -> None:
-        """Some limits are approached by more and more servers, but never reached."""
-        problem = self._problem
-        perfect = {"min_service_level": 1.0}
-        if not problem.may_discard:
-            perfect["max_mean_wait"] = 0.0
-            if all(entry.abandonment_rate for entry in problem.system.declared):
-                perfect |= {"max_abandon_fraction": 0.0, "max_lost_fraction": 0.0}
-        for name, limit in perfect.items():
-            if problem.limits.get(name) == limit:
-                raise InfeasibleError(
-                    f"No staffing meets {name} = {limit:g}: every server is sometimes busy.",
-                    [name],
-                    remedy="Loosen it a little.",
-                )
-
     def _infeasible(self) -> InfeasibleError:
         """Says what the largest plan achieves, where that is quick to find."""
         problem = self._problem
@@ -241,9 +225,7 @@ class Search:
         at_fault = reached or {target.name for target in problem.asked.targets.limits}
         names = [name for name in limits if name in at_fault]
         asked = " and ".join(f"{name} = {limits[name]:g}" for name in names)
-        pairs = zip(problem.system.declared, problem.most, strict=True)
-        largest = ", ".join(f"{entry.name} {servers}" for entry, servers in pairs)
-        reason = f"No staffing up to ({largest}) meets the targets"
+        reason = f"No staffing up to ({problem.largest}) meets the targets"
         if reached:
             values = " and ".join(f"{reached[name]:.4g}" for name in names)
             rule = " by the quickest answer" * (problem.policy == OPTIMAL)

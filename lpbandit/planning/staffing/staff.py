@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from lpbandit.errors import Error
+from lpbandit.errors import Error, TimeLimitError
 from lpbandit.model.measures import SYSTEM_MEASURES
-from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
+from lpbandit.model.verdicts import Reading
 from lpbandit.planning.periods import Period, read_periods
 from lpbandit.planning.staffing.judge import Failures
-from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, StaffingProblem
+from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, StaffingProblem, has_skills
 from lpbandit.planning.staffing.result import Staffing
 from lpbandit.planning.staffing.search import Found, Search
 from lpbandit.planning.variation import checked_volumes
@@ -21,9 +22,15 @@ from lpbandit.queues.shared import why_not_shared
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import ESTIMATE, EXACT, LOWER, UPPER, Figure, intervals_of
 from lpbandit.search.policy_names import makers
+from lpbandit.solver.simulation import with_intervals
 from lpbandit.support import budget, checks
 from lpbandit.support.effort import Effort
 from lpbandit.support.lazy import pd
+
+# With skills, the periods of a day share this multiple of the effort, but each has at least that.
+_DAY_EFFORT, _LEAST_PERIOD_EFFORT = 3, 0.06
+
+_UNKNOWN = Reading.exact(math.nan)
 
 
 @recorded
@@ -47,12 +54,14 @@ def staff(
     as `"optimal"`. `targets` replaces the system's own; nobody is turned away unless one of them
     allows it. `periods` is a table with a row for each period of a day. With `volume_cv`, the
     coefficient of variation of a day's volume, or with the `volumes` of observed days, the targets
-    hold over the customers of all days. `seed` matters only to plans too large to solve.
-    `effort` scales how long each period's search tries for a proof, as in `approximate`.
+    hold over the customers of all days. Unlike classes need the shared queue, and are staffed by
+    simulation. `seed` matters only to them, and to plans too large to solve. `effort` scales how
+    long each period's search tries, as in `approximate`. If a day's `time_limit` runs out, the
+    error's `rows` has the periods that were finished.
     """
     system = as_system(system).with_targets(targets)
-    taken_by("staff", system)
     checks.choice("policy", policy, (SHARED_QUEUE, *makers()))
+    has_skills(system, policy)
     checks.choice("objective", objective, ("cost", "profit"))
     seed = checks.whole("seed", seed, least=0)
     amount = Effort(effort).amount
@@ -60,19 +69,34 @@ def staff(
 
     def posed(system: System) -> StaffingProblem:
         problem = StaffingProblem(system, policy, objective, volumes)
-        if policy == SHARED_QUEUE and (objection := why_not_shared(problem.staffed(problem.most))):
-            raise objection
+        if policy == SHARED_QUEUE:
+            largest = problem.staffed(problem.most)
+            if objection := why_not_shared(largest, simulated=problem.has_skills):
+                raise objection
         return problem
 
     with budget.job("staff", time_limit, progress):
         if periods is None:
             problem = posed(system)
-            return _one_period(problem, Search(problem, Failures(), seed, amount).run())
+            return _one_period(problem, _search(problem, Failures(), seed, amount, 1))
         day, problems = read_periods(system, periods), []
         for period in day:
             with _during(period):
                 problems.append(posed(period.system))
         return _whole_day(system, day, problems, _search_day(day, problems, seed, amount))
+
+
+def _search(
+    problem: StaffingProblem, failures: Failures, seed: int, effort: float, periods: int
+) -> Found:
+    """For one of this many `periods` that are searched."""
+    if not problem.has_skills:
+        return Search(problem, failures, seed, effort).run()
+    # Imported late, so that planning that simulates nothing does not wait for numba.
+    from lpbandit.planning.staffing.skills.search import SkillsSearch
+
+    share = min(max(_DAY_EFFORT / periods, _LEAST_PERIOD_EFFORT), 1)
+    return SkillsSearch(problem, seed, share * effort).run()
 
 
 def _search_day(
@@ -85,11 +109,22 @@ def _search_day(
         (repr(problem.system.to_dict() | {"arrival_rate": None}), problem.system.arrival_rate)
         for problem in problems
     ]
-    for row in sorted(range(len(day)), key=lambda row: keys[row][1]):
-        if keys[row] not in found:
-            with _during(day[row]):
-                failed = failures.setdefault(keys[row][0], Failures())
-                found[keys[row]] = Search(problems[row], failed, seed, effort).run()
+    busy = len({key for key in keys if key[1]}) or 1
+    try:
+        for row in sorted(range(len(day)), key=lambda row: keys[row][1]):
+            if keys[row] not in found:
+                with _during(day[row]):
+                    failed = failures.setdefault(keys[row][0], Failures())
+                    found[keys[row]] = _search(problems[row], failed, seed, effort, busy)
+    except TimeLimitError as error:
+        error.lower = error.upper = error.policy = None  # They would be of one trial's solve.
+        rows = [
+            {"period": period.number, "partial": True} | _row(period, problem, found[key])
+            for period, problem, key in zip(day, problems, keys, strict=True)
+            if key in found
+        ]
+        error.rows = pd.DataFrame(rows) if rows else None
+        raise
     return [found[key] for key in keys]
 
 
@@ -119,11 +154,20 @@ def _money(problem: StaffingProblem, found: Found, length: float = 1.0) -> dict[
 def _one_period(problem: StaffingProblem, found: Found) -> Staffing:
     trial = found.trial
     system = problem.asked.with_changes(problem.changes(trial.plan))
-    measured = {name: x for name, x in trial.readings.items() if name not in ("cost", "profit")}
+    overall = {name: x for name, x in trial.readings.items() if "." not in name}
+    measured = {name: x for name, x in overall.items() if name not in ("cost", "profit")}
     figures: dict[str, Any] = {name: Figure(x.value, trial.kind) for name, x in measured.items()}
     figures |= _money(problem, found)
     if not trial.is_exact:
-        figures["intervals"] = intervals_of(trial.readings)
+        figures["intervals"] = intervals_of(overall)
+    if problem.has_skills and not trial.is_exact:
+        names = [name for name in SYSTEM_MEASURES if name in overall]
+        rows = [
+            with_intervals({n: trial.readings.get(f"{own}.{n}", _UNKNOWN) for n in names})
+            for own in system.class_names
+        ]
+        classes = pd.DataFrame(rows, pd.Index(system.class_names, name="class"))
+        figures |= {"classes": classes[names], "class_intervals": classes.drop(columns=names)}
     return Staffing(
         servers={str(station.name): station.service_places for station in system.stations},
         **figures,
@@ -134,23 +178,26 @@ def _one_period(problem: StaffingProblem, found: Found) -> Staffing:
     )
 
 
+def _row(period: Period, problem: StaffingProblem, found: Found) -> dict[str, Any]:
+    trial = found.trial
+    row: dict[str, Any] = {} if period.start is None else {"start": period.start}
+    row |= {"length": period.length, **period.changes, **problem.changes(trial.plan)}
+    row.setdefault("arrival_rate", period.system.arrival_rate)
+    row |= {name: float(x) for name, x in _money(problem, found, period.length).items()}
+    row |= {"proven": found.is_proven, "kind": trial.kind}
+    names = [name for name in (*SYSTEM_MEASURES, "past_table") if name in trial.readings]
+    names += [f"{own}.{name}" for own in problem.system.class_names for name in names]
+    for name in names:
+        reading = trial.readings.get(name, _UNKNOWN) if period.system.arrival_rate else _UNKNOWN
+        row |= {name: reading.value} if trial.is_exact else with_intervals({name: reading})
+    return row
+
+
 def _whole_day(
     system: System, day: list[Period], problems: list[StaffingProblem], plans: list[Found]
 ) -> Staffing:
-    rows, amounts = [], []
-    for period, problem, found in zip(day, problems, plans, strict=True):
-        trial = found.trial
-        amounts.append(_money(problem, found, period.length))
-        row: dict[str, Any] = {} if period.start is None else {"start": period.start}
-        row |= {"length": period.length, **period.changes, **problem.changes(trial.plan)}
-        row |= {name: float(amount) for name, amount in amounts[-1].items()}
-        row |= {"proven": found.is_proven, "kind": trial.kind}
-        for name in (name for name in (*SYSTEM_MEASURES, "past_table") if name in trial.readings):
-            value, low, high = trial.readings[name]
-            row[name] = value if period.system.arrival_rate else float("nan")
-            if not trial.is_exact:
-                row[f"{name}_low"], row[f"{name}_high"] = low, high
-        rows.append(row)
+    periods = list(zip(day, problems, plans, strict=True))
+    amounts = [_money(problem, found, period.length) for period, problem, found in periods]
     totals: dict[str, Any] = {}
     for name, first in amounts[0].items():
         kind = ESTIMATE if any(row[name].kind == ESTIMATE for row in amounts) else first.kind
@@ -159,7 +206,7 @@ def _whole_day(
     return Staffing(
         **totals,
         proven=all(found.is_proven for found in plans),
-        periods=pd.DataFrame(rows),
+        periods=pd.DataFrame([_row(*period) for period in periods]),
         system=system,
         policy=policies or SHARED_QUEUE,
         _volume_varies=any(len(problem.rates) > 1 for problem in problems),

@@ -1,0 +1,1 @@
+"""Staffing a shared queue whose classes differ, which only simulation can measure."""
