@@ -156,9 +156,8 @@ def _draw(ax: Axes, frame: pd.DataFrame, curves: Curves, by_label: str) -> None:
         named[_MOST_NAMED:] = [(f"{len(named) - _MOST_NAMED:,} more", named[_MOST_NAMED][1])]
     named = named if by and scale is None else []
     if is_several:
-        grey = {"color": style.GREY} if by else {}
-        pairs = zip(rows, marks, strict=True)
-        figures = [(style.words(name), Line2D([], [], **mark | grey)) for name, mark in pairs]
+        keys = [Line2D([], [], **dict(mark, color=style.GREY) if by else mark) for mark in marks]
+        figures = zip(map(style.words, rows), keys, strict=True)
         style.legend(ax, [*figures, *[(by_label, None)] * bool(named), *named])
     elif named:
         style.legend(ax, named, by_label)
