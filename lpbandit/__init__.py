@@ -45,6 +45,7 @@ _HOMES = {
     "studies.sensitivity": ("sensitivity",),
     "search.simple_rule": ("simple_rule",),
     "solver.simulation": ("simulate", "simulate_difference"),
+    "planning.checking": ("check",),
     "planning.days.simulation": ("simulate_days",),
     "planning.fitting.fit": ("fit",),
     "model.customers": ("CustomerClass",),

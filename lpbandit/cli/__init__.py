@@ -17,7 +17,7 @@ _COMMANDS = {
     "index_policy": ("compare", "indices", "bounds", "paper"),
     "solving": ("solve", "relax", "rule", "report"),
     "measuring": ("evaluate", "simulate", "rank"),
-    "planning": ("fit", "staff", "plan"),
+    "planning": ("fit", "staff", "plan", "check"),
     "sweep": ("sweep", "sensitivity"),
     "export": ("export",),
 }

@@ -11,6 +11,7 @@ from typing import Any
 from lpbandit.errors import ModelError
 from lpbandit.io.tables import LIST_KEYS, TRUTHS, listed_names
 from lpbandit.model.changes import UNIT_KEYS
+from lpbandit.model.quantities import has_unit
 from lpbandit.support import checks
 
 _WORD_KEYS = ("abandons", "name", *UNIT_KEYS)
@@ -90,6 +91,8 @@ def value_of(option: str, key: str, text: str, for_bandit: bool = False) -> Any:
         return text
     if for_bandit:
         return _bandit_value(place, text, is_named=key.endswith(("start", "states", "actions")))
+    if has_unit(key, text) and not key.endswith(LIST_KEYS) and not text.startswith("{"):
+        return text
     if key.endswith("stations"):
         return listed_names(text)
     if key.endswith(LIST_KEYS):

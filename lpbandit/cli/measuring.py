@@ -22,7 +22,9 @@ _arrivals_option = click.option(
     help="How many to simulate after the warm-up.  [default: 1e6, or more if needed]",
 )
 _service_level_option = click.option(
-    "--service-level-time", type=float, help="Report who starts service within this time."
+    "--service-level-time",
+    type=options.Amount(),
+    help="Report who starts service within this time.",
 )
 
 

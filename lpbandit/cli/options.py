@@ -18,6 +18,7 @@ from lpbandit.cli.output import Output
 from lpbandit.errors import Error, ModelError
 from lpbandit.io.writing import require_writable
 from lpbandit.model.changes import SETTINGS
+from lpbandit.model.quantities import has_unit
 from lpbandit.model.station import STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.support import budget, checks
@@ -106,6 +107,15 @@ def names_in(text: str) -> list[str]:
     return [name.strip() for name in cells if name]
 
 
+class Amount(click.ParamType):
+    """A number, or one with a unit, which the model turns into its own."""
+
+    name = "amount"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return value if has_unit(param.name, value) else click.FLOAT.convert(value, param, ctx)
+
+
 class _Ties(click.Choice):
     """A rule, or else the names of stations."""
 
@@ -191,7 +201,7 @@ def model_argument(command: Command) -> Command:
     """
 
     @click.argument("model")
-    @click.option("--arrival-rate", type=float, help="Supply or override the model's.")
+    @click.option("--arrival-rate", type=Amount(), help="Supply or override the model's.")
     @click.option("--discard-penalty", type=float, help="Likewise. With inf, all are admitted.")
     @click.option(
         "--set",
@@ -262,17 +272,21 @@ def _read(model: str, changes: Iterable[str], **options: Any) -> Any:
 
 def with_targets(system: System, given: Iterable[str]) -> System:
     """The system with each `--target NAME=LIMIT` added."""
-    targets = system.targets.to_dict()
+    return system.with_targets(system.targets.to_dict() | targets_in(given))
+
+
+def targets_in(given: Iterable[str]) -> dict[str, Any]:
+    targets: dict[str, Any] = {}
     for text in given:
         name, _, limit = text.rpartition("=")
         try:
-            targets[name.strip()] = float(limit)
+            targets[name.strip()] = limit if has_unit(name.strip(), limit) else float(limit)
         except ValueError:
             raise ModelError(
                 f"--target {text} has no number.",
                 "Write NAME=LIMIT, as in max_abandon_fraction=0.08.",
             ) from None
-    return system.with_targets(targets)
+    return targets
 
 
 def named_policies(system: Any, progress: bool | None = None) -> dict[str, Callable[[Any], Any]]:

@@ -25,6 +25,12 @@ _objective_option = click.option(
 _report_option = options.file_option(
     "--report", *options.PAGES, help="Write the plan as one HTML page."
 )
+_days_option = click.option(
+    "--days", type=int, default=500, show_default=True, help="Simulate at least these."
+)
+_seed_option = click.option(
+    "--seed", type=int, default=1, show_default=True, help="Of the simulation."
+)
 _LOG_PARAMETERS = (
     click.argument("log"),
     click.option("--period", default="30min", show_default=True, help="Its length."),
@@ -154,10 +160,16 @@ def staff(
     result = lpbandit.staff(system, **settings)
     out.show(result)
     if output is not None:
-        one_row = {f"{entry.name}.servers": [entry.servers] for entry in result.system.declared}
-        write_csv(pd.DataFrame(one_row) if result.periods is None else result.periods, output)
+        write_csv(_one_row(result) if result.periods is None else result.periods, output)
     if report is not None:
         lpbandit.report(result, report)
+
+
+def _one_row(result: Any) -> pd.DataFrame:
+    from lpbandit.planning.hours import with_paid
+
+    row = pd.DataFrame({f"{e.name}.servers": [e.servers] for e in result.system.declared})
+    return row if result.paid is None else with_paid(row, result.system)
 
 
 @options.command
@@ -167,10 +179,11 @@ def staff(
 @options.policy_name_option("shared_queue", "or shared_queue.")
 @_objective_option
 @click.option("--average-day", is_flag=True, help="Staff as if the daily volume never varied.")
-@click.option("--days", type=int, default=500, show_default=True, help="Simulate at least these.")
-@click.option("--seed", type=int, default=1, show_default=True, help="Of the simulation.")
+@_days_option
+@_seed_option
 @options.file_option("--output", help="Write the CSV here, not to standard output.")
 @_report_option
+@options.effort_option
 @options.job_options
 def plan(
     out: Output,
@@ -184,20 +197,25 @@ def plan(
     """Go from a call log to the servers in each period, and simulate the result.
 
     LOG is as for the command fit. TEAMS is a model file or a table of stations, with a
-    server_cost for each; the log supplies the service times and patience that it leaves out.
+    server_cost for each, such as 32.40/hour; the log supplies the service times, patience and
+    skills that it leaves out. If the log has classes, the plan is by class.
     Without --output, the CSV goes to standard output and the summary to standard error. Try:
 
     \b
         lpbandit plan example_calls example_teams --output plan.csv
     """
+    from lpbandit.planning.fitting.plausibility import noting_warnings, warn_of_unlikely_times
     from lpbandit.planning.plans import plan_day
 
     require_distinct([log, teams], [output])
-    settings = {k: given.pop(k) for k in ("policy", "objective", "average_day", "days", "seed")}
+    own = ("policy", "objective", "average_day", "days", "seed", "effort")
+    settings = {key: given.pop(key) for key in own}
     with budget.job("plan", given.pop("time_limit"), given.pop("progress")):
         fitted = _fitted(log, **given)
-        system = options.with_targets(fitted.to_system(teams), targets)
-        result = plan_day(fitted, system, **settings)
+        with noting_warnings() as doubts:
+            system = options.with_targets(fitted.to_system(teams), targets)
+            warn_of_unlikely_times(fitted, system)
+        result = plan_day(fitted, system, **settings, doubts=doubts)
     if output is not None:
         write_csv(result.periods, output)
     if output is not None or out.as_json:
@@ -207,3 +225,38 @@ def plan(
         out.echo(csv_text(result.periods).rstrip("\n"))
     if report is not None:
         lpbandit.report(result, report)
+
+
+@options.command
+@click.argument("plan")
+@_log_argument
+@click.argument("teams")
+@options.target_option
+@options.policy_name_option("shared_queue", "or shared_queue.")
+@_days_option
+@_seed_option
+@options.file_option("--output", ".csv", help="Write the comparison as CSV, by period.")
+@options.job_options
+def check(
+    out: Output,
+    plan: str,
+    log: str,
+    teams: str,
+    targets: tuple[str, ...],
+    output: str | None,
+    **given: Any,
+) -> None:
+    """Simulate a plan that you have edited, beside what the log says happened.
+
+    PLAN is the CSV of the command plan, or any table with a start and each team's NAME.servers.
+    Servers are the people who are taking calls, not those on the roster. LOG and TEAMS are as for
+    plan.
+    """
+    require_distinct([plan, log, teams], [output])
+    settings = {key: given.pop(key) for key in ("policy", "days", "seed")}
+    with budget.job("check", given.pop("time_limit"), given.pop("progress")):
+        fitted = _fitted(log, **given)
+        result = lpbandit.check(plan, fitted, teams, options.targets_in(targets), **settings)
+    if output is not None:
+        write_csv(result.periods, output)
+    out.show(result)

@@ -18,6 +18,7 @@ from lpbandit.io import bundled, finding, places, sheets, tables, text, workbook
 from lpbandit.io.writing import PathLike, replacing
 from lpbandit.model.changes import SETTINGS
 from lpbandit.model.customers import checked_penalty
+from lpbandit.model.quantities import has_unit, warn_of_unlikely_wages
 from lpbandit.model.station import MOST_STATIONS, RATE_OF_MEAN, STATION_KEYS
 from lpbandit.model.system import System
 from lpbandit.results.provenance import Subject
@@ -35,7 +36,10 @@ SKILLS = "skills"
 _NAMES = dict.fromkeys(("station", "station name", "site", "site name"), "name")
 _HEADINGS = tables.Headings((*STATION_KEYS, *SETTINGS), _NAMES)
 _TEAM_HEADINGS = tables.Headings(
-    (*_HEADINGS.keys, SKILLS), _NAMES | dict.fromkeys(("skill", "class", "classes"), SKILLS)
+    (*_HEADINGS.keys, SKILLS),
+    _NAMES
+    | {"team": "name", "team name": "name"}
+    | dict.fromkeys(("skill", "class", "classes"), SKILLS),
 )
 _ABOUT_CLASSES = re.compile(r"(customer|allowed)?class(es)?(name|served|allowed)?:?")
 
@@ -92,7 +96,9 @@ def read_completed(
         return _from_document(parse(content), content, overrides, complete)
 
 
-def _checked(setting: str, value: object) -> float:
+def _checked(setting: str, value: Any) -> Any:
+    if has_unit(setting, value):
+        return value  # The model knows the unit to turn it into.
     return checked_penalty(value) if setting == "discard_penalty" else checks.number(setting, value)
 
 
@@ -127,6 +133,7 @@ def _from_document(
     except ModelError as error:
         line = places.line_of(error, document, content)
         raise (checks.placed(f"line {line}", error) if line else error) from None
+    warn_of_unlikely_wages(model)
     return system.with_changes(scaling) if scaling else system
 
 
@@ -157,7 +164,9 @@ def _from_table(
     rows = [row for row, entry in enumerate(entries) if entry]
     model: dict[str, Any] = dict(zip(SETTINGS, (rate, penalty or 0.0), strict=True))
     try:
-        return System.from_dict(complete(model | {"stations": [entries[row] for row in rows]}))
+        model = complete(model | {"stations": [entries[row] for row in rows]})
+        warn_of_unlikely_wages(model)
+        return System.from_dict(model)
     except ModelError as error:
         if error.entry is None:
             raise

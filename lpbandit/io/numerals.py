@@ -10,6 +10,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from lpbandit.errors import ModelError
 from lpbandit.support import checks
 
@@ -24,6 +26,8 @@ _NUMBER = {
 }
 # In a list that falls, 1 200 2 400 is more likely two numbers than four.
 _GROUPED = re.compile(r"(?<![\d.])\d{1,3}[\s,]\d{3}(?!\d)")
+# A number with a mark in it, inside a text such as `32,40/hour`, and not as part of a clock.
+_MARKED = re.compile(r"(?<![\d:.,])\d+(?:[.,]\d+)+", re.ASCII)
 
 
 def readings(text: str) -> dict[str, float]:
@@ -66,6 +70,11 @@ def unaided_reading(key: str, text: str, points_may_group: bool) -> float:
     )
 
 
+def numbers_in(text: str) -> list[str]:
+    """Those numbers in a value with a unit that have a point or a comma."""
+    return _MARKED.findall(text)
+
+
 def list_items(text: str) -> list[str]:
     """The items of a list in one cell: `1.0 1.8`, `[1.0, 1.8]` or `1,0; 1,8`."""
     inner = text.strip("[]() ")
@@ -97,6 +106,12 @@ class Numerals:
         if len(self._marks) == 1 and self._marks <= found.keys():
             return found[next(iter(self._marks))]
         return unaided_reading(key, text, self._points_may_group)
+
+    def with_points(self, key: str, text: str) -> str:
+        """A value with a unit, whose numbers now have a decimal point and no grouping."""
+        return _MARKED.sub(
+            lambda n: np.format_float_positional(self.number(key, n[0]), trim="-"), text
+        )
 
     def numbers(self, key: str, text: str) -> list[float]:
         items = list_items(text)

@@ -19,11 +19,12 @@ from typing import Any
 
 from lpbandit.errors import ModelError
 from lpbandit.io.finding import MOST_TITLE_ROWS, find_header
-from lpbandit.io.numerals import DECIMAL_MARKS, Numerals, list_items
+from lpbandit.io.numerals import DECIMAL_MARKS, Numerals, list_items, numbers_in, readings
 from lpbandit.io.sheets import Sheet, Unreadable
 from lpbandit.io.text import MAY_BE_INFINITE
 from lpbandit.io.writing import as_text, without_apostrophes
 from lpbandit.model.changes import SETTINGS
+from lpbandit.model.quantities import has_unit
 from lpbandit.model.station import ABANDONMENT_RULES
 from lpbandit.support import budget, checks
 
@@ -232,6 +233,7 @@ def _number_texts(rows: Iterable[Mapping[str, Any]]) -> Iterator[str]:
         for key, value in row.items():
             if isinstance(value, str) and not key.endswith(_TEXT_KEYS):
                 yield from list_items(value) if key.endswith(LIST_KEYS) else [value]
+                yield from numbers_in(value) if has_unit(key, value) else ()
 
 
 def _read_row(
@@ -252,6 +254,8 @@ def _read_cell(key: str, value: Any, numerals: Numerals) -> Any:
         raise ModelError(f"{key}: {value.reason}", value.remedy)
     if key.endswith(_LABEL_KEYS):
         return without_apostrophes(label(value))
+    if has_unit(key, value) and not key.endswith(LIST_KEYS) and not readings(str(value)):
+        return numerals.with_points(key, value) if isinstance(value, str) else value
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         raise ModelError(
             f"{key} = {value} is a date or a time.",
@@ -259,6 +263,8 @@ def _read_cell(key: str, value: Any, numerals: Numerals) -> Any:
         )
     if key.endswith("abandons"):
         return _rule(value)
+    if key.endswith("overflow") and str(value).lower() in TRUTHS:
+        return TRUTHS[str(value).lower()]
     if key == "exactly":
         return TRUTHS.get(str(value).lower(), value)
     if key.rpartition(".")[2] == "start" and not _is_quantity(value):

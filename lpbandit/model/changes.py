@@ -7,6 +7,7 @@ from typing import Any
 
 from lpbandit.errors import ModelError
 from lpbandit.model.customers import BY_STATION_KEYS, CLASS_KEYS, scaled_rates
+from lpbandit.model.quantities import in_units
 from lpbandit.model.station import RATE_OF_MEAN, STATION_KEYS
 from lpbandit.support import checks
 
@@ -31,7 +32,8 @@ def changed(model: dict[str, Any], changes: object) -> dict[str, Any]:
         (owner, _, key), value = str(path).rpartition("."), changes[path]
         if path == "arrival_rate" and classes:
             rates = {name: entry[path] for name, entry in classes.items()}
-            for name, rate in scaled_rates(rates, checks.number(path, value)).items():
+            total = checks.number(path, in_units(value, model.get("time_unit"), path))
+            for name, rate in scaled_rates(rates, total).items():
                 classes[name][path] = rate
         elif path in SETTINGS + UNIT_KEYS:
             model[path] = value

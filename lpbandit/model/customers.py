@@ -10,6 +10,7 @@ from typing import Any
 
 from lpbandit.console import readable
 from lpbandit.errors import ModelError
+from lpbandit.model.quantities import in_units
 from lpbandit.model.station import RATE_OF_MEAN, STATION_KEYS, checked_name
 from lpbandit.model.targets import SYSTEM_TARGETS
 from lpbandit.support import checks
@@ -142,7 +143,7 @@ def written_penalty(number: float) -> float | str:
     return "inf" if number == math.inf else number
 
 
-def declared_classes(classes: object) -> tuple[CustomerClass, ...]:
+def declared_classes(classes: object, time_unit: str | None) -> tuple[CustomerClass, ...]:
     """Check a list of classes, apart from the stations that they name."""
     if isinstance(classes, str | Mapping) or not isinstance(classes, Iterable):
         raise ModelError(
@@ -158,7 +159,8 @@ def declared_classes(classes: object) -> tuple[CustomerClass, ...]:
             )
         name = entry.get("name") if isinstance(entry, Mapping) else None
         with checks.located(f"class {name!r}" if isinstance(name, str) else f"class {number}"):
-            own = entry if isinstance(entry, CustomerClass) else CustomerClass.from_dict(entry)
+            given = in_units(entry, time_unit)
+            own = entry if isinstance(entry, CustomerClass) else CustomerClass.from_dict(given)
         if own.name in declared:
             raise ModelError(
                 f"class {number}: name = {own.name!r} is already taken by class "

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from lpbandit.errors import ModelError
-from lpbandit.model.station import MOST_STATIONS, Station
+from lpbandit.model.customers import CustomerClass
+from lpbandit.model.quantities import in_units
+from lpbandit.model.station import MOST_STATIONS, REWARD_OF_A_TEAM, Station
 from lpbandit.support import budget, checks
 
 # The position of an entry, and a key that it lacks.
@@ -19,23 +21,36 @@ BROUGHT = {
 _PACE_KEYS = {"service_rate", "mean_service_time", "service_rates", "abandonment_rates"}
 
 
-def declare(stations: object, has_classes: bool) -> tuple[tuple[Station, ...], list[Lack]]:
-    """The entries, and what they leave to the classes. An unused value stands in for that."""
+def declare(
+    stations: object, classes: Sequence[CustomerClass], time_unit: str | None
+) -> tuple[tuple[Station, ...], list[Lack], bool]:
+    """The entries, what they lack, and whether the model has rewards.
+
+    What they leave to the classes gets an unused value. Only a model for staffing may give no
+    reward at all.
+    """
     if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
         raise ModelError(
             "stations must be a list.",
             "In TOML, start each with [[stations]], in double brackets.",
             key="stations",
         )
+    entries = [_as_given(entry) for entry in budget.paced(stations)]
+    has_rewards = (
+        any(own.reward is not None for own in classes)
+        or not all(isinstance(entry, Mapping) and "reward" not in entry for entry in entries)
+        or not any("server_cost" in entry for entry in entries)
+    )
     declared, lacks = [], []
-    for number, entry in enumerate(budget.paced(stations), 1):
-        if has_classes and isinstance(entry, Mapping):
-            unused = {} if "reward" in entry else {"reward": 0.0}
-            unused |= {} if _PACE_KEYS & entry.keys() else {"service_rate": 1.0}
-            lacks += [(number - 1, key) for key in unused]
-            entry = {**entry, **unused}
+    for number, entry in enumerate(budget.paced(entries), 1):
         try:
+            if isinstance(entry, Mapping):
+                unused = _stand_ins(entry, bool(classes), has_rewards)
+                lacks += [(number - 1, key) for key in unused]
+                entry = in_units(entry, time_unit) | unused
             station = entry if isinstance(entry, Station) else Station.from_dict(entry)
+            if station.lacks_reward:
+                raise ModelError("reward is missing.", BROUGHT["reward"][1], key="reward")
         except ModelError as error:
             name = entry.get("name") if isinstance(entry, Mapping) else None
             named = isinstance(name, str)
@@ -47,7 +62,21 @@ def declare(stations: object, has_classes: bool) -> tuple[tuple[Station, ...], l
         raise ModelError(
             "there are no stations.", "Add at least one under [[stations]].", key="stations"
         )
-    return tuple(declared), lacks
+    return tuple(declared), lacks, has_rewards
+
+
+def _as_given(entry: object) -> Any:
+    """A `Station` that was made without a reward counts as an entry that lacks one."""
+    return entry.to_dict() if isinstance(entry, Station) and entry.lacks_reward else entry
+
+
+def _stand_ins(entry: Mapping[str, Any], has_classes: bool, has_rewards: bool) -> dict[str, float]:
+    unused = {}
+    if "reward" not in entry and (has_classes or not has_rewards):
+        unused["reward"] = 0.0 if has_rewards else REWARD_OF_A_TEAM
+    if has_classes and not _PACE_KEYS & entry.keys():
+        unused["service_rate"] = 1.0
+    return unused
 
 
 def altered(station: Station, **values: Any) -> Station:

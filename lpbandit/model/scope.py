@@ -9,12 +9,13 @@ from lpbandit.model.system import System, as_system
 
 CLASSES, TABLES, NO_DISCARDS = "unlike classes", "holding_costs", "discard_penalty = inf"
 OWN_TIMES = "a class's own mean_service_time, mean_patience or priority"
+WRAP_UP = "wrap_up_time"
 _PRICES = {CLASSES: "relax(system).policy"}
 _THEOREM_4 = {CLASSES: "compare", NO_DISCARDS: "compare"}
 _TAKE_ALL = (
     *("optimize", "evaluate", "compare", "relax", "pooled_bound", "approximate", "simple_rule"),
     *("simulate", "simulate_difference", "rank_policies", "best_policy"),
-    *("sensitivity", "trade_off", "report", "lp.full", "lp.relaxation", "lp.station"),
+    *("trade_off", "report", "lp.full", "lp.relaxation", "lp.station"),
     *("policies.from_indices", "policies.individually_optimal", "policies.pooled"),
     *("policies.shortest_expected_delay", "policies.shortest_queue"),
     *("plot.distribution", "plot.indices", "plot.policy", "plot.relaxation"),
@@ -42,6 +43,7 @@ _BY_HEAD_COUNTS: dict[str, dict[str, str]] = {
     "transition_graph": {CLASSES: "evaluate", NO_DISCARDS: "evaluate"},
     "visited_states": {CLASSES: "evaluate", NO_DISCARDS: "evaluate"},
     **{f"polyhedral.{name}": _THEOREM_4 for name in _POLYHEDRAL},
+    "sensitivity": {WRAP_UP: "a mean_service_time that includes it"},
     "to_bandit": {NO_DISCARDS: "a finite discard_penalty"},
     "shared_queue": {CLASSES: "simulate_days", TABLES: "evaluate"},
     "staff": {
@@ -66,6 +68,7 @@ def kinds_in(system: System) -> list[str]:
         CLASSES: has_class_targets or not system.streams.are_alike,
         TABLES: system.has_cost_tables,
         NO_DISCARDS: system.forbids_discards,
+        WRAP_UP: any(entry.wrap_up_time for entry in system.declared),
     }
     return [kind for kind, is_there in found.items() if is_there]
 

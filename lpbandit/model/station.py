@@ -25,7 +25,9 @@ _MOST_FALLING_CAPACITY = 10**6
 MAY_BE_INFINITE = ("capacity", "mean_patience", "max_servers")
 RATE_OF_MEAN = {"mean_service_time": "service_rate", "mean_patience": "abandonment_rate"}
 # Only `staff` reads these. They are `None` unless given, and change no rate or reward.
-STAFFING_KEYS = ("server_cost", "call_cost", "min_servers", "max_servers")
+STAFFING_KEYS = ("server_cost", "call_cost", "min_servers", "max_servers", "shrinkage")
+# The reward of a team that has a cost and no reward, so that the reward rate counts its calls.
+REWARD_OF_A_TEAM = 1.0
 _MOST_OVERFLOW = 100
 
 
@@ -38,9 +40,10 @@ class Station:
     head counts 1, 2, .... `mean_service_time` and `mean_patience` may stand for 1/μ and 1/θ.
     `reward` is R and `abandonment_penalty` is C. `holding_costs` replaces `holding_cost` by the
     station's total at head counts 1, 2, ..., and goes on by its last step. A station with
-    `servers=0` or `capacity=0` is closed. `server_cost`, `call_cost`, `min_servers` and
-    `max_servers` matter only to `staff`. The shared queue offers an arrival to a station with an
-    `overflow` of 1, or true, only if those with less have no free server.
+    `servers=0` or `capacity=0` is closed. `wrap_up_time` is added to the mean service time.
+    `server_cost`, `call_cost`, `min_servers`, `max_servers` and `shrinkage` matter only to `staff`.
+    The shared queue offers an arrival to a station with an `overflow` of 1, or true, only if those
+    with less have no free server.
     """
 
     name: str | None
@@ -61,6 +64,8 @@ class Station:
     min_servers: int | None
     max_servers: int | None
     overflow: int | None
+    wrap_up_time: float | None
+    shrinkage: float | None
 
     def __init__(
         self,
@@ -85,9 +90,13 @@ class Station:
         min_servers: int | None = None,
         max_servers: int | None = None,
         overflow: int | None = None,
+        wrap_up_time: float | None = None,
+        shrinkage: float | None = None,
         **unknown: object,
     ) -> None:
         _refuse_unknown(unknown)
+        if reward is None and (server_cost, call_cost) != (None, None):
+            reward, vars(self)["_lacks_reward"] = REWARD_OF_A_TEAM, True
         if reward is None:
             raise ModelError(
                 "reward is missing.", "Give what one completed service earns.", key="reward"
@@ -121,6 +130,10 @@ class Station:
             call_cost=None if call_cost is None else checks.number("call_cost", call_cost),
             **_checked_range(min_servers=min_servers, max_servers=max_servers),
             overflow=None if overflow is None else _checked_overflow(overflow),
+            wrap_up_time=None
+            if wrap_up_time is None
+            else _checked_wrap_up(wrap_up_time, per_server),
+            shrinkage=None if shrinkage is None else _checked_shrinkage(shrinkage),
         )
         _require_sound_costs(self)
 
@@ -142,6 +155,8 @@ class Station:
     def to_dict(self) -> dict[str, Any]:
         """The model file's keys."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self.lacks_reward:
+            del values["reward"]
         return {
             key: list(value) if isinstance(value, tuple) else value
             for key, value in values.items()
@@ -151,6 +166,27 @@ class Station:
     def __repr__(self) -> str:
         keys = ", ".join(f"{key}={value!r}" for key, value in self.to_dict().items())
         return readable(f"Station({keys})")
+
+    @property
+    def lacks_reward(self) -> bool:
+        """Whether it was given none, as only a team with a cost may be."""
+        return "_lacks_reward" in vars(self)
+
+    @property
+    def speed(self) -> float:
+        """The rate at which one server gets through calls and their wrap-up; 0 for a table."""
+        rate = self.service_rate or 0.0
+        return rate / (1 + rate * (self.wrap_up_time or 0.0))
+
+    @property
+    def paid_per_server(self) -> float:
+        """How many are paid for each who is taking calls."""
+        return 1 / (1 - (self.shrinkage or 0.0))
+
+    @property
+    def cost_per_server(self) -> float:
+        """For a unit of time. The `server_cost` is that of paid time, so shrinkage raises it."""
+        return (self.server_cost or 0.0) * self.paid_per_server
 
     @property
     def service_places(self) -> int:
@@ -192,7 +228,7 @@ class Station:
     def top_service(self) -> float:
         """The station's total service rate in the tail."""
         if self.service_rates is None:
-            return self.service_places * (self.service_rate or 0.0)
+            return self.service_places * self.speed
         return self.service_rates[-1]
 
     @property
@@ -227,7 +263,7 @@ class Station:
         """μ_n for n = 0 to `up_to`."""
         busy = np.minimum(np.arange(up_to + 1), self.service_places)
         if self.service_rates is None:
-            return busy * (self.service_rate or 0.0)
+            return busy * self.speed
         return np.array([0.0, *self.service_rates])[busy]
 
     def abandonment(self, up_to: int) -> Floats:
@@ -252,7 +288,7 @@ class Station:
         listed = min(up_to, max(self.service_places, 1))
         service, abandonment = np.zeros(up_to), np.full(up_to, self.tail_abandonment_step)
         if self.service_rates is None:
-            service[:listed] = self.service_rate
+            service[:listed] = self.speed
             if self.abandons == "while_waiting":
                 abandonment[:listed] = 0.0
         else:
@@ -354,6 +390,28 @@ def _checked_capacity(capacity: object) -> int | None:
 def _checked_overflow(given: object) -> int:
     level = int(given) if isinstance(given, bool | np.bool_) else given
     return checks.whole("overflow", level, least=0, most=_MOST_OVERFLOW)
+
+
+def _checked_wrap_up(given: object, per_server: Mapping[str, Any]) -> float:
+    time = checks.number("wrap_up_time", given)
+    if per_server["service_rate"] is None:
+        fault, remedy = "service_rates, which time no one call", "Give servers and a service_rate."
+    elif time and per_server["abandons"] == "any_time":
+        fault = "abandons = 'any_time', since nobody abandons a call that is over"
+        remedy = "Use 'while_waiting', or leave wrap_up_time out."
+    else:
+        return time
+    raise ModelError(f"wrap_up_time = {time:g} cannot go with {fault}.", remedy, key="wrap_up_time")
+
+
+def _checked_shrinkage(given: object) -> float:
+    if (share := checks.number("shrinkage", given)) >= 1:
+        raise ModelError(
+            f"shrinkage = {share:g} leaves no paid time for calls.",
+            "Write a fraction below 1: 30% is 0.3.",
+            key="shrinkage",
+        )
+    return share
 
 
 def _checked_range(**given: object) -> dict[str, int | None]:

@@ -76,6 +76,8 @@ class Streams:
                     table[row], is_own[key][row] = given, True
         for key in RATE_OF_MEAN:
             np.reciprocal(tables[key], out=tables[key], where=is_own[key])
+        speeds = tables["mean_service_time"]
+        speeds /= 1 + speeds * [station.wrap_up_time or 0.0 for station in stations]
         penalties = [penalty if c.discard_penalty is None else c.discard_penalty for c in classes]
         overflow = np.broadcast_to([station.overflow or 0.0 for station in stations], shape)
         return cls(

@@ -17,6 +17,7 @@ from lpbandit.model import customers, display, stability, stand_ins
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS, changed
 from lpbandit.model.customers import MONEY_KEYS, CustomerClass
 from lpbandit.model.entries import BROUGHT, altered, declare, expand
+from lpbandit.model.quantities import has_unit, in_units
 from lpbandit.model.station import STATION_KEYS, Station
 from lpbandit.model.streams import EVERYONE, Streams
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, Targets, parse_targets
@@ -44,8 +45,9 @@ class System:
     With `classes`, `arrival_rate` is the sum of theirs and may be left out. A `discard_penalty` of
     `inf` means that nobody is turned away.
 
-    `time_unit` and `money_unit`, such as "second" and "euros", are only for wording results.
-    They convert nothing, and systems that differ only in them are equal.
+    `time_unit` and `money_unit`, such as "second" and "euros", word the results. They change no
+    plain number, and systems that differ only in them are equal. A value with a unit of its own,
+    such as "3 min" or "32.40/hour", is turned into the `time_unit`.
     """
 
     arrival_rate: float
@@ -67,26 +69,29 @@ class System:
         time_unit: str | None = None,
         money_unit: str | None = None,
     ) -> None:
-        kinds = () if classes is None else customers.declared_classes(classes)
-        rate = customers.total_rate(kinds, arrival_rate)
+        time_unit = checked_unit("time_unit", time_unit)
+        kinds = () if classes is None else customers.declared_classes(classes, time_unit)
+        rate = customers.total_rate(kinds, in_units(arrival_rate, time_unit, "arrival_rate"))
         penalty = customers.checked_penalty(discard_penalty)
-        declared, lacks = declare(stations, bool(kinds))
+        declared, lacks, has_rewards = declare(stations, kinds, time_unit)
         expanded = expand(declared)
         vars(self).update(
             arrival_rate=rate,
             discard_penalty=penalty,
             stations=expanded,
             classes=kinds,
-            time_unit=checked_unit("time_unit", time_unit),
+            time_unit=time_unit,
             money_unit=checked_unit("money_unit", money_unit),
             _declared=declared,
             _lacks=lacks,
+            _has_rewards=has_rewards,
             _names=tuple(str(station.name) for station in expanded),
         )
         for own in kinds:
             own.require_stations_among(self._members)
         for position, key in lacks:
-            self._require_brought(position, key)
+            if has_rewards or key != "reward":
+                self._require_brought(position, key)
         given = targets.to_dict() if isinstance(targets, Targets) else targets
         self._set_targets({} if given is None else given, None)
 
@@ -106,6 +111,8 @@ class System:
             raise error
 
     def _set_targets(self, given: Mapping[str, Any], time: float | None) -> None:
+        with checks.located("targets"):
+            given = in_units(given, self.time_unit)
         vars(self)["targets"] = parse_targets(given, self.names, time, self.class_names)
         if self.classes:
             measured = [t.customer for t in self.targets.limits if t.customer is not None]
@@ -114,6 +121,11 @@ class System:
     @property
     def declared(self) -> tuple[Station, ...]:
         return vars(self)["_declared"]
+
+    @property
+    def has_rewards(self) -> bool:
+        """False for a model that is only for least cost, in which each service counts as 1."""
+        return vars(self)["_has_rewards"]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -331,7 +343,7 @@ class System:
                 )
         checks.known_keys(model, SYSTEM_KEYS)
         checks.format_version(model.get("format_version", 1), FORMAT_VERSION)
-        if "arrival_rate" in model:
+        if "arrival_rate" in model and not has_unit("arrival_rate", model["arrival_rate"]):
             checks.number("arrival_rate", model["arrival_rate"])
         return cls(**{key: value for key, value in model.items() if key != "format_version"})
 
@@ -398,6 +410,7 @@ def with_service_level_time(system: object, time: float | None) -> System:
     checked = as_system(system)
     if time is None:
         return checked
+    time = in_units(time, checked.time_unit, SERVICE_LEVEL_TIME)
     timed = {SERVICE_LEVEL_TIME: checks.number(SERVICE_LEVEL_TIME, time)}
     return checked.with_targets(checked.targets.to_dict() | timed)
 

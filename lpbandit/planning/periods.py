@@ -6,18 +6,21 @@ They follow each other without gaps, so `start` is only a label.
 from __future__ import annotations
 
 import dataclasses
-import datetime
 import math
 import os
 import re
-from collections.abc import Container, Sequence
+import statistics
+import warnings
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
 from lpbandit.model.changes import slowed
 from lpbandit.model.measures import SYSTEM_MEASURES
+from lpbandit.model.quantities import in_units, seconds_of
 from lpbandit.model.system import System
+from lpbandit.planning.starts import start_label, usual_step
 from lpbandit.solver.evaluation import Performance
 from lpbandit.support import budget, checks
 from lpbandit.sweeps.scenarios import LABEL, scenario_keys
@@ -28,6 +31,9 @@ MOST_PERIODS = 10_000
 MEAN_TIME, USUAL_TIME = "mean_service_time", "usual_service_time"
 # The classes' rates may be rounded in a table, and so miss its arrival_rate by this share.
 _ROUNDED_RATES = 1e-3
+# A table may leave periods out, but a length this far from its starts is in another unit.
+_MOST_STRETCH, _MOST_LIKELY_LOAD = 10, 2000
+_DAY_COLUMNS = tables.Headings(("date", "day", "weekday"))
 # What `fit`, `staff` and `simulate_days` write about a period, beside what defines it.
 INFORMATIVE_COLUMNS = (
     *("period", "name", "end", "days", "calls", "arrivals", "served", "abandoned", "dispersion"),
@@ -35,7 +41,9 @@ INFORMATIVE_COLUMNS = (
     *("kind", "method", "meets_targets", "share_meeting_targets", "utilisation", "partial"),
     *(field.name for field in dataclasses.fields(Performance) if field.name[0] != "_"),
 )
-_INFORMATIVE_PATTERN = re.compile(r"(simulated|planned)[_ ].+|.+[_ ](low|high)", re.IGNORECASE)
+_INFORMATIVE_PATTERN = re.compile(
+    r"(simulated|planned|logged)[_ ].+|.+[_ ](low|high)", re.IGNORECASE
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,8 +65,13 @@ class Period:
         return f"period {self.number}" + (f" ({self.start})" if self.start else "")
 
 
-def read_periods(system: System, periods: Any) -> list[Period]:
-    """The periods in a DataFrame, or in a CSV, TSV or xlsx file, each with its own `System`."""
+def read_periods(
+    system: System, periods: Any, complete: Callable[[tables.Table], None] | None = None
+) -> list[Period]:
+    """The periods in a DataFrame, or in a CSV, TSV or xlsx file, each with its own `System`.
+
+    `complete` adds to the table what it may leave out.
+    """
     is_path = isinstance(periods, str | os.PathLike)
     if not is_path and not sheets.is_frame(periods):
         raise ModelError(
@@ -74,8 +87,14 @@ def read_periods(system: System, periods: Any) -> list[Period]:
             found = sheets.from_frame(periods)
         if len(found.rows) > MOST_PERIODS + finding.MOST_TITLE_ROWS:
             raise ModelError(f"there are over {MOST_PERIODS:,} periods.", "Use longer ones.")
-        _set_aside_labels(found, headings, system.class_names)
+        _set_aside_labels(found, headings, system)
         table = tables.read_table(found, headings, None)
+        for row, values in enumerate(table.rows):
+            for key in values:
+                with table.located(row, key):
+                    values[key] = in_units(values[key], system.time_unit, key)
+        if complete is not None:
+            complete(table)
         for key in _needed(system, table.keys):
             if key not in table.keys:
                 raise ModelError(
@@ -88,7 +107,10 @@ def read_periods(system: System, periods: Any) -> list[Period]:
             raise ModelError(f"{USUAL_TIME} has no column to go with.", remedy, key=USUAL_TIME)
         if not table.rows:
             raise ModelError("there are no periods.", "Add a row for each.")
-        return [_period(system, table, row) for row in range(len(table.rows))]
+        day = [_period(system, table, row) for row in range(len(table.rows))]
+    for doubt in _doubts_of_units(day):
+        warnings.warn(doubt, stacklevel=2)
+    return day
 
 
 def _needed(system: System, keys: Container[str]) -> list[str]:
@@ -97,18 +119,21 @@ def _needed(system: System, keys: Container[str]) -> list[str]:
     return ["length", *(by_class or ["arrival_rate"])]
 
 
-def _set_aside_labels(
-    sheet: sheets.Sheet, headings: tables.Headings, classes: Sequence[str]
-) -> None:
+def _set_aside_labels(sheet: sheets.Sheet, headings: tables.Headings, system: System) -> None:
     """Mark the informative columns as notes, and write each start as the text that labels a row."""
     header, names, _ = finding.find_header(sheet.rows.items(), headings)
-    by_class = [f"{name}.{measure}" for name in classes for measure in SYSTEM_MEASURES]
-    informative = tables.Headings([*INFORMATIVE_COLUMNS, *by_class])
+    by_class = [f"{name}.{measure}" for name in system.class_names for measure in SYSTEM_MEASURES]
+    paid = [f"{entry.name}.paid" for entry in system.declared]
+    informative = tables.Headings([*INFORMATIVE_COLUMNS, *_DAY_COLUMNS.keys, *by_class, *paid])
+    days = [column for column, heading in enumerate(names) if _DAY_COLUMNS.key(heading)][:1]
     for column, heading in enumerate(names):
         if headings.key(heading) == LABEL:
+            day = None
             for number, cells in sheet.rows.items():
                 if number > header and column < len(cells):
-                    cells[column] = _start_label(cells[column])
+                    # A day may be named only in its first row.
+                    day = next((cells[n] for n in days if n < len(cells) and cells[n]), day)
+                    cells[column] = start_label(cells[column], day)
         elif headings.key(heading) is None and (
             informative.key(heading) or _INFORMATIVE_PATTERN.fullmatch(str(heading))
         ):
@@ -152,7 +177,8 @@ def _period(system: System, table: tables.Table, row: int) -> Period:
 
 def _with_mean_time(system: System, mean: float) -> System:
     """Where no class goes by a station's time, the classes' own are scaled to this mean."""
-    streams = system.streams
+    without_wrap_up = {f"{e.name}.wrap_up_time": 0 for e in system.declared if e.wrap_up_time}
+    streams = (system.with_changes(without_wrap_up) if without_wrap_up else system).streams
     if not streams.is_own[MEAN_TIME][streams.allowed].all():
         return system
     times = [
@@ -169,12 +195,28 @@ def _with_mean_time(system: System, mean: float) -> System:
     return System.from_dict(slowed(system.to_dict(), mean / usual))
 
 
-def _start_label(value: Any) -> str | None:
-    """A spreadsheet turns the text 10:00 into a time, and saves that as 10:00:00."""
-    if value is None:
-        return None
-    if isinstance(value, datetime.timedelta):
-        value = (datetime.datetime.min + value).time()
-    if clock := re.fullmatch(r"(\d?\d):(\d\d)(:00)?", str(value)):
-        return f"{int(clock[1]):02}:{clock[2]}"
-    return str(value)
+def _doubts_of_units(day: Sequence[Period]) -> Iterator[str]:
+    """Starts that are times of day show how long a period is, whatever its `length` says."""
+    if (step := usual_step([period.start for period in day])) is None:
+        return
+    busiest = max(day, key=lambda period: period.system.arrival_rate)
+    system, length = busiest.system, statistics.median_low(period.length for period in day)
+    seconds, speed = seconds_of(system.time_unit), system.streams.service_rates.max()
+    stated = f"The starts are {step // 60} minutes apart, but length = {length:g}"
+    if seconds and not 1 / _MOST_STRETCH <= length * seconds / step <= _MOST_STRETCH:
+        yield (
+            f"{stated} is in {system.units.times}, and costs and totals go by the length. Write "
+            f"{step / seconds:g}, or '{step // 60} min'."
+        )
+    elif not seconds and 0 < length * speed < 1:
+        yield (
+            f"{stated} is less than one service, of {1 / speed:.4g}. Give the length in the same "
+            "unit of time as the model's other numbers."
+        )
+    elif seconds and seconds < step and system.arrival_rate > _MOST_LIKELY_LOAD * speed > 0:
+        yield (
+            f"In {busiest.label}, arrival_rate = {system.arrival_rate:g} is for one "
+            f"{system.units.time_name}, which is work for {system.arrival_rate / speed:,.0f} "
+            f"servers. If it counts the period's calls, write '{system.arrival_rate:g}/"
+            f"{step // 60} min'."
+        )

@@ -131,7 +131,7 @@ def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
     abandonment = first.tail_abandonment_step
     in_service = abandonment * first.leaves_service
     servers = np.array([0 if s.room == 0 else s.service_places for s in system.stations])
-    speeds = np.array([s.service_rate or 0.0 for s in system.stations])
+    speeds = np.array([s.speed for s in system.stations])
     budget.spend(work.SHARED_CALL + work.SHARED_SERVER * servers.sum())
     exits = speeds + in_service
     capacity = float(servers @ exits)

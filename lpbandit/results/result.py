@@ -69,6 +69,8 @@ class Result(Traced):
     """
 
     title: ClassVar[str] = ""
+    # A longer table is printed without its middle.
+    _most_rows: ClassVar[int] = _MOST_ROWS
 
     # The kinds of the fields that were given a `Figure`.
     _kinds: Mapping[str, str] = field(default_factory=dict, kw_only=True)
@@ -180,7 +182,7 @@ class Result(Traced):
             lines += [summary_text(summary, spell), "", "Figures"]
         lines += ["  ".join(["", *map(str.ljust, row, widths)]).rstrip() for row in rows]
         for title, frame in self._tables():
-            lines += ["", *[spell(title)] * bool(title), frame_text(frame, _MOST_ROWS)]
+            lines += ["", *[spell(title)] * bool(title), frame_text(frame, self._most_rows)]
         notes = [textwrap.fill(spell(note), _WIDTH) for note in self._notes()]
         return "\n".join([*lines, *([""] if notes else []), *notes])
 

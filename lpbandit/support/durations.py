@@ -20,6 +20,9 @@ _SPELLINGS = {
 }
 _PART = re.compile(r"(\d{1,12}(?:[.,]\d+)?) *([a-z]+)\.?[ ,+]*", re.ASCII)
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?", re.ASCII)
+# Not just any word may follow the amount: the k of 2k and the cents of 54 cents would change it.
+_COUNTED = r"[$€£¥₹]|[A-Z]{3}|(?:call|customer|euro|dollar|pound)s?"
+_RATE = re.compile(rf"[$€£¥₹]? ?([0-9]+(?:[.,][0-9]+)?) ?(?:{_COUNTED})? ?(?:/|per |an? ) ?(.+)")
 _MAY_BE_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -75,3 +78,14 @@ def _clock_seconds(clock: re.Match[str], unit: str | None) -> float:
             key="unit",
         )
     return total + (float(f"0.{fraction[1:]}") if fraction else 0.0)
+
+
+def per_second(text: str) -> float | None:
+    """An amount for some time, such as `32.40/hour` or `68 calls per 30 min`, as that for a second.
+
+    It is `None` if `text` is not one.
+    """
+    if not (found := _RATE.fullmatch(" ".join(text.split()))):
+        return None
+    seconds = _SPELLINGS.get(found[2].lower()) or seconds_in(found[2])
+    return _amount(found[1], None) / seconds if seconds else None

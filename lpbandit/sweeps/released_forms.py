@@ -54,7 +54,7 @@ def released_form(value: Any) -> object:
     names = _ATTRIBUTES[class_name].split()
     if class_name == "Station":
         # It must not pass for the station without them.
-        if value.holding_costs is not None or value.overflow is not None:
+        if value.wrap_up_time or value.holding_costs is not None or value.overflow is not None:
             return None
         names += [key for key in STAFFING_KEYS if getattr(value, key) is not None]
     return _stand_in(class_name, {name: _attribute(value, name) for name in names})

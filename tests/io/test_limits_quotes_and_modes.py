@@ -36,7 +36,7 @@ def test_a_data_frame_may_have_infinite_limits_but_no_durations():
     sites = pd.DataFrame(
         {"name": ["north"], "mean_service_time": pd.Timedelta("3min"), "reward": 1}
     )
-    with pytest.raises(lb.ModelError, match="a date or a time") as caught:
+    with pytest.raises(lb.ModelError, match="unit of time is not known") as caught:
         lb.read(sites, arrival_rate=1)
     assert (caught.value.station, caught.value.key) == ("north", "mean_service_time")
 

@@ -41,8 +41,8 @@ NOT_NUMBERS = [
     (2j, "is not a number"),
     (np.timedelta64(3, "ns"), "a date or a time"),
     (np.datetime64(3, "ns"), "a date or a time"),
-    (pd.Timedelta(minutes=3), "a date or a time"),
-    (datetime.timedelta(minutes=3), "a date or a time"),
+    (pd.Timedelta(minutes=3), "a date or a time|unit of time is not known"),
+    (datetime.timedelta(minutes=3), "a date or a time|unit of time is not known"),
     (datetime.date(2020, 1, 1), "a date or a time"),
     (Decimal("sNaN"), "is not finite"),
 ]

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import lpbandit as lb
-from lpbandit.model.scope import CLASSES, NO_DISCARDS, OWN_TIMES, SCOPE, TABLES
+from lpbandit.model.scope import CLASSES, NO_DISCARDS, OWN_TIMES, SCOPE, TABLES, WRAP_UP
 
 LIMITS = Path(__file__).parents[2] / "docs" / "limits.md"
 WAITS = {"abandonment_rate": 2.0, "abandons": "while_waiting", "abandonment_penalty": 1.5}
@@ -162,7 +162,8 @@ def test_the_manual_shows_the_table():
         pairs = zip((CLASSES, TABLES, NO_DISCARDS), cells, strict=True)
         refused = {kind: cell.removeprefix("No: use ") for kind, cell in pairs if cell != "Yes"}
         shown |= dict.fromkeys(re.findall("`(.*?)`", names), refused)
-    assert shown == {n: {k: x for k, x in SCOPE[n].items() if k != OWN_TIMES} for n in SCOPE}
+    apart = (OWN_TIMES, WRAP_UP)
+    assert shown == {n: {k: x for k, x in SCOPE[n].items() if k not in apart} for n in SCOPE}
 
 
 def test_a_function_that_the_manual_does_not_list_refuses_a_bandit(tmp_path):

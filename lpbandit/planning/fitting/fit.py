@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,13 +18,14 @@ from lpbandit.model.system import System
 from lpbandit.planning.fitting import classes, estimates, findings, pace, shapes
 from lpbandit.planning.fitting.models import fitted_system, on_unlike_teams
 from lpbandit.planning.fitting.observed import observed
+from lpbandit.planning.hours import MOST_PERIODS_PRINTED
 from lpbandit.planning.logs import files
 from lpbandit.planning.logs.calls import Calls, read_calls
 from lpbandit.planning.logs.durations import Durations
 from lpbandit.planning.logs.layout import Layout
 from lpbandit.planning.logs.rows import rows_where
-from lpbandit.planning.logs.times import Calendar
-from lpbandit.planning.logs.window import Window
+from lpbandit.planning.logs.times import DAY, Calendar
+from lpbandit.planning.logs.window import Window, clock_text
 from lpbandit.results import wording
 from lpbandit.results.provenance import as_comments, recorded
 from lpbandit.results.result import ESTIMATE, EXACT, Result, Summary, figure, intervals_of, table
@@ -42,6 +43,8 @@ class Fit(Result, title="Fitted to the log"):
     `dropped` counts the rows left out, by reason. `unlike_teams` names the quickest team and the
     slowest, if the log has no classes and their times suggest that they do different work.
     """
+
+    _most_rows: ClassVar[int] = MOST_PERIODS_PRINTED
 
     calls: int = figure("in the rows kept", EXACT)
     days: int = figure("dates with any call", EXACT)
@@ -92,7 +95,29 @@ class Fit(Result, title="Fitted to the log"):
         """
         if service_level_time is not None:
             checks.number("service_level_time", service_level_time)
-        return observed(self._calls, self._edges, list(self.periods["start"]), service_level_time)
+        return self._observed_in(self._edges, service_level_time)
+
+    def _observed_in(self, edges: np.ndarray, service_level_time: float | None) -> pd.DataFrame:
+        """`observed`, for the calls of the periods that meet at these seconds after midnight."""
+        return observed(self._calls, edges, service_level_time)
+
+    def _periods_in(self, edges: np.ndarray) -> pd.DataFrame:
+        """`periods`, cut at these times instead."""
+        interval, (opens, *_, closes) = self._calls.interval, self._edges
+        if interval and ((edges - opens) % interval).any():
+            raise ModelError(
+                f"the periods cut through the report's intervals of {interval // 60} minutes.",
+                "Start and end each where an interval does.",
+                key="start",
+            )
+        if edges[-1] > DAY >= closes:
+            span = f"{clock_text(edges[0])}-{clock_text(edges[-1])}"
+            reason = "the periods run past midnight, but the log was cut into days there."
+            raise ModelError(reason, f"Set the option hours to {span!r}.", key="start")
+        # The calls before and after them still count towards the usual times.
+        wider = np.unique([min(opens, edges[0]), *edges, max(closes, edges[-1])])
+        periods = _estimate(self._calls, wider, self.confidence).periods
+        return periods[np.isin(wider[:-1], edges[:-1])]
 
     def to_system(self, teams: Any = None) -> System:
         """The system in the busiest period.

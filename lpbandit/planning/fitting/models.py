@@ -12,9 +12,11 @@ import pandas as pd
 
 from lpbandit.errors import ModelError
 from lpbandit.io import bundled, models
-from lpbandit.model.station import Station
+from lpbandit.model.quantities import in_seconds, warn_of_unlikely_wages
+from lpbandit.model.station import REWARD_OF_A_TEAM, Station
 from lpbandit.model.system import System
 from lpbandit.planning.fitting import classes
+from lpbandit.planning.fitting.plausibility import warn_of_unlikely_times
 from lpbandit.planning.fitting.skills import (
     Entry,
     among,
@@ -38,25 +40,22 @@ def fitted_system(fitted: Any, teams: Any) -> System:
     """The system at the arrival rates of a `Fit`'s busiest period."""
     rate = float(fitted.periods["arrival_rate"].max())
     if isinstance(teams, System) and fitted.classes is None:
-        system = teams.with_changes({"arrival_rate": rate})
+        system = System.from_dict(in_seconds(teams.to_dict())).with_changes({"arrival_rate": rate})
     elif isinstance(teams, System):
-        system = System.from_dict(_completed(fitted, teams.to_dict() | {"arrival_rate": rate}))
+        system = System.from_dict(_completed(fitted, teams.to_dict(), rate))
     elif isinstance(teams, list | tuple | None):
         given = _teams_in_log(fitted, rate) if teams is None else teams
         entries = [team.to_dict() if isinstance(team, Station) else team for team in given]
-        system = System.from_dict(_completed(fitted, {"arrival_rate": rate, "stations": entries}))
+        model = _completed(fitted, {"stations": entries}, rate)
+        warn_of_unlikely_wages(model)
+        system = System.from_dict(model)
     else:
         source = bundled.or_planning_example(teams)
-        system = models.read_completed(source, lambda model: _completed(fitted, model), rate)
-    if system.units.time_name not in (None, "second"):
-        raise ModelError(
-            f"the teams have time_unit = {system.time_unit!r}, but a fitted model is in seconds.",
-            "Give the teams' times, costs and targets in seconds.",
-            key="time_unit",
-        )
+        system = models.read_completed(source, lambda model: _completed(fitted, model, rate), rate)
+    warn_of_unlikely_times(fitted, system)
     if fitted.unlike_teams and not system.classes:
         warn(on_unlike_teams(fitted.stations, fitted.unlike_teams))
-    return system.with_changes({"time_unit": "second"})
+    return system
 
 
 def on_unlike_teams(stations: pd.DataFrame, names: tuple[str, str]) -> str:
@@ -78,13 +77,15 @@ def _teams_in_log(fitted: Any, rate: float) -> list[Entry]:
     return [{"name": name, "servers": math.floor(load) + 1} for name, load in loads.items()]
 
 
-def _completed(fitted: Any, model: Entry) -> Entry:
-    """The keys of a model file, with what the log adds. `model` is left as it is."""
+def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
+    """The keys of a model file in seconds, with what the log adds. `model` is left as it is."""
+    model = in_seconds(model) | {"arrival_rate": rate}
     lists = model.get("stations"), model.get("classes", [])
     if not all(isinstance(x, list) and all(isinstance(e, dict) for e in x) for x in lists):
         return model  # The model's own checks say what is wrong with it.
     teams = [
-        {"name": f"station_{n}", "reward": 1.0, **x} for n, x in enumerate(model["stations"], 1)
+        {"name": f"station_{n}", "reward": REWARD_OF_A_TEAM, **x}
+        for n, x in enumerate(model["stations"], 1)
     ]
     kinds = [dict(kind) for kind in lists[1]]
     if fitted.classes is not None:
@@ -112,7 +113,7 @@ def _mean_at(fitted: Any, team: str, key: str, kinds: list[Entry]) -> float:
         endless = ", or inf if nobody abandons" * (key == _PATIENCE)
         raise ModelError(
             f"the log does not show the {key}, and team {team!r} has none.",
-            f"Give each of your teams a {key} in seconds{endless}.",
+            f"Give each of your teams a {key}, such as '3 min'{endless}.",
             station=team,
             key=key,
         )

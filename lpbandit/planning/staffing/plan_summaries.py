@@ -6,7 +6,7 @@ from typing import Any
 
 from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, allows_discards
 from lpbandit.results.result import ESTIMATE
-from lpbandit.results.wording import DOWN, UP, counted, listed
+from lpbandit.results.wording import DOWN, UP, counted, listed, number
 from lpbandit.summaries import advice
 
 _MOST_NAMED = 8
@@ -36,20 +36,26 @@ def what_to_do(plan: Any) -> str:
 
 def _servers_by_period(plan: Any) -> str:
     periods = plan.periods.query("arrival_rate > 0")
+    quiet = len(plan.periods) - len(periods)
     copies = {f"{entry.name}.servers": entry.count for entry in plan.system.declared}
     totals = periods[list(copies)] @ list(copies.values())
-    text = f"Staff the {counted(len(periods), 'period')} with arrivals as in the table below"
+    text = f"Staff the {counted(len(plan.periods), 'period')} as in the table below"
+    if len(plan.by_day) > 1:
+        text = f"Staff the {len(plan.periods):,} periods of {len(plan.by_day):,} days"
+    text += f". Nobody arrives in {quiet:,} of them, and the others have" if quiet else ":"
     fewest, most, peak = int(totals.min()), int(totals.max()), totals.idxmax()
     if fewest == most:
-        return f"{text}: {counted(most, 'server')} throughout."
+        return f"{text} {counted(most, 'server')} throughout."
     start = periods["start"][peak] if "start" in periods else None
     when = f"at {start}" if isinstance(start, str) else f"in period {peak + 1}"
-    return f"{text}: from {counted(fewest, 'server')} up to {most:,} {when}."
+    return f"{text} from {counted(fewest, 'server')} up to {most:,} {when}."
 
 
 def money(plan: Any) -> str:
     """The cost, and the profit if that was the objective."""
     text = f"The plan costs {amount(plan, 'cost')}."
+    if plan.paid is not None:
+        text += f" That is for {number(sum(plan.paid.values()))} paid servers, with shrinkage."
     if plan.profit is not None:
         text += f" After that cost, the profit is {amount(plan, 'profit')}."
     return text
@@ -84,4 +90,5 @@ def amount(plan: Any, name: str) -> str:
     side = 0 if plan.proven else _SAFE_SIDES.get(name, 0)
     if plan.periods is None:
         return about + units.money_rate(value, side=side)
-    return f"{about}{units.money(value, side=side)} for the day"
+    span = "the day" if len(plan.by_day) == 1 else f"the {len(plan.by_day):,} days together"
+    return f"{about}{units.money(value, side=side)} for {span}"

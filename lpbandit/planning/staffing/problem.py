@@ -99,8 +99,8 @@ class StaffingProblem:
         self.may_discard = policy != SHARED_QUEUE and allows_discards(system)
         entries = system.declared
         self.copies = np.array([entry.count for entry in entries])
-        self.speeds = np.array([entry.service_rate or 0.0 for entry in entries])
-        self.server_costs = self.copies * [entry.server_cost or 0.0 for entry in entries]
+        self.speeds = np.array([entry.speed for entry in entries])
+        self.server_costs = self.copies * [entry.cost_per_server for entry in entries]
         self.fees = Form(0.0, {"served": np.array([s.call_cost or 0.0 for s in system.stations])})
         self.has_fees = any(entry.call_cost for entry in entries)
         # Whether the outlay of a plan depends on where the customers go.
@@ -221,6 +221,12 @@ def _require_staffable(system: System, objective: str) -> None:
                 station=entry.name,
                 key="server_cost",
             )
+    if objective == "profit" and not system.has_rewards:
+        raise ModelError(
+            "no station has a reward, so there is no profit to make.",
+            "Give what one completed service earns, or use the objective 'cost'.",
+            key="reward",
+        )
     if objective == "cost" and not system.targets:
         raise ModelError(
             "there are no targets, so the cheapest plan would serve nobody.",

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 from lpbandit.model.system import System
+from lpbandit.planning import hours
 from lpbandit.planning.staffing import plan_summaries
+from lpbandit.planning.starts import days_of
 from lpbandit.policies import Policy
 from lpbandit.results.result import ESTIMATE, EXACT, LOWER, UPPER, Result, Summary, figure, table
 from lpbandit.solver.simulation import CLASS_ESTIMATES
@@ -14,14 +17,21 @@ from lpbandit.support.lazy import pd
 
 
 class Staffing(Result, title="Staffing"):
-    """A plan. Money is for a unit of time or, with `periods`, for the whole day.
+    """A plan. Money is for a unit of time or, with `periods`, for all of them.
 
     For one period, `system` has the plan's servers. For a day, `periods` has them, with each
     period's measures, and `policy` is `"shared_queue"` or a list with one for each period.
+    Servers are those taking calls. `paid`, or `NAME.paid` in `periods`, adds their shrinkage, and
+    the cost is of paid time. `by_day` has the totals of each day that the periods cover.
     """
 
+    _most_rows: ClassVar[int] = hours.MOST_PERIODS_PRINTED
+
     servers: dict[str, int] | None = figure("at each station", default=None)
-    cost: float = figure("of the servers, and of the calls that carry a fee", EXACT)
+    paid: dict[str, float] | None = figure("with shrinkage", default=None)
+    agent_hours: float | None = figure(hours.AGENT_HOURS, EXACT, default=None)
+    paid_hours: float | None = figure(hours.PAID_HOURS, EXACT, default=None)
+    cost: float = figure("of paid time, and of the calls that carry a fee", EXACT)
     lower_bound: float | None = figure("on any plan's cost", LOWER, default=None)
     profit: float | None = figure("the net reward less the cost", EXACT, default=None)
     upper_bound: float | None = figure("on any plan's profit", UPPER, default=None)
@@ -38,11 +48,39 @@ class Staffing(Result, title="Staffing"):
     intervals: pd.DataFrame | None = table("95% confidence intervals", default=None)
     classes: pd.DataFrame | None = table(CLASS_ESTIMATES, default=None)
     class_intervals: pd.DataFrame | None = None
-    periods: pd.DataFrame | None = table("Periods, each in its steady state", default=None)
+    periods: pd.DataFrame | None = None
+    by_day: pd.DataFrame | None = None
     system: System
     policy: Policy | str | list[Policy]
 
     _volume_varies: bool = False
+
+    def __post_init__(self) -> None:
+        """Add what follows from the servers."""
+        super().__post_init__()
+        stations = self.system.stations
+        if self.periods is not None and self.by_day is None:
+            periods = hours.with_paid(self.periods, self.system)
+            by_day = hours.totals_by_day(periods, self.system)
+            totals = {name: float(x) for name, x in by_day.filter(like="_hours").sum().items()}
+            vars(self).update(totals, periods=periods, by_day=by_day)
+        elif self.servers is not None and any(station.shrinkage for station in stations):
+            paid = (round(s.service_places * s.paid_per_server, 10) for s in stations)
+            vars(self)["paid"] = dict(zip(self.system.names, paid, strict=True))
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        if self.periods is None or self.by_day is None:
+            return super()._tables()
+        tables, shown, whose = super()._tables(), self.periods, ""
+        if self.paid_hours == self.agent_hours and not any(
+            s.shrinkage for s in self.system.declared
+        ):
+            shown = shown.drop(columns=[f"{entry.name}.paid" for entry in self.system.declared])
+        if len(self.by_day) > 1:
+            dearest = self.by_day["cost"].idxmax()
+            tables, whose = [*tables, ("Days", self.by_day)], f" of the dearest day ({dearest})"
+            shown = shown[days_of(shown, self.system.time_unit) == dearest]
+        return [*tables, (f"Periods{whose}, each in its steady state", shown)]
 
     def _summary(self) -> Summary:
         if self.periods is None:
@@ -55,6 +93,7 @@ class Staffing(Result, title="Staffing"):
         return [
             ("What to do", plan_summaries.what_to_do(self)),
             ("Cost", plan_summaries.money(self)),
+            ("Hours", hours.hours_in_words(self.agent_hours, self.paid_hours)),
             ("Service", served),
             ("How sure", plan_summaries.proof(self) + caveat),
         ]

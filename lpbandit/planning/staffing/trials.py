@@ -81,7 +81,7 @@ class Staffed:
     def quickest_answer(self) -> Policy:
         """The free server with the lowest fee, then the fastest; or else the shortest wait."""
         stations = self.system.stations
-        merits = [(-(s.call_cost or 0.0), s.service_rate or 0.0) for s in stations]
+        merits = [(-(s.call_cost or 0.0), s.speed) for s in stations]
         ranks = {merit: rank for rank, merit in enumerate(sorted(set(merits)), 1)}
         total = sum(s.top_service for s in stations) or 1.0
         tables = []
