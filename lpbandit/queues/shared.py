@@ -138,7 +138,7 @@ def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
     if arrival_rate == 0:
         names = measures.tally_names(system)
         return {name: np.zeros(len(servers)) for name in names} | {"discarded": np.zeros(1)}
-    if abandonment == 0 and arrival_rate >= capacity * (1 - _ROUNDING):
+    if abandonment == 0 and is_overloaded(arrival_rate, capacity):
         raise UnstableError(
             f"The shared queue grows without limit: nobody abandons, and the servers finish "
             f"{capacity:g} a unit of time, which is not above arrival_rate = {arrival_rate:g}.",
@@ -167,6 +167,11 @@ def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
     if time is not None:
         tallies["prompt"] = at_once + queue.prompt * tallies["delayed"]
     return tallies
+
+
+def is_overloaded(arrival_rate: float, capacity: float) -> bool:
+    """Whether a queue that nobody abandons would grow without limit."""
+    return arrival_rate >= capacity * (1 - _ROUNDING)
 
 
 def queue_shares(freed: Floats, allowed: NDArray[np.bool_]) -> Floats:

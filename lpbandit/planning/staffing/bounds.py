@@ -20,7 +20,7 @@ from lpbandit.model.station import Station
 from lpbandit.planning.staffing.problem import SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.queues.arms import arms_for
 from lpbandit.queues.pool import affordable_pool
-from lpbandit.queues.shared import queue_behind
+from lpbandit.queues.shared import is_overloaded, queue_behind
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 
@@ -146,7 +146,7 @@ class Relaxation:
         queues = np.zeros((3, len(self._problem.rates)))
         for day, rate in enumerate(self._problem.rates.tolist()):
             budget.tick()
-            if rate > 0 and self._slowest_loss == 0 and capacity <= rate:
+            if rate > 0 and self._slowest_loss == 0 and is_overloaded(rate, capacity):
                 queues[0, day] = np.inf
             elif rate > 0:
                 try:

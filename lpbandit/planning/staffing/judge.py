@@ -162,8 +162,8 @@ class Judge:
     def _try(self, staffed: Staffed, policy: Policy | str) -> Trial | None:
         plan = staffed.plan
         try:
-            if isinstance(policy, str):
-                return staffed.shared_trial()
+            if isinstance(policy, str) or staffed.is_one_queue:
+                return staffed.shared_trial(policy)
             effort = self._most_states(plan) / STATES_PER_EFFORT if self.is_small(plan) else 0
             return staffed.policy_trial(policy, self._seed, effort)
         except UnstableError:

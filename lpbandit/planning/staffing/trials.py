@@ -12,10 +12,10 @@ from lpbandit.engines.simulation.options import RunOptions
 from lpbandit.model import measures
 from lpbandit.model.targets import Target
 from lpbandit.model.verdicts import MET, Reading, verdict
-from lpbandit.planning.staffing.problem import SHARED_QUEUE, Plan, StaffingProblem
+from lpbandit.planning.staffing.problem import Plan, StaffingProblem
 from lpbandit.policies import Policy, from_indices
 from lpbandit.policies.simple import SimpleRule
-from lpbandit.queues.shared import shared_tallies
+from lpbandit.queues.shared import shared_tallies, why_not_shared
 from lpbandit.results.result import ESTIMATE, EXACT
 from lpbandit.search.candidates import Candidates
 from lpbandit.search.measuring import Exact, Measured, measure, reading
@@ -93,9 +93,15 @@ class Staffed:
         policy.name = "quickest answer"
         return policy
 
-    def shared_trial(self) -> Trial:
+    @property
+    def is_one_queue(self) -> bool:
+        """Whether all must join one station, which is then a shared queue under any policy."""
+        is_alone = sum(station.room != 0 for station in self.system.stations) == 1
+        return is_alone and not self._problem.may_discard and why_not_shared(self.system) is None
+
+    def shared_trial(self, policy: Policy | str) -> Trial:
         days = [shared_tallies(self.system, rate) for rate in self._problem.rates.tolist()]
-        return self.exact_trial(SHARED_QUEUE, days)
+        return self.exact_trial(policy, days)
 
     def policy_trial(self, policy: Policy, seed: int, effort: float) -> Trial:
         """Exact if this `effort` covers an evaluation at each volume."""

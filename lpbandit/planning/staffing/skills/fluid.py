@@ -30,7 +30,7 @@ from lpbandit.model import measures
 from lpbandit.model.targets import Target
 from lpbandit.planning.staffing.problem import Plan, StaffingProblem
 from lpbandit.planning.variation import volume_slices
-from lpbandit.queues.shared import log_overflows, queue_behind, queue_patience
+from lpbandit.queues.shared import is_overloaded, log_overflows, queue_behind, queue_patience
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, ratio
 from lpbandit.workbench import branching, highs
@@ -209,7 +209,7 @@ def _erlang(
     capacity = servers * speed
     if rate == 0:
         return 0.0, 0.0, 0.0
-    if patience == 0 and capacity <= rate:
+    if patience == 0 and is_overloaded(rate, capacity):
         return 0.0, 1.0, math.inf
     try:
         queue = queue_behind(rate, capacity, patience, time)
