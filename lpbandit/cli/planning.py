@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import os
+import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import click
@@ -10,6 +14,7 @@ import click
 import lpbandit
 from lpbandit.cli import options
 from lpbandit.cli.output import Output, require_distinct
+from lpbandit.errors import Error, TimeLimitError
 from lpbandit.io.writing import csv_text, write_csv
 from lpbandit.support import budget
 from lpbandit.support.durations import SECONDS_IN
@@ -95,6 +100,20 @@ def _fitted(log: str, header: str | None, **reading: Any) -> Any:
     return lpbandit.fit(log, header=header.split(",") if header else None, **reading)
 
 
+def _routable(fitted: Any, policy: str, log: str, reading: dict[str, Any]) -> Any:
+    """Only the shared queue can take a log's classes. For routing, they go unless asked for."""
+    is_asked = "class" in dict(_pairs("--column", reading["columns"], ""))
+    if fitted.classes is None or policy == "shared_queue" or is_asked:
+        return fitted
+    warnings.warn(
+        f"The policy {policy} cannot tell the log's classes apart, so any team may take any call. "
+        "To plan by class, use the policy shared_queue.",
+        stacklevel=2,
+    )
+    with warnings.catch_warnings(action="ignore"):  # The first reading gave them.
+        return _fitted(log, **reading | {"columns": (*reading["columns"], "class=")})
+
+
 def _pairs(option: str, given: Iterable[str], example: str) -> Iterator[tuple[str, str]]:
     for text in given:
         name, equals, value = text.partition("=")
@@ -157,12 +176,33 @@ def staff(
 ) -> None:
     """Choose the servers that meet the targets at least cost."""
     require_distinct([click.get_current_context().params["model"], settings["periods"]], [output])
-    result = lpbandit.staff(system, **settings)
+    with _keeping_finished_periods(out, output):
+        result = lpbandit.staff(system, **settings)
     out.show(result)
     if output is not None:
         write_csv(_one_row(result) if result.periods is None else result.periods, output)
     if report is not None:
         lpbandit.report(result, report)
+
+
+@contextmanager
+def _keeping_finished_periods(out: Output, output: str | None) -> Iterator[None]:
+    """If time runs out, write the periods that were staffed, but not over an earlier plan."""
+    try:
+        yield
+    except TimeLimitError as error:
+        if error.rows is None:
+            raise
+        if output is None and out.as_json:
+            out.show({"rows": error.rows})
+        elif output is None:
+            out.echo(csv_text(error.rows).rstrip("\n"))
+        else:
+            if os.path.exists(os.path.expanduser(output)):
+                output = str(Path(output).with_suffix(".partial.csv"))
+            write_csv(error.rows, output)
+        kept = f"The finished periods, {len(error.rows):,} in all, are in {output or 'the output'}."
+        raise Error(f"{error.reason} {kept}", error.remedy) from None
 
 
 def _one_row(result: Any) -> pd.DataFrame:
@@ -210,9 +250,11 @@ def plan(
     require_distinct([log, teams], [output])
     own = ("policy", "objective", "average_day", "days", "seed", "effort")
     settings = {key: given.pop(key) for key in own}
-    with budget.job("plan", given.pop("time_limit"), given.pop("progress")):
+    job = budget.job("plan", given.pop("time_limit"), given.pop("progress"))
+    with _keeping_finished_periods(out, output), job:
         fitted = _fitted(log, **given)
         with noting_warnings() as doubts:
+            fitted = _routable(fitted, settings["policy"], log, given)
             system = options.with_targets(fitted.to_system(teams), targets)
             warn_of_unlikely_times(fitted, system)
         result = plan_day(fitted, system, **settings, doubts=doubts)
@@ -255,7 +297,7 @@ def check(
     require_distinct([plan, log, teams], [output])
     settings = {key: given.pop(key) for key in ("policy", "days", "seed")}
     with budget.job("check", given.pop("time_limit"), given.pop("progress")):
-        fitted = _fitted(log, **given)
+        fitted = _routable(_fitted(log, **given), settings["policy"], log, given)
         result = lpbandit.check(plan, fitted, teams, options.targets_in(targets), **settings)
     if output is not None:
         write_csv(result.periods, output)

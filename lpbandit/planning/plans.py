@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from lpbandit.errors import TimeLimitError
 from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System
 from lpbandit.planning import rehearsal
@@ -40,8 +41,8 @@ class DayPlan(rehearsal.Rehearsal, title="Plan"):
     def _summary(self) -> Summary:
         staffing, days = self._staffing, wording.counted(self.days, "simulated day")
         sure = plan_summaries.proof(staffing)
-        if self.fit.unlike_teams and not self._system.classes:
-            sure += " None of this holds unless each team can take any call at its own pace."
+        if _may_be_specialists(self.fit, self._system):
+            sure = "Nothing is proven, unless each team can really take any call at its own pace."
         return [
             ("What to do", plan_summaries.what_to_do(staffing)),
             ("Cost", plan_summaries.money(staffing)),
@@ -92,22 +93,32 @@ def plan_day(
         effort=effort,
     )
     planned = pd.DataFrame(staffing.periods)
-    simulated = rehearsal.rehearse(fitted, system, staffing.policy, planned, days, seed)
+    try:
+        simulated = rehearsal.rehearse(fitted, system, staffing.policy, planned, days, seed)
+    except TimeLimitError as error:
+        error.rows = planned
+        raise
     money = ("cost", "lower_bound", "profit", "upper_bound")
     figures = rehearsal.figures_of(system, planned, simulated)
     figures |= {n: staffing._figure(n) for n in money if getattr(staffing, n) is not None}
     advice = " Plan for a stricter one to make up for it."
     missed = [miss + advice for miss in rehearsal.missed_targets(system, simulated)]
+    # A proof that rests on a doubtful model is none.
+    planned = planned.assign(proven=planned["proven"] & (not _may_be_specialists(fitted, system)))
     return DayPlan(
         **figures,
         policy=policy,
-        proven=staffing.proven,
+        proven=bool(planned["proven"].all()),
         periods=_period_table(system, planned, simulated),
         fit=fitted,
         warnings=(*missed, *simulated._notes(), *doubts),
         _system=system,
         _staffing=staffing,
     )
+
+
+def _may_be_specialists(fitted: Fit, system: System) -> bool:
+    return bool(fitted.unlike_teams) and not system.classes and len(system.declared) > 1
 
 
 def _period_table(system: System, planned: pd.DataFrame, simulated: SimulatedDays) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from lpbandit.errors import ModelError
 from lpbandit.model.system import System
 from lpbandit.planning.days.simulation import SimulatedDays
+from lpbandit.planning.starts import days_of
 from lpbandit.plot import style
 from lpbandit.results import wording
 from lpbandit.support import checks
@@ -85,8 +86,18 @@ def day_axes(
     clock = "time of day" if "start" in periods else style.quantity("elapsed_time", units)
     ax = style.axes(ax, title, clock, y)
     ax.set_xlim(0, edges[-1])
-    if "start" in periods:
-        style.label_some(ax, edges, list(periods["start"].fillna("")), most_labels)
+    days = days_of(periods, units.time_unit).reset_index(drop=True).drop_duplicates()
+    if len(days) > 1:
+        ax.set_xlabel("day, from its first period")
+        places, labels = edges[days.index], list(days)
+        ax.vlines(places[1:], 0, 1, style.GREY, lw=0.6, transform=ax.get_xaxis_transform())
+    elif "start" in periods:
+        places, labels = edges, list(periods["start"].fillna(""))
+    else:
+        return ax, edges
+    # The room is that of `most_labels` times of day, with a little to spare.
+    widest = max(len(style.name(label)) for label in labels)
+    style.label_some(ax, places, labels, min(most_labels, max(most_labels * 8 // (widest + 2), 2)))
     return ax, edges
 
 

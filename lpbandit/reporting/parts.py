@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from lpbandit.model.customers import CustomerClass, Money
+from lpbandit.model.quantities import seconds_of
 from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
@@ -27,6 +28,8 @@ _MEASURES = {
     "utilisation": "Servers busy",
     "share": "Share of arrivals",
     "wait_probability": "Have to wait",
+    "occupancy": "Occupancy",
+    "share_meeting_targets": "Days that meet every target",
 }
 SERVICE = ("service_level", "abandon_fraction", "discard_fraction", "mean_wait")
 
@@ -50,10 +53,10 @@ def measure_cell(measure: str, value: float, interval: Sequence[float] = ()) -> 
     return shown[0], "" if any(map(math.isnan, interval)) else " to ".join(shown[1:])
 
 
-def service_table(page: Page, system: System, result: Any) -> None:
+def service_table(page: Page, system: System, result: Any, *more: str) -> None:
     rows: list[list[Cell]] = []
     intervals = getattr(result, "intervals", None)
-    for measure in SERVICE:
+    for measure in (*SERVICE, *more):
         if (value := getattr(result, measure)) is not None:
             is_exact = intervals is None or measure not in intervals.index
             ends = () if is_exact else result.intervals.loc[measure, ["low", "high"]]
@@ -61,8 +64,8 @@ def service_table(page: Page, system: System, result: Any) -> None:
             rows.append([header(system, measure), measure_cell(measure, value, ends), kind])
     page.table(["Measure", "Value", "Kind of number"], rows)
     page.note(
-        "Percentages are of all arrivals. The wait is that of those admitted, until their service "
-        "starts or they give up."
+        "Percentages of customers are of all arrivals. The wait is that of those admitted, until "
+        "their service starts or they give up."
     )
 
 
@@ -95,6 +98,7 @@ def describe_stations(page: Page, system: System, *, staffing: bool = False) -> 
         ("Station", lambda s: (str(s.name), f"{s.count:,} alike, each with" * (s.count > 1))),
         ("Servers", lambda s: "" if staffing else _servers(s)),
         (("Average service", time), lambda s: _mean(s.service_rate)),
+        (("Wrap-up", time), lambda s: _amount(s.wrap_up_time)),
         (("Average patience", time), lambda s: _mean(s.abandonment_rate)),
         ("Can give up in service", lambda s: "yes" * (s.abandons == "any_time")),
         ("Most present", lambda s: f"{s.capacity:,}" if s.capacity else ""),
@@ -104,15 +108,21 @@ def describe_stations(page: Page, system: System, *, staffing: bool = False) -> 
         (("Cost of 1, 2, … present", f"{money} {units.per_time}"), _cost_table),
     ]
     if staffing:
+        seconds = seconds_of(system.time_unit)
+        per, scale = ("per hour", 3600 / seconds) if seconds else (units.per_time, 1)
         columns += [
-            (("Cost of a server", f"{money} {units.per_time}"), lambda s: _amount(s.server_cost)),
+            (
+                ("Cost of paid time", f"{money} {per}"),
+                lambda s: _amount(scale * (s.server_cost or 0)),
+            ),
+            ("Shrinkage", lambda s: share(s.shrinkage) if s.shrinkage else ""),
             (("Fee for a call", money), lambda s: _amount(s.call_cost)),
             ("Fewest servers", lambda s: _amount(s.min_servers)),
             ("Most servers", lambda s: "" if s.max_servers is None else f"{s.max_servers:,}"),
         ]
     station_table(page, system.declared, columns)
     if system.classes:
-        page.note("A class pays and earns its own amounts where the table below gives any.")
+        page.note("A class has its own amounts and times where the table below gives any.")
         _describe_classes(page, system)
 
 
@@ -123,6 +133,9 @@ def _describe_classes(page: Page, system: System) -> None:
         ("Class", lambda c: c.name),
         (("Arrivals", units.per_time), lambda c: number(c.arrival_rate)),
         ("May join", lambda c: "all" if c.stations is None else listed(c.stations)),
+        ("Priority", lambda c: _own(c.priority)),
+        (("Average service", units.times), lambda c: _own(c.mean_service_time)),
+        (("Average patience", units.times), lambda c: _own(c.mean_patience)),
         (("Earned by a service", money), lambda c: _own(c.reward)),
         (("Cost if one gives up", money), lambda c: _own(c.abandonment_penalty)),
         (("Cost of one present", f"{money} {units.per_time}"), lambda c: _own(c.holding_cost)),
@@ -134,7 +147,7 @@ def _describe_classes(page: Page, system: System) -> None:
 def _own(amount: Money | None) -> str:
     if isinstance(amount, Mapping):
         return listed(f"{number(value)} at {name}" for name, value in amount.items())
-    return "" if amount is None else number(amount)
+    return "" if amount is None else "unlimited" if amount == math.inf else number(amount)
 
 
 def _penalty(penalty: float) -> str:

@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lpbandit.model.system import System
 from lpbandit.planning.plans import DayPlan
 from lpbandit.planning.staffing import plan_summaries
 from lpbandit.planning.staffing.result import Staffing
+from lpbandit.planning.starts import days_of
 from lpbandit.reporting import parts, pictures
 from lpbandit.reporting.page import Cell, Page
 from lpbandit.results.result import EXACT
@@ -39,10 +41,10 @@ def write_plan(page: Page, plan: Staffing | DayPlan) -> None:
     _method(page, plan)
 
 
-def _servers(system: System, plan: Any) -> dict[str, Any]:
-    """For each entry of the model, its servers in each period, over all its stations."""
+def _people(system: System, periods: pd.DataFrame, key: str = "servers") -> dict[str, Any]:
+    """For each entry of the model, this column in each period, over all its stations."""
     return {
-        str(entry.name): entry.count * plan.periods[f"{entry.name}.servers"].to_numpy(int)
+        str(entry.name): entry.count * periods[f"{entry.name}.{key}"].to_numpy()
         for entry in system.declared
     }
 
@@ -52,18 +54,41 @@ def _one_period(page: Page, system: System, plan: Any) -> None:
     if 1 < len(words) <= pictures.MOST_BARS:
         caption = "The servers at each station."
         page.picture(caption, pictures.bars, "Servers", "", plan.servers, words.values())
-    parts.station_table(page, list(words), [("Station", str), ("Servers", words.__getitem__)])
+    paid = {name: number(count) for name, count in (plan.paid or {}).items()}
+    columns: list[Any] = [("Station", str), ("Servers", words.get), ("Paid", paid.get)]
+    parts.station_table(page, list(words), columns)
     page.heading("Its service")
     parts.service_table(page, system, plan)
+    if plan.classes is not None:
+        _by_class(page, system, plan.classes.join(plan.class_intervals))
+
+
+def _by_class(page: Page, system: System, classes: pd.DataFrame) -> None:
+    measures = [
+        measure for measure in parts.SERVICE if measure in classes and classes[measure].any()
+    ]
+    rows = [[str(name), *_measure_cells(row, measures, "")] for name, row in classes.iterrows()]
+    page.table(["Class", *(parts.header(system, measure) for measure in measures)], rows)
+    page.note("Estimates, with their 95% intervals.")
+
+
+def _measure_cells(row: Any, measures: list[str], prefix: str) -> list[Cell]:
+    cells = []
+    for measure in measures:
+        ends = [row.get(prefix + measure + end, np.nan) for end in ("_low", "_high")]
+        cells.append(parts.measure_cell(measure, row[prefix + measure], ends))
+    return cells
 
 
 def _day(page: Page, system: System, plan: Any) -> None:
-    periods, servers, units = plan.periods, _servers(system, plan), system.units
+    periods, units = plan.periods, system.units
     prefix = "simulated_" if isinstance(plan, DayPlan) else ""
-    caption = "The servers in each period, stacked by station."
-    page.picture(caption, pictures.servers_by_period, periods, servers, units)
+    caption = "The servers who take calls in each period, stacked by station."
+    page.picture(caption, pictures.servers_by_period, periods, _people(system, periods), units)
     measures = [measure for measure in parts.SERVICE if prefix + measure in periods]
-    limit = next((t.limit for t in system.targets.limits if t.measure == measures[0]), None)
+    limit = system.targets.to_dict().get(
+        f"{'min' if measures[0] == 'service_level' else 'max'}_{measures[0]}"
+    )
     if prefix:
         source = f"Estimates from {plan.days:,} simulated days, with their 95% intervals."
     elif set(periods["kind"]) == {EXACT}:
@@ -75,25 +100,49 @@ def _day(page: Page, system: System, plan: Any) -> None:
         page.picture(source, pictures.measure_by_period, periods, column, title, limit, units)
     if prefix:
         page.heading("Its service over the whole day")
-        parts.service_table(page, system, plan)
-    page.heading("Period by period")
-    shown = servers if 1 < len(servers) <= _MOST_COLUMNS else {}
-    totals = np.sum([*servers.values()], axis=0)
+        parts.service_table(page, system, plan, "occupancy", "share_meeting_targets")
+        if plan.classes is not None:
+            _by_class(page, system, plan.classes)
+        measures = [*(measure for measure in measures if measure != "mean_wait"), "utilisation"]
     # Nobody is turned away under most plans, and a column of zeros would only take up room.
     measures = [m for m in measures if m != "discard_fraction" or periods[prefix + m].any()]
+    days = periods.groupby(days_of(periods, system.time_unit), sort=False)
+    if len(days) > 1:
+        page.heading("Day by day")
+        _day_totals(page, system, plan.by_day)
+    for day, own in days:
+        page.heading("Period by period" + f": {day}" * (len(days) > 1))
+        _periods(page, system, own, measures, prefix)
+        page.note(source)
+
+
+def _day_totals(page: Page, system: System, by_day: pd.DataFrame) -> None:
+    money = system.units.money_unit or ""
+    heads: dict[str, Cell] = {"periods": "Periods", "cost": ("Cost", money)}
+    heads |= {"profit": ("Profit", money), "agent_hours": "Agent-hours", "paid_hours": "Paid hours"}
+    totals = [*by_day.iterrows(), ("All days", by_day.sum())]
+    rows = [[str(day), *map(number, row)] for day, row in totals]
+    page.table(["Day", *(heads[name] for name in by_day)], rows)
+
+
+def _periods(
+    page: Page, system: System, periods: pd.DataFrame, measures: list[str], prefix: str
+) -> None:
+    servers = _people(system, periods)
+    totals, paid = sum(servers.values()), sum(_people(system, periods, "paid").values())
+    shown: dict[Cell, Any] = {(name, "servers"): counts for name, counts in servers.items()}
+    shown = (shown if 1 < len(servers) <= _MOST_COLUMNS else {}) | {"All servers": totals}
+    shown |= {("Paid", "with shrinkage"): np.round(paid, 1)} if np.any(paid != totals) else {}
     rows: list[list[Cell]] = []
-    for k, row in enumerate(periods.to_dict("records")):
-        cells: list[Cell] = [_period_name(row, k), number(row["arrival_rate"] * row["length"], 3)]
-        cells += [f"{counts[k]:,}" for counts in (*shown.values(), totals)]
-        cells.append(number(row["cost"]))
-        for measure in measures:
-            ends = [row.get(prefix + measure + end, np.nan) for end in ("_low", "_high")]
-            cells.append(parts.measure_cell(measure, row[prefix + measure], ends))
-        rows.append(cells)
-    heads: list[Cell] = ["Period", "Expected arrivals", *((name, "servers") for name in shown)]
-    heads += ["All servers", ("Cost", units.money_unit or "")]
-    page.table([*heads, *(parts.header(system, measure) for measure in measures)], rows)
-    page.note(source)
+    for k, (position, row) in enumerate(periods.iterrows()):
+        cells: list[Cell] = [_period_name(row, position)]
+        cells.append(number(row["arrival_rate"] * row["length"], 3))
+        cells += [number(counts[k], 8) for counts in shown.values()]
+        rows.append([*cells, number(row["cost"]), *_measure_cells(row, measures, prefix)])
+    heads: list[Cell] = ["Period", "Expected arrivals", *shown]
+    heads.append(("Cost", system.units.money_unit or ""))
+    names = ["occupancy" if measure == "utilisation" else measure for measure in measures]
+    page.table([*heads, *(parts.header(system, name) for name in names)], rows)
     names = list(servers)
     if len(names) > _MOST_COLUMNS:
         for first in range(0, len(names), 2 * _MOST_COLUMNS):
@@ -102,13 +151,13 @@ def _day(page: Page, system: System, plan: Any) -> None:
             page.table(["Period", *((name, "servers") for name in some)], lines)
 
 
-def _period_name(row: dict[str, Any], position: int) -> str:
+def _period_name(row: Any, position: Any) -> str:
     return row["start"] if isinstance(row.get("start"), str) else str(position + 1)
 
 
 def _money(page: Page, plan: Staffing) -> None:
     meanings = {
-        "cost": "This plan's servers and fees",
+        "cost": "This plan's paid time and fees",
         "lower_bound": "The least that any plan covered by the proof can cost",
         "profit": "This plan's earnings less its cost",
         "upper_bound": "The most profit that any plan covered by the proof can leave",
@@ -119,6 +168,9 @@ def _money(page: Page, plan: Staffing) -> None:
             kind = plan._figure(name).kind
             words = "proven bound" if name.endswith("bound") else kind
             rows.append([meaning, plan_summaries.amount(plan, name), words])
+    for name, meaning in (("agent_hours", "Agent-hours"), ("paid_hours", "Paid hours")):
+        if getattr(plan, name) is not None:
+            rows.append([meaning, number(getattr(plan, name)), EXACT])
     page.table(["", "Amount", "Kind of number"], rows)
 
 
@@ -129,8 +181,8 @@ def _method(page: Page, plan: Any) -> None:
     ]
     if plan.periods is not None:
         own.append(
-            "Each period was staffed on its own, as if its arrival rate lasted. Shifts and breaks "
-            "are not part of the plan."
+            "Each period was staffed on its own, as if its arrival rate lasted. Shifts, rosters "
+            "and forecasts are not part of the plan."
         )
     if isinstance(plan, DayPlan):
         own.append(

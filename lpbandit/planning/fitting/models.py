@@ -13,7 +13,7 @@ import pandas as pd
 from lpbandit.errors import ModelError
 from lpbandit.io import bundled, models
 from lpbandit.model.quantities import in_seconds, warn_of_unlikely_wages
-from lpbandit.model.station import REWARD_OF_A_TEAM, Station
+from lpbandit.model.station import REWARD_OF_A_TEAM, STATION_KEYS, Station
 from lpbandit.model.system import System
 from lpbandit.planning.fitting import classes
 from lpbandit.planning.fitting.plausibility import warn_of_unlikely_times
@@ -63,8 +63,8 @@ def on_unlike_teams(stations: pd.DataFrame, names: tuple[str, str]) -> str:
     return (
         f"Calls take {quick} and {slow}, so these teams may do different work. A plan without "
         "classes gives any call to any team at that team's pace, and may then have far too few "
-        "servers. To plan by class, use the option columns to set class to the column that has the "
-        "type of call, or else to that of the station."
+        "servers. To plan by class, name the column that has the type of call, or else that of the "
+        "team: columns={'class': NAME}, or --column class=NAME."
     )
 
 
@@ -87,6 +87,7 @@ def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
         {"name": f"station_{n}", "reward": REWARD_OF_A_TEAM, **x}
         for n, x in enumerate(model["stations"], 1)
     ]
+    _require_costs_of_all(teams)
     kinds = [dict(kind) for kind in lists[1]]
     if fitted.classes is not None:
         kinds = _classes_in_log(fitted, kinds)
@@ -100,6 +101,19 @@ def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
         if "service_rates" not in team:
             team.setdefault("abandons", "while_waiting")
     return model | {"stations": teams} | ({"classes": kinds} if kinds else {})
+
+
+def _require_costs_of_all(teams: list[Entry]) -> None:
+    """A team with no cost and no servers would be one server, for nothing."""
+    known = {"server_cost", "servers", "max_servers", "service_rates"}
+    if any("server_cost" in team for team in teams):
+        for team in (t for t in teams if t.keys() <= {*STATION_KEYS, models.SKILLS} - known):
+            raise ModelError(
+                f"team {team['name']!r} has no server_cost, though others have.",
+                "Give what one server costs, or else the servers that it always has.",
+                station=team["name"],
+                key="server_cost",
+            )
 
 
 def _mean_at(fitted: Any, team: str, key: str, kinds: list[Entry]) -> float:
