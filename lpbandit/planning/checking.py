@@ -196,7 +196,11 @@ def _edges(table: Table, fitted: Fit) -> np.ndarray:
             # In a night's log, the small hours belong to the day before.
             earliest = edges[-1] + 1 if edges else max(0, fitted._edges[-1] - DAY)
             edges.append(earliest + (start[1] - earliest) % DAY)
-            if edges[-1] - edges[0] >= DAY:
+            # Times that go back are those of a night only if the step across midnight is short.
+            is_back = (
+                len(edges) > 1 and start[1] < edges[-2] % DAY and edges[-1] - edges[-2] > DAY / 2
+            )
+            if is_back or edges[-1] - edges[0] >= DAY:
                 raise ModelError(
                     f"start = {values[LABEL]!r} is out of order, or begins a second day.",
                     "Check one day at a time, and choose the log's days with the option weekdays.",

@@ -140,6 +140,20 @@ def test_only_the_shared_queue_of_a_plan_takes_a_class_with_times_of_its_own(nam
             call(lb.System(None, PLAIN.declared, classes=classes))
 
 
+@pytest.mark.filterwarnings("ignore:.*too short")
+@pytest.mark.parametrize("name", [n for n in SCOPE if not n.startswith("plot.") and n != "report"])
+def test_a_function_adds_wrap_up_to_the_service_time_or_refuses_it(name):
+    call = CALLS.get(name, public(name))
+    # The sum, 2, is exact in floating point, and makes the other station the faster.
+    wrapped = PLAIN.with_changes({"a.service_rate": 2, "a.wrap_up_time": 1.5, "a.reward": 3})
+    if WRAP_UP in SCOPE[name]:
+        with pytest.raises(lb.ModelError, match=f"cannot take a system with {WRAP_UP}"):
+            call(wrapped)
+    else:
+        summed = PLAIN.with_changes({"a.service_rate": 0.5, "a.reward": 3})
+        assert numbers(call(wrapped)) == numbers(call(summed))
+
+
 def test_every_function_of_a_system_is_in_the_table():
     found = {lb.System.to_bandit}
     for prefix in ("", "lp", "plot", "policies", "polyhedral"):

@@ -118,7 +118,10 @@ def test_a_plan_for_one_period(policy, page):
     plan = lb.staff(TEAMS, TARGETS, policy)
     read, servers = written(plan, page), plan.servers["desk"]
     assert f"Staff {servers} servers" in read.text
-    assert read.rows["This plan's servers and fees"] == [f"{2 * servers} per unit of time", "exact"]
+    assert read.rows["This plan's paid time and fees"] == [
+        f"{2 * servers} per unit of time",
+        "exact",
+    ]
 
 
 def test_a_plan_for_a_day(page):
