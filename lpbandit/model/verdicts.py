@@ -29,6 +29,11 @@ def unit(target: Target) -> float:
     return max(target.limit, 1e-300) if target.measure == "mean_wait" else 1.0
 
 
+def room(target: Target) -> float:
+    """How far the limit is from perfection."""
+    return target.limit if target.is_maximum else 1 - target.limit
+
+
 def miss(target: Target, value: float) -> float:
     """By how much the value is on the wrong side of the limit; negative if it is not."""
     return value - target.limit if target.is_maximum else target.limit - value

@@ -177,10 +177,13 @@ def identical_stations(system: System) -> Kinds:
     return kinds_of([m if m in singled else label for m, label in enumerate(labels)])
 
 
-def joint_long_run(system: System, policy: Policy, *, may_count: bool = False) -> JointLongRun:
+def joint_long_run(
+    system: System, policy: Policy, *, may_count: bool = False, compiled: bool = False
+) -> JointLongRun:
     """Grow the caps until the policy as good as never passes them.
 
-    The distribution runs over a box, unless it `may_count` identical stations.
+    The distribution runs over a box, unless it `may_count` identical stations. A job with many
+    evaluations asks for the `compiled` solver, which is the faster once it is loaded.
     """
     stations, kinds = system.stations, identical_stations(system)
     may_count = may_count and len(kinds) < len(stations) and _is_blind(system, policy)
@@ -195,9 +198,9 @@ def joint_long_run(system: System, policy: Policy, *, may_count: bool = False) -
         routing, start = space.laid_out(policy, system), None
         if run is not None and space.is_like(run.space):
             start = space.visits_from(run.space, run.distribution)
-        visits = space.stationary(system, routing, start)
+        visits = space.stationary(system, routing, start, compiled=compiled)
         budget.spend(work.LAYOUT * visits.size * len(kinds))
-        is_direct = not space.is_counted and space.can_factorise
+        is_direct = not (space.is_counted or compiled) and space.can_factorise
         allowed = _DIRECT_SPILL if is_direct else _ITERATIVE_SPILL
         refused: Floats | float = 0.0
         met, growing = routing.met(visits, system.streams.shares), list[int]()

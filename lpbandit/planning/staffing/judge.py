@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +13,7 @@ import numpy as np
 from lpbandit.errors import InfeasibleError, UnstableError
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
-from lpbandit.model.verdicts import unit
+from lpbandit.model.verdicts import miss, room, unit
 from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.planning.staffing.trials import Staffed, Trial
 from lpbandit.policies import Policy
@@ -38,19 +39,26 @@ _MOST_FAILED_SOLVES = 2
 _BRANCHING_SHARE, _SOLVING_SHARE = 2, 4
 # The solver oversteps a limit that binds by less than this, so it is given one this much stricter.
 _CLEARANCE = 1e-8
-# Of the optimum with targets: where it is part of the outlay, and where it only has to exist.
-TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 1e-2
+# Of the optimum with targets: for a proof of the outlay, and to compare plans.
+TOLERANCE, _ROUGH_TOLERANCE, _PRICED_ACCURACY = 1e-6, 1e-2, 3e-4
+# Chains of this many stations are quick. With more, a fine solve takes this many rough ones' work.
+_QUICK_STATIONS, _FINE_WORK = 2, 10
+# The quickest answer may cost this share less than a shared queue, or meet a target that it misses
+# by this share of the target's room. A plan that misses by more is tried last.
+_GUESSED_WITHIN, _NEAR_MISS, _LAST = 0.006, 0.12, sys.float_info.max
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
     """No policy of the kind asked for meets the targets with less outlay than `bound`.
 
-    `trial` is the best that was tried, if any was stable.
+    `trial` is the best that was tried, if any was stable. `prices` are the targets' multipliers, by
+    name, where a solve weighed them against money.
     """
 
     bound: float
     trial: Trial | None = None
+    prices: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -68,15 +76,26 @@ class Failures:
 
 
 class Judge:
-    """Judges the plans of one period. `branching` is the effort left for branch and bound."""
+    """Judges the plans of one period. `branching` is the effort left for branch and bound.
+
+    `prices` are those of the best plan so far, in this period or an earlier one.
+    """
 
     def __init__(
-        self, problem: StaffingProblem, failures: Failures, seed: int, effort: float
+        self,
+        problem: StaffingProblem,
+        failures: Failures,
+        prices: dict[str, float],
+        seed: int,
+        effort: float,
     ) -> None:
+        self.prices = prices
         self._problem, self._failures, self._seed = problem, failures, seed
         self.branching = Allowance(_BRANCHING_SHARE * effort)
         self._solving, self._failed_solves = Allowance(_SOLVING_SHARE * effort), 0
         self._verdicts: dict[Plan, Verdict] = {}
+        # The effort that each rough solve took.
+        self._rough: dict[Plan, float] = {}
         system = problem.system
         self._is_monotone = all(s.capacity is None for s in system.declared) and all(
             target.station is None for target in system.targets.limits
@@ -125,24 +144,20 @@ class Judge:
         return {} if trial is None else trial.missed
 
     def _judge(self, staffed: Staffed) -> Verdict:
-        problem, plan, system = self._problem, staffed.plan, staffed.system
+        problem, plan = self._problem, staffed.plan
         if problem.policy == SHARED_QUEUE:
             return _only_choice(self._try(staffed, SHARED_QUEUE))
         if problem.policy != OPTIMAL:
             return _only_choice(self._try(staffed, staffed.named_rule(problem.policy)))
-        quickest = partial(self._try, staffed, staffed.quickest_answer())
-        open_stations = sum(station.room != 0 for station in system.stations)
-        has_no_choice = open_stations == 0 or (open_stations == 1 and not problem.may_discard)
-        if has_no_choice or not system.arrival_rate:
+        quickest = partial(self._try_quickest, staffed)
+        if self._has_no_choice(staffed):
             return _only_choice(quickest())
         is_fixed = not problem.outlay_varies
-        is_solvable = len(problem.rates) == 1 and self._failed_solves < _MOST_FAILED_SOLVES
-        if is_solvable and self.is_small(plan) and self._solving.left:
-            solve = partial(self._solve, staffed, is_fixed)
-            solved = budget.attempt(solve, states=self._most_states(plan))
-            if isinstance(solved, Verdict):
+        if self._is_solvable(plan):
+            # Two stations are solved finely about as soon as roughly.
+            is_rough = is_fixed or staffed.open_stations > _QUICK_STATIONS
+            if solved := self._attempt_solve(staffed, _ROUGH_TOLERANCE if is_rough else TOLERANCE):
                 return solved
-            self._failed_solves += 1
         if is_fixed and self._fails_even_shared(staffed):
             return Verdict(-math.inf)
         found = [quickest()]
@@ -151,6 +166,86 @@ class Judge:
         stable = [trial for trial in found if trial is not None]
         best = min(stable, key=lambda t: (not t.meets_targets, t.outlay), default=None)
         return Verdict(-math.inf, best)
+
+    def _has_no_choice(self, staffed: Staffed) -> bool:
+        options = staffed.open_stations + self._problem.may_discard
+        return options <= 1 or not staffed.system.arrival_rate
+
+    def _is_solvable(self, plan: Plan) -> bool:
+        is_hopeful = len(self._problem.rates) == 1 and self._failed_solves < _MOST_FAILED_SOLVES
+        return is_hopeful and self.is_small(plan) and bool(self._solving.left)
+
+    def _attempt_solve(self, staffed: Staffed, tolerance: float) -> Verdict | None:
+        solve, before = partial(self._solve, staffed, tolerance), self._solving.spent
+        solved = budget.attempt(solve, states=self._most_states(staffed.plan))
+        if not isinstance(solved, Verdict):
+            self._failed_solves += 1
+            return None
+        if tolerance > TOLERANCE and self._problem.outlay_varies and solved.trial is not None:
+            self._rough[staffed.plan] = self._solving.spent - before
+        return solved
+
+    def refine(self, plan: Plan) -> bool:
+        """Solve finely a plan that was solved roughly, if the effort allows. Says if it did."""
+        if _FINE_WORK * self._rough.pop(plan, math.inf) > self.branching.left:
+            return False
+        solved = self._attempt_solve(Staffed(self._problem, plan), TOLERANCE)
+        if solved is None or solved.trial is None or not solved.trial.meets_targets:
+            return False
+        self._verdicts[plan] = solved
+        return True
+
+    def priced_bound(self, plan: Plan, enough: float) -> float:
+        """A bound on the outlay from the prices of the best plan so far, at a fiftieth of the work
+        of a solve. Near that plan it is close. It need not be closer once it reaches `enough`."""
+        problem, staffed = self._problem, Staffed(self._problem, plan)
+        names = [target.name for target in problem.system.targets.limits]
+        is_worthwhile = self._is_solvable(plan) and not self._has_no_choice(staffed)
+        if not is_worthwhile or not self.prices.keys() & names:
+            return -math.inf
+        posed, wages = self._posed(staffed), problem.wages(plan)
+        prices = np.array([self.prices.get(name, 0.0) for name in names])
+        solver = TargetSolver(staffed.system, "iteration", _ROUGH_TOLERANCE)
+        accuracy, saved = _PRICED_ACCURACY * posed.scale, self._saved(staffed)
+        bound = partial(solver.priced_bound, posed, prices, wages + saved - enough, accuracy)
+        earned = budget.attempt(bound, states=self._most_states(plan))
+        return -math.inf if isinstance(earned, Exception) else wages + saved - earned
+
+    def guess(self, plan: Plan) -> float:
+        """A little below the outlay of a plan with fees that will get only the quickest answer.
+
+        The shared queue that it imitates is far cheaper to evaluate. This proves nothing.
+        """
+        problem = self._problem
+        is_imitated = problem.policy == OPTIMAL and self._is_monotone and not problem.may_discard
+        if not (is_imitated and problem.has_fees) or problem.for_profit or self._is_solvable(plan):
+            return -math.inf
+        staffed = Staffed(problem, plan)
+        if why_not_shared(staffed.system) is not None:
+            return -math.inf
+        try:
+            shared = budget.attempt(staffed.fees_last_trial)
+        except UnstableError:
+            return _LAST
+        if not isinstance(shared, Trial):
+            return -math.inf
+        missed = [t for t in staffed.system.targets.limits if t.name in shared.missed]
+        if any(miss(t, shared.missed[t.name]) > _NEAR_MISS * room(t) for t in missed):
+            return _LAST
+        return (1 - _GUESSED_WITHIN) * shared.outlay
+
+    def _try_quickest(self, staffed: Staffed) -> Trial | None:
+        policy, plan = staffed.quickest_answer(), staffed.plan
+        is_long = len(self._problem.rates) > 1 and staffed.open_stations > _QUICK_STATIONS
+        if is_long and self.is_small(plan):
+            try:
+                exact = partial(staffed.compiled_trial, policy)
+                trial = budget.attempt(exact, states=self._most_states(plan))
+            except UnstableError:
+                return None
+            if isinstance(trial, Trial):
+                return trial
+        return self._try(staffed, policy)
 
     def _fails_even_shared(self, staffed: Staffed) -> bool:
         """The quickest answer only imitates a shared queue, which is far cheaper to evaluate."""
@@ -169,16 +264,24 @@ class Judge:
         except UnstableError:
             return None
 
-    def _solve(self, staffed: Staffed, is_fixed: bool) -> Verdict:
-        """By the optimum with targets. If the outlay `is_fixed`, it need only be rough."""
+    def _posed(self, staffed: Staffed) -> Problem:
         problem, system = self._problem, staffed.system
         targets = tuple(map(_with_clearance, system.targets.limits))
         posed = Problem.of_rewards(system, targets)
-        if problem.has_fees:
-            scale = system.arrival_rate * max(s.call_cost or 0.0 for s in system.declared)
-            scale = max(scale, posed.scale * problem.for_profit)
-            posed = Problem(system, problem.earnings(), targets, scale)
-        solver = TargetSolver(system, "iteration", _ROUGH_TOLERANCE if is_fixed else TOLERANCE)
+        if not problem.has_fees:
+            return posed
+        scale = system.arrival_rate * max(s.call_cost or 0.0 for s in system.declared)
+        scale = max(scale, posed.scale * problem.for_profit)
+        return Problem(system, problem.earnings(), targets, scale)
+
+    def _saved(self, staffed: Staffed) -> float:
+        """By how much the value that is `_posed` exceeds what it takes off the outlay."""
+        return 0.0 if self._problem.has_fees else staffed.system.discard_cost_rate
+
+    def _solve(self, staffed: Staffed, tolerance: float) -> Verdict:
+        """By the optimum with targets."""
+        problem, system, posed = self._problem, staffed.system, self._posed(staffed)
+        solver = TargetSolver(system, "iteration", tolerance)
         record = self._failures
         try:
             is_refuted = record.prices is not None and solver.is_refuted_by(posed, record.prices)
@@ -199,8 +302,11 @@ class Judge:
         if trial.missed:
             # The miss may be only the few whom the solve turned away, and the policy admits.
             trial = staffed.exact_trial(policy, [long_run(system, policy).tallies], _accuracy)
-        slack = 0.0 if is_fixed else max(found.upper - found.value, 0.0)
-        return Verdict(trial.outlay - slack, trial)
+        if not problem.outlay_varies:
+            return Verdict(trial.outlay, trial)
+        least = problem.wages(staffed.plan) + self._saved(staffed) - found.upper
+        prices = {t.name: y for t, y in zip(posed.targets, found.multipliers.tolist(), strict=True)}
+        return Verdict(min(least, trial.outlay), trial, prices)
 
 
 def _accuracy(target: Target) -> float:

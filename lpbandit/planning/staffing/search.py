@@ -38,25 +38,35 @@ class Found:
 
 @dataclass(frozen=True, order=True)
 class _Box:
-    """Of boxes with equal bounds, the smallest comes first, so that ties reach a plan."""
+    """`promise` is the `bound`, or a guess above it. Of equally promising boxes the smallest comes
+    first, so that ties reach a plan. `priced` is how often the prices had changed when a plan's
+    bound was last brought up to date.
+    """
 
-    bound: float
+    promise: float
     width: int
     fewest: Plan
     most: Plan
-    is_pooled: bool = False
+    bound: float
+    priced: int | None = None
 
 
 class Search:
     def __init__(
-        self, problem: StaffingProblem, failures: Failures, seed: int, effort: float
+        self,
+        problem: StaffingProblem,
+        failures: Failures,
+        prices: dict[str, float],
+        seed: int,
+        effort: float,
     ) -> None:
-        self._problem, self._judge = problem, Judge(problem, failures, seed, effort)
+        self._problem, self._judge = problem, Judge(problem, failures, prices, seed, effort)
+        self._price_changes = 0
         self._most_boxes = int(_BOXES_PER_EFFORT * effort / math.sqrt(len(problem.rates)))
         self._best: Trial | None = None
         self._boxes: list[_Box] = []
-        # The least bound of the plans that have been judged.
-        self._judged_bound = math.inf
+        # The bounds of the plans that have been judged.
+        self._judged: dict[Plan, float] = {}
         self._capacities = problem.speeds * problem.copies
 
     def run(self) -> Found:
@@ -69,7 +79,8 @@ class Search:
         self._relaxation = Relaxation(problem)
         self._add(problem.fewest, problem.most, -math.inf)
         self._branch_and_bound()
-        bound = min([self._judged_bound, *(box.bound for box in self._boxes[:1])])
+        self._refine()
+        bound = min([math.inf, *self._judged.values(), *(box.bound for box in self._boxes)])
         if bound == math.inf:
             raise self._infeasible()
         if self._is_open():
@@ -96,14 +107,15 @@ class Search:
         if not self._judge.rules_out(most):
             bound = max(known, self._relaxation.of_box(fewest, most))
             if bound < math.inf:
-                heapq.heappush(self._boxes, _Box(bound, sum(most) - sum(fewest), fewest, most))
+                width = sum(most) - sum(fewest)
+                heapq.heappush(self._boxes, _Box(bound, width, fewest, most, bound))
 
     def _could_improve(self, bound: float) -> bool:
         best = self._best
         return bound < (math.inf if best is None else best.outlay - _ROUNDING * abs(best.outlay))
 
     def _is_open(self) -> bool:
-        return bool(self._boxes) and self._could_improve(self._boxes[0].bound)
+        return bool(self._boxes) and self._could_improve(self._boxes[0].promise)
 
     def _branch_and_bound(self) -> None:
         """Take the box with the least bound: halve it or, if it is one plan, judge that."""
@@ -111,20 +123,36 @@ class Search:
             if not self._is_open() or not self._judge.branching.left:
                 return
             box = self._boxes[0]
-            if box.is_pooled and not self._judge.is_small(box.most):
+            if box.priced is not None and not self._judge.is_small(box.most):
                 return
             heapq.heappop(self._boxes)
             if box.width:
                 self._halve(box)
             elif self._judge.rules_out(box.most):
                 continue
-            elif not box.is_pooled:
-                bound = max(box.bound, self._relaxation.pooled(box.most))
-                heapq.heappush(self._boxes, _Box(bound, 0, box.most, box.most, is_pooled=True))
+            elif box.priced != self._price_changes:
+                heapq.heappush(self._boxes, self._tightened(box))
             else:
                 self._consider(box.most)
-                bound = max(box.bound, self._judge(box.most).bound)
-                self._judged_bound = min(self._judged_bound, bound)
+                self._judged[box.most] = max(box.bound, self._judge(box.most).bound)
+
+    def _tightened(self, box: _Box) -> _Box:
+        """One plan's box, with the bounds that are dearer to work out."""
+        plan, bound, promise = box.most, box.bound, box.promise
+        if box.priced is None:
+            bound, promise = max(bound, self._relaxation.pooled(plan)), self._judge.guess(plan)
+        if self._could_improve(bound):
+            enough = math.inf if self._best is None else self._best.outlay
+            bound = max(bound, self._judge.priced_bound(plan, enough))
+        return _Box(max(bound, promise), 0, plan, plan, bound, self._price_changes)
+
+    def _refine(self) -> None:
+        """Solve finely the plans whose rough solves are all that leaves the best in doubt."""
+        for plan in sorted(self._judged, key=self._judged.__getitem__):
+            is_in_doubt = not self._is_open() and self._could_improve(self._judged[plan])
+            if is_in_doubt and self._judge.refine(plan):
+                self._consider(plan)
+                self._judged[plan] = max(self._judged[plan], self._judge(plan).bound)
 
     def _halve(self, box: _Box) -> None:
         fewest, most = box.fewest, box.most
@@ -135,11 +163,14 @@ class Search:
 
     def _consider(self, plan: Plan) -> bool:
         """Whether the plan meets the targets. It becomes the best if its outlay is the least."""
-        trial = self._judge(plan).trial
+        verdict = self._judge(plan)
+        trial = verdict.trial
         if trial is None or not trial.meets_targets:
             return False
         if self._could_improve(trial.outlay):
             self._best = trial
+            self._judge.prices.update(verdict.prices)
+            self._price_changes += bool(verdict.prices)
         return True
 
     def _grown(self, plan: Plan, extra: int, *limits: Plan) -> Plan:
@@ -190,9 +221,10 @@ class Search:
                 step //= 2
 
     def _close_bound(self, plan: Plan) -> float:
-        """The pooled bound takes longer, so it is tried only where the other leaves hope."""
+        """The dearer bounds are tried only where the first leaves hope."""
         bound = self._relaxation.of_box(plan, plan)
-        return max(bound, self._relaxation.pooled(plan)) if self._could_improve(bound) else bound
+        box = _Box(bound, 0, plan, plan, bound)
+        return self._tightened(box).promise if self._could_improve(bound) else bound
 
     def _neighbours(self, plan: Plan, step: int) -> Iterator[Plan]:
         problem = self._problem

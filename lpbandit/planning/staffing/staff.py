@@ -27,7 +27,8 @@ from lpbandit.support import budget, checks
 from lpbandit.support.effort import Effort
 from lpbandit.support.lazy import pd
 
-# With skills, the periods of a day share this multiple of the effort, but each has at least that.
+# With skills, or where routing moves money, the periods of a day share this multiple of the effort.
+# Each has at least the second multiple.
 _DAY_EFFORT, _LEAST_PERIOD_EFFORT = 3, 0.06
 
 _UNKNOWN = Reading.exact(math.nan)
@@ -78,7 +79,7 @@ def staff(
     with budget.job("staff", time_limit, progress):
         if periods is None:
             problem = posed(system)
-            return _one_period(problem, _search(problem, Failures(), seed, amount, 1))
+            return _one_period(problem, _search(problem, Failures(), {}, seed, amount, 1))
         day, problems = read_periods(system, periods), []
         for period in day:
             with _during(period):
@@ -87,15 +88,21 @@ def staff(
 
 
 def _search(
-    problem: StaffingProblem, failures: Failures, seed: int, effort: float, periods: int
+    problem: StaffingProblem,
+    failures: Failures,
+    prices: dict[str, float],
+    seed: int,
+    effort: float,
+    periods: int,
 ) -> Found:
     """For one of this many `periods` that are searched."""
+    share = min(max(_DAY_EFFORT / periods, _LEAST_PERIOD_EFFORT), 1)
     if not problem.has_skills:
-        return Search(problem, failures, seed, effort).run()
+        is_routed = problem.policy == OPTIMAL and problem.outlay_varies
+        return Search(problem, failures, prices, seed, effort * (share if is_routed else 1)).run()
     # Imported late, so that planning that simulates nothing does not wait for numba.
     from lpbandit.planning.staffing.skills.search import SkillsSearch
 
-    share = min(max(_DAY_EFFORT / periods, _LEAST_PERIOD_EFFORT), 1)
     return SkillsSearch(problem, seed, share * effort).run()
 
 
@@ -104,6 +111,7 @@ def _search_day(
 ) -> list[Found]:
     """Quiet periods go first, since a plan that fails in one also fails in a busier one."""
     failures: dict[str, Failures] = {}
+    prices: dict[str, float] = {}
     found: dict[tuple[str, float], Found] = {}
     keys = [
         (repr(problem.system.to_dict() | {"arrival_rate": None}), problem.system.arrival_rate)
@@ -115,7 +123,7 @@ def _search_day(
             if keys[row] not in found:
                 with _during(day[row]):
                     failed = failures.setdefault(keys[row][0], Failures())
-                    found[keys[row]] = _search(problems[row], failed, seed, effort, busy)
+                    found[keys[row]] = _search(problems[row], failed, prices, seed, effort, busy)
     except TimeLimitError as error:
         error.lower = error.upper = error.policy = None  # They would be of one trial's solve.
         rows = [

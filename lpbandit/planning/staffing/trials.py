@@ -12,7 +12,7 @@ from lpbandit.engines.simulation.options import RunOptions
 from lpbandit.model import measures
 from lpbandit.model.targets import Target
 from lpbandit.model.verdicts import MET, Reading, verdict
-from lpbandit.planning.staffing.problem import Plan, StaffingProblem
+from lpbandit.planning.staffing.problem import SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.policies import Policy, from_indices
 from lpbandit.policies.simple import SimpleRule
 from lpbandit.queues.shared import shared_tallies, why_not_shared
@@ -20,6 +20,7 @@ from lpbandit.results.result import ESTIMATE, EXACT
 from lpbandit.search.candidates import Candidates
 from lpbandit.search.measuring import Exact, Measured, measure, reading
 from lpbandit.search.policy_names import makers
+from lpbandit.solver.long_run import joint_long_run
 from lpbandit.support.arrays import Floats
 from lpbandit.support.effort import Allowance
 
@@ -62,6 +63,7 @@ class Staffed:
 
     def __init__(self, problem: StaffingProblem, plan: Plan) -> None:
         self._problem, self.plan, self.system = problem, plan, problem.staffed(plan)
+        self.open_stations = sum(station.room != 0 for station in self.system.stations)
         # A period that nobody comes to has no service to judge.
         self._targets = self.system.targets.limits if self.system.arrival_rate else ()
 
@@ -96,12 +98,27 @@ class Staffed:
     @property
     def is_one_queue(self) -> bool:
         """Whether all must join one station, which is then a shared queue under any policy."""
-        is_alone = sum(station.room != 0 for station in self.system.stations) == 1
-        return is_alone and not self._problem.may_discard and why_not_shared(self.system) is None
+        is_alone = self.open_stations == 1 and not self._problem.may_discard
+        return is_alone and why_not_shared(self.system) is None
 
     def shared_trial(self, policy: Policy | str) -> Trial:
         days = [shared_tallies(self.system, rate) for rate in self._problem.rates.tolist()]
         return self.exact_trial(policy, days)
+
+    def fees_last_trial(self) -> Trial:
+        """The shared queue that tries the stations in the order of the quickest answer."""
+        entries = self.system.declared
+        fees = sorted({entry.call_cost or 0.0 for entry in entries})
+        levels = {f"{e.name}.overflow": fees.index(e.call_cost or 0.0) for e in entries}
+        system = self.system.with_changes(levels)
+        days = [shared_tallies(system, rate) for rate in self._problem.rates.tolist()]
+        return self.exact_trial(SHARED_QUEUE, days)
+
+    def compiled_trial(self, policy: Policy) -> Trial:
+        """Exact, for a plan whose many evaluations repay loading the compiled solver."""
+        days = (self.system.with_changes({"arrival_rate": rate}) for rate in self._problem.rates)
+        runs = (joint_long_run(day, policy, may_count=True, compiled=True) for day in days)
+        return self.exact_trial(policy, [run.tallies for run in runs])
 
     def policy_trial(self, policy: Policy, seed: int, effort: float) -> Trial:
         """Exact if this `effort` covers an evaluation at each volume."""

@@ -133,6 +133,11 @@ class TargetSolver:
         accuracy = _REFUTING_SHARE * float(prices @ problem.sizes)
         return self._bound(problem.lagrangian(prices, weight=0.0), -accuracy, accuracy) < -accuracy
 
+    def priced_bound(self, problem: Problem, prices: Floats, goal: float, accuracy: float) -> float:
+        """No policy that meets the targets earns more, whatever their `prices`. It takes one solve,
+        which ends early if the bound is at most `goal`."""
+        return self._bound(problem.lagrangian(prices), goal, accuracy)
+
     def solve(
         self, problem: Problem, job: budget.Job | None = None, *, fewest_lotteries: bool = False
     ) -> Certified:

@@ -28,6 +28,7 @@ from scipy.special import expit
 from lpbandit.errors import InfeasibleError, TooLargeError
 from lpbandit.model import measures
 from lpbandit.model.targets import Target
+from lpbandit.model.verdicts import room
 from lpbandit.planning.staffing.problem import Plan, StaffingProblem
 from lpbandit.planning.variation import volume_slices
 from lpbandit.queues.shared import is_overloaded, log_overflows, queue_behind, queue_patience
@@ -185,7 +186,7 @@ class _Program:
                 _, late, wait = pool(any_speed)
             bad = {"service_level": max(late, lost), "mean_wait": wait}
             return all(
-                bad.get(t.measure, lost) * self._part(t, rate) <= _allowed(t) + _MARGIN * t.limit
+                bad.get(t.measure, lost) * self._part(t, rate) <= room(t) + _MARGIN * t.limit
                 for t in targets
             )
 
@@ -196,10 +197,6 @@ class _Program:
     def _part(self, target: Target, rate: float) -> float:
         """The part of the target's customers who arrive at this rate."""
         return 1.0 if target.customer is not None else rate / self._system.arrival_rate
-
-
-def _allowed(target: Target) -> float:
-    return target.limit if target.is_maximum else 1 - target.limit
 
 
 def _erlang(

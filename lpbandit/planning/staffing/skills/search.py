@@ -18,7 +18,7 @@ import numpy as np
 from lpbandit.engines.days import ratios
 from lpbandit.errors import InfeasibleError, require_at_most
 from lpbandit.model import measures
-from lpbandit.model.verdicts import MET, MISSED, TOO_CLOSE, Reading, miss, verdict
+from lpbandit.model.verdicts import MET, MISSED, TOO_CLOSE, Reading, miss, room, verdict
 from lpbandit.planning.staffing.problem import SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.planning.staffing.search import Found
 from lpbandit.planning.staffing.skills.fluid import fluid_bound
@@ -108,8 +108,7 @@ class SkillsSearch:
             verdicts.add(
                 verdict(target, Reading.exact(reading.value) if target.is_at_edge else reading)
             )
-            room = (target.limit if target.is_maximum else 1 - target.limit) or 1.0
-            shortfall += math.log1p(max(miss(target, reading.value), 0) / room)
+            shortfall += math.log1p(max(miss(target, reading.value), 0) / (room(target) or 1.0))
         if run.unsettled > 1:
             # Starting empty flatters a plan, so it passes only with a long enough warm-up.
             at_best = run.unsettled * runs.warm_up(level) / runs.warm_up(self._top)
