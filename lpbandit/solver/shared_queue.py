@@ -20,7 +20,7 @@ class SharedQueue(Evaluation, title="Shared queue"):
     """The long-run averages of one queue before all the stations."""
 
     def _summary(self) -> Summary:
-        who = f"{advice.SHARED_RULE},"
+        who = f"{advice.shared_rule(self._origin.system)},"
         return [*self._performance(who), ("How sure", sentences.EXACT_AVERAGES)]
 
     def _notes(self) -> Sequence[str]:
@@ -37,9 +37,9 @@ def shared_queue(
 ) -> SharedQueue:
     """The exact measures of `evaluate`, for one first-come queue before all the stations.
 
-    The fastest free server answers, or one at random of several equally fast. Nobody is turned
-    away. The stations must share one patience, and have no capacity. Raises `UnstableError` if
-    nobody abandons and the servers cannot keep up.
+    The fastest free server answers, or one at random of several equally fast, and stations with
+    `overflow` come last. Nobody is turned away. The stations must share one patience, and have no
+    capacity. Raises `UnstableError` if nobody abandons and the servers cannot keep up.
     """
     taken_by("shared_queue", system)
     system = with_service_level_time(system, service_level_time)

@@ -50,8 +50,21 @@ def policy_named(name: object, role: str = "policy", system: System | None = Non
     return f"the {role} {name!r}" + (f" ({rule_of(name, system)})" if name in _RULES else "")
 
 
+def shared_rule(system: System) -> str:
+    """Who answers in this system's shared queue, and whom."""
+    streams = system.streams
+    if streams.priorities.any() or any(own.stations for own in system.classes):
+        rule = "one queue, served by skill, then by priority, then in order of arrival"
+    else:
+        rule = SHARED_RULE
+    spare = [str(entry.name) for entry in system.declared if entry.overflow]
+    return f"{rule}, with {listed(spare, _MOST_NAMED)} kept for overflow" if spare else rule
+
+
 def rule_of(name: str, system: System | None = None) -> str:
     """What a named policy does, in a system where it may have to admit some or all arrivals."""
+    if name == "shared_queue" and system is not None:
+        return shared_rule(system)
     if name not in _REFUSALS or (system is not None and system.streams.must_admit.all()):
         return _RULES[name]
     rule = f"{_RULES[name]}, {_REFUSALS[name]}"

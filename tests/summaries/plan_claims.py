@@ -138,33 +138,49 @@ def _(s, profit):
     check_amount(s, profit, "profit")
 
 
-@sentence("Proven: no plan that meets the targets costs less.")
-def _(s):
+def check_scope(s, scope):
+    expected = "any routing to separate queues" if s.extra["asked"] == "optimal" else "this routing"
+    may_discard = {"max_discard_fraction", "max_lost_fraction"} & set(s.system.targets.to_dict())
+    if s.extra["asked"] == "optimal" and not may_discard:
+        expected += " that turns nobody away"
+    assert scope == expected
+
+
+@sentence("Proven for {phrase}: no plan that meets the targets costs less.")
+def _(s, scope):
+    check_scope(s, scope)
     assert s.result.proven
     assert s.result.cost == pytest.approx(s.result.lower_bound)
 
 
-@sentence("Proven: no plan that meets the targets makes more profit.")
-def _(s):
+@sentence("Proven for {phrase}: no plan that meets the targets makes more profit.")
+def _(s, scope):
+    check_scope(s, scope)
     assert s.result.proven
     assert s.result.profit == pytest.approx(s.result.upper_bound, rel=1e-5, abs=1e-5)
 
 
-@sentence("A better plan may exist, but none that meets the targets costs less than {phrase}.")
-def _(s, bound):
+@sentence(
+    "A better plan may exist, but with {phrase}, none that meets the targets costs less than "
+    "{phrase}."
+)
+def _(s, scope, bound):
+    check_scope(s, scope)
     assert not s.result.proven
     check_amount(s, bound, "lower_bound", DOWN)
 
 
 @sentence(
-    "A better plan may exist, but none that meets the targets makes more profit than {phrase}."
+    "A better plan may exist, but with {phrase}, none that meets the targets makes more profit "
+    "than {phrase}."
 )
-def _(s, bound):
+def _(s, scope, bound):
+    check_scope(s, scope)
     assert not s.result.proven
     check_amount(s, bound, "upper_bound", UP)
 
 
-@sentence("That covers this routing only.")
+@sentence("Another routing may do better.")
 def _(s):
     plan = s.result
     assert s.extra["asked"] != "optimal"
@@ -178,16 +194,6 @@ def _(s):
             cheaper = s.system.with_changes({f"{e.name}.servers": n for e, n in pairs})
             other = type(s)(cheaper, run=lb.shared_queue(cheaper))
             assert not all(is_met(other, target) for target in cheaper.targets.limits)
-
-
-@sentence(
-    "That covers any routing to separate queues.",
-    "That covers any routing to separate queues that turns nobody away.",
-)
-def _(s):
-    assert s.extra["asked"] == "optimal"
-    may_discard = {"max_discard_fraction", "max_lost_fraction"} & set(s.system.targets.to_dict())
-    assert bool(may_discard) != ("turns nobody away" in s.line)
 
 
 @sentence(

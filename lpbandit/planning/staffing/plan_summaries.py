@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
+
+import numpy as np
 
 from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, allows_discards
 from lpbandit.results.result import ESTIMATE
@@ -26,12 +29,41 @@ def what_to_do(plan: Any) -> str:
         if len(policies) > 1:
             policies = [policies[row] for row in plan.periods.query("arrival_rate > 0").index]
     names = dict.fromkeys(getattr(policy, "name", policy) for policy in policies)
-    routing = " or ".join(map(advice.policy_named, names))
+    routing = " or ".join(_named(name, plan) for name in names)
     text = f"{staff} Route by {routing}{', depending on the period' * (len(names) > 1)}."
     is_named_rule = plan._origin.options.get("policy") not in (OPTIMAL, SHARED_QUEUE)
     if not is_named_rule or allows_discards(plan.system):
         return text
     return f"{text} The plan changes that policy, so that it turns nobody away."
+
+
+def _named(policy: str, plan: Any) -> str:
+    return advice.policy_named(policy, system=plan.system if policy == SHARED_QUEUE else None)
+
+
+def notes_on_teams(plan: Any) -> list[str]:
+    """Where the plan may not cost what the planner would expect."""
+    system, notes = plan.system, []
+    entries = [entry for entry in system.declared if entry.max_servers != 0]
+    is_free = [e.server_cost is None and e.call_cost is None and e.room != 0 for e in entries]
+    if free := [str(entry.name) for entry in itertools.compress(entries, is_free)]:
+        notes.append(
+            f"There is no server_cost for {listed(free, _MOST_NAMED)}, whose servers are kept as "
+            "the model has them, and cost nothing."
+        )
+    if plan.policy == SHARED_QUEUE:
+        ranks, has_fee = (
+            system.streams.ranks,
+            np.array([bool(s.call_cost) for s in system.stations]),
+        )
+        last_own = np.where(system.streams.allowed & ~has_fee, ranks, -1).max(axis=1, keepdims=True)
+        is_early = has_fee & (ranks <= last_own).any(axis=0)
+        if early := [str(entry.name) for entry, own in system.entries() if is_early[own].any()]:
+            notes.append(
+                f"Calls may go to {listed(early, _MOST_NAMED)} for a fee while a server without "
+                "one is free. To keep a station for overflow, give it overflow = 1."
+            )
+    return notes
 
 
 def _servers_by_period(plan: Any) -> str:
@@ -66,17 +98,19 @@ def proof(plan: Any) -> str:
     better, bound = "costs less", "lower_bound"
     if plan.profit is not None:
         better, bound = "makes more profit", "upper_bound"
+    is_optimal = plan._origin.options.get("policy") == OPTIMAL
+    scope = "any routing to separate queues" if is_optimal else "this routing"
+    if is_optimal and not allows_discards(plan.system):
+        scope += " that turns nobody away"
     if plan.proven:
-        text = f"Proven: no plan that meets the targets {better}."
+        text = f"Proven for {scope}: no plan that meets the targets {better}."
     else:
-        limit = amount(plan, bound)
-        text = f"A better plan may exist, but none that meets the targets {better} than {limit}."
-    if plan._origin.options.get("policy") != OPTIMAL:
-        text += " That covers this routing only."
-    elif allows_discards(plan.system):
-        text += " That covers any routing to separate queues."
-    else:
-        text += " That covers any routing to separate queues that turns nobody away."
+        text = (
+            f"A better plan may exist, but with {scope}, none that meets the targets {better} than "
+            f"{amount(plan, bound)}."
+        )
+    if not is_optimal:
+        text += " Another routing may do better."
     if plan.periods is not None:
         text += " Each period is planned as if its arrival rate lasted."
     return text

@@ -32,10 +32,14 @@ class Staffing(Result, title="Staffing"):
     agent_hours: float | None = figure(hours.AGENT_HOURS, EXACT, default=None)
     paid_hours: float | None = figure(hours.PAID_HOURS, EXACT, default=None)
     cost: float = figure("of paid time, and of the calls that carry a fee", EXACT)
-    lower_bound: float | None = figure("on any plan's cost", LOWER, default=None)
+    lower_bound: float | None = figure(
+        "on any plan's cost, with the policy asked for", LOWER, default=None
+    )
     profit: float | None = figure("the net reward less the cost", EXACT, default=None)
-    upper_bound: float | None = figure("on any plan's profit", UPPER, default=None)
-    proven: bool = figure("whether the bound shows that no plan is better")
+    upper_bound: float | None = figure(
+        "on any plan's profit, with the policy asked for", UPPER, default=None
+    )
+    proven: bool = figure("whether the plan reaches that bound")
     reward_rate: float | None = figure("net reward a unit of time", default=None)
     abandon_fraction: float | None = figure("arrivals who abandon", default=None)
     discard_fraction: float | None = figure("arrivals turned away", default=None)
@@ -54,6 +58,7 @@ class Staffing(Result, title="Staffing"):
     policy: Policy | str | list[Policy]
 
     _volume_varies: bool = False
+    _has_skills: bool = False
 
     def __post_init__(self) -> None:
         """Add what follows from the servers."""
@@ -80,7 +85,25 @@ class Staffing(Result, title="Staffing"):
             dearest = self.by_day["cost"].idxmax()
             tables, whose = [*tables, ("Days", self.by_day)], f" of the dearest day ({dearest})"
             shown = shown[days_of(shown, self.system.time_unit) == dearest]
-        return [*tables, (f"Periods{whose}, each in its steady state", shown)]
+        title = f"Periods{whose}, each in its steady state"
+        if self._has_skills:
+            asked = [
+                f"{self.system.class_names[target.customer]}.{target.measure}"
+                for target in self.system.targets.limits
+                if target.customer is not None
+            ]
+            usual = [
+                "cost",
+                "lower_bound",
+                "profit",
+                "upper_bound",
+                "service_level",
+                "abandon_fraction",
+            ]
+            servers = [name for name in shown if name.endswith((".servers", ".paid"))]
+            shown = shown.filter(["start", "arrival_rate", *servers, *usual, *asked])
+            title += " (service is estimated; see periods for intervals and classes)"
+        return [*tables, (title, shown)]
 
     def _summary(self) -> Summary:
         if self.periods is None:
@@ -90,6 +113,10 @@ class Staffing(Result, title="Staffing"):
             served = "The table gives each period's service."
             is_simulated = ESTIMATE in set(self.periods["kind"])
         caveat = " Service that has an interval below is simulated." if is_simulated else ""
+        if self._has_skills and is_simulated:
+            caveat = (
+                " The service is estimated from a fresh simulation, which confirmed each target."
+            )
         return [
             ("What to do", plan_summaries.what_to_do(self)),
             ("Cost", plan_summaries.money(self)),
@@ -99,4 +126,5 @@ class Staffing(Result, title="Staffing"):
         ]
 
     def _notes(self) -> Sequence[str]:
-        return ["The figures are averages over the daily volumes."] if self._volume_varies else []
+        averaged = ["The figures are averages over the daily volumes."] * self._volume_varies
+        return [*averaged, *plan_summaries.notes_on_teams(self)]

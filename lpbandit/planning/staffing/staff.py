@@ -183,6 +183,7 @@ def _one_period(problem: StaffingProblem, found: Found) -> Staffing:
         system=system,
         policy=trial.policy,
         _volume_varies=len(problem.rates) > 1,
+        _has_skills=problem.has_skills,
     )
 
 
@@ -191,7 +192,10 @@ def _row(period: Period, problem: StaffingProblem, found: Found) -> dict[str, An
     row: dict[str, Any] = {} if period.start is None else {"start": period.start}
     row |= {"length": period.length, **period.changes, **problem.changes(trial.plan)}
     row.setdefault("arrival_rate", period.system.arrival_rate)
-    row |= {name: float(x) for name, x in _money(problem, found, period.length).items()}
+    for name, amount in _money(problem, found, period.length).items():
+        row[name] = float(amount)
+        if amount.kind == ESTIMATE:
+            row |= with_intervals({name: [period.length * x for x in trial.readings[name]]})
     row |= {"proven": found.is_proven, "kind": trial.kind}
     names = [name for name in (*SYSTEM_MEASURES, "past_table") if name in trial.readings]
     names += [f"{own}.{name}" for own in problem.system.class_names for name in names]
@@ -218,4 +222,5 @@ def _whole_day(
         system=system,
         policy=policies or SHARED_QUEUE,
         _volume_varies=any(len(problem.rates) > 1 for problem in problems),
+        _has_skills=any(problem.has_skills for problem in problems),
     )
