@@ -32,10 +32,10 @@ class DayPlan(rehearsal.Rehearsal, title="Plan"):
     the simulated days gave (`simulated_`). It can be read again as a table of periods.
     """
 
-    lower_bound: float | None = figure("on any plan's cost", default=None)
+    lower_bound: float | None = figure("on any plan's cost, with this policy", default=None)
     profit: float | None = figure("the day's net reward less its cost", default=None)
-    upper_bound: float | None = figure("on any plan's profit", default=None)
-    proven: bool = figure("whether no plan is better, period by period")
+    upper_bound: float | None = figure("on any plan's profit, with this policy", default=None)
+    proven: bool = figure("whether the plan reaches that bound in every period")
     _staffing: Staffing
 
     def _summary(self) -> Summary:
@@ -49,6 +49,9 @@ class DayPlan(rehearsal.Rehearsal, title="Plan"):
             *self._account(),
             ("How sure", f"{sure} The service is estimated from {days} like the log's."),
         ]
+
+    def _notes(self) -> Sequence[str]:
+        return [*plan_summaries.notes_on_teams(self._staffing), *super()._notes()]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         periods, entries = self.periods, self._system.declared
