@@ -31,6 +31,8 @@ _OPTIONS = {
     # The smallest values that HiGHS accepts.
     **tolerances(1e-10),
     "small_matrix_value": 1e-12,
+    # HiGHS would take a limit of 1e20 for none.
+    "infinite_bound": 1e200,
     # Probabilities span hundreds of orders of magnitude, so the LU needs careful pivots.
     "factor_pivot_threshold": 0.5,
     "simplex_scale_strategy": 0,
@@ -222,6 +224,8 @@ class Solver:
             ipm_iteration_limit=int(min(left / interior + 1, highspy.kHighsIInf)),
         )
         if self._is_restarted and self._scaled.nnz <= _QUICK_COEFFICIENTS:
+            # The user's own HiGHS may have fixed this thread's count, and then refuses any other.
+            self.configure(threads=0, parallel="off")
             self._highs.run()
         else:
             self._run_interruptibly()

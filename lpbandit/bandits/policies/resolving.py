@@ -6,6 +6,7 @@ step. That steers the arms towards the relaxation's balance, which a fixed prior
 
 from __future__ import annotations
 
+import contextlib
 import threading
 from collections.abc import Mapping
 from functools import cached_property
@@ -26,6 +27,7 @@ from lpbandit.bandits.policies.priority import (
     saved_numbers,
 )
 from lpbandit.bandits.prices import PENALTY_RANGE, Priced, at_best_prices
+from lpbandit.errors import InfeasibleError
 from lpbandit.policies import files
 from lpbandit.results.provenance import recorded
 from lpbandit.results.wording import counted
@@ -66,8 +68,9 @@ class ResolvingPolicy(BanditPolicy):
 
     def tally(self, counts: Integers, step: int) -> Integers:
         """Where the budgets cannot be kept up over the look ahead, the LP's priorities decide."""
-        with self._lock:
-            planned = tried(lambda: self._planned(counts, step))
+        planned = None
+        with self._lock, contextlib.suppress(InfeasibleError):
+            planned = self._planned(counts, step)
         made = None if planned is None else self._rounded(counts, planned, step)
         return self._fixed.tally(counts, step) if made is None else made
 
