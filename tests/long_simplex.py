@@ -1,4 +1,4 @@
-"""A textbook simplex method in 80 digits, which shares nothing with the product's solvers."""
+"""A textbook simplex method in 200 digits, which shares nothing with the product's solvers."""
 
 import decimal
 import itertools
@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.repn import generate_standard_repn
 
-TINY = Decimal("1e-45")
+TINY = Decimal("1e-120")
 
 
 def optimum(model):
@@ -19,12 +19,19 @@ def optimum(model):
     integers = [x for x in model.component_data_objects(pyo.Var) if x.is_integer()]
     (objective,) = model.component_data_objects(pyo.Objective, active=True)
     sign, found = (1 if objective.sense == pyo.maximize else -1), []
-    with decimal.localcontext(prec=80):
+    with decimal.localcontext(prec=200):
         for whole in itertools.product(*(range(x.lb, x.ub + 1) for x in integers)):
             fixed = {id(x): value for x, value in zip(integers, whole, strict=True)}
             found.append(maximum(model, sign * objective.expr, fixed))
     values = [float(value) for value in found if value is not None]
     return sign * max(values) if values else None
+
+
+def row_size(body):
+    """The largest term of a row at the variables' values, or else its smallest coefficient."""
+    linear = generate_standard_repn(body)
+    terms = zip(linear.linear_coefs, linear.linear_vars, strict=True)
+    return max(abs(weight * x.value) for weight, x in terms) or min(map(abs, linear.linear_coefs))
 
 
 def digits(number):

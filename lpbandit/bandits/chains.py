@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from lpbandit.bandits.elimination import Elimination
 from lpbandit.errors import SolverError
+from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 
 # A difference below this share of the numbers that make it is rounding.
@@ -43,14 +44,10 @@ def chain_values(generator: Any, rewards: Floats, decay: float) -> tuple[Floats,
     They solve g + ρh = r + Gh and Gg = 0. With a `decay` ρ, g is 0. Without, h averages 0 over
     each recurrent class.
     """
-    rates, size = sparse.csr_array(generator.maximum(0), copy=True), len(rewards)
-    rates.eliminate_zeros()
+    rates, size = _rates_of(generator), len(rewards)
     if decay:
         return np.zeros_like(rewards), Elimination(rates, np.full(size, decay)).totals(rewards)
-    _, classes = connected_components(rates, connection="strong")
-    sources, targets = (classes[ends] for ends in rates.nonzero())
-    kept = np.flatnonzero(~np.isin(classes, sources[sources != targets]))
-    shares, owners = Elimination(rates[kept][:, kept], np.zeros(len(kept))).shares()
+    kept, shares, owners = _recurrent(rates)
     mean = sparse.csr_array((shares, (owners, kept)), shape=(owners.max() + 1, size))
     # Values are counted until the likeliest state of a class, which is soon reached.
     order = np.lexsort((-shares, owners))
@@ -71,6 +68,42 @@ def chain_values(generator: Any, rewards: Floats, decay: float) -> tuple[Floats,
     values = until_home.totals(np.where(is_home[:, None], 0.0, rewards - gains))
     with np.errstate(invalid="ignore", over="ignore"):
         return gains, values - of_class_reached(mean @ values)
+
+
+def chain_shares(generator: Any, start: int, decay: float) -> Floats:
+    """The long-run share of time in each state, from `start`. With a `decay`, of discounted time.
+
+    Every state must be reached from there.
+    """
+    rates, size = _rates_of(generator), generator.shape[0]
+    if decay:
+        # Discounting weighs time as a chain does that starts afresh at that rate.
+        others = np.delete(np.arange(size), start)
+        places = others, np.full(size - 1, start)
+        rates = rates + sparse.csr_array((np.full(size - 1, decay), places), rates.shape)
+    kept, shares, owners = _recurrent(rates)
+    result = np.zeros(size)
+    if owners.any():
+        budget.require_memory(size, 32 * int(owners.max()), "Following this chain")
+        is_in_class = np.zeros((size, owners.max() + 1))
+        is_in_class[kept, owners] = 1.0
+        shares = shares * chain_values(generator, is_in_class, 0.0)[0][start, owners]
+    result[kept] = shares
+    return result
+
+
+def _rates_of(generator: Any) -> sparse.csr_array:
+    rates = sparse.csr_array(generator.maximum(0), copy=True)
+    rates.eliminate_zeros()
+    return rates
+
+
+def _recurrent(rates: sparse.csr_array) -> tuple[Integers, Floats, Integers]:
+    """The recurrent states, each one's share of its class's time, and that class."""
+    _, classes = connected_components(rates, connection="strong")
+    sources, targets = (classes[ends] for ends in rates.nonzero())
+    kept = np.flatnonzero(~np.isin(classes, sources[sources != targets]))
+    return kept, *Elimination(rates[kept][:, kept], np.zeros(len(kept))).shares()
 
 
 class Decisions(Protocol):

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lpbandit.bandits.bandit import Bandit
-from lpbandit.bandits.joint.following import value_of
+from lpbandit.bandits.joint.following import Rule, value_of
 from lpbandit.bandits.joint.space import Space
+from lpbandit.bandits.joint.visits import Visits, visits_of
 from lpbandit.bandits.policies.base import BanditPolicy
 from lpbandit.bandits.policies.function import as_policy
 from lpbandit.bandits.prices import Priced
@@ -32,6 +34,7 @@ _USUAL_EFFORT, _SETTLING_EFFORT = 0.5, 8.0
 _NEXT_GROWTH = 0.3
 # An interval this narrow, as a share of the value or of its distance to the bound, is enough.
 _NEGLIGIBLE, _SMALL_BESIDE_GAP = 1e-6, 0.02
+_EFFORT_FOR_ROWS = 30
 _MOST_RUNS, _MOST_STEPS = 10**8, 10**12
 
 
@@ -40,9 +43,19 @@ class RandomPolicyError(ModelError):
 
 
 def exact_value(bandit: Bandit, policy: BanditPolicy) -> float:
-    stack = bandit.stack
-    each_alone = np.arange(len(stack.start))[:, None] if policy.tells_arms_apart else None
-    space = Space(stack, each_alone)
+    with one_blas_thread:
+        return value_of(*_followed(bandit, policy))
+
+
+def _visits(bandit: Bandit, policy: BanditPolicy) -> Visits:
+    """Only the copies of one entry go by their counts, since entries have names."""
+    entries = [np.flatnonzero(bandit.entry_of == k) for k in range(len(bandit.arms))]
+    return visits_of(*_followed(bandit, policy, entries))
+
+
+def _followed(bandit: Bandit, policy: BanditPolicy, groups: Any = None) -> tuple[Space, Rule]:
+    each_alone = np.arange(len(bandit.names))[:, None]
+    space = Space(bandit.stack, each_alone if policy.tells_arms_apart else groups)
     by_arm = np.argsort(space.arms)
 
     def rule(slots: Integers, step: int) -> Integers:
@@ -55,8 +68,7 @@ def exact_value(bandit: Bandit, policy: BanditPolicy) -> float:
             )
         return plays[:, space.arms]
 
-    with one_blas_thread:
-        return value_of(space, rule)
+    return space, rule
 
 
 @recorded
@@ -69,8 +81,17 @@ def evaluate(
     With a horizon, a function that has a second argument, or one named `time`, gets the step.
     """
     with budget.job("evaluate", time_limit, progress):
+        followed, rows = as_policy(bandit, policy), getattr(policy, "added_rows", None)
+        value, visits = exact_value(bandit, followed), partial(_visits, bandit, followed)
+        table, notes = None, list[str]()
+        if rows is not None and rows.bandit == bandit:
+            found = budget.attempt(visits, effort=_EFFORT_FOR_ROWS)
+            if isinstance(found, Visits):
+                table = rows.under(found)
+            else:
+                notes = ["The joint states are too many to check the program's added rows."]
         return BanditEvaluation(
-            value=exact_value(bandit, as_policy(bandit, policy)), _bandit=bandit
+            value=value, constraints=table, _notes_on_rows=notes, _visits=visits, _bandit=bandit
         )
 
 

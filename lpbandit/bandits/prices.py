@@ -120,14 +120,20 @@ class Priced:
         return self.worths() + unforeseen[:, stack.slot_of_play]
 
 
-def at_prices(stack: Stack, prices: Floats, arms: PricedArms | None = None) -> Priced:
-    """The bound that these prices give. They have a row for each step of a horizon, or one row."""
+def at_prices(
+    stack: Stack, prices: Floats, arms: PricedArms | None = None, extra: Floats | float = 0.0
+) -> Priced:
+    """The bound that these prices give. They have a row for each step of a horizon, or one row.
+
+    With a horizon, each play may earn something `extra` at each step.
+    """
     bandit, charges = stack.bandit, float(np.sum(prices @ stack.bandit.limits))
     if bandit.horizon is not None:
         budget.require_memory(bandit.horizon * len(stack.rewards), 64, "This horizon")
+        rewards = np.broadcast_to(stack.rewards + extra, (bandit.horizon, len(stack.rewards)))
         values = np.zeros((bandit.horizon + 1, stack.size))
         for step in budget.paced(reversed(range(bandit.horizon))):
-            worths = stack.rewards - stack.usage @ prices[step] + stack.moves @ values[step + 1]
+            worths = rewards[step] - stack.usage @ prices[step] + stack.moves @ values[step + 1]
             values[step] = stack.by_slot(worths).max(axis=1)
         return Priced(stack, float(stack.start_counts @ values[0]) + charges, prices, values)
     solved = (arms or PricedArms(stack)).solve(prices[0])

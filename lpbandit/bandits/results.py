@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from lpbandit.bandits.bandit import Bandit
+from lpbandit.bandits.joint.visits import Visits, states_table
 from lpbandit.bandits.policies.base import BanditPolicy
+from lpbandit.errors import ModelError
 from lpbandit.results import sentences
 from lpbandit.results.result import (
     ESTIMATE,
@@ -20,6 +25,7 @@ from lpbandit.results.result import (
 )
 from lpbandit.results.sentences import Interval
 from lpbandit.results.wording import UP, Units, counted, percent
+from lpbandit.support import budget
 from lpbandit.support.lazy import pd
 
 _PRICE = "what an arm pays in REL for one unit of a budget"
@@ -106,6 +112,28 @@ class BanditRelaxation(BanditResult, title="Relaxation of the bandit"):
 
 class BanditEvaluation(BanditResult, title="Value of the policy"):
     value: float = figure("what the policy earns from the start states", EXACT)
+    constraints: pd.DataFrame | None = table(sentences.ADDED_ROWS, default=None)
+
+    _notes_on_rows: Sequence[str]
+    _visits: Callable[[], Visits] | None
+
+    @cached_property
+    def states(self) -> pd.DataFrame:
+        """The `probability` and `relative_value` of each joint state that the policy reaches.
+
+        With a discount or a horizon, the value is all that is still to be earned from there.
+        """
+        if self._visits is None:
+            raise ModelError(sentences.NO_STATES)
+        with budget.job("states"):
+            return states_table(self._bandit, self._visits())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle does without the policy, which may be a user's function."""
+        return vars(self) | {"_visits": None}
+
+    def _notes(self) -> Sequence[str]:
+        return [*self._notes_on_rows, *sentences.rows_met(self.constraints)]
 
     def _summary(self) -> Summary:
         return [("Earnings", self._earns("This policy", self.value)), ("How sure", "Exact.")]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from lpbandit.errors import InfeasibleError, SolverError, require_equal
-from lpbandit.lp.program import pose, solved_multipliers, solved_tallies, without_stand_ins
+from lpbandit.lp.program import pose, solved_multipliers, solved_tallies
 from lpbandit.lp.relaxation_program import RelaxationProgram
 from lpbandit.model.measures import Form
 from lpbandit.model.system import System
 from lpbandit.queues.arms import arms_of, has_classes
 from lpbandit.solver.caps import CapSearch
-from lpbandit.solver.prices import Priced, at_best_prices
+from lpbandit.solver.prices import Priced, at_best_prices, without_stand_ins
 from lpbandit.solver.targets.certified import TargetSolver
 from lpbandit.solver.targets.conflicts import explain, require_attainable
 from lpbandit.solver.targets.problem import Problem
@@ -41,7 +41,7 @@ def priced_with_targets(system: System) -> tuple[Priced, dict[str, float]]:
                 program = RelaxationProgram(system, caps=caps)
             pose(problem, program.model)
             try:
-                program.solve()
+                program.solve_unexplained()
             except SolverError:
                 budget.tick()
                 require_attainable(solve, problem)

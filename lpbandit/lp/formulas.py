@@ -8,12 +8,16 @@ from lpbandit.workbench.algebra import Algebra
 
 _STATION_VARIABLES = {"occupation": "x(m,n,a)", "overflow": "z(m)"}
 _STATION_ROWS = {
-    "balance": "λ x(m,n,admit) + d_m(n) p_m(n) = λ x(m,n−1,admit) + d_m(n+1) p_m(n+1)",
+    "balance": (
+        "λ x(m,n,admit) + d_m(n) p_m(n) = λ x(m,n−1,admit) + d_m(n+1) p_m(n+1)\n"
+        "λ Σ_{n≥K} x(m,n,admit) = d_m(K+1) p_m(K+1) + θ_m z(m)"
+    ),
     "total": "Σ_n p_m(n) = 1",
 }
 _STATION_LEGEND = (
     "x is the time that station m holds n customers and would take action a; p sums it over a.",
-    "d is the departure rate. The last n stands for all larger ones, and z is the mean excess.",
+    "d is the departure rate. Past the cap K, n = K+1 stands for all larger ones, and z is the",
+    "mean excess there, of which each customer abandons at rate θ.",
 )
 _ADMISSIONS = "λ Σ_{m,n} x(m,n,admit) ≤ λ"
 _STATION_DUAL = "g_m + d_m(n) (h_m(n) − h_m(n−1)) − λ [admit] (h_m(n+1) − h_m(n){price})"
@@ -60,22 +64,44 @@ ALGEBRAS = {
         | {
             "marginal": "u(k,n,a)",
             "joint": "y(k,l,n,j,to)",
-            "total_time|with_total|beyond|unseen": "w",
+            "total_time": "q(t)",
+            "with_total": "w(k,n,a,t)",
+            "beyond": "b(k,t)",
+            "unseen": "v(k,n,a)",
         },
         _STATION_ROWS
         | {
             "admissions": _ADMISSIONS,
-            "average": "u(k,n,a) = the mean of x(m,n,a) over group k",
-            "pair_balance": "the flow of y into (n,j) = the flow out",
-            "agreement": "Σ_j y(k,l,n,j,first) = u(k,n,admit), and so on",
-            "one_place": "Σ_{l,j} y(k,l,n,j,second) ≤ u(k,n,discard)",
-            "total_(agreement|mass|count|admissions|balance)|same_total|all_unseen": (
-                "w is a birth and death chain that agrees with u and y"
+            "average": "M(k) u(k,n,a) = Σ_{m∈k} x(m,n,a)",
+            "pair_balance": (
+                "λ (y(n,j,first) + y(n,j,second)) + (d_k(n) + d_l(j)) y(n,j) =\n"
+                "λ (y(n−1,j,first) + y(n,j−1,second)) + d_k(n+1) y(n+1,j) + d_l(j+1) y(n,j+1)"
             ),
+            "agreement": (
+                "Σ_j y(k,l,n,j,first) = u(k,n,admit)\n"
+                "Σ_j (y(k,l,n,j,second) + y(k,l,n,j,neither)) = u(k,n,discard)"
+            ),
+            "one_place": "Σ_{l,j} M(k,l) y(k,l,n,j,second) ≤ u(k,n,discard)",
+            "total_agreement": (
+                "M(k) Σ_t w(k,n,a,t) = Σ_{m∈k} x(m,n,a)\nM(k) Σ_t b(k,t) = Σ_{m∈k} e(m)"
+            ),
+            "total_mass": "Σ_{n,a} w(k,n,a,t) = q(t)",
+            "total_count": "Σ_k M(k) (Σ_{n,a} n w(k,n,a,t) + b(k,t)) = t q(t)",
+            "total_admissions": "Σ_{k,n} M(k) w(k,n,admit,t) ≤ q(t)",
+            "total_balance": (
+                "λ Σ_{k,n} M(k) w(k,n,admit,t) = "
+                "Σ_k M(k) (Σ_{n,a} d_k(n) w(k,n,a,t+1) + θ_k b(k,t+1))"
+            ),
+            "same_total": "0 ≤ Σ_t (t − n) w(k,n,a,t) − Σ_{l,j} M(k,l) j y(k,l,n,j,a) ≤ v(k,n,a)",
+            "all_unseen": "Σ_{n,a} v(k,n,a) = Σ_{l,t} M(l) b(l,t)",
         },
         (
             *_STATION_LEGEND,
-            "y is the time of two stations together, and w of one with the total head count.",
+            "A group k has M(k) identical stations, and each of them has M(k,l) others in group l.",
+            "y is the time of two stations at n and j, while an arrival would join the first, the",
+            "second or neither. Its rows hold with either station first. pair_balance leaves k",
+            "and l unwritten, and y(n,j) sums over where the arrival goes. The first and last",
+            "n and j stand for all beyond them.",
         ),
     ),
     "pooled": Algebra(
@@ -94,11 +120,21 @@ ALGEBRAS = {
         ),
     ),
 }
+# For a pairwise program that follows the total head count too.
+TOTAL_LEGEND = (
+    "q is the time at the total t, and w that with one station's n and a. With a, y is the time in",
+    "which the first station takes a. e is a station's mean number past its last n; b is that",
+    "times the time at t, and v that of all stations times the time at one's n and a. The first",
+    "and last t stand for all beyond them, so their rows sum over those or become inequalities.",
+)
 
 _CLASS_STATION = Algebra(
     {"occupation": "x(m,n,k,a)", "overflow": "z(m,k)"},
     {
-        "balance": "A_m(n) + d_m(n) p_m(n) = A_m(n−1) + d_m(n+1) p_m(n+1)",
+        "balance": (
+            "A_m(n) + d_m(n) p_m(n) = A_m(n−1) + d_m(n+1) p_m(n+1)\n"
+            "Σ_{n≥K} A_m(n) = d_m(K+1) p_m(K+1) + θ_m Σ_k z(m,k)"
+        ),
         "same_time": "Σ_a x(m,n,k,a) = p_m(n)",
         "total": _STATION_ROWS["total"],
         "class_tail": "θ_m z(m,k) ≤ λ_k Σ_{n≥K} x(m,n,k,admit)",

@@ -18,7 +18,6 @@ from lpbandit.lp.program import (
     add_measures,
     maximise,
     per_customer,
-    without_stand_ins,
 )
 from lpbandit.lp.side_constraints import SplitProgram
 from lpbandit.model import measures
@@ -34,6 +33,8 @@ from lpbandit.solver.caps import checked_caps, first_caps
 from lpbandit.solver.certificate import certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.no_discards import admitting_optimum
+from lpbandit.solver.prices import without_stand_ins
+from lpbandit.solver.states import states_table
 from lpbandit.spaces import boxes
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing
 from lpbandit.support import budget
@@ -78,7 +79,7 @@ class FullSolution(Solution):
     policy: Policy
     relative_values: Floats | None
     _probabilities: Floats
-    _names: Sequence[str]
+    _names: tuple[str, ...]
 
     def _notes(self) -> Sequence[str]:
         if self.no_room is None:
@@ -92,14 +93,14 @@ class FullSolution(Solution):
     @cached_property
     def states(self) -> pd.DataFrame:
         """Each state's `probability` and `relative_value`, by the stations' head counts."""
-        counts = [range(cap + 1) for cap in self.caps]
-        values = np.nan if self.relative_values is None else self.relative_values.ravel()
-        columns = {"probability": self._probabilities, "relative_value": values}
-        return pd.DataFrame(columns, pd.MultiIndex.from_product(counts, names=self._names))
+        values = np.nan if self.relative_values is None else self.relative_values
+        return states_table(self._names, self._probabilities, values)
 
 
 class FullProgram(RoutingProgram[FullSolution]):
     """See `engines.lp.occupation` for the variables and `lp.program` for the named measures."""
+
+    _if_infeasible = "No policy within the caps meets the constraints."
 
     def __init__(self, system: System, caps: Caps, *, holds_optimum: bool = False) -> None:
         require_room(caps, len(system.streams.rates))
@@ -117,6 +118,8 @@ class FullProgram(RoutingProgram[FullSolution]):
         self._has_no_room = is_barred & (np.bincount(polytope.choices)[polytope.choices] == 1)
         for column in np.flatnonzero(is_barred & ~self._has_no_room).tolist():
             polytope.variables[column].fix(0.0)
+        if system.forbids_discards:
+            self._note_built_in_bounds()
         with PauseGC():
             self._add_measures()
         maximise(self.model, self.model.reward_rate, bare)
@@ -177,6 +180,10 @@ class FullProgram(RoutingProgram[FullSolution]):
         )
         return 0 if self._holds_optimum and is_as_built else -1
 
+    def _kind_of_value(self, compiled: Compiled, answer: Answer) -> str:
+        is_own = self.system.forbids_discards
+        return _WITHIN_CAPS if is_own else super()._kind_of_value(compiled, answer)
+
     def _start(self, compiled: Compiled) -> SplitProgram | None:
         """The program split for pivoting, unless it was changed too much for that."""
         found = self.polytope.pivoter(compiled)
@@ -187,7 +194,9 @@ class FullProgram(RoutingProgram[FullSolution]):
         matrix, latest, self._split = compiled.matrix, self._split, None
         if matrix.integers is not None:
             whole = answer.values[matrix.integers]
-            return self._start(compiled.with_matrix(restricted(matrix, whole, whole)))
+            return self._start(
+                compiled.with_matrix(restricted(matrix, whole, whole, compiled.losses))
+            )
         # The solve's own pivoter is already at or near the best policy.
         return latest if latest is not None and latest.matrix is matrix else self._start(compiled)
 
@@ -230,7 +239,7 @@ class FullProgram(RoutingProgram[FullSolution]):
         earned = float(polytope.rewards @ masses) - self._bare.discard_cost_rate
         if self.system.forbids_discards:
             no_room = float((box.shares[polytope.streams] * masses) @ self._has_no_room)
-            fields["value"], earned = (Figure(x, _WITHIN_CAPS) for x in (fields["value"], earned))
+            earned = Figure(earned, _WITHIN_CAPS)
         return FullSolution(
             **fields,
             reward_rate=earned,
@@ -239,7 +248,7 @@ class FullProgram(RoutingProgram[FullSolution]):
             at_caps=float(visits @ at_caps.ravel()),
             policy=table_policy(self.system, routing, "optimal"),
             relative_values=values,
-            _probabilities=visits,
+            _probabilities=visits.reshape(box.shape),
             _names=self.system.names,
         )
 

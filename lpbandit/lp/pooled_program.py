@@ -20,23 +20,23 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from lpbandit.lp.edited_policy import ProgramWithPolicy, SolutionWithPolicy
 from lpbandit.lp.program import (
     RoutingProgram,
     add_measures,
     declare,
     maximise,
     require_practical,
-    without_stand_ins,
 )
 from lpbandit.lp.single_stations import ADMIT, REFUSE, place_tallies
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, as_system
 from lpbandit.queues.arms import StationArm, arms_of
 from lpbandit.queues.pool import Pool, affordable_pool
+from lpbandit.solver.prices import without_stand_ins
 from lpbandit.spaces.cells import kinds_of
 from lpbandit.support import budget, checks
 from lpbandit.workbench.highs import Answer
-from lpbandit.workbench.solution import Solution
 from lpbandit.workbench.transfer import Compiled, Terms, linear
 
 # By default, the totals end this many past where the pool spends next to no time.
@@ -79,7 +79,7 @@ def _runs_of(arm: StationArm, members: tuple[int, ...]) -> list[_Run]:
     ]
 
 
-class PooledProgram(RoutingProgram[Solution]):
+class PooledProgram(ProgramWithPolicy[SolutionWithPolicy]):
     """See the module for the variables and `lp.program` for the named measures.
 
     The birth–death solution in `queues.pool` suggests only where to end the totals and where to
@@ -109,6 +109,7 @@ class PooledProgram(RoutingProgram[Solution]):
             self._add_stations()
         for total in range(self._last + self._has_tail) if system.forbids_discards else ():
             model.occupation[total, REFUSE].fix(0.0)
+        self._note_built_in_bounds()
         maximise(model, model.reward_rate, system)
 
     def _time(self, total: int, weight: float) -> Terms:

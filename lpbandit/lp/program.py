@@ -49,8 +49,11 @@ class RoutingProgram(Program[SolutionType]):
         is_built_in = hasattr(self.model, "target") and hasattr(self.model, "limit")
         return dict(self.model.target.items()) if is_built_in else {}
 
+    def _ratios(self) -> list[Any]:
+        return [row for name, row in self._targets().items() if name.endswith("max_mean_wait")]
+
     @contextlib.contextmanager
-    def _without_lifted_rows(self) -> Iterator[None]:
+    def _without_lifted_rows(self, varied: Any = None) -> Iterator[None]:
         """A target is lifted by a `limit` that is infinite on the side that it allows.
 
         The mean wait's limit multiplies a variable, where no solver takes an infinite number.
@@ -61,6 +64,7 @@ class RoutingProgram(Program[SolutionType]):
             for name, row in self._targets().items()
             if row.active
             and name in model.limit
+            and model.limit[name] is not varied
             and pyo.value(model.limit[name]) == (math.inf if row.lower is None else -math.inf)
         ]
         for row in lifted:
@@ -91,14 +95,9 @@ def require_practical(program: str, count: int, things: str, most: int, remedy: 
 def declare(model: Any, variables: Iterable[str], rows: Iterable[str]) -> None:
     """Add empty blocks that take any index: of variables from 0 up, and of constraints."""
     for name in variables:
-        model.add_component(name, pyo.Var(pyo.Any, dense=False, bounds=(0, None)))
+        model.add_component(name, pyo.Var(pyo.Any, dense=False, domain=pyo.NonNegativeReals))
     for name in rows:
         model.add_component(name, pyo.Constraint(pyo.Any))
-
-
-def without_stand_ins(system: System) -> System:
-    """What a program's rewards come from, if its rows keep those who must be admitted in."""
-    return system.with_stand_ins_times(0.0) if system.forbids_discards else system
 
 
 def per_customer(station: Station, name: str, up_to: int, time: float | None) -> Floats:

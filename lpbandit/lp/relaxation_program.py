@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,13 +17,12 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from lpbandit.lp.edited_policy import ProgramWithPolicy, SolutionWithPolicy
 from lpbandit.lp.program import (
-    RoutingProgram,
     add_measures,
     add_multipliers,
     maximise,
     present_multipliers,
-    without_stand_ins,
 )
 from lpbandit.lp.single_stations import SingleStations, default_caps, is_closed_form, roomy_caps
 from lpbandit.model.scope import taken_by
@@ -36,13 +36,14 @@ from lpbandit.solver.prices import (
     Priced,
     at_multipliers,
     checked_multipliers,
+    without_stand_ins,
 )
 from lpbandit.support.arrays import Floats
 from lpbandit.support.budget import paced
 from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.workbench.attempts import tried
+from lpbandit.workbench.edits import values_in
 from lpbandit.workbench.highs import Answer
-from lpbandit.workbench.solution import Solution
 from lpbandit.workbench.transfer import Compiled
 
 # Of default caps under targets. A tail that is still in use after them makes the value a bound.
@@ -51,11 +52,15 @@ _MOST_DOUBLINGS = 6
 _SAME_PRICE = 1e-8
 
 
-class RelaxationSolution(Solution):
+class RelaxationSolution(SolutionWithPolicy):
     """`value` is REL, or R^opt(W) if the program was given a multiplier."""
 
-    _if_bound = "The solution spends time past its caps. Pass larger caps to tighten the bound."
+    _if_bound = (
+        "The solution spends time past its caps. That time is past_cap in the model, and no part "
+        "of head_count_probability, so what you write with those leaves it out. Pass larger caps."
+    )
 
+    past_caps: dict[str, float] | None = figure("share of time past each cap", EXACT, default=None)
     multiplier: float | None = figure("W*, the price of an admission", EXACT)
     multipliers: dict[str, float] | None = figure("W*, the price by class", EXACT, default=None)
     _forbids_discards: bool = False
@@ -96,8 +101,10 @@ def add_relaxation(part: SingleStations, system: System, multipliers: Floats | N
     maximise(model, objective, system)
 
 
-class RelaxationProgram(RoutingProgram[RelaxationSolution]):
+class RelaxationProgram(ProgramWithPolicy[RelaxationSolution]):
     """See `lp.single_stations` for the variables and `lp.program` for the named measures."""
+
+    part: SingleStations
 
     def __init__(
         self, system: System, multipliers: Floats | None = None, caps: Sequence[int] | None = None
@@ -182,6 +189,12 @@ class RelaxationProgram(RoutingProgram[RelaxationSolution]):
         value, priced = compiled.sign * answer.objective, self._at_present_prices()
         return 0 if is_closed_form(value, priced.arms, priced.prices, -priced.offset) else 1
 
+    def _past_caps(self, compiled: Compiled, answer: Answer) -> dict[str, float] | None:
+        """Only where it keeps the value from being exact."""
+        part, names = self.part, self.system.names
+        times = {names[m]: sum(x.value or 0.0 for x in part.past_cap(m)) for m in part.leaning()}
+        return times if self._bias(compiled, answer) else None
+
     def _decode(self, compiled: Compiled, answer: Answer) -> RelaxationSolution:
         model, system, rows = self.model, self.system, self._admissions
         prices = [model.dual.get(row) for row in rows] or present_multipliers(model).tolist()
@@ -195,8 +208,15 @@ class RelaxationProgram(RoutingProgram[RelaxationSolution]):
             each = dict(zip(system.class_names, prices, strict=False)) or None
             if rows and self._bias(compiled, answer):
                 kinds = dict.fromkeys(("multiplier", "multipliers"), "of this bound")
+        edited = replace(
+            self._edited(compiled, answer),
+            admissions=compiled.locate(rows) if rows else None,
+            multipliers=None if rows else values_in(compiled.objective, model.multiplier.values()),
+        )
         return RelaxationSolution(
             **self._fields(compiled, answer),
+            past_caps=self._past_caps(compiled, answer),
+            _edited=edited,
             multiplier=one,
             multipliers=each,
             _kinds=kinds,
@@ -237,7 +257,7 @@ def _default_caps(system: System, multipliers: Floats | None) -> Sequence[int]:
     search = CapSearch(system.stations, tuple(caps), "the relaxation with targets")
     for longer in itertools.islice(search, _MOST_DOUBLINGS):
         trial = RelaxationProgram(system, multipliers, longer)
-        leaning = set(trial.part.leaning()) if tried(trial.solve) else set()
+        leaning = set(trial.part.leaning()) if tried(trial.solve_unexplained) else set()
         if not leaning:
             break
         search.caps = tuple(2 * k + 1 if m in leaning else k for m, k in enumerate(trial.part.caps))

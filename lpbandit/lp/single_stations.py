@@ -166,7 +166,7 @@ class SingleStations:
         keys = pyo.Set(dimen=4 if classes else 3)
         model.occupation = pyo.Var(keys, dense=False, domain=pyo.NonNegativeReals)
         tailed = [key for m in range(len(stations)) for key in self._tail_keys(m).values()]
-        model.overflow = pyo.Var(tailed, bounds=(0, None))
+        model.overflow = pyo.Var(tailed, domain=pyo.NonNegativeReals)
         for name in ("balance", "total", *(("same_time", "class_tail") if classes else ())):
             model.add_component(name, pyo.Constraint(pyo.Any))
         levels = {}
@@ -181,6 +181,11 @@ class SingleStations:
                     times = [*self.joins[m][0][n : n + 1], self.passes[m][0][n]]
                     levels[station.name, n] = pyo.expr.LinearExpression(times)
             model.head_count_probability = pyo.Expression(list(levels), initialize=levels)
+            past = {
+                station.name: linear((1.0, x) for x in self.past_cap(m))
+                for m, station in enumerate(stations)
+            }
+            model.past_cap = pyo.Expression(list(past), initialize=past)
 
     def admitted_rate(self, row: int = 0) -> Any:
         """One stream's rate of admissions to all the stations together, as an expression."""
@@ -212,10 +217,7 @@ class SingleStations:
 
     def leaning(self) -> list[int]:
         """The stations at which the last solution spends time past the cap."""
-        tails = [
-            self.joins[m][0][cap + 1 :] + self.passes[m][0][cap + 1 :] + self.excess(m)
-            for m, cap in enumerate(self.caps)
-        ]
+        tails = [self.past_cap(m) + self.excess(m) for m in range(len(self.caps))]
         masses = [sum(variable.value or 0.0 for variable in tail) for tail in tails]
         return [m for m, mass in enumerate(masses) if mass > _NEGLIGIBLE_TIME]
 
@@ -243,6 +245,11 @@ class SingleStations:
     def excess(self, position: int) -> list[Any]:
         """The station's `overflow` variables, if it has a tail."""
         return [self.model.overflow[key] for key in self._tail_keys(position).values()]
+
+    def past_cap(self, position: int) -> list[Any]:
+        """The variables of the level that stands for all head counts past the cap."""
+        last = self.caps[position] + 1
+        return self.joins[position][0][last:] + self.passes[position][0][last:]
 
     def _tail_keys(self, position: int) -> dict[int, Any]:
         """The index in `overflow` of each stream that may join the station's tail."""

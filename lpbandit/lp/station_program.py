@@ -13,7 +13,6 @@ from lpbandit.lp.program import (
     RoutingProgram,
     add_multipliers,
     present_multipliers,
-    without_stand_ins,
 )
 from lpbandit.lp.single_stations import SingleStations, default_caps, is_closed_form, roomy_caps
 from lpbandit.model import measures
@@ -23,7 +22,12 @@ from lpbandit.queues import lagrangian
 from lpbandit.queues.alone import alone
 from lpbandit.queues.arms import StationArm, arms_by_class, arms_of, has_classes
 from lpbandit.results.result import EXACT, figure, table
-from lpbandit.solver.prices import LESS_THE_PENALTY, checked_multipliers, stand_ins_of
+from lpbandit.solver.prices import (
+    LESS_THE_PENALTY,
+    checked_multipliers,
+    stand_ins_of,
+    without_stand_ins,
+)
 from lpbandit.support.arrays import Floats
 from lpbandit.support.lazy import pd
 from lpbandit.workbench.highs import Answer

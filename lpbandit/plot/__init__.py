@@ -1,6 +1,7 @@
 """Pictures. Each function takes `ax=` and returns the matplotlib Axes it drew on."""
 
 from lpbandit.plot.bounds import ladder, relaxation, terms
+from lpbandit.plot.curves import parametric
 from lpbandit.plot.days import day
 from lpbandit.plot.fitting import fit
 from lpbandit.plot.index_curves import indices
@@ -15,6 +16,7 @@ __all__ = [
     "fit",
     "indices",
     "ladder",
+    "parametric",
     "policy",
     "relaxation",
     "sensitivity",

@@ -44,6 +44,8 @@ class Policy(Traced, ABC):
     is_users_own = False
     # Whether it has to be asked state by state, and so only about those that can be reached.
     is_asked = False
+    # If it comes from an edited program, the rows that `evaluate` checks it against.
+    added_rows: Any = None
 
     def __init__(self, system: System, name: str) -> None:
         self.system = as_system(system)

@@ -161,7 +161,7 @@ class Result(Traced):
         system, units = self._origin.system, self._units
         words = [units.time_unit, units.money_unit, *self._origin.options.values()]
         words += [] if system is None else [*system.names, *getattr(system, "class_names", ())]
-        words.append(getattr(getattr(self, "policy", None), "name", None))
+        words.append(getattr(vars(self).get("policy"), "name", None))
         text = " ".join(word for word in words if isinstance(word, str))
         return set(re.findall(r"[^\x00-\x7f]+", text))
 

@@ -6,9 +6,10 @@ An amount that a sentence calls a bound is rounded to its safe side.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from lpbandit.results.result import Summary
-from lpbandit.results.wording import DOWN, UP, Units, counted, share
+from lpbandit.results.wording import DOWN, UP, Units, counted, listed, share
 
 Interval = tuple[float, float]
 EXACT_AVERAGES = "Exact long-run averages."
@@ -21,6 +22,19 @@ SHADOW_PRICES = (
     "A shadow price is the slope of the reward rate in the limit: positive for a maximum, negative "
     "for a minimum, and 0 where there is slack. It holds for small changes only."
 )
+ADDED_ROWS = "The program's added rows under this policy (exact; a negative slack is a miss)"
+NO_STATES = "This result has not kept its policy, so it has no states. Call evaluate for them."
+
+
+def rows_met(rows: Any) -> list[str]:
+    """A note on the table of a program's added rows under a policy, if there is one."""
+    if rows is None:
+        return []
+    missed, unknown = (list(rows.index[x]) for x in (rows["slack"] < 0, rows["slack"].isna()))
+    notes = [f"The policy misses {listed(missed, 8)}."] if missed else []
+    if unknown:
+        notes.append(f"What the policy makes of {listed(unknown, 8)} is not known.")
+    return notes or ["The policy meets every added row."]
 
 
 def rivals(has_targets: bool) -> str:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+from lpbandit.errors import ModelError
 from lpbandit.model import measures
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System, with_service_level_time
+from lpbandit.policies.base import Policy
 from lpbandit.policies.function import PolicyLike, as_policy
 from lpbandit.results import sentences
 from lpbandit.results.provenance import recorded
@@ -59,6 +63,30 @@ class Evaluation(Performance, title="Evaluation"):
     service_level_time: float | None = figure("the time that counts as in time")
     averaged_stations: int | None = figure(AVERAGED, default=None)
     stations: pd.DataFrame = table("Stations (exact)")
+    constraints: pd.DataFrame | None = table(sentences.ADDED_ROWS, default=None)
+
+    _followed: tuple[System, Policy] | None = None
+
+    @cached_property
+    def states(self) -> pd.DataFrame:
+        """Each state's `probability` and `relative_value`, by the stations' head counts.
+
+        A relative value is how much more is gained from there than from the empty system.
+        """
+        from lpbandit.solver.states import states_of
+
+        if self._followed is None:
+            raise ModelError(sentences.NO_STATES)
+        with budget.job("states"):
+            return states_of(*self._followed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A user's function may not pickle."""
+        is_asked = self._followed is not None and self._followed[1].is_asked
+        return vars(self) | ({"_followed": None} if is_asked else {})
+
+    def _notes(self) -> Sequence[str]:
+        return sentences.rows_met(self.constraints)
 
     def _summary(self) -> Summary:
         sure = f"{sentences.EXACT_AVERAGES} {advice.RANK_THE_POLICIES}"
@@ -84,10 +112,14 @@ def evaluate(
 
     With very many joint states, identical stations are evaluated by their counts. The system's
     measures stay exact, but `stations` shows each kind's average, and `averaged_stations` says so.
+    For the policy of an edited program, `constraints` shows how near it comes to the added rows.
     """
     system = with_service_level_time(taken_by("evaluate", system), service_level_time)
     with budget.job("evaluate", time_limit, progress):
-        return evaluation_of(detailed_long_run(system, as_policy(system, policy)))
+        followed = as_policy(system, policy)
+        run, rows = detailed_long_run(system, followed), getattr(policy, "added_rows", None)
+        found = evaluation_of(run)
+        return replace(found, constraints=rows and rows.under(run), _followed=(system, followed))
 
 
 def evaluation_of(run: LongRun) -> Evaluation:

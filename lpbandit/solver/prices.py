@@ -33,7 +33,7 @@ LESS_THE_PENALTY = (
     "negative. It is -inf if they have one station, which admits them all at no finite price."
 )
 # A policy lists its scores this far into a queue, unless they have all turned negative by then.
-_SCORED_QUEUE = 256
+SCORED_QUEUE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,19 +113,26 @@ def _priced_policy(
     for arm, own in budget.paced(scores.items()):
         # The policy charges no price, so it goes further than a station that pays one.
         if own[:, -1:].max(initial=0.0) > 0 or system.forbids_discards:
-            scores[arm] = alone(arm, found.prices, arm.station.tail_start + _SCORED_QUEUE).scores
+            scores[arm] = alone(arm, found.prices, arm.station.tail_start + SCORED_QUEUE).scores
+    return scored_policy(system, [scores[arm] for arm in arms], ties, by_class=has_classes(arms))
+
+
+def scored_policy(
+    system: System, scores: Sequence[Floats], ties: Ties = "fastest", *, by_class: bool
+) -> Policy:
+    """From each station's scores, by stream and head count."""
 
     def part(seen: System, row: int) -> Policy:
         # Where nobody is turned away only the order counts, so the lowest score is made 1.
-        lowest = min(own[row][own[row] > -np.inf].min(initial=np.inf) for own in scores.values())
+        lowest = min(own[row][own[row] > -np.inf].min(initial=np.inf) for own in scores)
         shift = 1 - lowest if system.streams.must_admit[row] and lowest < np.inf else 0.0
         # Nobody joins past the head counts that were listed.
-        tables = {arm: np.append(own[row] + shift, -np.inf) for arm, own in scores.items()}
-        policy = ListedPolicy(seen, as_loaded(seen, [tables[arm] for arm in arms]), ties)
+        tables = [np.append(own[row] + shift, -np.inf) for own in scores]
+        policy = ListedPolicy(seen, as_loaded(seen, tables), ties)
         policy.name = PRICED
         return policy
 
-    return ClassPolicy.of(system, part, PRICED) if has_classes(arms) else part(system, 0)
+    return ClassPolicy.of(system, part, PRICED) if by_class else part(system, 0)
 
 
 def at_best_prices(system: System, extra: Form | None = None, accuracy: float = ROUNDING) -> Priced:
@@ -149,6 +156,11 @@ def at_multipliers(system: System, multipliers: Floats | None) -> Priced:
     arms, prices = arms_of(system), multipliers + stand_ins_of(system)
     arms = arms_by_class(system, arms) if np.ptp(prices) else arms
     return Priced(system, None, arms, *relaxed(arms, prices))
+
+
+def without_stand_ins(system: System) -> System:
+    """What a program's rewards come from, if its rows keep those who must be admitted in."""
+    return system.with_stand_ins_times(0.0) if system.forbids_discards else system
 
 
 def stand_ins_of(system: System) -> Floats:

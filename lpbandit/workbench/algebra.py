@@ -25,6 +25,8 @@ _LATEX = {
     **{letter: rf"\{spelt(letter)} " for letter in "αβγδεζηθικλμνξπρστυφχψω"},
     "≤": r"\le ",
     "≥": r"\ge ",
+    "∈": r"\in ",
+    "′": "'",
     "−": "-",
     "·": r"\cdot ",
     "…": r"\ldots ",
@@ -45,6 +47,12 @@ class Algebra:
     legend: Sequence[str] = ()
     dual_rows: Mapping[str, tuple[str, Collection[str]]] = field(default_factory=dict)
     dual_legend: Sequence[str] = ()
+
+    def has_row(self, name: str) -> bool:
+        return any(re.fullmatch(pattern, name) for pattern in self.rows)
+
+    def has_variable(self, name: str) -> bool:
+        return any(re.fullmatch(pattern, name) for pattern in self.variables)
 
 
 class _Line(NamedTuple):
@@ -116,7 +124,7 @@ def describe(
     blocks = model.component_objects(pyo.Constraint)
     if off := [b.name for b in blocks if not all(row.active for row in b.values())]:
         notes.insert(0, _cut(f"Switched off, in whole or part: {', '.join(off)}."))
-    lines = list(_with_headings_once(lines + own_rows + own_variables + added))
+    lines = list(_laid_out(lines + own_rows + own_variables + added))
     return Description(_as_text(title, lines, notes), _as_latex(title, lines, notes))
 
 
@@ -216,6 +224,10 @@ def _written(node: Any, depth: int = 0) -> str:
         return {"1": "", "−1": "−"}.get(left, f"{left}·") + right
     if isinstance(node, expr.DivisionExpression):
         return f"{factor(parts[0])}/({_written(parts[1], depth + 1)})"
+    if isinstance(node, expr.RelationalExpression):
+        return (" = " if isinstance(node, expr.EqualityExpression) else " ≤ ").join(
+            map(factor, parts)
+        )
     arguments = ", ".join(_written(part, depth + 1) for part in parts[:_MOST_TERMS])
     return f"{node.getname()}({arguments})"
 
@@ -237,9 +249,14 @@ def _cut(text: str) -> str:
     return text if len(text) <= _LONGEST_FORMULA else f"{text[:_LONGEST_FORMULA]}…"
 
 
-def _with_headings_once(lines: list[_Line]) -> Iterator[_Line]:
+def _laid_out(lines: list[_Line]) -> Iterator[_Line]:
+    """Each heading stands once, and a formula of several lines has its name and size once."""
     for line, before in zip(lines, [None, *lines], strict=False):
-        yield line._replace(heading="") if before and before.heading == line.heading else line
+        first, *others = line.formula.split("\n") if line.is_algebra else [line.formula]
+        heading = "" if before and before.heading == line.heading else line.heading
+        yield line._replace(heading=heading, formula=first, size="" if others else line.size)
+        for count, formula in enumerate(others, 1):
+            yield _Line("", "", formula, line.size * (count == len(others)), is_algebra=True)
 
 
 def _as_text(title: str, lines: list[_Line], notes: list[str]) -> str:

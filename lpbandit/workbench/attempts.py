@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,7 @@ from lpbandit.workbench.highs import (
     tolerances,
     unit_of,
 )
+from lpbandit.workbench.scaling import fitted_units
 
 Method = Callable[[Matrix], Answer]
 _T = TypeVar("_T")
@@ -74,16 +76,24 @@ def solve_checked(
 
     Each is refined if it fails. Raises `InfeasibleError` only with a proof.
     """
-    original = Inspector(matrix, roles)
-    units = original.units
-    inspector = original if np.all(units == 1) else Inspector(in_units(matrix, units), roles)
-    versions = mildest_first(inspector.matrix, _PENALTY_RANGE * inspector.usual_cost)
-    ways = [partial(method, version) for version in versions]
-    ways += [partial(optimum, inspector.matrix, **options) for options in _COLD_STARTS]
-    if given is not None:
-        ways.insert(0, partial(replace, given, values=given.values / units))
-    answer = _first_to_pass(inspector, ways)
-    return replace(answer, values=answer.values * units)
+    if not matrix.cost.size:
+        return matrix.answer(np.zeros(0), np.zeros(matrix.coefficients.shape[0]))
+    original, failures = Inspector(matrix, roles), list[SolverError]()
+    for units in itertools.chain([original.units], fitted_units(original)):
+        inspector = original if np.all(units == 1) else Inspector(in_units(matrix, units), roles)
+        versions = mildest_first(inspector.matrix, _PENALTY_RANGE * inspector.usual_cost)
+        ways = [partial(method, version) for version in versions]
+        ways += [partial(optimum, inspector.matrix, **options) for options in _COLD_STARTS]
+        if given is not None and not failures:
+            ways.insert(0, partial(replace, given, values=given.values / units))
+        try:
+            answer = _first_to_pass(inspector, ways)
+        except (CheckError, UnboundedError) as error:
+            failures.append(error)
+        else:
+            return replace(answer, values=answer.values * units)
+    # Poor units can make any program look unbounded.
+    raise next((error for error in failures if isinstance(error, CheckError)), failures[0])
 
 
 def in_units(matrix: Matrix, units: Floats) -> Matrix:

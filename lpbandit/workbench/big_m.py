@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 from scipy import sparse
 
 from lpbandit.errors import InfeasibleError
-from lpbandit.support.arrays import Floats, Integers
-from lpbandit.workbench.checking import Roles
+from lpbandit.support.arrays import EPSILON, Floats, Integers
+from lpbandit.workbench.checking import WIDE, Roles
 from lpbandit.workbench.highs import Matrix
 
 # What rounding may leave of a sum, as a share of its terms.
 _ROUNDING = 1e-12
 
 
-def restricted(matrix: Matrix, lower: Floats, upper: Floats) -> Matrix:
+def restricted(
+    matrix: Matrix, lower: Floats, upper: Floats, losses: Matrix | None = None
+) -> Matrix:
     """The continuous program with the integer variables between these bounds.
 
     Those that are thus fixed leave the rows and the objective. A row that they leave with one
     variable becomes a bound on it, which a solver meets exactly. Nothing is renumbered.
+    `losses` are what rounding took from the matrix, which shows once a big-M has cancelled.
     """
     assert matrix.integers is not None
     lowest, highest = (bound.copy() for bound in matrix.column_bounds)
     lowest[matrix.integers], highest[matrix.integers] = lower, upper
     is_fixed = matrix.integers & (lowest == highest)
     fixed, sizes = np.where(is_fixed, lowest, 0.0), abs(matrix.coefficients)
-    floors, ceilings = (bound - matrix.coefficients @ fixed for bound in matrix.row_bounds)
+    floors, ceilings, offset = _less_the_fixed(matrix, fixed, losses)
     rest = sparse.csr_array(matrix.coefficients @ sparse.diags_array(1.0 - is_fixed))
     rest.eliminate_zeros()
 
@@ -37,6 +41,8 @@ def restricted(matrix: Matrix, lower: Floats, upper: Floats) -> Matrix:
     ends = np.sort([floors[single] / weights, ceilings[single] / weights], axis=0)
     np.maximum.at(lowest, columns, ends[0])
     np.minimum.at(highest, columns, ends[1])
+    # A whole number is just what the user meant, however large.
+    sizes.data *= sizes.data % 1 > 0
     misses = np.maximum(floors, -ceilings) - _ROUNDING * (sizes @ np.abs(fixed))
     if np.any(misses[empty] > 0) or np.any(lowest - highest > _ROUNDING * np.abs(lowest)):
         raise InfeasibleError("No whole numbers meet the constraints of the program.")
@@ -47,8 +53,53 @@ def restricted(matrix: Matrix, lower: Floats, upper: Floats) -> Matrix:
         sparse.csc_array(rest),
         (floors, ceilings),
         (np.minimum(lowest, highest), highest),
-        matrix.offset + float(matrix.cost @ fixed),
+        offset,
     )
+
+
+def _less_the_fixed(
+    matrix: Matrix, fixed: Floats, losses: Matrix | None
+) -> tuple[Floats, Floats, float]:
+    """The rows' bounds and the offset, with these values moved into them. Where large terms may
+    cancel, the sums are exact."""
+
+    def stacked(own: Matrix) -> tuple[Floats, sparse.csr_array]:
+        used = np.flatnonzero(fixed)
+        rows = sparse.vstack([own.coefficients[:, used], own.cost[None, used]], format="csr")
+        return np.column_stack([own.row_bounds, [-own.offset] * 2]), sparse.csr_array(rows)
+
+    parts, values = [stacked(own) for own in (matrix, losses) if own], fixed[fixed != 0]
+    limits, rows = parts[0]
+    left = limits - rows @ values
+    smallest = np.maximum(np.abs(left).min(axis=0), 1.0)
+    is_delicate = abs(rows) @ np.abs(values) > WIDE * smallest
+    for lost_limits, lost_rows in parts[1:]:
+        is_delicate |= lost_limits.any(axis=0) | (np.diff(lost_rows.indptr) > 0)
+    for end, row in np.argwhere(is_delicate & np.isfinite(left)).tolist():
+        exact = Fraction()
+        for own_limits, own_rows in parts:
+            listed = slice(*own_rows.indptr[row : row + 2])
+            terms = zip(own_rows.data[listed], values[own_rows.indices[listed]], strict=True)
+            exact += Fraction(own_limits[end, row])
+            exact -= sum(Fraction(weight) * Fraction(value) for weight, value in terms)
+        left[end, row] = exact
+    return left[0, :-1], left[1, :-1], -float(left[0, -1])
+
+
+def loosened(matrix: Matrix, losses: Matrix | None) -> Matrix:
+    """A program that allows and earns at least as much as this one did before its `losses`."""
+    if losses is None:
+        return matrix
+    reach = np.abs(matrix.column_bounds).max(axis=0)
+    with np.errstate(invalid="ignore"):
+        lost = np.abs(losses.row_bounds).max(axis=0) + abs(losses.coefficients) @ reach
+        floors, ceilings = (
+            np.where(lost > 0, bound + side * (lost + 2 * EPSILON * np.abs(bound)), bound)
+            for side, bound in zip((-1, 1), matrix.row_bounds, strict=True)
+        )
+    missed = abs(losses.offset) + np.abs(losses.cost[losses.cost != 0]) @ reach[losses.cost != 0]
+    offset = matrix.offset + missed + 2 * EPSILON * abs(matrix.offset) * (missed > 0)
+    return replace(matrix, row_bounds=(floors, ceilings), offset=float(offset))
 
 
 def with_least_big_m(matrix: Matrix, roles: Roles) -> Matrix:

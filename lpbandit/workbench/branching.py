@@ -19,7 +19,7 @@ from lpbandit.errors import InfeasibleError, TooLargeError
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.workbench.attempts import CheckError, Method, in_units, mildest_first, solve_checked
-from lpbandit.workbench.big_m import restricted, with_least_big_m
+from lpbandit.workbench.big_m import loosened, restricted, with_least_big_m
 from lpbandit.workbench.checking import Inspector, Roles
 from lpbandit.workbench.highs import Answer, Matrix, Solver
 
@@ -40,7 +40,9 @@ _NEARLY_WHOLE = 1e-6
 class Search:
     """`best` is the best checked point so far, and `ceiling` a bound on every point."""
 
-    def __init__(self, matrix: Matrix, roles: Roles, method: Method) -> None:
+    def __init__(
+        self, matrix: Matrix, roles: Roles, method: Method, losses: Matrix | None = None
+    ) -> None:
         assert matrix.integers is not None
         self._integers, self._roles, self._method = matrix.integers, roles, method
         lower, upper = matrix.column_bounds
@@ -49,7 +51,8 @@ class Search:
         self._matrix = replace(matrix, column_bounds=(lower, upper))
         self._lower, self._upper = lower[self._integers], upper[self._integers]
         self._inspector = Inspector(self._matrix, roles)
-        self._least_m = with_least_big_m(self._matrix, roles)
+        self._least_m = with_least_big_m(loosened(self._matrix, losses), roles)
+        self._losses = losses
         self._tried: set[bytes] = set()
         self.has_many_integers = np.count_nonzero(self._lower < self._upper) > FEW_INTEGERS
         self.best: Answer | None = None
@@ -139,7 +142,7 @@ class Search:
         if key in self._tried:
             return
         with contextlib.suppress(InfeasibleError):
-            fixed = restricted(self._matrix, whole, whole)
+            fixed = restricted(self._matrix, whole, whole, self._losses)
             answer = replace(solve_checked(fixed, self._roles, self._method), duals=None)
             if self.best is None or answer.objective > self.best.objective:
                 self.best = answer

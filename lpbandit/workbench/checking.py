@@ -21,9 +21,11 @@ from lpbandit.workbench.highs import Answer, Matrix, row_sizes, unit_of
 
 Mask = NDArray[np.bool_]
 
-# A row may be missed by this share of its terms, if that is also within `_IN_OWN_UNITS` of its
+# A row may be missed by this share of its terms, if that is also within `IN_OWN_UNITS` of its
 # limit as the user wrote it, or of 1.
-_FEASIBLE, _IN_OWN_UNITS = 1e-8, 1e-7
+FEASIBLE, IN_OWN_UNITS = 1e-8, 1e-7
+# Numbers within this factor of each other lose too few digits in a sum to matter.
+WIDE = 1e4
 # The share of the objective by which a better point may exist.
 OPTIMAL = 1e-7
 # What rounding leaves of a sum, as a share of its terms, and of one reduced cost.
@@ -35,6 +37,7 @@ _MOST_ROUNDING = 1e-5
 _MOST_DUAL_ROUNDING = 1e-12
 # A reduced cost above this share of its own terms is no accident of the solver's tolerance.
 _REAL = 1e-9
+_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,36 +105,38 @@ class Inspector:
         if duals is not None:
             sums, (lower, upper) = matrix.coefficients @ values, matrix.row_bounds
             room = np.where(duals > 0, upper - sums, sums - lower)
-            has_room = room > _IN_OWN_UNITS * self._terms(values)
+            has_room = room > IN_OWN_UNITS * self._terms(values)
             duals = np.where(has_room & (lower < upper), 0.0, duals)
         return matrix.answer(values, duals)
 
     def missed_row(self, values: Floats) -> int | None:
         """The row that is missed worst, if any is missed by more than its tolerance."""
         sums, (lower, upper) = self.matrix.coefficients @ values, self.matrix.row_bounds
-        misses = np.maximum(lower - sums, sums - upper) / self._row_tolerances(values)
-        return None if np.all(misses <= 1) else int(np.argmax(misses))
+        misses, tolerances = np.maximum(lower - sums, sums - upper), self.row_tolerances(values)
+        if np.all(misses <= tolerances):
+            return None
+        return int(np.argmax(misses / (tolerances + EPSILON * np.abs(misses) + _TINY)))
 
     def tolerance(self, answer: Answer) -> float:
         """How far an objective may be from this answer's, and count as the same."""
         costs = np.abs(self.matrix.cost)
         least = (costs * self.units)[costs > 0].min() if costs.any() else 1.0
-        rounding = min(_ROUNDING * float(self._gross(answer) + least), _most_rounding(answer))
+        rounding = min(_ROUNDING * float(self._gross(answer) + least), most_rounding(answer))
         return OPTIMAL * abs(answer.objective) + rounding
 
     def is_lost_in_rounding(self, answer: Answer) -> bool:
         """Whether the objective is too small a difference of its terms to be computed at all."""
-        return EPSILON * self._gross(answer) > _most_rounding(answer)
+        return EPSILON * self._gross(answer) > most_rounding(answer)
 
     def is_solved_by(self, answer: Answer) -> bool:
         """Whether a tidied answer meets every row, and its duals prove it optimal."""
         values, duals = answer.values, answer.duals
         if duals is None or not np.isfinite(duals).all() or self.missed_row(values) is not None:
             return False
-        matrix, most_rounding = self.matrix, _MOST_DUAL_ROUNDING * self.usual_cost
+        matrix, excused = self.matrix, _MOST_DUAL_ROUNDING * self.usual_cost
         worth_of_misses = abs(duals @ (_pressed(matrix, duals) - matrix.coefficients @ values))
-        rounding = min(4 * EPSILON * np.abs(duals) @ (self.sizes @ np.abs(values)), most_rounding)
-        doubt = worth_of_misses + self._possible_gain(matrix.cost, values, duals, most_rounding)
+        rounding = min(4 * EPSILON * np.abs(duals) @ (self.sizes @ np.abs(values)), excused)
+        doubt = worth_of_misses + self._possible_gain(matrix.cost, values, duals, excused)
         return bool(doubt <= self.tolerance(answer) + rounding)
 
     def is_refuted_by(self, values: Floats, duals: Floats) -> bool:
@@ -140,10 +145,14 @@ class Inspector:
         matrix = self.matrix
         values = np.clip(values, *matrix.column_bounds)
         duals = np.where(np.isfinite(_pressed(matrix, duals)), duals, 0.0)
-        miss = duals @ (matrix.coefficients @ values - _pressed(matrix, duals))
-        rounding = _ROUNDING * np.abs(duals) @ (self.sizes @ np.abs(values))
-        gain = self._possible_gain(np.zeros(len(values)), values, duals, np.inf)
-        return bool(miss > gain + rounding)
+        weights, nothing = np.abs(duals) * row_sizes(self.sizes), np.zeros(len(values))
+        # Any weights may prove it, so try also without those that look like a solver's noise.
+        for own in (duals, np.where(weights > _REAL * weights.max(initial=0.0), duals, 0.0)):
+            miss = own @ (matrix.coefficients @ values - _pressed(matrix, own))
+            rounding = _ROUNDING * np.abs(own) @ (self.sizes @ np.abs(values))
+            if miss > self._possible_gain(nothing, values, own, np.inf) + rounding:
+                return True
+        return False
 
     def _gross(self, answer: Answer) -> float:
         return float(np.abs(self.matrix.cost) @ np.abs(answer.values)) + abs(self.matrix.offset)
@@ -160,7 +169,9 @@ class Inspector:
         rising = self.shares & (reduced > 0) & (room >= 1)
         gain = pull[rising].max(initial=0.0) * max(values[self.shares].sum(), 1.0)
         room[rising] = 0.0
-        is_noise = ~self.shares & (room > 0) & ((cost == 0) | (pull < _REAL * terms))
+        # Beside a real cost, all the terms of a variable that has none may be noise.
+        is_minor = (pull < _REAL * terms) | ((cost == 0) & cost.any())
+        is_noise = ~self.shares & (room > 0) & is_minor
         if is_noise.any():
             room[is_noise] = np.minimum(room, self._reach(values))[is_noise]
         return float(gain + pull @ room)
@@ -176,24 +187,23 @@ class Inspector:
     def _terms(self, values: Floats) -> Floats:
         return self.sizes @ np.abs(values) + self._floors
 
-    def _row_tolerances(self, values: Floats) -> Floats:
+    def row_tolerances(self, values: Floats) -> Floats:
         terms = self._terms(values)
-        own = np.maximum(_IN_OWN_UNITS * np.maximum(self.roles.limits, 1.0), _ROUNDING * terms)
-        return np.minimum(_FEASIBLE * terms, np.where(self.roles.is_structural, np.inf, own))
+        own = np.maximum(IN_OWN_UNITS * np.maximum(self.roles.limits, 1.0), _ROUNDING * terms)
+        return np.minimum(FEASIBLE * terms, np.where(self.roles.is_structural, np.inf, own))
 
     @cached_property
     def _floors(self) -> Floats:
-        """A size for rows whose terms are all near 0: the largest coefficient in a structural
-        row, and the smallest in any other, where the largest may be a big-M."""
-        weighted = self.sizes.data * np.repeat(self.units, np.diff(self.sizes.indptr))
+        """A size for rows whose terms are all near 0, from their shares, whose unit is known: the
+        largest coefficient in a structural row, and the smallest in any other."""
+        of_shares = self.sizes[:, self.shares]
         smallest = np.full(self.sizes.shape[0], np.inf)
-        np.minimum.at(smallest, self.sizes.indices, weighted)
+        np.minimum.at(smallest, of_shares.indices, of_shares.data)
         largest = row_sizes(self.sizes, self.units)
-        floors = np.where(self.roles.is_structural, largest, smallest)
-        return np.where((floors > 0) & np.isfinite(floors), floors, 1.0)
+        return np.where(self.roles.is_structural, largest, np.nan_to_num(smallest, posinf=0.0))
 
 
-def _most_rounding(answer: Answer) -> float:
+def most_rounding(answer: Answer) -> float:
     return _MOST_ROUNDING * max(abs(answer.objective), 1.0)
 
 

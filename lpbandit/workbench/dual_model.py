@@ -18,7 +18,7 @@ from scipy import sparse
 from lpbandit.errors import ModelError
 from lpbandit.support import budget
 from lpbandit.workbench.highs import Answer
-from lpbandit.workbench.transfer import Compiled, compile_model, row_sums, weighted_sum
+from lpbandit.workbench.transfer import Compiled, row_sums, weighted_sum
 
 _RESERVED = ("objective", "dual")
 _DOMAINS = {0: pyo.Reals, 1: pyo.NonNegativeReals, -1: pyo.NonPositiveReals}
@@ -31,8 +31,8 @@ class DualModel:
     `prices_in` has the name of each block of rows, with the blocks of prices that it holds.
     """
 
-    def __init__(self, primal: Any) -> None:
-        self.primal = compiled = compile_model(primal)
+    def __init__(self, compiled: Compiled, title: str) -> None:
+        self.primal = compiled
         if compiled.matrix.integers is not None:
             name = compiled.variables[int(compiled.matrix.integers.argmax())].name
             raise ModelError(
@@ -40,7 +40,7 @@ class DualModel:
                 "Fix them at their values, or make them continuous for a bound.",
             )
         budget.require_memory(compiled.matrix.coefficients.nnz, _BYTES_PER_TERM, "The dual program")
-        self.model: Any = pyo.ConcreteModel(f"dual of {primal.local_name}")
+        self.model: Any = pyo.ConcreteModel(f"dual of {title}")
         self.prices_in: dict[str, list[str]] = {}
         # Each price with its row and its sign, and each row with its column, in the primal.
         self._prices: list[tuple[Any, int, int]] = []

@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
-import shutil
 import tempfile
 import unicodedata
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.common.modeling import unique_component_name
 from pyomo.opt import ProblemFormat
 
 from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, replacing
 from lpbandit.results.provenance import as_comments, versions
-from lpbandit.workbench.transfer import compile_model
+from lpbandit.support import budget
+from lpbandit.workbench.rounding import rounded_away, visible_loss
+from lpbandit.workbench.transfer import Compiled, row_sums, weighted_sum
 
 # Other solvers' tolerances swamp an objective whose coefficients are all below this.
 _SMALL_OBJECTIVE = 1e-3
 # Characters of a name in a file: of one word, and of the whole. CBC reads up to 100, and Pyomo
 # adds a few.
 _LONGEST_WORD, _LONGEST_NAME = 32, 84
+# What either format reads as a section, a kind of bound or a number, in any case of letters.
+_KEYWORDS_TEXT = """
+    max maximize maximise maximum min minimize minimise minimum st subject such that to bound
+    bounds free inf infinity nan gen general generals int integer integers bin binary binaries
+    semi semis sos sos1 sos2 s1 s2 lazy user name objsense objsence rows columns rhs ranges
+    marker one_var_constant
+"""
+_KEYWORDS = frozenset(_KEYWORDS_TEXT.split())
+_OPEN_BOUNDS = {b" LI ": b" MI ", b" UI ": b" PL "}
 NEGATED = "MPS cannot say 'maximise' to every solver, so this file minimises minus the objective."
 
 
@@ -35,14 +42,14 @@ def is_negated(model: Any, path: PathLike) -> bool:
     return Path(path).suffix.lower() == ".mps" and any(o.sense == pyo.maximize for o in objectives)
 
 
-def write_model(model: Any, path: PathLike) -> None:
+def write_model(model: Any, compiled: Compiled, path: PathLike) -> None:
     """Write the model, under comments that explain its sign and any name that had to change."""
     import pyomo.environ  # noqa: F401  Registers the writers.
 
     suffix = Path(path).suffix.lower()
     if suffix not in (".mps", ".lp"):
         raise ModelError(f"{path}: the format is not known.", "End the name with .mps or .lp.")
-    largest = abs(compile_model(model).matrix.cost).max(initial=0.0)
+    largest = abs(compiled.matrix.cost).max(initial=0.0)
     if 0 < largest < _SMALL_OBJECTIVE:
         warnings.warn(
             f"{path}: no objective coefficient exceeds {largest:.1g}, which is near the "
@@ -50,50 +57,76 @@ def write_model(model: Any, path: PathLike) -> None:
             "longer unit of time or a smaller unit of money.",
             stacklevel=3,
         )
-    labeler, negate = _Labeler(), is_negated(model, path)
-    kind, mark, options = ProblemFormat.cpxlp, "\\", {}
-    if suffix == ".mps":
-        kind, mark, options = ProblemFormat.mps, "*", {"skip_objective_sense": True}
+    if (part := visible_loss(compiled)) is not None:
+        warnings.warn(f"{path}: {rounded_away(part)}", stacklevel=3)
+    labeler, negate = _Labeler(compiled), is_negated(model, path)
+    plain = _plain_model(compiled, model.local_name, negate)
+    options: dict[str, Any] = {"labeler": labeler}
     with replacing(path) as scratch, tempfile.TemporaryDirectory() as folder:
-        body = Path(folder, f"body{suffix}")
-        with _negated(model) if negate else contextlib.nullcontext():
-            _, labels = model.write(str(body), kind, io_options={"labeler": labeler, **options})
-        model.solutions.delete_symbol_map(labels)
+        body, mark = Path(folder, f"body{suffix}"), "*" if suffix == ".mps" else "\\"
+        if suffix == ".mps":
+            options |= {"skip_objective_sense": True}
+            plain.write(str(body), ProblemFormat.mps, io_options=options, int_marker=True)
+        else:
+            plain.write(str(body), ProblemFormat.cpxlp, io_options=options)
         comments = [NEGATED] if negate else []
         comments += as_comments({"versions": dict(versions())})
         with scratch.open("wb") as file, body.open("rb") as rest:
             file.writelines(f"{mark} {line}\n".encode() for line in comments + labeler.legend())
-            shutil.copyfileobj(rest, file)
+            file.writelines(map(_with_open_bounds, rest))
 
 
-@contextlib.contextmanager
-def _negated(model: Any) -> Iterator[None]:
-    """CBC ignores the OBJSENSE section and GLPK refuses it, but all solvers minimise without."""
-    (objective,) = model.component_data_objects(pyo.Objective, active=True)
-    name = unique_component_name(model, "negated_objective")
-    model.add_component(name, pyo.Objective(expr=-objective.expr))
-    objective.deactivate()
-    try:
-        yield
-    finally:
-        objective.activate()
-        model.del_component(name)
+def _plain_model(compiled: Compiled, title: str, negate: bool) -> Any:
+    """The program that `solve` would solve, without the parts that trouble Pyomo's writers.
+
+    CBC ignores an MPS file's OBJSENSE section and GLPK refuses it, hence `negate`.
+    """
+    matrix, plain = compiled.matrix, pyo.ConcreteModel("".join(map(_spelt, title)))
+    plain.columns = pyo.Var(range(len(compiled.variables)))
+    variables = list(plain.columns.values())
+    for variable, own in budget.paced(zip(variables, compiled.variables, strict=True)):
+        variable.domain = pyo.Integers if own.is_integer() else pyo.Reals
+        variable.bounds = (own.value, own.value) if own.fixed else own.bounds
+    lower, upper = (own.tolist() for own in matrix.row_bounds)
+    listed = zip(lower, row_sums(matrix.coefficients, variables), upper, strict=True)
+    rows = [(body, low) if low == high else (low, body, high) for low, body, high in listed]
+    plain.rows = pyo.Constraint(range(len(rows)), rule=dict(enumerate(rows)))
+    sign = -1.0 if negate else compiled.sign
+    plain.objective = pyo.Objective(
+        expr=weighted_sum(sign * matrix.cost, variables) + sign * matrix.offset,
+        sense=pyo.maximize if sign > 0 else pyo.minimize,
+    )
+    return plain
+
+
+def _with_open_bounds(line: bytes) -> bytes:
+    """Pyomo bounds a free integer by 10E20, which leads GLPK to a wrong optimum."""
+    if line.endswith(b"10E20\n") and (kind := _OPEN_BOUNDS.get(line[:4])):
+        return kind + line[4:].rsplit(maxsplit=1)[0] + b"\n"
+    return line
 
 
 class _Labeler:
     """Readable names that every LP and MPS reader accepts, whatever letters the model's have."""
 
-    def __init__(self) -> None:
+    def __init__(self, compiled: Compiled) -> None:
+        self._originals = {"columns": compiled.variables, "rows": compiled.constraints}
+        self._objective = compiled.objective
         self._uses: dict[str, int] = {}
         self._words: dict[str, str] = {}
         self._word_uses: dict[str, int] = {}
 
-    def __call__(self, component: Any) -> str:
-        index = component.index() if hasattr(component, "index") else None
+    def __call__(self, part: Any) -> str:
+        """The name of whatever this part of the plain model stands for."""
+        originals = self._originals.get(part.parent_component().local_name)
+        component = originals[part.index()] if originals else part
+        component = self._objective if part.ctype is pyo.Objective else component
+        index = component.index()
         parts = index if isinstance(index, tuple) else (index,)
         label = self._word(component.parent_component().name)
         # In an LP file, a name that starts with a digit or an e reads as part of a number.
-        label = label if re.match("[a-df-zA-DF-Z]", label) else f"x_{label}"
+        if not re.match("[a-df-zA-DF-Z]", label) or label.lower() in _KEYWORDS:
+            label = f"x_{label}"
         if index is not None:
             label += f"({','.join(map(self._word, parts))})"
         return _numbered(label[:_LONGEST_NAME], self._uses)

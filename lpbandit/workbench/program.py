@@ -9,26 +9,33 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import pyomo.core as pyo
 
-from lpbandit.errors import InfeasibleError, SolverError, StoppedEarly, TimeLimitError
+from lpbandit.errors import InfeasibleError, ModelError, SolverError, StoppedEarly, TimeLimitError
 from lpbandit.io.writing import PathLike
 from lpbandit.results.provenance import Subject, recorded
 from lpbandit.results.result import EXACT, LOWER, UPPER, Figure
-from lpbandit.support import budget
+from lpbandit.support import budget, checks
+from lpbandit.support.lazy import pd
 from lpbandit.workbench.algebra import Algebra, Description, describe, dual_algebra
 from lpbandit.workbench.attempts import CheckError, Method, solve_checked
 from lpbandit.workbench.branching import Search
-from lpbandit.workbench.checking import Roles
+from lpbandit.workbench.checking import Inspector, Roles
+from lpbandit.workbench.conflicts import Demand, bounds_in, explained, without_objective
 from lpbandit.workbench.dual_model import DualModel
+from lpbandit.workbench.edits import Edits
 from lpbandit.workbench.files import write_model
 from lpbandit.workbench.highs import Answer, optimum
 from lpbandit.workbench.other_solvers import Claim, solve_with
+from lpbandit.workbench.parametric import Curve, as_frame, checked_parameter, kept_as_it_is
+from lpbandit.workbench.ranges import Ranging
+from lpbandit.workbench.rounding import require_as_written, rounded_away, visible_loss, with_losses
+from lpbandit.workbench.snapshot import Snapshot
 from lpbandit.workbench.solution import Solution, list_rows, list_variables
 from lpbandit.workbench.transfer import Compiled, active_parts, clear, compile_model
 
@@ -48,6 +55,9 @@ class Program(Generic[SolutionType]):
     # The blocks of rows that make some variables shares of a fixed whole, as probabilities are.
     # A solution lists only the others, which are its side constraints.
     _structural: ClassVar[tuple[str, ...]] = ()
+    # How to say that nothing meets the rows, if the solver's words would mislead.
+    _if_infeasible: ClassVar[str] = ""
+    _built_in_bounds: Collection[tuple[int, str, float]] = ()
 
     def __init__(
         self, model: Any, algebra: Algebra | None = None, system: Subject | None = None
@@ -66,16 +76,17 @@ class Program(Generic[SolutionType]):
         basis. Every answer is checked against the model. Raises unless an optimum is found, and
         then leaves no values behind but the best solution of an integer model that stopped early.
         """
-        with budget.job("solve", time_limit, progress), self._without_lifted_rows():
-            clear(self.model)
-            compiled = compile_model(self.model)
+        with budget.job("solve", time_limit, progress):
             try:
-                claim = None if solver is None else solve_with(solver, self.model, compiled)
-                if compiled.matrix.integers is None:
-                    answer = self._solve_continuous(compiled, claim.answer if claim else None)
-                else:
-                    answer = self._solve_integer(compiled, claim)
-                compiled.load(self.model, answer)
+                return self.solve_unexplained(solver)
+            except InfeasibleError as error:
+                raise self._explained(error) from None
+
+    def solve_unexplained(self, solver: Any = None) -> SolutionType:
+        """`solve`, for a caller that has no use for the conflict in an infeasible program."""
+        with self._without_lifted_rows():
+            try:
+                compiled, answer, claim = self._solved(solver)
                 solution = self._decode(compiled, answer)
             except BaseException as error:
                 if getattr(error, "solution", None) is None:
@@ -84,6 +95,44 @@ class Program(Generic[SolutionType]):
         if claim is not None:
             claim.warn_unless_near(solution.value, compiled.sign)
         return solution
+
+    @recorded
+    def parametric(
+        self,
+        param: Any,
+        low: float,
+        high: float,
+        *,
+        tolerance: float = 1e-11,
+        time_limit: float | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The value as a mutable parameter of the limits or of the objective runs from `low` to
+        `high`. The model is left as it was.
+
+        There is a row for each end and each breakpoint: `at`, `value`, and the `slope` to its
+        right. A breakpoint that moves the value by less than the share `tolerance` is left out.
+        """
+        param = checked_parameter(self.model, param)
+        low, high = checks.real("low", low), checks.real("high", high)
+        if low >= high:
+            raise ModelError(f"low = {low:g} is not below high = {high:g}.", "Swap or widen them.")
+        tolerance, kinds = checks.number("tolerance", tolerance, positive=True), dict[float, str]()
+
+        def solve() -> tuple[Compiled, Answer]:
+            compiled, answer, _ = self._solved()
+            if low <= param.value <= high:
+                kinds[param.value] = self._kind_of_value(compiled, answer)
+            return compiled, answer
+
+        curve = Curve(param, self._compile, solve, self._solve_continuous)
+        with (
+            budget.job("parametric", time_limit, progress),
+            kept_as_it_is(self.model, param),
+            self._without_lifted_rows(param),
+        ):
+            points = curve.points(low, high, tolerance)
+        return as_frame(param.name, points, kinds)
 
     def describe(self) -> Description:
         """The model as it now stands, in a dozen lines of algebra: text, and LaTeX in Jupyter."""
@@ -100,17 +149,48 @@ class Program(Generic[SolutionType]):
     def write(self, path: PathLike) -> None:
         """Write the model as it now stands to an `.mps` or `.lp` file."""
         with self._without_lifted_rows():
-            write_model(self.model, path)
+            write_model(self.model, self._compile(), path)
 
     def __repr__(self) -> str:
         sizes = f"{self.model.nvariables():,} variables, {self.model.nconstraints():,} constraints"
         return f"<{self.model.local_name}: {sizes}>"
 
-    def _solve_continuous(self, compiled: Compiled, given: Answer | None) -> Answer:
+    def _compile(self) -> Compiled:
+        return with_losses(compile_model(self.model), self._side_constraints())
+
+    def _solved(self, solver: Any = None) -> tuple[Compiled, Answer, Claim | None]:
+        """A checked optimum, which the model then holds."""
+        clear(self.model)
+        compiled = self._compile()
+        claim = None if solver is None else solve_with(solver, self.model, compiled)
+        if compiled.matrix.integers is None:
+            answer = self._solve_continuous(compiled, claim.answer if claim else None)
+        else:
+            answer = self._solve_integer(compiled, claim)
+        compiled.load(self.model, answer)
+        if compiled.losses is not None:
+            inspector = Inspector(compiled.matrix, self._posed(compiled)[0])
+            require_as_written(compiled, inspector, answer)
+        return compiled, answer, claim
+
+    def _note_built_in_bounds(self) -> None:
+        """The variables' present bounds are not the user's, and so are named in no conflict."""
+        self._built_in_bounds = {bound.key for bound in bounds_in(self.model)}
+
+    def _explained(self, error: InfeasibleError) -> InfeasibleError:
+        """With a conflict of the user's rows and bounds or, if it needs none, of the program's."""
+        model = self.model
+        with self._without_lifted_rows(), without_objective(model):
+            users, built_in = (list(map(Demand, own)) for own in self._users_and_built_in_rows())
+            bounds = [own for own in bounds_in(model) if own.key not in self._built_in_bounds]
+            reason = self._if_infeasible or error.reason
+            return explained(reason, self._solved, bounds + users, built_in)
+
+    def _solve_continuous(self, compiled: Compiled, given: Answer | None = None) -> Answer:
         return solve_checked(compiled.matrix, *self._posed(compiled), given)
 
     def _solve_integer(self, compiled: Compiled, claim: Claim | None) -> Answer:
-        search = Search(compiled.matrix, *self._posed(compiled))
+        search = Search(compiled.matrix, *self._posed(compiled), compiled.losses)
         try:
             with budget.part(_SEARCH_SHARE * budget.seconds_left()):
                 if claim is not None and claim.answer is not None:
@@ -135,7 +215,7 @@ class Program(Generic[SolutionType]):
                 value = Figure(sign * best.objective, _kind(-sign))
                 compiled.load(self.model, best)
                 error.solution = replace(self._decode(compiled, best), value=value)
-                error.policy = getattr(error.solution, "policy", None)
+                error.policy = vars(error.solution).get("policy")
 
     def _posed(self, compiled: Compiled) -> tuple[Roles, Method]:
         """What the checked solvers need to know of this program, and its own way to solve."""
@@ -160,9 +240,16 @@ class Program(Generic[SolutionType]):
         """The variables, and the constraints whose slacks, are basic at the start."""
         return None
 
-    def _without_lifted_rows(self) -> contextlib.AbstractContextManager[None]:
-        """Switches off, for a while, any rows that limit nothing and that no solver would take."""
+    def _without_lifted_rows(self, varied: Any = None) -> contextlib.AbstractContextManager[None]:
+        """Switches off, for a while, any rows that limit nothing and that no solver would take.
+
+        A row whose limit is the `varied` parameter stays on.
+        """
         return contextlib.nullcontext()
+
+    def _ratios(self) -> list[Any]:
+        """The built-in rows that limit a ratio, multiplied out."""
+        return []
 
     def _decode(self, compiled: Compiled, answer: Answer) -> SolutionType:
         """Read the result off an answer. `_fields` gives those that every `Solution` has."""
@@ -171,6 +258,28 @@ class Program(Generic[SolutionType]):
     def _bias(self, compiled: Compiled, answer: Answer) -> int:
         """1 if the model may flatter the problem behind it, −1 if it may fall short, or else 0."""
         return 0
+
+    def _kind_of_value(self, compiled: Compiled, answer: Answer) -> str:
+        return _kind(compiled.sign * self._bias(compiled, answer))
+
+    def _snapshot(self, compiled: Compiled, answer: Answer) -> Snapshot:
+        return Snapshot(compiled.matrix, compiled.losses, *self._posed(compiled), answer)
+
+    def _edits(
+        self, compiled: Compiled, answer: Answer, blocks: Collection[Any], choices: Sequence[Any]
+    ) -> Edits:
+        """The objective, the targets and the user's rows, in terms of these `blocks`."""
+        rows = self._users_and_built_in_rows()[0]
+        solved, algebra = self._snapshot(compiled, answer), self._algebra
+        return Edits.of(compiled, solved, rows, blocks, algebra.has_variable, choices)
+
+    def _users_and_built_in_rows(self) -> tuple[list[Any], list[Any]]:
+        """The side constraints. A target counts as the user's."""
+        rows: tuple[list[Any], list[Any]] = [], []
+        for name, own in active_parts(self.model, pyo.Constraint).items():
+            if name not in self._structural:
+                rows[self._algebra.has_row(name)].extend(own)
+        return rows
 
     def _side_constraints(self) -> list[Any]:
         blocks = active_parts(self.model, pyo.Constraint)
@@ -182,12 +291,16 @@ class Program(Generic[SolutionType]):
         """`constraints` leaves out the structural blocks of rows, and any others `built_in`."""
         blocks, hidden = active_parts(self.model, pyo.Constraint), {*self._structural, *built_in}
         rows = list_rows(blocks, compiled, answer)
-        kind = _kind(compiled.sign * self._bias(compiled, answer))
+        shown = [row for name in blocks if name not in hidden for row in blocks[name]]
+        value = compiled.sign * answer.objective + 0.0
         return {
-            "value": Figure(compiled.sign * answer.objective, kind),
-            "constraints": rows.frame(hidden)[["slack", "dual"]] if set(blocks) - hidden else None,
+            "value": Figure(value, self._kind_of_value(compiled, answer)),
+            "constraints": rows.frame(hidden)[["slack", "dual"]] if shown else None,
             "_variable_listing": list_variables(self.model, compiled, answer),
             "_row_listing": rows,
+            "_ranging": Ranging.of(
+                compiled, self._snapshot(compiled, answer), shown, self._ratios()
+            ),
         }
 
 
@@ -199,25 +312,17 @@ def _kind(side: float) -> str:
 class DualProgram(Program[Solution]):
     """See `dual_model`. Later changes to either program leave the other alone."""
 
+    _if_infeasible = "No prices meet the constraints of the dual program."
+
     def __init__(self, primal: Program[Any]) -> None:
-        self._primal = primal
-        self._built = built = DualModel(primal.model)
+        self._primal, compiled = primal, primal._compile()
+        if (part := visible_loss(compiled)) is not None:
+            raise rounded_away(part)
+        self._built = built = DualModel(compiled, primal.model.local_name)
         algebra = dual_algebra(primal._algebra, built.model, built.prices_in)
         super().__init__(built.model, algebra, primal.system)
 
-    def solve(
-        self, solver: Any = None, *, time_limit: float | None = None, progress: bool | None = None
-    ) -> Solution:
-        """As for any program. The dual of an infeasible program has no optimum."""
-        try:
-            return super().solve(solver, time_limit=time_limit, progress=progress)
-        except InfeasibleError:
-            raise InfeasibleError(
-                "No prices meet the constraints of the dual program.",
-                remedy="Loosen the rows that you added to it, or bound the primal's variables.",
-            ) from None
-
-    def _solve_continuous(self, compiled: Compiled, given: Answer | None) -> Answer:
+    def _solve_continuous(self, compiled: Compiled, given: Answer | None = None) -> Answer:
         """A dual that is large, or that fails on its own, starts from the primal's optimum."""
         built = self._built
         if built.has_shape_of(compiled):
@@ -225,12 +330,13 @@ class DualProgram(Program[Solution]):
                 with contextlib.suppress(CheckError):
                     return super()._solve_continuous(compiled, given)
             with contextlib.suppress(InfeasibleError):
-                answer = budget.attempt(lambda: self._primal._solve_continuous(built.primal, None))
+                answer = budget.attempt(lambda: self._primal._solve_continuous(built.primal))
                 given = built.mirrored(answer, compiled) if isinstance(answer, Answer) else given
         return super()._solve_continuous(compiled, given)
 
     def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
-        fields = self._fields(compiled, answer, self._built.prices_in)
-        # Whether it is a bound on anything else is for the primal's solution to say.
-        fields["value"] = Figure(fields["value"] + 0.0, "exact for this program")
-        return Solution(**fields)
+        return Solution(**self._fields(compiled, answer, self._built.prices_in))
+
+    def _kind_of_value(self, compiled: Compiled, answer: Answer) -> str:
+        """Whether it is a bound on anything else is for the primal's solution to say."""
+        return "exact for this program"

@@ -10,13 +10,16 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.component_namer import index_repr
 
+from lpbandit.errors import ModelError
 from lpbandit.results.result import EXACT, LOWER, UPPER, Result, Summary, figure, table
 from lpbandit.results.wording import DOWN, UP, number
+from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
-from lpbandit.support.budget import paced
 from lpbandit.support.lazy import pd
 from lpbandit.workbench.highs import Answer
+from lpbandit.workbench.ranges import Ranging
 from lpbandit.workbench.transfer import Compiled, active_parts
+from lpbandit.workbench.written import exact_slacks, exact_value
 
 
 class Listing:
@@ -55,12 +58,12 @@ def list_rows(blocks: Mapping[str, list[Any]], compiled: Compiled, answer: Answe
     sums, (lower, upper) = matrix.coefficients @ answer.values, matrix.row_bounds
     # The answer has passed its check, so a slack below 0 is rounding.
     slacks = _pick(np.maximum(np.minimum(sums - lower, upper - sums), 0.0), rows)
-    activities, duals = _pick(sums + _constants(compiled), rows), np.full(len(rows), np.nan)
-    # The compiler leaves out rows that have no variable, or no finite bound.
-    for position in np.flatnonzero(rows < 0):
+    activities, duals = _pick(sums, rows) + compiled.constants(rows), np.full(len(rows), np.nan)
+    # The compiler leaves out rows that have no variable or no finite bound, and rounds others.
+    for position in np.flatnonzero((rows < 0) | np.isin(rows, compiled.locate(compiled.delicate))):
         row = constraints[position]
-        activities[position] = pyo.value(row.body)
-        slacks[position] = np.inf if row.lb is None and row.ub is None else row.slack()
+        activities[position] = exact_value(row.body)
+        slacks[position] = max(min(exact_slacks(row)), 0.0)
     if answer.duals is not None:
         duals = _pick(compiled.sign * answer.duals, rows) + 0.0
     return Listing("constraint", blocks, activity=activities, slack=slacks, dual=duals)
@@ -69,15 +72,6 @@ def list_rows(blocks: Mapping[str, list[Any]], compiled: Compiled, answer: Answe
 def _pick(figures: Floats, positions: Any) -> Floats:
     """The figures at these positions, and 0 at position −1."""
     return np.append(figures, 0.0)[positions]
-
-
-def _constants(compiled: Compiled) -> Floats:
-    """What the compiler moved from each row's body to its bounds. The smaller bound shows it."""
-    lower, upper = compiled.matrix.row_bounds
-    by_upper = np.abs(upper) <= np.abs(lower)
-    listed = paced(zip(compiled.constraints, by_upper.tolist(), strict=True))
-    written = np.array([row.ub if is_upper else row.lb for row, is_upper in listed], dtype=float)
-    return written - np.where(by_upper, upper, lower)
 
 
 class Solution(Result, title="Solution of the linear program"):
@@ -94,6 +88,7 @@ class Solution(Result, title="Solution of the linear program"):
     constraints: pd.DataFrame | None = table("Side constraints")
     _variable_listing: Listing
     _row_listing: Listing
+    _ranging: Ranging
 
     def _summary(self) -> Summary:
         kind, value = self._figure("value").kind, number(self.value, 6)
@@ -115,3 +110,20 @@ class Solution(Result, title="Solution of the linear program"):
     def rows(self) -> pd.DataFrame:
         """The `activity`, `slack` and `dual` of every active constraint, by its Pyomo name."""
         return self._row_listing.frame()
+
+    @cached_property
+    def ranges(self) -> pd.DataFrame:
+        """For each of `constraints`, the `low` and `high` limit between which its dual holds.
+
+        Each end takes a solve or a few, of the program as it was when this was solved.
+        """
+        if self._ranging.solved.answer.duals is None:
+            raise ModelError(
+                "A program with integer variables has no duals, and so no ranges.",
+                "Fix them at their values, and solve again.",
+            )
+        names = pd.Index(
+            [] if self.constraints is None else self.constraints.index, name="constraint"
+        )
+        with budget.job("ranges"):
+            return pd.DataFrame(self._ranging.ranges(), names, ["low", "high"])

@@ -6,7 +6,7 @@ descriptors alone, and lets us choose the starting basis.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
@@ -16,7 +16,7 @@ import numpy as np
 import pyomo.core as pyo
 from numpy.typing import NDArray
 from pyomo.common.errors import InfeasibleConstraintException, PyomoException
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, is_fixed
 from pyomo.repn.plugins import standard_form
 from scipy import sparse
 
@@ -24,6 +24,7 @@ from lpbandit.errors import InfeasibleError, ModelError
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 from lpbandit.workbench.highs import Answer, Matrix
+from lpbandit.workbench.written import is_met_by_constants
 
 # Pyomo 6.11 renamed the option.
 _MIXED_FORM = (
@@ -32,6 +33,14 @@ _MIXED_FORM = (
     else {"mixed_form": True}
 )
 _FINITE = "To lift a limit, make its bound infinite or deactivate its row."
+_BY_BIG_M = "Apply pyo.TransformationFactory('gdp.bigm') to the model first."
+# For the kinds of component that Pyomo's compiler does not take.
+_REMEDIES = {
+    "SOSConstraint": "Give each of its variables a binary one, with x <= M * on, and limit those.",
+    "Disjunct": _BY_BIG_M,
+    "Disjunction": _BY_BIG_M,
+    "LogicalConstraint": "Apply pyo.TransformationFactory('core.logical_to_linear') first.",
+}
 # A linear expression, as (weight, variable) pairs.
 Terms = list[tuple[float, Any]]
 
@@ -39,14 +48,15 @@ Terms = list[tuple[float, Any]]
 class _TickingModel:
     """A model whose rows come through `paced`, since Pyomo's compiler has no callback."""
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    def __init__(self, model: Any, hidden: Collection[int]) -> None:
+        self._model, self._hidden = model, hidden
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)
 
     def component_data_objects(self, *kinds: Any, **options: Any) -> Iterator[Any]:
-        return budget.paced(self._model.component_data_objects(*kinds, **options))
+        parts = budget.paced(self._model.component_data_objects(*kinds, **options))
+        return (x for x in parts if id(x) not in self._hidden) if self._hidden else parts
 
 
 def linear(terms: Iterable[tuple[float, Any]]) -> Any:
@@ -73,33 +83,55 @@ def row_sums(matrix: Any, variables: Sequence[Any]) -> list[Any]:
 
 def active_parts(model: Any, kind: Any) -> dict[str, list[Any]]:
     """The active variables or constraints, by the name of each block that has any."""
-    blocks = model.component_objects(kind, active=True)
+    # A variable counts even on a block that is switched off, and a `Reference` is only a name.
+    everything = model.component_objects(kind, active=None if kind is pyo.Var else True)
+    blocks = (block for block in everything if not block.is_reference())
     listed = {block.name: [part for part in block.values() if part.active] for block in blocks}
     return {name: parts for name, parts in listed.items() if parts}
 
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A model as a `Matrix`, which always maximises: `sign` is −1 if the model minimises."""
+    """A model as a `Matrix`, which always maximises: `sign` is −1 if the model minimises.
+
+    `workbench.rounding` adds the `delicate` rows, and what the matrix's numbers lack as `losses`.
+    """
 
     matrix: Matrix
     variables: list[Any]
     constraints: list[Any]
+    objective: Any
     sign: float
+    delicate: Sequence[Any] = ()
+    losses: Matrix | None = None
 
     @cached_property
-    def _positions(self) -> dict[int, int]:
+    def positions(self) -> dict[int, int]:
+        """Each variable's column and each constraint's row, by its `id`."""
         return {id(x): i for part in (self.variables, self.constraints) for i, x in enumerate(part)}
 
     def with_matrix(self, matrix: Matrix) -> Compiled:
         """The same rows and columns, with other numbers."""
         other = replace(self, matrix=matrix)
-        vars(other)["_positions"] = self._positions
+        vars(other)["positions"] = self.positions
         return other
 
     def locate(self, components: Iterable[Any]) -> Integers:
         """The columns of variables or rows of constraints; −1 for one that is fixed or inactive."""
-        return np.fromiter(map(self._positions.get, map(id, components), repeat(-1)), dtype=int)
+        return np.fromiter(map(self.positions.get, map(id, components), repeat(-1)), dtype=int)
+
+    def constants(self, rows: Integers) -> Floats:
+        """What the compiler moved from each row's body to its bounds; 0 at position −1."""
+        result, own = np.zeros(len(rows)), rows[rows >= 0]
+        lower, upper = (bound[own] for bound in self.matrix.row_bounds)
+        # The smaller bound shows it best.
+        by_upper = np.abs(upper) <= np.abs(lower)
+        listed = zip(
+            map(self.constraints.__getitem__, own.tolist()), by_upper.tolist(), strict=True
+        )
+        written = [row.ub if is_upper else row.lb for row, is_upper in budget.paced(listed)]
+        result[rows >= 0] = np.array(written, dtype=float) - np.where(by_upper, upper, lower)
+        return result
 
     def load(self, model: Any, answer: Answer) -> None:
         """Put an answer into the model's variables and its `dual` and `rc` suffixes."""
@@ -153,19 +185,7 @@ def clear(model: Any) -> None:
 
 def compile_model(model: Any) -> Compiled:
     """The active, linear part of a model with one objective."""
-    compiler = standard_form.LinearStandardFormCompiler()
-    try:
-        form = compiler.write(_TickingModel(model), set_sense=None, **_MIXED_FORM)
-    except InfeasibleConstraintException as error:
-        raise InfeasibleError(
-            f"Nothing meets the constraints: the {error}.",
-            remedy="No free variable is left in it. Change it, deactivate it or unfix a variable.",
-        ) from None
-    except (PyomoException, ValueError) as error:
-        raise ModelError(
-            f"The model is not a linear program: {error}",
-            "Multiply a ratio out: for x / y <= 2, write x <= 2 * y.",
-        ) from None
+    form = _standard_form(model)
     if len(form.objectives) != 1:
         raise ModelError(
             f"The model has {len(form.objectives)} active objectives.",
@@ -191,7 +211,46 @@ def compile_model(model: Any) -> Compiled:
     )
     if not (np.isfinite(matrix.cost).all() and np.isfinite(matrix.offset)):
         raise ModelError("The objective has a coefficient that is not finite.", _FINITE)
-    return Compiled(matrix, form.columns, constraints, sign)
+    return Compiled(matrix, form.columns, constraints, form.objectives[0], sign)
+
+
+def _standard_form(model: Any, hidden: Collection[int] = ()) -> Any:
+    compiler = standard_form.LinearStandardFormCompiler()
+    try:
+        form = compiler.write(_TickingModel(model, hidden), set_sense=None, **_MIXED_FORM)
+        # A number that is missing fails only once it is read.
+        np.asarray([*form.rhs, *form.c_offset], dtype=float)
+    except InfeasibleConstraintException as error:
+        # Pyomo allows a row of constants no rounding, so those are judged here and kept from it.
+        rows = budget.paced(model.component_data_objects(pyo.Constraint, active=True))
+        met = {id(row) for row in rows if is_fixed(row.body) and is_met_by_constants(row)}
+        if met and not hidden:
+            return _standard_form(model, met)
+        raise InfeasibleError(
+            f"Nothing meets the constraints: the {error}.",
+            remedy="No free variable is left in it. Change it, deactivate it or unfix a variable.",
+        ) from None
+    except (PyomoException, ValueError, TypeError, ArithmeticError, AttributeError) as error:
+        raise _not_linear(model, error) from None
+    return form
+
+
+def _not_linear(model: Any, error: Exception) -> ModelError:
+    """The refusal of a model that Pyomo could not compile, with the remedy for its cause."""
+    for part in model.component_objects(active=True):
+        if remedy := _REMEDIES.get(kind := part.ctype.__name__):
+            return ModelError(f"{part.name} is a {kind}, which no linear program holds.", remedy)
+    for variable in model.component_data_objects(pyo.Var):
+        if variable.fixed and variable.value is None:
+            return ModelError(f"{variable.name} is fixed, but has no value.", "Give fix() one.")
+    for param in model.component_objects(pyo.Param):
+        if param.mutable and not param.is_indexed() and param(exception=False) is None:
+            return ModelError(f"The parameter {param.name} has no value.", "Give it one.")
+    return ModelError(
+        f"The model is not a linear program: {error}",
+        "Multiply a ratio out: for x / y <= 2, write x <= 2 * y. For abs or max, add a variable "
+        "and bound it by linear rows. In place of Expr_if, use Python's if, or a binary variable.",
+    )
 
 
 def _rows(form: Any) -> tuple[list[Any], sparse.csc_array, tuple[Floats, Floats]]:

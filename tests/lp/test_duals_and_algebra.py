@@ -1,5 +1,7 @@
 """Each program's dual has its value, and each program describes itself briefly."""
 
+import re
+
 import highspy
 import pyomo.environ as pyo
 import pytest
@@ -132,7 +134,8 @@ def test_a_description_is_short_and_knows_every_built_in_block(name):
         text, model = each.describe(), each.model
         assert f"{model.nvariables():,} variables, {model.nconstraints():,} constraints" in text
         assert "added" not in text
-        assert len(text.splitlines()) <= 20
+        assert len(text.splitlines()) <= (40 if name == "pairwise" else 20)
+        assert not re.search("and so on|likewise", program.describe())
         assert repr(text) == str(text)
         latex = text._repr_latex_()
         assert latex.count("{") == latex.count("}")

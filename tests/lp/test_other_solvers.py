@@ -4,8 +4,10 @@ import re
 import shutil
 import subprocess
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import highspy
+import plain_bandits
 import pyomo.environ as pyo
 import pytest
 from cases import reference_system, table1_system
@@ -167,3 +169,57 @@ def test_writing_warns_of_units_that_other_solvers_get_wrong(tmp_path):
     with pytest.raises(lb.ModelError, match=r"\.mps or \.lp"):
         program.write(tmp_path / "tiny.txt")
     assert [path.name for path in tmp_path.iterdir()] == ["tiny.mps"]
+
+
+def test_the_users_own_highs_does_not_change_a_re_solving_policy():
+    bandit = lb.Bandit(**plain_bandits.published("conveyor"))
+
+    def earned():
+        return lb.simulate(bandit, lb.policies.lp_update(bandit), seed=0, runs=2, steps=32).value
+
+    def use_highs_first():
+        highs = highspy.Highs()
+        highs.setOptionValue("threads", 2)
+        highs.run()
+        return earned()
+
+    # HiGHS keeps a count of threads for each thread that calls it.
+    with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(1) as fresh:
+        assert fresh.submit(use_highs_first).result() == earned()
+
+
+def with_a_free_integer(m):
+    m.v = pyo.Var(domain=pyo.Integers)
+    m.near = pyo.Constraint(expr=(-7.5, m.v + m.share["fast"], 7.5))
+    return -m.v, 8
+
+
+def with_keywords_as_names(m):
+    names = ["st", "subject", "Bounds", "free", "end", "general", "inf", "RHS", "e1", "max"]
+    for name in names:
+        m.add_component(name, pyo.Var(bounds=(0, 0.5)))
+    m.ranges = pyo.Constraint(expr=sum(map(m.component, names)) <= 3)
+    return m.ranges.body, 3
+
+
+def with_a_variable_under_other_roofs(m):
+    m.annex = pyo.Block()
+    m.annex.x = pyo.Var([0], bounds=(0, 2))
+    m.alias = pyo.Reference(m.annex.x)
+    m.annex.deactivate()
+    return m.alias[0], 2
+
+
+@pytest.mark.parametrize("solver", COMMAND_LINE)
+@pytest.mark.parametrize(
+    "change", [with_a_free_integer, with_keywords_as_names, with_a_variable_under_other_roofs]
+)
+def test_awkward_models_mean_the_same_in_a_file(tmp_path, solver, change):
+    program = lb.lp.full(TWO, caps=3)
+    term, worth = change(program.model)
+    program.model.objective.set_value(program.model.reward_rate + term)
+    expected = pytest.approx(1.98491 + worth, abs=1e-5)
+    assert program.solve().value == expected
+    for suffix, sign in (("lp", 1), ("mps", -1)):
+        program.write(path := tmp_path / f"model.{suffix}")
+        assert sign * optimum_of_file(solver, path) == expected

@@ -7,7 +7,7 @@ import pytest
 
 import lpbandit as lb
 
-# Rates that are exact in binary, so that rows which depend on each other do so in 80 digits too.
+# Rates that are exact in binary, so that rows which depend on each other do so in the oracle too.
 SYSTEM = lb.example("two_stations").with_changes({"abandonment_rate": 0.125})
 PROGRAMS = {
     "full": lambda: lb.lp.full(SYSTEM, caps=2),

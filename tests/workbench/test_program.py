@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from plain_models import best_packing, knapsack, workshop
+from pyomo.gdp import Disjunction
 
 from lpbandit.errors import InfeasibleError, ModelError, SolverError, TooLargeError
 from lpbandit.results.result import EXACT, figure
@@ -130,7 +131,7 @@ def test_errors_speak_of_the_model_alone(spoil, error, words):
 def test_a_violated_row_with_no_free_variable_is_named(call, tmp_path):
     program = Program(workshop())
     program.model.doors.fix(5)
-    with pytest.raises(InfeasibleError, match=r"'frames'.*unfix a variable"):
+    with pytest.raises(InfeasibleError, match=r"'frames'.*(unfix a variable|doors.fixed)"):
         getattr(program, call)(*([tmp_path / "model.lp"] if call == "write" else []))
     program.model.doors.fix(4)
     assert program.solve().value == pytest.approx(3 * 4 + 5 * 3)
@@ -225,3 +226,29 @@ print(*{name.split(".")[1] for name in sys.modules if name.startswith("lpbandit.
     command = [sys.executable, "-c", script, tmp_path / "model.lp"]
     loaded = subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
     assert set(loaded) == {"workbench", "results", "io", "support", "errors", "console"}
+
+
+def with_a_disjunction(m):
+    m.either = Disjunction(expr=[[m.doors <= 0], [m.windows <= 0]])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda m: m.doors.fix(), "doors is fixed, but has no value"),
+        (lambda m: m.wood.set_value(pyo.Expr_if(m.doors >= 1, m.windows, 0) <= 1), "Expr_if"),
+        (
+            lambda m: m.add_component("one", pyo.SOSConstraint(var=m.x, sos=1)),
+            "one is a SOS.*binary",
+        ),
+        (with_a_disjunction, "gdp.bigm"),
+    ],
+)
+def test_what_no_linear_program_holds_has_its_own_remedy(spoil, words, tmp_path):
+    program = Program(workshop())
+    program.model.x = pyo.Var([0, 1], bounds=(0, 1))
+    spoil(program.model)
+    for call in (program.solve, program.dual, lambda: program.write(tmp_path / "model.lp")):
+        with pytest.raises(ModelError, match=words):
+            call()
+    assert not list(tmp_path.iterdir())

@@ -71,21 +71,26 @@ def value_of(space: Space, rule: Rule) -> float:
         return over_states(space, rule)
 
 
-def _reached(space: Space, rule: Rule) -> float:
-    stack = space.stack
+def listed_chain(space: Space, rule: Rule) -> tuple[Any, Integers, int]:
+    """Over the joint states that the rule reaches: the generator, the plays, and which is first."""
     process, plays = explore(space, lambda slots: (np.arange(len(slots)), rule(slots, 0)))
     order = np.argsort(process.owners)
-    generator = generator_of(process.moves[order], np.arange(len(order)), stack.bandit)
+    generator = generator_of(process.moves[order], np.arange(len(order)), space.stack.bandit)
+    return generator, plays[order], int(process.start.argmax())
+
+
+def _reached(space: Space, rule: Rule) -> float:
+    generator, plays, start = listed_chain(space, rule)
 
     def drift(values: Floats) -> Floats:
         budget.spend(work.KERNEL_CALL + work.MOVE_PASS * generator.nnz)
         return generator @ values
 
-    rewards = stack.rewards[plays[order]].sum(axis=1)
-    problem = _Followed(space, int(process.start.argmax()), rewards, drift, lambda: generator)
-    if direct_work(space, len(order)) <= _AT_ONCE:
+    rewards = space.stack.rewards[plays].sum(axis=1)
+    problem = _Followed(space, start, rewards, drift, lambda: generator)
+    if direct_work(space, len(plays)) <= _AT_ONCE:
         return problem.solved_directly(problem.choice).middle
-    return narrowed(problem, np.zeros(len(order)), FINEST).middle
+    return narrowed(problem, np.zeros(len(plays)), FINEST).middle
 
 
 def _forwards(space: Space, rule: Rule) -> float:

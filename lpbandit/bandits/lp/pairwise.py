@@ -29,7 +29,8 @@ from lpbandit.support import budget, work
 _MOST_PAIRS = 2000
 _LEGEND = (
     "x is the share of time that an arm is in state s and takes action a, and z that of two arms.",
-    "u is what an action uses. marginal and budget_given have a row for each x.",
+    "In the rows pair_, s and a are the states and actions of both arms, and G and α are joint.",
+    "c is what an action uses. marginal and budget_given have a row for each x.",
 )
 
 
@@ -44,15 +45,15 @@ def pairwise_program(stack: Stack) -> BanditProgram:
     if bandit.horizon is not None:
         raise ModelError("The pairwise bound cannot take a horizon.", "Use REL.", key="horizon")
     rows = {
-        "pair_.*": "likewise, of z",
+        **{f"pair_{name}": own for name, own in programs.algebra_of(bandit, "z", {}).rows.items()},
         "marginal": "Σ_{s′,a′} z(s,a,s′,a′) = x(s,a)",
         "budget_given": programs.budget_formula(
-            bandit, "u(s,a) x(s,a) + Σ_{others} Σ_{s′,a′} u(s′,a′) z(s,a,s′,a′)", "budget·x(s,a)"
+            bandit, "c(s,a) x(s,a) + Σ_{others} Σ_{s′,a′} c(s′,a′) z(s,a,s′,a′)", "budget·x(s,a)"
         ),
     }
     algebra = programs.algebra_of(bandit, "x", rows, *_LEGEND)
     algebra = replace(
-        algebra, variables={**algebra.variables, "z": "z(s,a,s′,a′)", "pair_passing": ""}
+        algebra, variables={**algebra.variables, "z": "z(s,a,s′,a′)", "pair_passing": "y(s,a)"}
     )
     kinds = _pairs_of_kinds(stack)
     singles, by = programs.arms_alone(model, stack)

@@ -8,8 +8,9 @@ is a total.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,19 @@ from scipy import sparse
 from lpbandit.bandits.bandit import Bandit, as_bandit
 from lpbandit.bandits.budgets import cannot_be_kept_up
 from lpbandit.bandits.joint.space import Explored, Space, explore
+from lpbandit.bandits.lp.edited_policy import AddedRows, Edited
 from lpbandit.bandits.lp.measures import Key, Keys, Measure, add_expressions, add_measure
 from lpbandit.bandits.occupation import Process, ones_at
+from lpbandit.bandits.policies.base import BanditPolicy
 from lpbandit.bandits.prices import checked_prices
 from lpbandit.bandits.stack import Stack
+from lpbandit.results.provenance import attach
 from lpbandit.results.result import table
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.lazy import pd
 from lpbandit.workbench.algebra import Algebra
+from lpbandit.workbench.edits import NEED_NOT_MEET, values_in
 from lpbandit.workbench.highs import Answer
 from lpbandit.workbench.program import Program
 from lpbandit.workbench.solution import Solution
@@ -38,6 +43,19 @@ class BanditSolution(Solution):
     """`shares` has `x` wherever it is above 0."""
 
     shares: pd.DataFrame = table("Shares of time")
+
+
+class BoundSolution(BanditSolution):
+    _edited: Edited
+
+    @cached_property
+    def policy(self) -> BanditPolicy:
+        """The policy that the duals give. It keeps the budgets, but need not meet added rows."""
+        with budget.job("policy"):
+            return attach(self._edited.policy(), self._origin)
+
+    def _notes(self) -> Sequence[str]:
+        return [NEED_NOT_MEET] if self._edited.edits.rows else []
 
 
 class BanditProgram(Program[BanditSolution]):
@@ -58,6 +76,7 @@ class BanditProgram(Program[BanditSolution]):
     ) -> None:
         super().__init__(model, algebra, stack.bandit)
         self._stack, self._shares = stack, shares
+        self._budgets, self._multipliers = list[Any](), list[Any]()
         bandit, plays = stack.bandit, shares.pairs
         kinds = stack.kind_of_slot[stack.slot_of_play[plays]]
         present, copies = np.unique(kinds), counts[kinds]
@@ -71,6 +90,7 @@ class BanditProgram(Program[BanditSolution]):
 
     def maximise(self, objective: Any) -> None:
         self.model.objective = pyo.Objective(expr=objective, sense=pyo.maximize)
+        self._note_built_in_bounds()
 
     def add_budgets(self) -> None:
         """`budget` is a row for each resource, whose right side is the mutable `limit`."""
@@ -82,18 +102,25 @@ class BanditProgram(Program[BanditSolution]):
             name = key if bandit.horizon is None else key[1]
             rows[key] = used == model.limit[name] if is_exact[name] else used <= model.limit[name]
         model.budget = pyo.Constraint(list(rows), rule=rows)
+        self._budgets = list(model.budget.values())
 
     def add_multipliers(self, prices: Floats, repaid: Floats) -> Any:
         """Add the mutable `multiplier`. Returns what is paid for using more than is `repaid`."""
         model, bandit = self.model, self._stack.bandit
         values = dict(zip(model.usage, prices.T.ravel().tolist(), strict=True))
         model.multiplier = pyo.Param(list(values), initialize=values, mutable=True)
+        self._multipliers = list(model.multiplier.values())
         free = zip(model.usage, np.repeat(repaid, len(prices)).tolist(), strict=True)
         return sum(model.multiplier[key] * (model.usage[key] - own) for key, own in free) / (
             bandit.decay or 1
         )
 
     def _decode(self, compiled: Compiled, answer: Answer) -> BanditSolution:
+        return BanditSolution(**self._fields(compiled, answer))
+
+    def _fields(
+        self, compiled: Compiled, answer: Answer, built_in: Collection[str] = ()
+    ) -> dict[str, Any]:
         values = np.array([pyo.value(share) for share in self.model.x.values()])
         kept = np.flatnonzero(values > 0)
         frame = pd.DataFrame(
@@ -101,8 +128,8 @@ class BanditProgram(Program[BanditSolution]):
         )
         if self._stack.bandit.horizon is not None:
             frame.insert(0, "time", self._shares.steps[kept])
-        fields = self._fields(compiled, answer, ("marginal", "budget_given"))
-        return BanditSolution(shares=frame.assign(share=values[kept]), **fields)
+        fields = super()._fields(compiled, answer, ("marginal", "budget_given"))
+        return fields | {"shares": frame.assign(share=values[kept])}
 
 
 class BoundProgram(BanditProgram):
@@ -110,6 +137,19 @@ class BoundProgram(BanditProgram):
 
     def _bias(self, compiled: Compiled, answer: Answer) -> int:
         return 1
+
+    def _decode(self, compiled: Compiled, answer: Answer) -> BoundSolution:
+        model, bandit, shares = self.model, self._stack.bandit, self._shares
+        edits = self._edits(compiled, answer, [model.x], shares.variables)
+        added = AddedRows(bandit, edits.choices, shares.steps, shares.pairs, edits.rows)
+        budgets = multipliers = None
+        if self._budgets:
+            budgets = compiled.locate(self._budgets).reshape(len(bandit.limits), -1).T
+        elif self._multipliers:
+            multipliers = values_in(compiled.objective, self._multipliers)
+            multipliers = multipliers.reshape(len(bandit.limits), -1).T
+        edited = Edited(added, edits, budgets, multipliers)
+        return BoundSolution(**self._fields(compiled, answer), _edited=edited)
 
 
 class FullProgram(BanditProgram):

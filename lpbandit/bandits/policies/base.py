@@ -35,6 +35,8 @@ class BanditPolicy(Traced, ABC):
     tells_arms_apart = False
     # What the simulator can follow without asking Python, if anything.
     rule: Priorities | None = None
+    # If it comes from an edited program, the rows that `evaluate` checks it against.
+    added_rows: Any = None
 
     def __init__(self, bandit: Bandit, name: str) -> None:
         self.bandit, self.name = bandit, name

@@ -116,10 +116,12 @@ class Polytope:
         """
         columns, rows = compiled.locate(self.variables), compiled.locate(self.rows)
         present = columns >= 0
+        if rows.min() < 0:
+            return None
         usable = np.flatnonzero(present & (compiled.matrix.column_bounds[1][columns] > 0))
         lower, upper = (bound[rows] for bound in compiled.matrix.row_bounds)
         right = np.append(np.zeros(len(rows) - 1), 1.0)
-        intact = rows.min() >= 0 and np.array_equal(lower, right) and np.array_equal(upper, right)
+        intact = np.array_equal(lower, right) and np.array_equal(upper, right)
         if not intact or len(np.unique(self.choices[usable])) < len(rows):
             return None
         columns = columns[usable]

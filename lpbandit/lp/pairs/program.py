@@ -14,6 +14,8 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
+from lpbandit.lp.edited_policy import ProgramWithPolicy, SolutionWithPolicy
+from lpbandit.lp.formulas import TOTAL_LEGEND
 from lpbandit.lp.pairs.layout import Layout, checked_pairs, layout_for
 from lpbandit.lp.pairs.measures import DESTINATIONS, NEITHER, Joint, count_pairs, joining
 from lpbandit.lp.pairs.total import TOTAL_ROWS, Total, group_sums
@@ -29,7 +31,6 @@ from lpbandit.support.arrays import EPSILON, Floats, Integers
 from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.workbench.attempts import tried
 from lpbandit.workbench.highs import Answer, Matrix, optimum, tolerances
-from lpbandit.workbench.solution import Solution
 from lpbandit.workbench.transfer import Compiled, linear, row_sums
 
 _PAIR_ROWS = ("average", "pair_balance", "agreement", "one_place", "same_total", "all_unseen")
@@ -44,9 +45,10 @@ _INHERITED_ROUNDINGS = 64
 Tail = tuple[Integers, int]
 
 
-class PairwiseProgram(RoutingProgram[Solution]):
+class PairwiseProgram(ProgramWithPolicy[SolutionWithPolicy]):
     """See docs/pairwise.md for the variables and `lp.program` for the named measures."""
 
+    part: SingleStations
     _structural = (*RoutingProgram._structural, *_PAIR_ROWS, *TOTAL_ROWS)
 
     def __init__(self, system: System, layout: Layout) -> None:
@@ -70,6 +72,9 @@ class PairwiseProgram(RoutingProgram[Solution]):
             if layout.pooled:
                 self.total = Total(part, rate, layout.pooled, layout.totals)
                 self._measures += self.total.measures
+                self._algebra = replace(
+                    self._algebra, legend=(*self._algebra.legend, *TOTAL_LEGEND)
+                )
             for group in layout.paired:
                 budget.tick()
                 self._add_one_place(group)

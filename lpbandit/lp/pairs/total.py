@@ -43,7 +43,7 @@ class Total:
     ) -> None:
         self._part, self._arrival_rate, self.totals = part, arrival_rate, totals
         model = part.model
-        model.total_time = pyo.Var(totals, bounds=(0, None))
+        model.total_time = pyo.Var(totals, domain=pyo.NonNegativeReals)
         declare(model, ("with_total", "beyond"), TOTAL_ROWS)
         self.times = [model.total_time[t] for t in totals]
         self.measures = [self.times]
