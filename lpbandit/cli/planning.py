@@ -111,7 +111,8 @@ def _routable(fitted: Any, policy: str, log: str, reading: dict[str, Any]) -> An
         stacklevel=2,
     )
     with warnings.catch_warnings(action="ignore"):  # The first reading gave them.
-        return _fitted(log, **reading | {"columns": (*reading["columns"], "class=")})
+        without: dict[str, Any] = {"columns": (*reading["columns"], "class=")}
+        return _fitted(log, **reading | without)
 
 
 def _pairs(option: str, given: Iterable[str], example: str) -> Iterator[tuple[str, str]]:

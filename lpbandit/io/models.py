@@ -133,7 +133,8 @@ def _from_document(
     except ModelError as error:
         line = places.line_of(error, document, content)
         raise (checks.placed(f"line {line}", error) if line else error) from None
-    warn_of_unlikely_wages(model)
+    if complete is dict:
+        warn_of_unlikely_wages(model)
     return system.with_changes(scaling) if scaling else system
 
 
@@ -164,9 +165,7 @@ def _from_table(
     rows = [row for row, entry in enumerate(entries) if entry]
     model: dict[str, Any] = dict(zip(SETTINGS, (rate, penalty or 0.0), strict=True))
     try:
-        model = complete(model | {"stations": [entries[row] for row in rows]})
-        warn_of_unlikely_wages(model)
-        return System.from_dict(model)
+        return System.from_dict(complete(model | {"stations": [entries[row] for row in rows]}))
     except ModelError as error:
         if error.entry is None:
             raise

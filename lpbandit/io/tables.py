@@ -27,6 +27,7 @@ from lpbandit.model.changes import SETTINGS
 from lpbandit.model.quantities import has_unit
 from lpbandit.model.station import ABANDONMENT_RULES
 from lpbandit.support import budget, checks
+from lpbandit.support.durations import is_time_or_rate
 
 _LABEL_KEYS = ("name", "scenario")
 _TEXT_KEYS = (*_LABEL_KEYS, "abandons", ".stations", "skills")
@@ -138,7 +139,8 @@ def _at(sheet: Sheet, cell: Cell) -> Any:
 
 def _is_quantity(value: Any) -> bool:
     if isinstance(value, str):
-        return bool(_QUANTITY.fullmatch(value[:_LONGEST_QUANTITY])) or value.strip() == "inf"
+        text = value[:_LONGEST_QUANTITY]
+        return bool(_QUANTITY.fullmatch(text)) or text.strip() == "inf" or is_time_or_rate(text)
     return not isinstance(value, bool | datetime.date | None)
 
 

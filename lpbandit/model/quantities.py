@@ -89,7 +89,7 @@ def warn_of_unlikely_wages(model: Any) -> None:
     seconds = seconds_of(str(model.get("time_unit"))) if isinstance(entries, list) else None
     if not entries or not seconds or seconds >= SECONDS_IN["hours"]:
         return
-    costs = [entry.get("server_cost") for entry in entries if isinstance(entry, Mapping)]
+    costs = [entry.get("server_cost", 0) for entry in entries if isinstance(entry, Mapping)]
     cost = max(filter(_is_number, costs), default=0)
     if (hourly := cost * SECONDS_IN["hours"] / seconds) > _MOST_LIKELY_HOURLY_WAGE:
         warnings.warn(

@@ -35,9 +35,9 @@ class Check(rehearsal.Rehearsal, title="Plan and log"):
     of an average day.
     """
 
-    logged_service_level: float | None = figure("in the log, in the plan's hours", EXACT)
-    logged_abandon_fraction: float | None = figure("likewise", EXACT)
-    logged_mean_wait: float | None = figure("likewise", EXACT)
+    logged_service_level: float | None = figure("the log's own, in the plan's hours", EXACT)
+    logged_abandon_fraction: float | None = figure("the log's own, in the plan's hours", EXACT)
+    logged_mean_wait: float | None = figure("the log's own, in the plan's hours", EXACT)
 
     def _summary(self) -> Summary:
         cost = self._system.units.money(self.cost)

@@ -49,7 +49,9 @@ def totals_by_day(periods: pd.DataFrame, system: System) -> pd.DataFrame:
 def hours_in_words(agent_hours: float | None, paid_hours: float | None) -> str:
     if not agent_hours or not paid_hours:
         return ""
-    text = f"The plan has {number(agent_hours)} agent-hours of taking calls"
+    text = (
+        f"The plan has {number(agent_hours)} agent-hour{'s' * (agent_hours != 1)} of taking calls"
+    )
     if paid_hours > agent_hours:
         return (
             f"{text}, or {number(paid_hours)} paid hours with shrinkage. The cost is of paid time."

@@ -89,3 +89,10 @@ def per_second(text: str) -> float | None:
         return None
     seconds = _SPELLINGS.get(found[2].lower()) or seconds_in(found[2])
     return _amount(found[1], None) / seconds if seconds else None
+
+
+def is_time_or_rate(text: str) -> bool:
+    try:
+        return seconds_in(text) is not None or per_second(text) is not None
+    except ModelError:  # It could be either of two.
+        return True

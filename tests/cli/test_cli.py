@@ -102,7 +102,7 @@ def test_plot(tmp_path, command):
         ("compare nowhere.toml", 2, "neither a file nor a bundled example"),
         ("compare two_stations --arrival-rate nan", 2, "not finite"),
         ("solve two_stations --target max_abandon=0.1", 2, "Did you mean 'max_abandon_fraction'"),
-        ("solve two_stations --target max_abandon_fraction=8%", 2, "NAME=LIMIT"),
+        ("solve two_stations --target max_abandon_fraction=few", 2, "NAME=LIMIT"),
         ("solve two_stations --save no/such/folder.json", 2, "does not exist"),
         ("solve two_stations --plot a.jpg", 2, "End its name with .png or .pdf or .svg"),
         ("report two_stations a.toml", 2, "End its name with .html"),

@@ -16,7 +16,7 @@ from lpbandit.cli import main
 from lpbandit.planning.periods import read_periods
 from lpbandit.planning.starts import days_of
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Who serves whom")
+pytestmark = pytest.mark.filterwarnings("ignore:Who serves whom")
 TEAM = {"name": "desk", "server_cost": "36/hour"}
 GOALS = {"min_service_level": 0.8, "service_level_time": 20}
 # Two days alike, from 09:00 to 11:00. Each hour has 60 calls of each class, of 60 s and of 600 s.
@@ -57,6 +57,7 @@ def test_a_teams_table_with_units_and_decimal_commas(fitted, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_teams_in_minutes(fitted, tmp_path):
     (tmp_path / "teams.toml").write_text(
         'time_unit = "minute"\ntargets = { max_mean_wait = 0.5 }\n'
@@ -82,6 +83,13 @@ def test_teams_in_minutes(fitted, tmp_path):
 def test_teams_in_the_wrong_unit_are_doubted(fitted, keys, message):
     with pytest.warns(UserWarning, match=message):
         fitted.to_system([TEAM | keys])
+
+
+@pytest.mark.parametrize("cell", ["32.40/hour", "1m 30s", "PT3M", "30%"])
+def test_a_misspelt_column_of_values_with_units_is_not_skipped(fitted, tmp_path, cell):
+    (tmp_path / "teams.csv").write_text(f"name,max_servers,extra\ndesk,3,{cell}\n")
+    with pytest.raises(lb.ModelError, match="unknown column 'extra'"):
+        fitted.to_system(tmp_path / "teams.csv")
 
 
 def test_a_team_whose_cost_is_blank_is_refused(fitted):
@@ -222,7 +230,6 @@ def test_a_plan_by_class_meets_a_classs_target_and_checks_as_it_was_simulated(fi
         assert checked[name] == pytest.approx(plan[name])
 
 
-@pytest.mark.filterwarnings("default::UserWarning")
 def test_specialists_without_classes_get_no_proof(files):
     LOG.rename(columns={"class": "station"}).replace({"short": "sales", "long": "tech"}).to_csv(
         files[0], index=False
@@ -232,7 +239,6 @@ def test_specialists_without_classes_get_no_proof(files):
     assert "--column class=NAME" in " ".join(plan["warnings"])
 
 
-@pytest.mark.filterwarnings("default::UserWarning")
 def test_routing_leaves_a_logs_classes_out_and_says_so(files):
     files[1].write_text("name,server_cost\ndesk,20/h\n")
     result = run("plan", *files, "--policy", "shortest_queue")

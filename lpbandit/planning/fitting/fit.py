@@ -165,8 +165,7 @@ class Fit(Result, title="Fitted to the log"):
         """Without the columns that would make them too wide to read."""
         shown = [(title, frame) for title, frame in super()._tables() if len(frame)]
         shown = [
-            (t, f.filter(regex="(?<!_low)(?<!_high)$") if f is self.classes else f)
-            for t, f in shown
+            (t, f.filter(regex="(?<!_low)(?<!_high)$") if t == "Classes" else f) for t, f in shown
         ]
         periods = self.periods.filter(
             regex="^(start|length|arrival_rate.*|calls|mean_service_time)$"

@@ -46,9 +46,7 @@ def fitted_system(fitted: Any, teams: Any) -> System:
     elif isinstance(teams, list | tuple | None):
         given = _teams_in_log(fitted, rate) if teams is None else teams
         entries = [team.to_dict() if isinstance(team, Station) else team for team in given]
-        model = _completed(fitted, {"stations": entries}, rate)
-        warn_of_unlikely_wages(model)
-        system = System.from_dict(model)
+        system = System.from_dict(_completed(fitted, {"stations": entries}, rate))
     else:
         source = bundled.or_planning_example(teams)
         system = models.read_completed(source, lambda model: _completed(fitted, model, rate), rate)
@@ -79,6 +77,7 @@ def _teams_in_log(fitted: Any, rate: float) -> list[Entry]:
 
 def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
     """The keys of a model file in seconds, with what the log adds. `model` is left as it is."""
+    warn_of_unlikely_wages({"time_unit": "second"} | model)
     model = in_seconds(model) | {"arrival_rate": rate}
     lists = model.get("stations"), model.get("classes", [])
     if not all(isinstance(x, list) and all(isinstance(e, dict) for e in x) for x in lists):
@@ -120,7 +119,7 @@ def _mean_at(fitted: Any, team: str, key: str, kinds: list[Entry]) -> float:
     """A mean time that this team leaves out."""
     overall = getattr(fitted, key)
     if overall is None:
-        given = [kind.get(key) for kind in kinds if team in stations_of(kind, [team])]
+        given: list[Any] = [kind.get(key) for kind in kinds if team in stations_of(kind, [team])]
         given = [time.get(team) if isinstance(time, dict) else time for time in given]
         if given and None not in given:
             return given[0]  # Every call there has its class's, so this one is never used.

@@ -76,7 +76,7 @@ def _spread(
     for totals in (weight * residuals, np.bincount(cell, weight * residuals)):
         if len(totals) > periods:
             spreads.append(totals @ totals / (weight @ usual**2) / (1 - periods / len(totals)))
-    return max(spreads, default=1.0)
+    return float(max(spreads, default=1.0))
 
 
 def _smoothed(logs: Floats, precisions: Floats, times: Floats) -> tuple[Floats, Floats]:

@@ -16,7 +16,7 @@ from lpbandit.results.wording import number
 # A time in minutes or in hours is 60 times too small. No team is this far from the log's times.
 _TIMES_THE_LOGS = {"mean_service_time": 5, "mean_patience": 15}
 # In seconds, where the log cannot say.
-_LIKELY = {
+_LIKELY: dict[str, tuple[float, float]] = {
     "mean_service_time": (20, 7200),
     "mean_patience": (15, 36_000),
     "wrap_up_time": (3, 1500),

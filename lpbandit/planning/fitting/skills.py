@@ -54,7 +54,8 @@ def assign_teams(fitted: Any, teams: list[Entry], kinds: list[Entry]) -> None:
         with checks.located(f"team {team!r}: {models.SKILLS}"):
             listed = given if isinstance(given, list | tuple) else [given]
             skills[team] = {class_named(name, names, "the model") for name in listed}
-    served, everyone = {}, [str(team["name"]) for team in teams]
+    served: dict[tuple[str, str], int] = {}
+    everyone = [str(team["name"]) for team in teams]
     if fitted.skills is not None and not all("stations" in kind for kind in kinds):
         served = _add_logged_skills(fitted.skills, everyone, names, skills)
     # An arrival tries the most specialised team first, and an outsourcer last.
@@ -88,7 +89,8 @@ def _add_logged_skills(
 ) -> dict[tuple[str, str], int]:
     """Add the log's skills for the teams that state none, and return the calls of each pair."""
     unplaced = set(names) - set(table.index.unique("class"))
-    served, shown = {}, []
+    served: dict[tuple[str, str], int] = {}
+    shown = []
     for team in (team for team in teams if team not in skills):
         taken = names
         if logged := among(team, table.index.unique("station")):
