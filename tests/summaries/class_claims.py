@@ -27,7 +27,7 @@ def penalties(system):
 @sentence(
     "Each class is described as if it alone filled the empty system.",
     "A class's percentages are of its own arrivals.",
-    "A class pays and earns its own amounts where the table below gives any.",
+    "A class has its own amounts and times where the table below gives any.",
 )
 def _(s):
     assert s.system.classes

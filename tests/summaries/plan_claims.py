@@ -36,8 +36,10 @@ SECONDS = lb.System(1, [{"service_rate": 1, "reward": 1}], time_unit="second")
     "its best. It holds for small changes; for large ones, sweep.",
     "It is one queue before all the stations, not a way to route, so the bound does not apply.",
     "Follow the rule below.",
-    "Percentages are of all arrivals. The wait is that of those admitted, until their service "
-    "starts or they give up.",
+    "Percentages of customers are of all arrivals. The wait is that of those admitted, until their "
+    "service starts or they give up.",
+    "Servers are the people who are taking calls, or free to. Anyone on a break or at other work "
+    "does not count, so a roster of the same size will serve worse.",
     "The last two columns are over those whom the station admits.",
     "A shared queue lets a customer wait for all stations at once, and the fastest free server "
     "answers. That changes the system, so it can earn more than the ceiling.",
@@ -48,7 +50,7 @@ SECONDS = lb.System(1, [{"service_rate": 1, "reward": 1}], time_unit="second")
     "The servers at each station.",
     "Here #1 is the first station that the model lists, #2 the second, and so on. The table of "
     "stations below is in that order.",
-    "The servers in each period, stacked by station.",
+    "The servers who take calls in each period, stacked by station.",
     "The model has random (Poisson) arrivals at a steady rate, and exponential service times and "
     "patience. Its figures are long-run averages.",
     "The rule's limit, order and weights were tuned step by step, keeping each change that earned "
@@ -81,27 +83,41 @@ def busy_periods(s):
 
 
 @sentence(
-    "Staff the {count} period{s} with arrivals as in the table below: {count} server{s} throughout."
+    "Staff the {count} period{s} as in the table below: {phrase}.",
+    "Staff the {count} period{s} as in the table below. Nobody arrives in {count} of them, and the "
+    "others have {phrase}.",
 )
-def _(s, count, plural, servers, servers_plural):
-    periods, totals = busy_periods(s)
-    check_count(count, plural, len(periods))
-    for total in totals:
-        check_count(servers, servers_plural, total)
+def _(s, count, plural, *rest):
+    (periods, totals), (*quiet, servers) = busy_periods(s), rest
+    check_count(count, plural, len(s.result.periods))
+    assert sum(map(number, quiet)) == len(s.result.periods) - len(periods)
+    if even := re.fullmatch(r"(\d+) server(s?) throughout", servers):
+        for total in totals:
+            check_count(*even.groups(), total)
+        return
+    span = re.fullmatch(r"from (\d+) server(s?) up to (\d+) (?:at|in period) (.+)", servers)
+    fewest, plural, most, when = span.groups()
+    check_count(fewest, plural, totals.min())
+    peak = periods.index[periods["start"] == when][0] if "start" in periods else int(when) - 1
+    assert number(most) == totals[peak] == totals.max()
 
 
 @sentence(
-    "Staff the {count} periods with arrivals as in the table below: from {count} server{s} up to "
-    "{count} at {name}.",
-    "Staff the {count} periods with arrivals as in the table below: from {count} server{s} up to "
-    "{count} in period {count}.",
+    "The plan has {number} agent-hour{s} of taking calls, and pays for no others. Give the teams a "
+    "shrinkage for breaks and absence."
 )
-def _(s, count, fewest, plural, most, when):
+def _(s, hours, _plural):
+    assert not any(entry.shrinkage for entry in s.system.declared)
     periods, totals = busy_periods(s)
-    check_count(fewest, plural, totals.min())
-    peak = periods.index[periods["start"] == when][0] if "start" in periods else int(when) - 1
-    assert (number(count), number(most)) == (len(periods), totals.max())
-    assert totals[peak] == totals.max()
+    in_an_hour = {"second": 3600, "minute": 60, "hour": 1}[s.system.units.time_name]
+    check_number(hours, totals @ periods["length"] / in_an_hour, 4)
+
+
+@sentence("Occupancy is {percent} of the agent-hours.")
+def _(s, occupancy):
+    periods = s.result.periods
+    weights = periods["total_servers"] * periods["length"]
+    check_percent(occupancy, np.average(periods["simulated_utilisation"], weights=weights))
 
 
 @sentence("Nobody arrives in any period.")
@@ -198,8 +214,8 @@ def _(s):
 
 @sentence(
     "Each period is planned as if its arrival rate lasted.",
-    "Each period was staffed on its own, as if its arrival rate lasted. Shifts and breaks are not "
-    "part of the plan.",
+    "Each period was staffed on its own, as if its arrival rate lasted. Shifts, rosters and "
+    "forecasts are not part of the plan.",
 )
 def _(s):
     assert s.result.periods is not None
