@@ -388,7 +388,9 @@ def rare_estimates(folder):
     yield from too_large(TWO.with_targets(limits), folder)
     lucky = Subject(TWO, earned=2.08, interval=(2.07, 2.09), upper=2.066)
     yield outcomes.below_bound(TWO, "this policy", lucky.interval, lucky.upper), lucky
-    system, day = random_teams(0), pd.DataFrame({"length": 1, "arrival_rate": [1.5]})
+    # A plan of one team would be exact.
+    system = random_teams(0).with_changes({"min_servers": 1})
+    day = pd.DataFrame({"length": 1, "arrival_rate": [1.5]})
     with budget.part(states=1):
         plan = lb.staff(system, None, "shortest_queue", periods=day, effort=0.2)
     yield from page(plan, Subject(system, plan, extra={"asked": "shortest_queue"}), folder)
