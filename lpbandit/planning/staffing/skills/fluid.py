@@ -38,7 +38,7 @@ from lpbandit.workbench import branching, highs
 from lpbandit.workbench.attempts import solve_checked
 from lpbandit.workbench.checking import Roles
 
-_FLUID_SLICES, _ERLANG_SLICES = 6, 16
+_FLUID_SLICES, _ERLANG_SLICES = 6, 8
 # A target rules servers out only if it is missed by more than rounding.
 _MARGIN = 1e-9
 

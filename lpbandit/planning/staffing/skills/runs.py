@@ -120,7 +120,8 @@ class Runs:
 
     def effort(self, level: int) -> float:
         """What a run takes, with its draws."""
-        return self.customers(level) * (work.DAY_PLAY + work.DAY_DRAW) / work.STEPS_PER_EFFORT
+        steps = work.DAY_CALL + self.customers(level) * (work.DAY_PLAY + work.DAY_DRAW)
+        return steps / work.STEPS_PER_EFFORT
 
     def warm_up(self, level: int) -> float:
         return float(self._lengths(level)[0])

@@ -1,9 +1,9 @@
 """The best plan that simulation can find and confirm for one period.
 
 The search adds servers to the fluid program's plan until the targets are met. It then tries the
-cheaper plans, always next to the one that came nearest. All meet the same customers, and a plan
-gets a longer run only while it is in doubt. Those not ruled out then go, cheapest first, to fresh
-runs, until one meets every target with its whole interval.
+cheaper plans, always next to the one that came nearest, and then all the rest if they are few. All
+meet the same customers, and a plan gets a longer run only while it is in doubt. Those not ruled out
+then go, cheapest first, to fresh runs, until one meets every target with its whole interval.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from lpbandit.planning.staffing.search import Found
 from lpbandit.planning.staffing.skills.fluid import fluid_bound
 from lpbandit.planning.staffing.skills.runs import Run, Runs, subject
 from lpbandit.planning.staffing.trials import Trial
-from lpbandit.support.arrays import Floats, ratio
+from lpbandit.support.arrays import Floats, Integers, ratio
 from lpbandit.support.effort import Allowance
 
 # Many plans are looked at, each more than once, so verdicts are stricter than the intervals shown.
@@ -36,7 +37,8 @@ _MOST_EXPLORING_LEVEL, _FIRST_FRESH_LEVEL, _MOST_LEVEL = 3, 2, 8
 _FRUITLESS, _FRUITLESS_PER_EFFORT = 8, 8
 # Costing this share of the money more is as bad as missing a target by about its own size.
 _FAR_OFF = 0.1
-_MOST_ROUNDS, _ROUNDING, _AGREEMENT = 5, 1e-9, 1e-6
+_MOST_ROUNDS, _MOST_LISTED = 5, 200_000
+_ROUNDING, _AGREEMENT = 1e-9, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,7 @@ class SkillsSearch:
             plan = self._climb(plan)
             for halvings in range(_first_step(plan).bit_length()):
                 self._explore(_first_step(plan) >> halvings, exploring)
+            self._sweep(exploring)
             if (look := self._first_confirmed(draw)) is not None:
                 return self._found(look)
             plan, self._best = self._best or plan, None
@@ -157,7 +160,7 @@ class SkillsSearch:
             if self._best is not None or plan == most:
                 break
             step = _first_step(plan) << done // 8
-            larger = {m: _moved(plan, m, min(step, most[m] - n)) for m, n in enumerate(plan)}
+            larger = {m: self._moved(plan, m, step) for m in range(len(plan))}
             gains = {
                 m: (shortfall - self._judge(x).shortfall) / prices[m] for m, x in larger.items()
             }
@@ -177,7 +180,8 @@ class SkillsSearch:
             before, plan = self._best, min(waiting, key=self._distance)
             explored.add(plan)
             for neighbour in self._neighbours(plan, step):
-                self._judge(neighbour)
+                if self._may_be_better(neighbour):
+                    self._judge(neighbour)
             fruitless = fruitless + 1 if self._best == before else 0
 
     def _distance(self, plan: Plan) -> tuple[float, float]:
@@ -189,18 +193,53 @@ class SkillsSearch:
         return look.shortfall + max(look.outlay - ceiling, 0) / (_FAR_OFF * stake), look.outlay
 
     def _neighbours(self, plan: Plan, step: int) -> Iterator[Plan]:
-        """One team gains servers, and one loses as many as it takes to be cheaper than the best."""
-        problem, fluid = self._problem, self._fluid
+        """One team loses servers, and another gains. The numbers keep the plan just cheaper than
+        the best: as many go as the gain needs, or as many come as the loss pays for."""
+        problem, costs = self._problem, self._problem.server_costs
         for more, fewer in itertools.permutations([None, *range(len(plan))], 2):
-            ceiling, moved = math.inf if problem.for_profit else self._ceiling, plan
-            if more is not None:
-                moved = _moved(moved, more, min(step, problem.most[more] - plan[more]))
-            if fewer is not None:
-                over = ratio(max(problem.wages(moved) - ceiling, 0), problem.server_costs[fewer])
-                spare = plan[fewer] - problem.fewest[fewer]
-                moved = _moved(moved, fewer, -min(max(step, math.ceil(over)), spare))
-            if problem.wages(moved) < ceiling and (fluid.teams @ moved >= fluid.least).all():
-                yield moved
+            if more is None or fewer is None:
+                yield self._moved(self._moved(plan, more, step), fewer, -step)
+                continue
+            gained, lost = self._moved(plan, more, step), self._moved(plan, fewer, -step)
+            over = ratio(max(problem.wages(gained) - self._most_wages, 0), costs[fewer])
+            yield self._moved(gained, fewer, -max(step, math.ceil(over)))
+            if self._most_wages < math.inf and not problem.outlay_varies:
+                spare = ratio(max(self._most_wages - problem.wages(lost), 0), costs[more])
+                yield self._moved(lost, more, math.floor(spare))
+
+    def _moved(self, plan: Plan, team: int | None, servers: int) -> Plan:
+        if team is None:
+            return plan
+        moved = min(max(plan[team] + servers, self._problem.fewest[team]), self._problem.most[team])
+        return (*plan[:team], moved, *plan[team + 1 :])
+
+    @property
+    def _most_wages(self) -> float:
+        """A better plan pays its servers less than this."""
+        return math.inf if self._problem.for_profit else self._ceiling
+
+    def _may_be_better(self, plans: Plan | Integers) -> Any:
+        """Whether the bounds leave hope for a plan, or for each row of plans."""
+        fluid, wages = self._fluid, plans @ self._problem.server_costs
+        least = -math.inf if self._problem.outlay_varies else fluid.bound * (1 - _AGREEMENT)
+        has_enough = (plans @ fluid.teams.T >= fluid.least).all(axis=-1)
+        return has_enough & (least <= wages) & (wages < self._most_wages)
+
+    def _sweep(self, allowance: Allowance) -> None:
+        """Judge every plan that may be better, if the effort covers a first look at each."""
+        problem = self._problem
+        plans = np.array([problem.fewest])
+        for team, spare in enumerate(np.subtract(problem.most, problem.fewest).tolist()):
+            if len(plans) * (spare + 1) > _MOST_LISTED:
+                return
+            added = np.outer(np.arange(spare + 1), np.arange(plans.shape[1]) == team)
+            plans = (plans[:, None] + added).reshape(-1, plans.shape[1])
+            plans = plans[plans @ problem.server_costs < self._most_wages]
+        left = set(map(tuple, plans[self._may_be_better(plans)].tolist())) - self._seen.keys()
+        if len(left) * self._runs.effort(0) <= allowance.left:
+            for plan in sorted(left, key=lambda plan: (problem.wages(plan), plan)):
+                if self._may_be_better(plan):
+                    self._judge(plan)
 
     def _first_confirmed(self, draw: int) -> _Look | None:
         """Of the hopeful plans, the cheapest that a fresh run confirms."""
@@ -272,10 +311,6 @@ class SkillsSearch:
 def _first_step(plan: Plan) -> int:
     """Servers matter in proportion to the square root of their number."""
     return max(math.isqrt(sum(plan)) // 3, 1)
-
-
-def _moved(plan: Plan, team: int, servers: int) -> Plan:
-    return (*plan[:team], plan[team] + servers, *plan[team + 1 :])
 
 
 def _mean(by_group: Floats, confidence: float) -> Reading:
