@@ -333,3 +333,78 @@ def test_a_rule_that_must_admit_everyone_says_so_and_what_that_loses():
     assert plan.policy.loss_percent >= 100 * (1 - earned / best) > 30
     assert plan.policy.loss_kind == "upper bound"
     assert "so that it turns nobody away" in " ".join(repr(plan).split())
+
+
+@pytest.mark.parametrize("calls", [400, 399.999])
+@pytest.mark.parametrize("policy", ["optimal", "shortest_queue"])
+def test_a_patient_team_is_proven_by_its_formula(policy, calls, monkeypatch):
+    """Twenty servers can just keep up, or just not, and no simulation could settle that."""
+    monkeypatch.delattr("lpbandit.planning.staffing.trials.measure")
+    team = {"mean_service_time": 180, "reward": 1, "server_cost": 1}
+    targets = {"min_service_level": 0.8, "service_level_time": 20}
+    found = lb.staff(lb.System(calls / 3600, [team]), targets, policy)
+    assert (found.cost, found.proven) == (24, True)
+
+
+def test_servers_without_a_cost_are_never_chosen_and_never_free_in_silence():
+    model = CENTRE.to_dict()
+    del model["stations"][1]["server_cost"]
+    with pytest.raises(lb.ModelError, match="'middle' has no server_cost"):
+        lb.staff(lb.System.from_dict(model), policy="shared_queue")
+    del model["stations"][1]["max_servers"]
+    found = lb.staff(lb.System.from_dict(model), policy="shared_queue")
+    assert "There is no server_cost for middle" in repr(found)
+
+
+def with_outsourcer(*teams):
+    hired = {"name": "hired", "mean_service_time": 169, "servers": 2, "call_cost": 6000}
+    own = [entry for entry in CENTRE.to_dict()["stations"] if entry["name"] in teams]
+    return lb.System(25 / 1800, [*own, hired | IMPATIENT], targets=TARGETS)
+
+
+def test_the_shared_queue_can_keep_a_faster_outsourcer_for_overflow():
+    system = with_outsourcer("fast")
+    first = lb.staff(system, policy="shared_queue")
+    assert "Another routing may do better" in " ".join(repr(first).split())
+    assert "give it overflow = 1" in " ".join(repr(first).split())
+    last = lb.staff(system.with_changes({"hired.overflow": 1}), policy="shared_queue")
+    slower = lb.staff(system.with_changes({"hired.mean_service_time": 171}), policy="shared_queue")
+    assert last.cost == pytest.approx(slower.cost, rel=0.005)
+    assert last.proven
+    assert last.cost < first.cost
+    assert "overflow = 1" not in repr(last)
+
+
+@pytest.mark.parametrize("volume_cv", [0, 0.2])
+def test_prices_and_guesses_skip_no_better_plan_with_fees(volume_cv):
+    system = with_outsourcer("fast", "slow").with_changes(
+        {"max_servers": 2, "hired.min_servers": 2}
+    )
+    found = lb.staff(system, volume_cv=volume_cv)
+    problem = StaffingProblem(system, "optimal", "cost", float(volume_cv))
+    each = judge.Judge(problem, judge.Failures(), {}, 1, 100)
+    trials = {plan: each(plan).trial for plan in itertools.product(range(3), range(3), [2])}
+    costs = {plan: t.outlay for plan, t in trials.items() if t is not None and t.meets_targets}
+    assert tuple(found.servers.values()) == min(costs, key=costs.get)
+    assert found.lower_bound <= found.cost <= min(costs.values()) * (1 + 1e-9)
+    assert found.proven == (not volume_cv)
+    each.prices |= {"min_service_level": 2000.0, "max_abandon_fraction": 3000.0}
+    assert all(each.priced_bound(plan, math.inf) <= cost for plan, cost in costs.items())
+
+
+def test_a_day_that_runs_out_of_time_keeps_its_finished_periods(monkeypatch):
+    day = pd.DataFrame({"length": 1800, "arrival_rate": [0.01, 0.03, 0.02]})
+    whole, run = lb.staff(CENTRE, policy="shared_queue", periods=day).periods, search.Search.run
+
+    def run_unless_busiest(self):
+        if self._problem.system.arrival_rate == 0.03:
+            raise lb.TimeLimitError("Time ran out.")
+        return run(self)
+
+    monkeypatch.setattr(search.Search, "run", run_unless_busiest)
+    with pytest.raises(lb.TimeLimitError, match="period 2") as stopped:
+        lb.staff(CENTRE, policy="shared_queue", periods=day)
+    rows = stopped.value.rows
+    assert (list(rows["period"]), list(rows["partial"])) == ([1, 3], [True, True])
+    assert list(rows["cost"]) == list(whole["cost"][[0, 2]])
+    assert len(lb.simulate_days(CENTRE, "shared_queue", rows, 2).periods) == 2
