@@ -41,7 +41,7 @@ def priced_with_targets(system: System) -> tuple[Priced, dict[str, float]]:
                 program = RelaxationProgram(system, caps=caps)
             pose(problem, program.model)
             try:
-                program.solve_unexplained()
+                program._solve_unexplained()
             except SolverError:
                 budget.tick()
                 require_attainable(solve, problem)

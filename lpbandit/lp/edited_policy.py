@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -20,17 +20,15 @@ from lpbandit.model import measures
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.queues.alone import Chain
-from lpbandit.results.provenance import attach
 from lpbandit.solver.long_run import LongRun
 from lpbandit.solver.prices import SCORED_QUEUE, at_multipliers, scored_policy, without_stand_ins
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.lazy import pd
-from lpbandit.workbench.edits import NEED_NOT_MEET, AddedRow, Edits, Key, rows_table
+from lpbandit.workbench.edits import AddedRow, Edits, Key, SolutionWithPolicy, rows_table
 from lpbandit.workbench.highs import Answer
 from lpbandit.workbench.program import SolutionType
-from lpbandit.workbench.solution import Solution
-from lpbandit.workbench.transfer import Compiled
+from lpbandit.workbench.transfer import Compiled, picked
 
 # Worths that differ by this share of the largest are the same, as far as the duals can tell.
 _SAME = 1e-9
@@ -69,6 +67,13 @@ class Booking:
         """What it comes to if nobody ever joins."""
         return sum(float(own[:, 0].sum()) for own in self._passes)
 
+    def mostly_joins(self, position: int, length: int) -> Floats:
+        """By stream and head count, 1 where admitting has more weight than passing, and else 0."""
+        if not self._caps:
+            return np.zeros((1, length))
+        is_more = self._joins[position] > self._passes[position]
+        return is_more.take(np.arange(length), axis=1, mode="clip").astype(float)
+
     def worths(self, position: int, length: int) -> Floats:
         """By stream, what one adds who joins n others, for n below `length`."""
         system, station = self._system, self._system.stations[position]
@@ -91,7 +96,7 @@ class Booking:
 
 
 @dataclass(frozen=True, eq=False)
-class AddedRows:
+class RowsOfSystem:
     """What a policy keeps of its program, for `evaluate`."""
 
     system: System
@@ -120,7 +125,7 @@ class AddedRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Edited:
+class StationPricing:
     """A solved program. An admission is priced by the duals of the rows at `admissions`, or by the
     `multipliers` in its objective. With neither, its price is that at which the stations admit λ.
     """
@@ -138,23 +143,28 @@ class Edited:
         worths, as_built = self._worths(priced.weights), self._worths(_gain_weights(system))
         if self.multipliers is not None:
             worths = [own + self.multipliers[:, None] for own in worths]
-        # Far into a queue, costs may dwarf those that decide anything.
-        pairs = zip(worths, system.stations, strict=True)
-        size = max(np.abs(own[:, : s.service_places + 1]).max(initial=0.0) for own, s in pairs)
+        # Prices may cancel the rewards, so rounding is judged by the terms. Far into a queue, those
+        # may dwarf the ones that decide anything.
+        pairs = zip(self._worths(priced.sizes), system.stations, strict=True)
+        size = max(np.abs(own[:, : s.service_places + 1]).max(initial=0.0) for own, s in pairs) or 1
         are_same = map(partial(np.allclose, rtol=_SAME, atol=_SAME * size), worths, as_built)
         if not priced.barred and all(are_same):
             policy = at_multipliers(system, self.multipliers).policy()
         else:
             fastest = max(s.departure(s.tail_start + 1).max() for s in system.stations)
-            fine = -_BARRED * (size or 1.0) * (system.arrival_rate + fastest)
+            fine = -_BARRED * size * (system.arrival_rate + fastest)
             fines = self._worths(dict.fromkeys(priced.barred, fine))
             listed = zip(worths, fines, system.streams.allowed.T, strict=True)
             worths = [np.where(may[:, None], own + extra, -np.inf) for own, extra, may in listed]
             scores, _ = self._alone(worths, self._prices(worths, priced.duals, size))
-            scores = [np.where(np.abs(own) > _SAME * size, own, 0.0) for own in scores]
+            # A binding row leaves an admission worth nothing, and then the solution decides.
+            solved = Booking(system, self.caps, priced.times)
+            for m, own in enumerate(scores):
+                tied = _SAME * size * solved.mostly_joins(m, own.shape[1])
+                scores[m] = np.where(np.abs(own) > _SAME * size, own, tied)
             policy = scored_policy(system, scores, by_class=bool(system.classes))
         if self.edits.rows:
-            policy.added_rows = AddedRows(system, self.caps, self.edits.rows)
+            policy.added_rows = RowsOfSystem(system, self.caps, self.edits.rows)
         return policy
 
     def _worths(self, weights: Mapping[Key, float]) -> list[Floats]:
@@ -180,7 +190,7 @@ class Edited:
         if self.multipliers is not None:
             return self.multipliers
         if self.admissions is not None:
-            return np.append(duals, 0.0)[self.admissions]
+            return picked(duals, self.admissions)
         high = max(float(own.max(initial=0.0)) for own in worths)
         low = -_BARRED * size if self.system.forbids_discards else 0.0
         for _ in range(_BISECTIONS):
@@ -201,35 +211,18 @@ def _gain_weights(system: System) -> dict[Key, float]:
     }
 
 
-class SolutionWithPolicy(Solution):
-    """Of a relaxation, whose prices suggest what to do."""
-
-    _edited: Edited
-
-    @cached_property
-    def policy(self) -> Policy:
-        """The policy that the duals give. It need not meet the targets or the added rows."""
-        with budget.job("policy"):
-            return attach(self._edited.policy(), self._origin)
-
-    def _notes(self) -> Sequence[str]:
-        return [*super()._notes(), *([NEED_NOT_MEET] if self._edited.edits.rows else [])]
-
-
 class ProgramWithPolicy(RoutingProgram[SolutionType]):
     """A relaxation. `part` has each station's own variables, if the program has any."""
 
     part: SingleStations | None = None
 
     def _decode(self, compiled: Compiled, answer: Answer) -> SolutionType:
-        fields, edited = self._fields(compiled, answer), self._edited(compiled, answer)
-        return cast(SolutionType, SolutionWithPolicy(**fields, _edited=edited))
+        fields, pricing = self._fields(compiled, answer), self._pricing(compiled, answer)
+        return cast(SolutionType, SolutionWithPolicy(**fields, _pricing=pricing))
 
-    def _edited(self, compiled: Compiled, answer: Answer) -> Edited:
+    def _pricing(self, compiled: Compiled, answer: Answer) -> StationPricing:
         model, part = self.model, self.part
         blocks = [model.tally, *([model.class_tally] if self.system.classes else [])]
         blocks += [model.occupation, model.overflow] if part else []
-        edits = self._edits(
-            compiled, answer, blocks, list(model.occupation.values()) if part else []
-        )
-        return Edited(self.system, part.caps if part else (), edits)
+        edits = self._edits(compiled, answer, blocks, model.occupation if part else {})
+        return StationPricing(self.system, part.caps if part else (), edits)

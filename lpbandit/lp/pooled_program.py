@@ -20,7 +20,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit.lp.edited_policy import ProgramWithPolicy, SolutionWithPolicy
+from lpbandit.lp.edited_policy import ProgramWithPolicy
 from lpbandit.lp.program import (
     RoutingProgram,
     add_measures,
@@ -36,6 +36,7 @@ from lpbandit.queues.pool import Pool, affordable_pool
 from lpbandit.solver.prices import without_stand_ins
 from lpbandit.spaces.cells import kinds_of
 from lpbandit.support import budget, checks
+from lpbandit.workbench.edits import SolutionWithPolicy
 from lpbandit.workbench.highs import Answer
 from lpbandit.workbench.transfer import Compiled, Terms, linear
 

@@ -23,6 +23,7 @@ from lpbandit.solver.targets.problem import Problem
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.workbench.algebra import Description, describe, numeral
+from lpbandit.workbench.built_in import mark_as_built
 from lpbandit.workbench.program import Program, SolutionType
 
 # The memory that one variable or head count takes in a model, with its rows.
@@ -223,8 +224,10 @@ def maximise(model: Any, objective: Any, system: System) -> None:
     """Add the `objective`, and for each target a row `target[name]` and a mutable `limit[name]`.
 
     The mean wait's row is `waiting − limit × admitted ≤ 0`; the others bound the measure itself.
+    This ends the building, and the targets count as the user's rows.
     """
     model.objective = pyo.Objective(expr=objective, sense=pyo.maximize)
+    mark_as_built(model)
     targets = {target.name: target for target in system.targets.limits}
     if not targets:
         return

@@ -17,7 +17,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from lpbandit.lp.edited_policy import ProgramWithPolicy, SolutionWithPolicy
+from lpbandit.lp.edited_policy import ProgramWithPolicy
 from lpbandit.lp.program import (
     add_measures,
     add_multipliers,
@@ -42,7 +42,7 @@ from lpbandit.support.arrays import Floats
 from lpbandit.support.budget import paced
 from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.workbench.attempts import tried
-from lpbandit.workbench.edits import values_in
+from lpbandit.workbench.edits import SolutionWithPolicy, values_in
 from lpbandit.workbench.highs import Answer
 from lpbandit.workbench.transfer import Compiled
 
@@ -117,6 +117,8 @@ class RelaxationProgram(ProgramWithPolicy[RelaxationSolution]):
         )
         super().__init__(system, self.part.model)
         add_relaxation(self.part, system, multipliers)
+        self._built_admissions = self._admissions
+        self._multipliers = [] if multipliers is None else list(self.model.multiplier.values())
 
     @property
     def _admissions(self) -> list[Any]:
@@ -208,15 +210,15 @@ class RelaxationProgram(ProgramWithPolicy[RelaxationSolution]):
             each = dict(zip(system.class_names, prices, strict=False)) or None
             if rows and self._bias(compiled, answer):
                 kinds = dict.fromkeys(("multiplier", "multipliers"), "of this bound")
-        edited = replace(
-            self._edited(compiled, answer),
-            admissions=compiled.locate(rows) if rows else None,
-            multipliers=None if rows else values_in(compiled.objective, model.multiplier.values()),
-        )
+        pricing = self._pricing(compiled, answer)
+        if self._multipliers:
+            pricing = replace(pricing, multipliers=values_in(compiled.objective, self._multipliers))
+        else:
+            pricing = replace(pricing, admissions=compiled.locate(self._built_admissions))
         return RelaxationSolution(
             **self._fields(compiled, answer),
             past_caps=self._past_caps(compiled, answer),
-            _edited=edited,
+            _pricing=pricing,
             multiplier=one,
             multipliers=each,
             _kinds=kinds,
@@ -257,7 +259,7 @@ def _default_caps(system: System, multipliers: Floats | None) -> Sequence[int]:
     search = CapSearch(system.stations, tuple(caps), "the relaxation with targets")
     for longer in itertools.islice(search, _MOST_DOUBLINGS):
         trial = RelaxationProgram(system, multipliers, longer)
-        leaning = set(trial.part.leaning()) if tried(trial.solve_unexplained) else set()
+        leaning = set(trial.part.leaning()) if tried(trial._solve_unexplained) else set()
         if not leaning:
             break
         search.caps = tuple(2 * k + 1 if m in leaning else k for m, k in enumerate(trial.part.caps))

@@ -13,22 +13,17 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
-from lpbandit.errors import ModelError
 from lpbandit.plot import style
 from lpbandit.results import wording
 from lpbandit.results.result import cell
 from lpbandit.support.dispatch import is_bandit
-from lpbandit.sweeps.summary import Curves, curves_of
+from lpbandit.sweeps.summary import RELATIVE, Curves, curves_of, has_infinite_penalty, model_of
 
-_OUTCOMES = ("gap_percent", "max_gap_percent", "reward_rate", "bound", "value")
-# What a bandit's comparison has where there is no index policy.
-_BANDIT_OUTCOMES = (*_OUTCOMES, "optimum", "best")
 _VALUES = ("value", "index", "optimum", "best", "lower", "upper", "bound", "relaxation", "pairwise")
 _REWARD_RATES = (*_VALUES[1:], "reward_rate", "pooled")
-_RELATIVE = "relative_gap_percent"
 _OUTCOME_WORDS = {
     "gap_percent": "gap to the optimum",
-    _RELATIVE: "relative gap to the optimum",
+    RELATIVE: "relative gap to the optimum",
     "max_gap_percent": "greatest possible gap",
 }
 _MOST_NAMED, _MOST_IN_TITLE = 10, 3
@@ -52,8 +47,7 @@ def sweep(
     Where further things vary, a line follows the median: among dots if there is one figure, and
     otherwise in a band from the least to the greatest. Given the `system`, labels use its units.
     """
-    is_of_bandit = is_bandit(system) or "arms" in _model_of(frame)
-    y = _usual_figures(frame, is_of_bandit, relative_to) if y is None else y
+    is_of_bandit = is_bandit(system) or "arms" in model_of(frame)
     curves = curves_of(frame, x, y, by, relative_to)
     x, by, figures = curves.x, curves.by, list(curves.values)
     units = wording.Units() if is_of_bandit else style.units_of(system)
@@ -79,25 +73,6 @@ def sweep(
     ax.grid(color=style.PALE)
     ax.set_axisbelow(True)
     return ax
-
-
-def _usual_figures(frame: pd.DataFrame, is_of_bandit: bool, relative_to: str | None) -> list[str]:
-    def present(names: Sequence[str]) -> list[str]:
-        return [name for name in names if name in frame and frame[name].notna().any()]
-
-    if relative_to is None:
-        outcomes = present(_BANDIT_OUTCOMES if is_of_bandit else _OUTCOMES)[:1]
-    else:
-        outcomes = present(("index", "best", "optimum", "pairwise", "pooled", "relaxation"))
-    if not outcomes:
-        raise ModelError("the sweep has no gap or reward rate to draw. Name a column with y=.")
-    # The gain hides the loss where it makes the gaps look less than half their relative size.
-    if relative_to is None and {_RELATIVE, "gap_percent"} <= set(frame):
-        is_hidden = 2 * frame["gap_percent"].max() < frame[_RELATIVE].max() < np.inf
-        # Beside an infinite penalty, only the relative gaps are on one scale.
-        is_mixed = outcomes == ["gap_percent"] and _has_inf(frame)
-        return [_RELATIVE] if is_hidden or is_mixed else outcomes
-    return outcomes
 
 
 def _y_label(
@@ -187,11 +162,13 @@ def _note(frame: pd.DataFrame, curves: Curves, drawn: list[str], is_of_bandit: b
     """`drawn` has the figures that are drawn as they stand."""
     gaps, notes = [name for name in drawn if name in _OUTCOME_WORDS], []
     for name in gaps:
-        if name == _RELATIVE or is_of_bandit:
+        if name == RELATIVE or is_of_bandit:
             base = f"the {'best bound' if name == 'max_gap_percent' else 'optimum'}'s size"
         else:
             base = "the optimum plus the cost of turning everyone away"
-            base += ", or of the optimum's size where that cost is infinite" * _has_inf(frame)
+            base += ", or of the optimum's size where that cost is infinite" * has_infinite_penalty(
+                frame
+            )
         start = "As" if len(drawn) == 1 else f"The {style.words(name)} is"
         notes.append(f"{start} a percentage of {base}")
     if along := wording.listed(map(style.words, curves.along)):
@@ -200,15 +177,3 @@ def _note(frame: pd.DataFrame, curves: Curves, drawn: list[str], is_of_bandit: b
         bands = ", and bands run from the least to the greatest" * (curves.values.shape[1] > 1)
         notes.append(f"Lines follow the median over {over}{bands}")
     return ". ".join(notes + curves.notes)
-
-
-def _model_of(frame: pd.DataFrame) -> dict[str, Any]:
-    return frame.attrs.get("first_model", frame.attrs.get("provenance", {})).get("system") or {}
-
-
-def _has_inf(frame: pd.DataFrame) -> bool:
-    """Whether a discard penalty of the sweep's system, or of a scenario, is infinite."""
-    model = _model_of(frame)
-    given = [own.get("discard_penalty", 0) for own in (model, *model.get("classes", ()))]
-    varied = frame.filter(regex=r"(^|\.)discard_penalty$").to_numpy().ravel()
-    return any(str(penalty) == "inf" for penalty in (*given, *varied))

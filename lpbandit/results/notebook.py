@@ -32,11 +32,6 @@ def either(*, printed: str, shown: str) -> str:
     return shown if _is_shown.get() else printed
 
 
-def without_commands(line: str) -> str:
-    """A line that starts with a command is only for a terminal."""
-    return either(printed=line, shown="") if line.startswith("`lpbandit ") else line
-
-
 def panel(title: str, *parts: str) -> str:
     """The whole of what an object shows, from parts that are already HTML."""
     # These classes stop Jupyter from reading the text between two dollar signs as algebra.

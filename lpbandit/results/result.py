@@ -188,7 +188,7 @@ class Result(Traced):
 
     def _repr_html_(self) -> str:
         with notebook.wording():
-            summary = [(label, notebook.without_commands(text)) for label, text in self._summary()]
+            summary = self._summary()
             notes = self._notes()
         rows = [(name, cell(value), kind, meaning) for name, value, kind, meaning in self._rows()]
         parts = [notebook.table((), rows, left=[2, 3])]

@@ -23,7 +23,7 @@ SHADOW_PRICES = (
     "for a minimum, and 0 where there is slack. It holds for small changes only."
 )
 ADDED_ROWS = "The program's added rows under this policy (exact; a negative slack is a miss)"
-NO_STATES = "This result has not kept its policy, so it has no states. Call evaluate for them."
+NO_STATES = "Only a result that comes straight from evaluate has states."
 
 
 def rows_met(rows: Any) -> list[str]:

@@ -93,7 +93,7 @@ def bounds_under_targets(system: System, allowance: Allowance) -> tuple[dict[str
     def pooled() -> tuple[float, Floats]:
         program = PooledProgram(system)
         try:
-            program.solve_unexplained()
+            program._solve_unexplained()
         except InfeasibleError:
             relax(system)  # It names the targets in conflict, if it too finds one.
             names = [target.name for target in problem.targets]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,9 @@ from lpbandit.results.provenance import Origin, attach
 from lpbandit.results.wording import counted, listed
 from lpbandit.support import checks
 
-_SEED = "seed"
+_SEED, RELATIVE = "seed", "relative_gap_percent"
+# The first that a sweep has is its usual figure. The last two are for bandits without indices.
+_OUTCOMES = ("gap_percent", "max_gap_percent", "reward_rate", "bound", "value", "optimum", "best")
 _STATISTICS = ("median", "mean", "min", "max")
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "boolean", "empty")
 
@@ -42,7 +45,7 @@ class Curves:
 def curves_of(
     frame: pd.DataFrame,
     x: str | None,
-    y: str | Sequence[str],
+    y: str | Sequence[str] | None,
     by: str | None,
     relative_to: str | None,
 ) -> Curves:
@@ -50,6 +53,7 @@ def curves_of(
 
     Neither is the seed, whose draws are for taking together.
     """
+    y = _usual_figures(frame, relative_to) if y is None else y
     names = list(dict.fromkeys(y)) if np.iterable(y) and not isinstance(y, str) else [y]
     if not names:
         raise ModelError("y is empty.", "Name one column or more.", key="y")
@@ -107,6 +111,37 @@ def _estimates(frame: pd.DataFrame, names: list[str]) -> list[str]:
     return [f"In {counted(n, 'scenario')}, {k} is an estimate" for k, n in counts.items() if n]
 
 
+def _usual_figures(frame: pd.DataFrame, relative_to: str | None) -> list[str]:
+    def present(names: Sequence[str]) -> list[str]:
+        return [name for name in names if name in frame and frame[name].notna().any()]
+
+    if relative_to is None:
+        outcomes = present(_OUTCOMES)[:1]
+    else:
+        outcomes = present(("index", "best", "optimum", "pairwise", "pooled", "relaxation"))
+    if not outcomes:
+        raise ModelError("the sweep has no gap or reward rate.", "Name a column with y=.")
+    # The gain hides the loss where it makes the gaps look less than half their relative size.
+    if relative_to is None and {RELATIVE, "gap_percent"} <= set(frame):
+        is_hidden = 2 * frame["gap_percent"].max() < frame[RELATIVE].max() < np.inf
+        # Beside an infinite penalty, only the relative gaps are on one scale.
+        is_mixed = outcomes == ["gap_percent"] and has_infinite_penalty(frame)
+        return [RELATIVE] if is_hidden or is_mixed else outcomes
+    return outcomes
+
+
+def model_of(frame: pd.DataFrame) -> dict[str, Any]:
+    return frame.attrs.get("first_model", frame.attrs.get("provenance", {})).get("system") or {}
+
+
+def has_infinite_penalty(frame: pd.DataFrame) -> bool:
+    """Whether a discard penalty of the sweep's system, or of a scenario, is infinite."""
+    model = model_of(frame)
+    given = [own.get("discard_penalty", 0) for own in (model, *model.get("classes", ()))]
+    varied = frame.filter(regex=r"(^|\.)discard_penalty$").to_numpy().ravel()
+    return any(str(penalty) == "inf" for penalty in (*given, *varied))
+
+
 class SweepSummary(result.Result, title="Summary of the sweep"):
     """`table` has a row for each value of `x` and `by`, and `notes` say what its figures are."""
 
@@ -126,7 +161,7 @@ class SweepSummary(result.Result, title="Summary of the sweep"):
 def sweep_summary(
     frame: pd.DataFrame,
     x: str | None = None,
-    y: str | Sequence[str] = "gap_percent",
+    y: str | Sequence[str] | None = None,
     by: str | None = None,
     *,
     relative_to: str | None = None,

@@ -48,12 +48,6 @@ class Algebra:
     dual_rows: Mapping[str, tuple[str, Collection[str]]] = field(default_factory=dict)
     dual_legend: Sequence[str] = ()
 
-    def has_row(self, name: str) -> bool:
-        return any(re.fullmatch(pattern, name) for pattern in self.rows)
-
-    def has_variable(self, name: str) -> bool:
-        return any(re.fullmatch(pattern, name) for pattern in self.variables)
-
 
 class _Line(NamedTuple):
     """A `formula` is algebra if `is_algebra`, and otherwise in the model's own names."""

@@ -10,11 +10,13 @@ from scipy import sparse
 
 from lpbandit.errors import InfeasibleError
 from lpbandit.support.arrays import EPSILON, Floats, Integers
-from lpbandit.workbench.checking import WIDE, Roles
+from lpbandit.workbench.checking import Roles
 from lpbandit.workbench.highs import Matrix
 
 # What rounding may leave of a sum, as a share of its terms.
 _ROUNDING = 1e-12
+# Terms within this factor of their sum lose too few of its digits to matter.
+_WIDE = 1e4
 
 
 def restricted(
@@ -72,7 +74,7 @@ def _less_the_fixed(
     limits, rows = parts[0]
     left = limits - rows @ values
     smallest = np.maximum(np.abs(left).min(axis=0), 1.0)
-    is_delicate = abs(rows) @ np.abs(values) > WIDE * smallest
+    is_delicate = abs(rows) @ np.abs(values) > _WIDE * smallest
     for lost_limits, lost_rows in parts[1:]:
         is_delicate |= lost_limits.any(axis=0) | (np.diff(lost_rows.indptr) > 0)
     for end, row in np.argwhere(is_delicate & np.isfinite(left)).tolist():

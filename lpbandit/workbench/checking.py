@@ -24,8 +24,6 @@ Mask = NDArray[np.bool_]
 # A row may be missed by this share of its terms, if that is also within `IN_OWN_UNITS` of its
 # limit as the user wrote it, or of 1.
 FEASIBLE, IN_OWN_UNITS = 1e-8, 1e-7
-# Numbers within this factor of each other lose too few digits in a sum to matter.
-WIDE = 1e4
 # The share of the objective by which a better point may exist.
 OPTIMAL = 1e-7
 # What rounding leaves of a sum, as a share of its terms, and of one reduced cost.

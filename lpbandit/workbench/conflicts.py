@@ -7,7 +7,7 @@ the search ends, what remains is proven infeasible.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pyomo.core as pyo
@@ -37,6 +37,14 @@ class Demand(NamedTuple):
     def name(self) -> str:
         return self.part.name + self.suffix
 
+    @property
+    def ends(self) -> tuple[float | None, float | None]:
+        """Of a variable's bound or fixed value."""
+        return (
+            None if self.suffix == ".ub" else self.limit,
+            None if self.suffix == ".lb" else self.limit,
+        )
+
     def lift(self, until: contextlib.ExitStack) -> None:
         part = self.part
         if self.suffix == ".lb":
@@ -64,10 +72,10 @@ def without_objective(model: Any) -> Iterator[None]:
         yield
 
 
-def bounds_in(model: Any) -> Iterator[Demand]:
+def bounds_of(variables: Iterable[Any]) -> Iterator[Demand]:
     """What limits the variables beyond their domains."""
     domains: dict[int, Any] = {}
-    for variable in budget.paced(model.component_data_objects(pyo.Var)):
+    for variable in budget.paced(variables):
         if variable.fixed:
             yield Demand(variable, ".fixed", variable.value)
         if id(variable.domain) not in domains:
@@ -103,8 +111,10 @@ def _reduced(
     """Those that are needed, and whether each is proven to be. The rest stay `left_out`."""
     size, solves, is_least = len(kept), 0, True
     last_step = budget.steps_done() + _EFFORT * work.STEPS_PER_EFFORT
-    while size:
+    is_last_pass = not kept
+    while not is_last_pass:
         size, position = (size + 1) // 2, 0
+        is_last_pass = size == 1
         while position < len(kept):
             if solves >= _SURE_SOLVES and budget.steps_done() > last_step:
                 return kept, False
@@ -122,7 +132,6 @@ def _reduced(
                     return kept, False
                 except (SolverError, ModelError):
                     # A variable that is unfixed may make a product nonlinear.
-                    is_least &= size > 1
+                    is_least = is_least and not is_last_pass
             position += size
-        size *= size > 1
     return kept, is_least

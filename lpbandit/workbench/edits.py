@@ -9,26 +9,32 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from pyomo.core.expr import identify_mutable_parameters
 from scipy import sparse
 
 from lpbandit.errors import ModelError
+from lpbandit.results.provenance import attach
+from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.lazy import pd
+from lpbandit.workbench.built_in import is_built_in
+from lpbandit.workbench.conflicts import Demand
 from lpbandit.workbench.snapshot import Snapshot
-from lpbandit.workbench.transfer import Compiled
+from lpbandit.workbench.solution import Solution
+from lpbandit.workbench.transfer import Compiled, picked
 from lpbandit.workbench.written import terms_in
 
 # A block's name, and an index in it.
 Key = tuple[str, Any]
 # A miss by this share of a row's terms is rounding.
 _ROUNDING = 1e-9
-NEED_NOT_MEET = (
+_NEED_NOT_MEET = (
     "The policy follows the prices of the added rows, and need not meet them. Give it to evaluate "
     "to see how near it comes."
 )
@@ -51,8 +57,9 @@ class AddedRow(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Edits:
-    """The `objective` is maximised, and the `rows` are at `positions` in the solved program.
+    """The `objective` is maximised. The `rows` are the user's, and then their bounds.
 
+    `positions` are the rows' in the solved program, and `bounded` the columns of the bounds.
     `choices` are the shares of time in which a policy takes an action, at these `columns`.
     """
 
@@ -60,9 +67,9 @@ class Edits:
     objective: Linear
     rows: Sequence[AddedRow]
     positions: Integers
+    bounded: Integers
     choices: Sequence[Key]
     columns: Integers
-    is_fixed_at_zero: Any
 
     @classmethod
     def of(
@@ -70,9 +77,9 @@ class Edits:
         compiled: Compiled,
         solved: Snapshot,
         rows: Sequence[Any],
+        bounds: Sequence[Demand],
         blocks: Collection[Any],
-        is_built_in: Callable[[str], bool],
-        choices: Sequence[Any],
+        choices: Any,
     ) -> Edits:
         """The model holds its solution, and the user's own variables count at their values."""
         names = {id(block): block.name for block in blocks}
@@ -86,35 +93,48 @@ class Edits:
             for weight, part in terms_in(expression, float, is_known):
                 if is_known(part):
                     weights[names[id(part.parent_component())], part.index()] += sign * weight
-                elif part is not None and is_built_in(part.parent_component().name):
+                elif is_built_in(part):
                     foreign = foreign or part.name
                 else:
                     constant += sign * weight * (1.0 if part is None else part.value or 0.0)
             return Linear(dict(weights), constant, foreign)
 
-        def added(row: Any) -> AddedRow:
-            lower, upper = (
-                row.lb if row.has_lb() else -math.inf,
-                row.ub if row.has_ub() else math.inf,
-            )
-            return AddedRow(row.name, read(row.body), lower, upper)
+        def added(name: str, body: Any, lower: float | None, upper: float | None) -> AddedRow:
+            ends = -math.inf if lower is None else lower, math.inf if upper is None else upper
+            return AddedRow(name, read(body), *ends)
 
         return cls(
             solved,
             read(compiled.objective.expr, compiled.sign),
-            [added(row) for row in rows],
+            [added(row.name, row.body, row.lb, row.ub) for row in rows]
+            + [added(bound.name, bound.part, *bound.ends) for bound in bounds],
             compiled.locate(rows),
-            [(names[id(x.parent_component())], x.index()) for x in choices],
-            compiled.locate(choices),
-            np.array([x.fixed and not x.value for x in choices], dtype=bool),
+            compiled.locate(bound.part for bound in bounds),
+            list(zip(itertools.repeat(names.get(id(choices), "")), choices.keys())),
+            compiled.locate(choices.values()),
         )
 
     def priced(self) -> Prices:
         solved = self.solved.with_duals()
-        matrix, duals = solved.matrix, solved.answer.duals
+        duals, values = solved.answer.duals, solved.answer.values
         assert duals is not None
-        weights: dict[Key, float] = defaultdict(float)
-        prices = np.append(duals, 0.0)[self.positions].tolist()
+        barred = set(
+            itertools.compress(self.choices, picked(self._must_be_zero(solved), self.columns))
+        )
+        prices = picked(duals, self.positions).tolist()
+        # A bound's price is the reduced cost of the variable that rests on it.
+        reduced = solved.matrix.cost - solved.matrix.coefficients.T @ duals
+        for row, column in zip(self.rows[len(prices) :], self.bounded.tolist(), strict=True):
+            if row.upper == 0 and not row.body.foreign:
+                barred.update(row.body.weights)
+            elif column < 0:
+                raise ModelError(
+                    f"{row.name} has no dual, so it gives no policy.",
+                    "Unfix it, and write it as a row in the named measures.",
+                )
+            is_resting = column >= 0 and values[column] in (row.lower, row.upper)
+            prices.append(reduced[column] if is_resting else 0.0)
+        weights, sizes = (defaultdict[Key, float](float) for _ in range(2))
         parts = [(row.name, row.body, -y) for row, y in zip(self.rows, prices, strict=True) if y]
         for name, linear, factor in [("The objective", self.objective, 1.0), *parts]:
             if linear.foreign:
@@ -125,21 +145,17 @@ class Edits:
                 )
             for key, weight in linear.weights.items():
                 weights[key] += factor * weight
-        # A bound of the user's has a price too: the reduced cost of the variable that it holds.
-        reduced, (lower, upper) = matrix.cost - matrix.coefficients.T @ duals, matrix.column_bounds
-        pressed = np.where(reduced > 0, upper, lower)
-        charges = np.append(np.where(np.isfinite(pressed) & (pressed > 0), reduced, 0), 0)
-        for place in np.flatnonzero(charges[self.columns]).tolist():
-            weights[self.choices[place]] -= charges[self.columns[place]]
-        is_barred = np.append(self._must_be_zero(solved), False)[self.columns]
-        barred = list(itertools.compress(self.choices, is_barred | self.is_fixed_at_zero))
-        return Prices(dict(weights), barred, duals)
+                sizes[key] += abs(factor * weight)
+        times = dict(zip(self.choices, picked(values, self.columns).tolist(), strict=True))
+        return Prices(dict(weights), dict(sizes), barred, times, duals)
 
     def _must_be_zero(self, solved: Snapshot) -> Any:
-        """By their bounds, or by a row such as a share ≤ 0. Its dual would only make them tie."""
+        """By a row such as a share ≤ 0, whose dual would only make the actions tie."""
         matrix, rows = solved.matrix, self.positions[self.positions >= 0]
         (lowest, highest), (floors, ceilings) = matrix.column_bounds, matrix.row_bounds
-        is_zero, own = highest == 0, sparse.csr_array(matrix.coefficients)[rows]
+        # Once the integers are fixed, a row of one variable becomes its bound.
+        is_zero = (highest == 0) & (self.solved.matrix.column_bounds[1] > 0)
+        own = sparse.csr_array(matrix.coefficients)[rows]
         for sign, limits in ((1, ceilings[rows]), (-1, floors[rows])):
             may_fall = ((sign * own < 0).sum(axis=1) > 0) | (abs(own) @ (lowest < 0) > 0)
             is_zero |= abs(own).T @ ((limits == 0) & ~may_fall) > 0
@@ -147,11 +163,40 @@ class Edits:
 
 
 class Prices(NamedTuple):
-    """The objective less what the rows charge, the choices that they rule out, and every dual."""
+    """`weights` are the objective less what the rows charge, and `sizes` those of their terms.
+
+    The edits rule out the `barred` choices. `times` and `duals` are the solution's.
+    """
 
     weights: Mapping[Key, float]
-    barred: Sequence[Key]
+    sizes: Mapping[Key, float]
+    barred: Collection[Key]
+    times: Mapping[Key, float]
     duals: Floats
+
+
+class Pricing(Protocol):
+    """A solved relaxation, with all that its kind of model needs to make a policy of its prices."""
+
+    @property
+    def edits(self) -> Edits: ...
+
+    def policy(self) -> Any: ...
+
+
+class SolutionWithPolicy(Solution):
+    """Of a relaxation, whose prices suggest what to do."""
+
+    _pricing: Pricing
+
+    @cached_property
+    def policy(self) -> Any:
+        """The policy that the duals give. It need not meet the targets or the added rows."""
+        with budget.job("policy"):
+            return attach(self._pricing.policy(), self._origin)
+
+    def _notes(self) -> Sequence[str]:
+        return [*super()._notes(), *([_NEED_NOT_MEET] if self._pricing.edits.rows else [])]
 
 
 def values_in(objective: Any, parameters: Iterable[Any]) -> Floats:

@@ -26,7 +26,7 @@ from lpbandit.support.lazy import pd
 from lpbandit.workbench.attempts import CheckError
 from lpbandit.workbench.checking import OPTIMAL
 from lpbandit.workbench.highs import Answer, Matrix, UnboundedError
-from lpbandit.workbench.transfer import Compiled
+from lpbandit.workbench.transfer import Compiled, picked
 
 # The model is also read this far from `low` to `high`, where no coefficient is likely to vanish.
 _INSIDE = (math.sqrt(5) - 1) / 2
@@ -152,9 +152,9 @@ class Curve:
                 "Fix them at their values, or solve at each value in a loop.",
             )
         before, inside, after = (
-            self._numbers(base, low),
+            self._read_at(base, low),
             _numbers(base, base),
-            self._numbers(base, high),
+            self._read_at(base, high),
         )
         is_open = np.isinf(inside)
         before, inside, after = (np.where(is_open, 0.0, x) for x in (before, inside, after))
@@ -185,7 +185,7 @@ class Curve:
         empty = sparse.csc_array((rows, columns))
         return base, Matrix(cost, empty, (floors, ceilings), (lower, upper), offset)
 
-    def _numbers(self, base: Compiled, at: float) -> Floats:
+    def _read_at(self, base: Compiled, at: float) -> Floats:
         self._set(at)
         other = self._read()
         rows, columns = other.locate(base.constraints), other.locate(base.variables)
@@ -219,7 +219,7 @@ class Curve:
             (answer.duals, rows, rates.row_bounds),
             (reduced, columns, rates.column_bounds),
         ):
-            own = np.append(prices, 0.0)[places]
+            own = picked(prices, places)
             slope += own @ np.where(own > 0, upper, lower)
         terms = np.abs(matrix.cost) @ np.abs(answer.values) + abs(matrix.offset)
         return Point(at, answer.objective, float(slope), float(terms))
@@ -317,7 +317,7 @@ def _numbers(base: Compiled, other: Compiled) -> Floats:
     matrix, bounds = other.matrix, np.array(base.matrix.column_bounds)
     # A variable is left out where its cost vanishes, if no row holds it.
     bounds[:, columns >= 0] = np.array(matrix.column_bounds)[:, columns[columns >= 0]]
-    cost, limits = np.append(matrix.cost, 0.0)[columns], np.array(matrix.row_bounds)[:, rows]
+    cost, limits = picked(matrix.cost, columns), np.array(matrix.row_bounds)[:, rows]
     return np.concatenate([cost, *bounds, *limits, [matrix.offset]])
 
 

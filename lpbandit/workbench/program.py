@@ -8,9 +8,11 @@ value, and how to `_decode` a solution.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
@@ -25,8 +27,9 @@ from lpbandit.support.lazy import pd
 from lpbandit.workbench.algebra import Algebra, Description, describe, dual_algebra
 from lpbandit.workbench.attempts import CheckError, Method, solve_checked
 from lpbandit.workbench.branching import Search
+from lpbandit.workbench.built_in import is_built_in, mark_as_built
 from lpbandit.workbench.checking import Inspector, Roles
-from lpbandit.workbench.conflicts import Demand, bounds_in, explained, without_objective
+from lpbandit.workbench.conflicts import Demand, bounds_of, explained, without_objective
 from lpbandit.workbench.dual_model import DualModel
 from lpbandit.workbench.edits import Edits
 from lpbandit.workbench.files import write_model
@@ -36,7 +39,7 @@ from lpbandit.workbench.parametric import Curve, as_frame, checked_parameter, ke
 from lpbandit.workbench.ranges import Ranging
 from lpbandit.workbench.rounding import require_as_written, rounded_away, visible_loss, with_losses
 from lpbandit.workbench.snapshot import Snapshot
-from lpbandit.workbench.solution import Solution, list_rows, list_variables
+from lpbandit.workbench.solution import OF_THIS_PROGRAM, Solution, list_rows, list_variables
 from lpbandit.workbench.transfer import Compiled, active_parts, clear, compile_model
 
 # An integer search gets this share of the time left, and the rest is for reading its best point.
@@ -57,7 +60,7 @@ class Program(Generic[SolutionType]):
     _structural: ClassVar[tuple[str, ...]] = ()
     # How to say that nothing meets the rows, if the solver's words would mislead.
     _if_infeasible: ClassVar[str] = ""
-    _built_in_bounds: Collection[tuple[int, str, float]] = ()
+    _built_in_bounds: Sequence[Demand] = ()
 
     def __init__(
         self, model: Any, algebra: Algebra | None = None, system: Subject | None = None
@@ -78,11 +81,11 @@ class Program(Generic[SolutionType]):
         """
         with budget.job("solve", time_limit, progress):
             try:
-                return self.solve_unexplained(solver)
+                return self._solve_unexplained(solver)
             except InfeasibleError as error:
                 raise self._explained(error) from None
 
-    def solve_unexplained(self, solver: Any = None) -> SolutionType:
+    def _solve_unexplained(self, solver: Any = None) -> SolutionType:
         """`solve`, for a caller that has no use for the conflict in an infeasible program."""
         with self._without_lifted_rows():
             try:
@@ -125,7 +128,12 @@ class Program(Generic[SolutionType]):
                 kinds[param.value] = self._kind_of_value(compiled, answer)
             return compiled, answer
 
-        curve = Curve(param, self._compile, solve, self._solve_continuous)
+        curve = Curve(
+            param,
+            partial(compile_model, self.model, is_checked=False),
+            solve,
+            self._solve_continuous,
+        )
         with (
             budget.job("parametric", time_limit, progress),
             kept_as_it_is(self.model, param),
@@ -175,16 +183,16 @@ class Program(Generic[SolutionType]):
 
     def _note_built_in_bounds(self) -> None:
         """The variables' present bounds are not the user's, and so are named in no conflict."""
-        self._built_in_bounds = {bound.key for bound in bounds_in(self.model)}
+        self._built_in_bounds = list(bounds_of(self.model.component_data_objects(pyo.Var)))
 
     def _explained(self, error: InfeasibleError) -> InfeasibleError:
         """With a conflict of the user's rows and bounds or, if it needs none, of the program's."""
-        model = self.model
-        with self._without_lifted_rows(), without_objective(model):
-            users, built_in = (list(map(Demand, own)) for own in self._users_and_built_in_rows())
-            bounds = [own for own in bounds_in(model) if own.key not in self._built_in_bounds]
-            reason = self._if_infeasible or error.reason
-            return explained(reason, self._solved, bounds + users, built_in)
+        with self._without_lifted_rows(), without_objective(self.model):
+            rows = list(map(Demand, self._side_constraints()))
+            users = [row for row in rows if not is_built_in(row.part)]
+            users += self._users_bounds(self.model.component_data_objects(pyo.Var))
+            built_in = [row for row in rows if is_built_in(row.part)]
+            return explained(self._if_infeasible or error.reason, self._solved, users, built_in)
 
     def _solve_continuous(self, compiled: Compiled, given: Answer | None = None) -> Answer:
         return solve_checked(compiled.matrix, *self._posed(compiled), given)
@@ -266,20 +274,27 @@ class Program(Generic[SolutionType]):
         return Snapshot(compiled.matrix, compiled.losses, *self._posed(compiled), answer)
 
     def _edits(
-        self, compiled: Compiled, answer: Answer, blocks: Collection[Any], choices: Sequence[Any]
+        self,
+        compiled: Compiled,
+        answer: Answer,
+        blocks: Collection[Any],
+        choices: Any,
+        changed: Sequence[Any] = (),
     ) -> Edits:
-        """The objective, the targets and the user's rows, in terms of these `blocks`."""
-        rows = self._users_and_built_in_rows()[0]
-        solved, algebra = self._snapshot(compiled, answer), self._algebra
-        return Edits.of(compiled, solved, rows, blocks, algebra.has_variable, choices)
+        """In terms of these `blocks`. Built-in rows that were `changed` count as the user's."""
+        rows = [row for row in self._side_constraints() if not is_built_in(row)]
+        # Reading every variable's bounds would be slow, and nearly all are just 0 and up.
+        lower, upper = compiled.matrix.column_bounds
+        limited = itertools.compress(compiled.variables, (lower != 0) | (upper < np.inf))
+        fixed = (x for x in self.model.component_data_objects(pyo.Var) if x.fixed)
+        variables = {id(x): x for x in itertools.chain(limited, fixed) if is_built_in(x)}
+        bounds = self._users_bounds(variables.values())
+        solved = self._snapshot(compiled, answer)
+        return Edits.of(compiled, solved, [*changed, *rows], bounds, blocks, choices)
 
-    def _users_and_built_in_rows(self) -> tuple[list[Any], list[Any]]:
-        """The side constraints. A target counts as the user's."""
-        rows: tuple[list[Any], list[Any]] = [], []
-        for name, own in active_parts(self.model, pyo.Constraint).items():
-            if name not in self._structural:
-                rows[self._algebra.has_row(name)].extend(own)
-        return rows
+    def _users_bounds(self, variables: Iterable[Any]) -> list[Demand]:
+        built_in = {bound.key for bound in self._built_in_bounds}
+        return [bound for bound in bounds_of(variables) if bound.key not in built_in]
 
     def _side_constraints(self) -> list[Any]:
         blocks = active_parts(self.model, pyo.Constraint)
@@ -321,6 +336,7 @@ class DualProgram(Program[Solution]):
         self._built = built = DualModel(compiled, primal.model.local_name)
         algebra = dual_algebra(primal._algebra, built.model, built.prices_in)
         super().__init__(built.model, algebra, primal.system)
+        mark_as_built(built.model)
 
     def _solve_continuous(self, compiled: Compiled, given: Answer | None = None) -> Answer:
         """A dual that is large, or that fails on its own, starts from the primal's optimum."""
@@ -339,4 +355,4 @@ class DualProgram(Program[Solution]):
 
     def _kind_of_value(self, compiled: Compiled, answer: Answer) -> str:
         """Whether it is a bound on anything else is for the primal's solution to say."""
-        return "exact for this program"
+        return OF_THIS_PROGRAM

@@ -39,7 +39,7 @@ def with_losses(compiled: Compiled, side: Sequence[Any]) -> Compiled:
     Raises if a coefficient that only a solver could use did not survive.
     """
     places, matrix = compiled.locate(side), compiled.matrix
-    delicate = [row for row in side if is_delicate(*row.to_bounded_expression())]
+    delicate = [row for row in side if is_delicate(row.body, row.lower, row.upper)]
     for row in (side[i] for i in np.flatnonzero(places < 0).tolist()):
         if (row.has_lb() or row.has_ub()) and not row.body.is_fixed():
             _lost_weights(compiled, row, row.body, {})

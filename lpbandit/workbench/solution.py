@@ -18,8 +18,10 @@ from lpbandit.support.arrays import Floats
 from lpbandit.support.lazy import pd
 from lpbandit.workbench.highs import Answer
 from lpbandit.workbench.ranges import Ranging
-from lpbandit.workbench.transfer import Compiled, active_parts
+from lpbandit.workbench.transfer import Compiled, active_parts, picked
 from lpbandit.workbench.written import exact_slacks, exact_value
+
+OF_THIS_PROGRAM = "exact for this program"
 
 
 class Listing:
@@ -46,7 +48,7 @@ def list_variables(model: Any, compiled: Compiled, answer: Answer) -> Listing:
     variables = [variable for own in blocks.values() for variable in own]
     columns, reduced_costs = compiled.locate(variables), np.full(len(variables), np.nan)
     if answer.duals is not None:
-        reduced_costs = _pick(compiled.reduced_costs(answer), columns)
+        reduced_costs = picked(compiled.reduced_costs(answer), columns)
         reduced_costs[[i for i in np.flatnonzero(columns < 0) if variables[i].fixed]] = np.nan
     values = np.array([variable.value for variable in variables], dtype=float)
     return Listing("variable", blocks, value=values, reduced_cost=reduced_costs)
@@ -57,21 +59,16 @@ def list_rows(blocks: Mapping[str, list[Any]], compiled: Compiled, answer: Answe
     matrix, rows = compiled.matrix, compiled.locate(constraints)
     sums, (lower, upper) = matrix.coefficients @ answer.values, matrix.row_bounds
     # The answer has passed its check, so a slack below 0 is rounding.
-    slacks = _pick(np.maximum(np.minimum(sums - lower, upper - sums), 0.0), rows)
-    activities, duals = _pick(sums, rows) + compiled.constants(rows), np.full(len(rows), np.nan)
+    slacks = picked(np.maximum(np.minimum(sums - lower, upper - sums), 0.0), rows)
+    activities, duals = picked(sums, rows) + compiled.constants(rows), np.full(len(rows), np.nan)
     # The compiler leaves out rows that have no variable or no finite bound, and rounds others.
     for position in np.flatnonzero((rows < 0) | np.isin(rows, compiled.locate(compiled.delicate))):
         row = constraints[position]
         activities[position] = exact_value(row.body)
         slacks[position] = max(min(exact_slacks(row)), 0.0)
     if answer.duals is not None:
-        duals = _pick(compiled.sign * answer.duals, rows) + 0.0
+        duals = picked(compiled.sign * answer.duals, rows) + 0.0
     return Listing("constraint", blocks, activity=activities, slack=slacks, dual=duals)
-
-
-def _pick(figures: Floats, positions: Any) -> Floats:
-    """The figures at these positions, and 0 at position −1."""
-    return np.append(figures, 0.0)[positions]
 
 
 class Solution(Result, title="Solution of the linear program"):
@@ -126,4 +123,5 @@ class Solution(Result, title="Solution of the linear program"):
             [] if self.constraints is None else self.constraints.index, name="constraint"
         )
         with budget.job("ranges"):
-            return pd.DataFrame(self._ranging.ranges(), names, ["low", "high"])
+            ends = pd.Index(["low", "high"], name=OF_THIS_PROGRAM)
+            return pd.DataFrame(self._ranging.ranges(), names, ends)

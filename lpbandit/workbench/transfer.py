@@ -72,13 +72,18 @@ def weighted_sum(weights: Floats, variables: Iterable[Any]) -> Any:
 def row_sums(matrix: Any, variables: Sequence[Any]) -> list[Any]:
     """Each row of a sparse matrix, times the variables."""
     rows = sparse.csr_array(matrix)
-    picked = map(variables.__getitem__, budget.paced(rows.indices.tolist()))
-    terms = list(map(MonomialTermExpression, zip(rows.data.tolist(), picked, strict=True)))
+    chosen = map(variables.__getitem__, budget.paced(rows.indices.tolist()))
+    terms = list(map(MonomialTermExpression, zip(rows.data.tolist(), chosen, strict=True)))
     starts = rows.indptr.tolist()
     return [
         LinearExpression(terms[starts[i] : starts[i + 1]])
         for i in budget.paced(range(rows.shape[0]))
     ]
+
+
+def picked(figures: Any, positions: Any) -> Any:
+    """The figures at positions that `Compiled.locate` gave, and 0 at position −1."""
+    return np.append(figures, np.zeros(1, np.asarray(figures).dtype))[positions]
 
 
 def active_parts(model: Any, kind: Any) -> dict[str, list[Any]]:
@@ -183,9 +188,13 @@ def clear(model: Any) -> None:
             suffix.clear()
 
 
-def compile_model(model: Any) -> Compiled:
-    """The active, linear part of a model with one objective."""
-    form = _standard_form(model)
+def compile_model(model: Any, *, is_checked: bool = True) -> Compiled:
+    """The active, linear part of a model with one objective.
+
+    Unless it `is_checked`, bounds may cross, and a row of constants is left out even if it fails.
+    """
+    rows = () if is_checked else model.component_data_objects(pyo.Constraint, active=True)
+    form = _standard_form(model, {id(row) for row in rows if is_fixed(row.body)})
     if len(form.objectives) != 1:
         raise ModelError(
             f"The model has {len(form.objectives)} active objectives.",
@@ -196,15 +205,18 @@ def compile_model(model: Any) -> Compiled:
     ends = [(x.value, x.value) if x.fixed else x.bounds for x in budget.paced(form.columns)]
     bounds = np.array(ends, dtype=float).reshape(-1, 2)
     lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T.copy()
-    for crossed in np.flatnonzero(lower > upper):
+    for crossed in np.flatnonzero((lower > upper) & is_checked):
         raise InfeasibleError(f"The bounds of {form.columns[crossed].name} cross.")
     integers = _integers(form.columns)
-    constraints, coefficients, rows = _rows(form)
+    constraints, coefficients, (floors, ceilings) = _rows(form)
+    is_empty = (floors > ceilings) | (floors == np.inf) | (ceilings == -np.inf)
+    for row in np.flatnonzero(is_empty & is_checked):
+        raise InfeasibleError(f"Nothing lies within the bounds of {constraints[row].name}.")
     budget.spend(work.COEFFICIENT * coefficients.nnz)
     matrix = Matrix(
         sign * form.c.toarray().ravel().astype(float),
         coefficients,
-        rows,
+        (floors, ceilings),
         (lower, upper),
         sign * float(form.c_offset[0]),
         integers if integers.any() else None,
@@ -271,8 +283,6 @@ def _rows(form: Any) -> tuple[list[Any], sparse.csc_array, tuple[Floats, Floats]
     not_finite = coefficients.indices[~np.isfinite(coefficients.data)]
     for row in [*not_finite, *np.flatnonzero(np.isnan(lower) | np.isnan(upper))]:
         raise ModelError(f"{constraints[row].name} holds a number that is not finite.", _FINITE)
-    for row in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
-        raise InfeasibleError(f"Nothing lies within the bounds of {constraints[row].name}.")
     return constraints, coefficients, (lower, upper)
 
 

@@ -17,23 +17,29 @@ from pyomo.repn import generate_standard_repn
 
 from lpbandit.support import budget
 from lpbandit.support.arrays import EPSILON
-from lpbandit.workbench.checking import FEASIBLE, IN_OWN_UNITS, WIDE
+from lpbandit.workbench.built_in import is_built_in
+from lpbandit.workbench.checking import FEASIBLE, IN_OWN_UNITS
 
-# A named sum of more terms than this, such as a measure, first counts as one term.
-_LONG_SUM = 8
+# A sum of numbers within this factor of each other keeps ten digits of the smallest.
+_DELICATE = 1e6
 
 
 def sizes_in(*parts: Any) -> tuple[float, float]:
-    """The smallest and the largest number in these expressions, other than 0."""
-    terms = (term for part in parts for term in terms_in(part, float, _is_long_sum))
+    """The smallest and the largest number in these expressions, other than 0.
+
+    A built-in measure counts as one term.
+    """
+    terms = (term for part in parts for term in terms_in(part, float, is_built_in))
     sizes = [abs(_worth(weight, x) if _is_constant(x) else weight) for weight, x in terms]
     sizes = [size for size in sizes if 0 < size < math.inf] or [1.0]
     return min(sizes), max(sizes)
 
 
-def is_delicate(*parts: Any) -> bool:
-    smallest, largest = sizes_in(*parts)
-    return largest > WIDE * smallest
+def is_delicate(body: Any, *limits: Any) -> bool:
+    """Beside nothing but the program's own measures and variables, no limit is rounded away."""
+    is_plain = all(is_built_in(x) for _, x in terms_in(body, float, is_built_in))
+    smallest, largest = sizes_in(body, *(() if is_plain else limits))
+    return largest > _DELICATE * smallest
 
 
 def exact_form(expression: Any) -> tuple[dict[int, Fraction], Fraction]:
@@ -50,7 +56,8 @@ def exact_form(expression: Any) -> tuple[dict[int, Fraction], Fraction]:
 
 def exact_value(expression: Any) -> Fraction:
     """At the variables' present values."""
-    return sum((_worth(*term) for term in terms_in(expression, Fraction)), Fraction())
+    terms = terms_in(expression, Fraction, is_built_in)
+    return sum((_worth(*term) for term in terms), Fraction())
 
 
 def exact_slacks(row: Any) -> tuple[float, float]:
@@ -81,12 +88,8 @@ def _is_constant(variable: Any) -> bool:
     return variable is None or getattr(variable, "fixed", False)
 
 
-def _worth(weight: Any, variable: Any) -> Any:
-    return weight if variable is None else weight * type(weight)(float(variable.value or 0.0))
-
-
-def _is_long_sum(named: Any) -> bool:
-    return isinstance(named.expr, expr.SumExpression) and named.expr.nargs() > _LONG_SUM
+def _worth(weight: Any, part: Any) -> Any:
+    return weight if part is None else weight * type(weight)(float(part(exception=False) or 0.0))
 
 
 def terms_in(

@@ -1,5 +1,8 @@
 """An infeasible program names rows and bounds, none of which can be left out."""
 
+import copy
+import math
+
 import pyomo.core as pyo
 import pytest
 from open_programs import PROGRAMS, TWO, edited, value_or_none
@@ -34,7 +37,7 @@ def checked_size(name, seed):
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_without_any_one_row_of_a_conflict_the_rest_is_feasible(name):
-    assert any(checked_size(name, seed) for seed in range(20))
+    assert any(checked_size(name, seed) > 1 for seed in range(60))
 
 
 def test_two_rows_that_cannot_hold_together_are_both_named():
@@ -56,3 +59,9 @@ def test_bounds_fixed_values_and_targets_are_named():
     target = m.target["fast.min_share"].name
     assert set(conflict_of(program)) == {"room.ub", "extra.fixed", "link", target}
     assert (m.room.ub, m.extra.fixed, m.extra.value) == (0.2, True, 0)
+
+
+def test_a_copy_of_a_program_knows_which_bounds_are_built_in():
+    program = copy.deepcopy(lb.lp.pooled(TWO.with_changes({"discard_penalty": math.inf})))
+    program.model.few = pyo.Constraint(expr=program.model.admitted <= 1)
+    assert conflict_of(program) == ("few",)

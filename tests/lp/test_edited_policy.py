@@ -31,8 +31,11 @@ def test_a_target_written_as_a_row_gives_the_policy_of_relax():
     program = lb.lp.relaxation(TWO, caps=30)
     program.model.few = pyo.Constraint(expr=program.model.abandon_fraction <= 0.06)
     expected = lb.relax(TWO, targets={"max_abandon_fraction": 0.06}).policy
-    assert decisions(program.solve().policy) == decisions(expected)
-    assert decisions(expected) != decisions(lb.index_policy(TWO))
+    policy = program.solve().policy
+    # They differ only in whether a score of 0 admits.
+    for m in range(2):
+        np.testing.assert_allclose(policy.scores(m, 8), expected.scores(m, 8), atol=1e-7)
+    assert decisions(policy) != decisions(lb.index_policy(TWO))
 
 
 def test_for_one_station_it_is_the_best_policy_at_the_rows_price():
@@ -131,6 +134,48 @@ def test_a_priced_row_on_a_pairs_own_variables_gives_no_policy():
         _ = solution.policy
 
 
+@pytest.mark.parametrize(
+    ("build", "fix"),
+    [
+        (lb.lp.pooled, lambda m: m.occupation[1, "admit"].fix(0)),
+        (lb.lp.pairwise, lambda m: m.marginal["fast", 1, "admit"].setub(0.01)),
+        (lb.lp.relaxation, lambda m: m.occupation["fast", 0, "discard"].fix(0.8)),
+    ],
+)
+def test_a_bound_that_cannot_be_priced_is_not_ignored(build, fix):
+    program = build(TWO)
+    fix(program.model)
+    solution = program.solve()
+    with pytest.raises(lb.ModelError, match="gives no policy"):
+        _ = solution.policy
+
+
+def test_a_bound_counts_as_the_row_that_says_the_same():
+    bounded, limited = (lb.lp.relaxation(TWO, caps=20) for _ in range(2))
+    bounded.model.occupation["fast", 0, "admit"].setub(0.05)
+    limited.model.few = pyo.Constraint(expr=limited.model.occupation["fast", 0, "admit"] <= 0.05)
+    first, second = (own.solve().policy for own in (bounded, limited))
+    assert decisions(first) == decisions(second)
+    np.testing.assert_allclose(*(lb.evaluate(TWO, own).constraints for own in (first, second)))
+
+
+def test_a_row_may_have_a_name_that_other_programs_use():
+    policies = []
+    for name in ("mine", "admissions"):
+        program = lb.lp.relaxation(TWO, 0.0, caps=20)
+        program.model.add_component(name, pyo.Constraint(expr=program.model.admitted <= 1))
+        policies.append(program.solve().policy)
+    assert decisions(policies[0]) == decisions(policies[1]) != decisions(lb.index_policy(TWO))
+
+
+def test_where_the_prices_leave_a_tie_the_solution_decides():
+    program = lb.lp.relaxation(TWO, caps=20)
+    m = program.model
+    m.some = pyo.Constraint(expr=m.admitted >= 1)
+    m.objective.set_value(-m.waiting - m.admitted)
+    assert lb.evaluate(TWO, program.solve().policy).discard_fraction < 0.7
+
+
 def test_the_time_past_the_caps_is_shown_with_its_remedy():
     def solved(**caps):
         program = lb.lp.relaxation(TWO, **caps)
@@ -180,3 +225,11 @@ def test_a_row_can_rest_one_of_two_identical_arms(build, criterion):
     assert actions[:, 0].any()
     assert not actions[:, 1].any()
     assert result.constraints["activity"].tolist() == pytest.approx([0, result.value])
+
+
+def test_a_budget_whose_limit_was_changed_counts_as_added():
+    bandit = twins()
+    program = lb.lp.relaxation(bandit)
+    program.model.limit["budget"] = 0.2
+    rows = lb.evaluate(bandit, program.solve().policy).constraints
+    assert rows["limit"].to_dict() == {"budget[budget]": 0.2}

@@ -151,3 +151,14 @@ def test_the_picture_marks_the_breakpoints():
     (line,) = ax.lines
     np.testing.assert_allclose(line.get_xydata()[line.get_markevery()], [[2, 36]])
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("p", "value (exact)")
+
+
+@pytest.mark.parametrize(
+    "limit", [lambda m: m.doors.setub(m.p), lambda m: m.frames.set_value((0, m.doors, m.p))]
+)
+def test_an_interval_in_which_bounds_cross_is_cut_to_the_rest(limit):
+    model = with_parameter()
+    limit(model)
+    with pytest.warns(UserWarning, match="feasible only for p from 0 to 1"):
+        frame = Program(model).parametric("p", -5, 1)
+    np.testing.assert_allclose(frame, [[0, 30, 3], [1, 33, 3]], atol=1e-9)

@@ -145,8 +145,7 @@ def test_units_are_kept_and_change_nothing_else():
 def test_a_fitted_model_is_in_seconds():
     fitted = lb.fit("example_calls")
     assert fitted.to_system().time_unit == "second"
-    with pytest.raises(lb.ModelError, match="in seconds"):
-        fitted.to_system(LOSS_SYSTEM)
+    assert fitted.to_system(LOSS_SYSTEM).time_unit == "second"
 
 
 def test_our_own_words_are_ascii_and_the_users_are_kept():

@@ -63,7 +63,7 @@ def test_a_function_has_values_only_where_it_was_asked():
 
 def test_a_pickle_does_without_a_function():
     copy = pickle.loads(pickle.dumps(lb.evaluate(TWO, lambda _: None)))
-    with pytest.raises(lb.ModelError, match="Call evaluate"):
+    with pytest.raises(lb.ModelError, match="straight from evaluate"):
         _ = copy.states
 
 

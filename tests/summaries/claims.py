@@ -130,7 +130,9 @@ def check_called(s, who):
     "Simulate for longer, or ask for a precision.",
     "Give caps= to suboptimality_bound to go further.",
     "Try approximate or best_policy.",
-    "Pass larger caps to tighten the bound.",
+    "That time is past_cap in the model, and no part of head_count_probability, so what you write "
+    "with those leaves it out.",
+    "Pass larger caps.",
     "Pass larger caps if at_caps is not small.",
     "A program built at a lower multiplier lists more of them.",
     "Give a policy's name, or one for each period, to follow the servers.",

@@ -177,3 +177,10 @@ def test_a_summary_rounds_to_decimals():
     frame = pd.DataFrame({"n": [1, 2], "gap_percent": [-1e-12, 12.346]})
     lines = lb.sweep_summary(frame, decimals=2).to_latex().splitlines()
     assert lines[-4:-2] == [r"1 & $0$ \\", r"2 & $12.35$ \\"]
+
+
+def test_the_table_has_the_pictures_usual_figures():
+    frame = lb.sweep(lb.compare, lb.example("two_stations"), {"arrival_rate": [1, 3]})
+    table = lb.sweep_summary(frame, relative_to="optimum").table
+    expected = 100 * (frame["index"] / frame["optimum"] - 1)
+    assert table["index (%)"].tolist() == pytest.approx(expected.tolist())

@@ -17,13 +17,14 @@ from lpbandit.bandits.stack import Stack, usual_size
 from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.lazy import pd
 from lpbandit.workbench.edits import AddedRow, Edits, Key, rows_table
+from lpbandit.workbench.transfer import picked
 
 # A barred action costs this many times the largest reward.
 _BARRED = 1e3
 
 
 @dataclass(frozen=True, eq=False)
-class AddedRows:
+class RowsOfBandit:
     """What a policy keeps of its program, for `evaluate`.
 
     Each of the `keys` of `x` has one of `steps`, and one of `plays` in a stack by entry.
@@ -54,11 +55,11 @@ class AddedRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Edited:
+class BanditPricing:
     """A solved program. The budgets are priced by the duals of the rows at `budgets`, or by the
     `multipliers` in its objective, by step and resource. With neither, they get their best."""
 
-    added: AddedRows
+    added: RowsOfBandit
     edits: Edits
     budgets: Integers | None
     multipliers: Floats | None
@@ -69,12 +70,12 @@ class Edited:
         stack, prices = copy.copy(self.added.stack), self.multipliers
         rewards = self._rewards(priced.weights)
         fine = _BARRED * (np.abs(rewards).max() or 1.0)
-        is_barred = np.array(list(map(set(priced.barred).__contains__, self.added.keys)), bool)
+        is_barred = np.array([key in priced.barred for key in self.added.keys], dtype=bool)
         rewards[self.added.steps[is_barred], self.added.plays[is_barred]] -= fine
         stack.rewards = rewards.mean(axis=0)
         stack.usual_reward = usual_size(rewards)
         if self.budgets is not None:
-            prices = np.append(priced.duals, 0.0)[self.budgets] * (bandit.decay or 1.0)
+            prices = picked(priced.duals, self.budgets) * (bandit.decay or 1.0)
         extra = rewards - stack.rewards
         found = by_prices(
             at_best_prices(stack) if prices is None else at_prices(stack, prices, extra=extra)

@@ -8,9 +8,9 @@ is a total.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import itertools
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,19 +20,18 @@ from scipy import sparse
 from lpbandit.bandits.bandit import Bandit, as_bandit
 from lpbandit.bandits.budgets import cannot_be_kept_up
 from lpbandit.bandits.joint.space import Explored, Space, explore
-from lpbandit.bandits.lp.edited_policy import AddedRows, Edited
+from lpbandit.bandits.lp.edited_policy import BanditPricing, RowsOfBandit
 from lpbandit.bandits.lp.measures import Key, Keys, Measure, add_expressions, add_measure
 from lpbandit.bandits.occupation import Process, ones_at
-from lpbandit.bandits.policies.base import BanditPolicy
 from lpbandit.bandits.prices import checked_prices
 from lpbandit.bandits.stack import Stack
-from lpbandit.results.provenance import attach
 from lpbandit.results.result import table
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.lazy import pd
 from lpbandit.workbench.algebra import Algebra
-from lpbandit.workbench.edits import NEED_NOT_MEET, values_in
+from lpbandit.workbench.built_in import mark_as_built
+from lpbandit.workbench.edits import SolutionWithPolicy, values_in
 from lpbandit.workbench.highs import Answer
 from lpbandit.workbench.program import Program
 from lpbandit.workbench.solution import Solution
@@ -45,17 +44,8 @@ class BanditSolution(Solution):
     shares: pd.DataFrame = table("Shares of time")
 
 
-class BoundSolution(BanditSolution):
-    _edited: Edited
-
-    @cached_property
-    def policy(self) -> BanditPolicy:
-        """The policy that the duals give. It keeps the budgets, but need not meet added rows."""
-        with budget.job("policy"):
-            return attach(self._edited.policy(), self._origin)
-
-    def _notes(self) -> Sequence[str]:
-        return [NEED_NOT_MEET] if self._edited.edits.rows else []
+class BoundSolution(BanditSolution, SolutionWithPolicy):
+    """Its `policy` always keeps the bandit's own budgets."""
 
 
 class BanditProgram(Program[BanditSolution]):
@@ -90,6 +80,7 @@ class BanditProgram(Program[BanditSolution]):
 
     def maximise(self, objective: Any) -> None:
         self.model.objective = pyo.Objective(expr=objective, sense=pyo.maximize)
+        mark_as_built(self.model)
         self._note_built_in_bounds()
 
     def add_budgets(self) -> None:
@@ -140,16 +131,21 @@ class BoundProgram(BanditProgram):
 
     def _decode(self, compiled: Compiled, answer: Answer) -> BoundSolution:
         model, bandit, shares = self.model, self._stack.bandit, self._shares
-        edits = self._edits(compiled, answer, [model.x], shares.variables)
-        added = AddedRows(bandit, edits.choices, shares.steps, shares.pairs, edits.rows)
+        # A budget whose limit was changed is no longer the bandit's, so it counts as added.
+        limits = np.repeat(bandit.limits, bandit.horizon or 1)
+        is_changed = [row.ub != own for row, own in zip(self._budgets, limits, strict=False)]
+        changed = [row for row in itertools.compress(self._budgets, is_changed) if row.active]
+        edits = self._edits(compiled, answer, [model.x], model.x, changed)
         budgets = multipliers = None
         if self._budgets:
-            budgets = compiled.locate(self._budgets).reshape(len(bandit.limits), -1).T
+            budgets = np.where(is_changed, -1, compiled.locate(self._budgets))
+            budgets = budgets.reshape(len(bandit.limits), -1).T
         elif self._multipliers:
             multipliers = values_in(compiled.objective, self._multipliers)
             multipliers = multipliers.reshape(len(bandit.limits), -1).T
-        edited = Edited(added, edits, budgets, multipliers)
-        return BoundSolution(**self._fields(compiled, answer), _edited=edited)
+        rows = RowsOfBandit(bandit, edits.choices, shares.steps, shares.pairs, edits.rows)
+        pricing = BanditPricing(rows, edits, budgets, multipliers)
+        return BoundSolution(**self._fields(compiled, answer), _pricing=pricing)
 
 
 class FullProgram(BanditProgram):

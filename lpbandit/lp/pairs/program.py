@@ -14,7 +14,7 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
-from lpbandit.lp.edited_policy import ProgramWithPolicy, SolutionWithPolicy
+from lpbandit.lp.edited_policy import ProgramWithPolicy
 from lpbandit.lp.formulas import TOTAL_LEGEND
 from lpbandit.lp.pairs.layout import Layout, checked_pairs, layout_for
 from lpbandit.lp.pairs.measures import DESTINATIONS, NEITHER, Joint, count_pairs, joining
@@ -30,6 +30,7 @@ from lpbandit.support import budget
 from lpbandit.support.arrays import EPSILON, Floats, Integers
 from lpbandit.support.dispatch import or_for_bandits
 from lpbandit.workbench.attempts import tried
+from lpbandit.workbench.edits import SolutionWithPolicy
 from lpbandit.workbench.highs import Answer, Matrix, optimum, tolerances
 from lpbandit.workbench.transfer import Compiled, linear, row_sums
 

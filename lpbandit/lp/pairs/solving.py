@@ -170,7 +170,7 @@ def _is_proven_infeasible(program: PairwiseProgram, compiled: Compiled) -> bool:
 def _explained(program: PairwiseProgram) -> InfeasibleError:
     def tallies(problem: Problem) -> dict[str, Floats]:
         pose(problem, program.model)
-        program.solve_unexplained()
+        program._solve_unexplained()
         return solved_tallies(program.model)
 
     where = " even in the pairwise relaxation"

@@ -27,6 +27,7 @@ from lpbandit.planning.logs.rows import rows_where
 from lpbandit.planning.logs.times import DAY, Calendar
 from lpbandit.planning.logs.window import Window, clock_text
 from lpbandit.results import wording
+from lpbandit.results.notebook import either
 from lpbandit.results.provenance import as_comments, recorded
 from lpbandit.results.result import ESTIMATE, EXACT, Result, Summary, figure, intervals_of, table
 from lpbandit.support import budget, checks
@@ -158,7 +159,11 @@ class Fit(Result, title="Fitted to the log"):
             f"These are estimates, with {wording.share(self.confidence)} intervals below. The "
             "notes at the end say where the log departs from the model."
         )
-        action = "`lpbandit plan` staffs this day, and `lpbandit fit --model` writes a model file."
+        action = either(
+            printed="`lpbandit plan` staffs this day, and `lpbandit fit --model` writes a model "
+            "file.",
+            shown="Calling to_system(teams) gives a model, and lb.staff plans its periods.",
+        )
         return [("Calls", calls), ("Times", times), ("How sure", sure), ("What next", action)]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
