@@ -58,7 +58,7 @@ def random_bandit(
         passive = ends_of("passive_reward", passive_reward, checks.real)
     if budget is None:
         share = 1 / 3 if budget_share is None else checks.fraction("budget_share", budget_share)
-        budget = max(math.floor(share * (arms * count * (actions - 1)) + 0.5), 1)
+        budget = max(math.floor(round(share * (arms * count * (actions - 1)), 9) + 0.5), 1)
     elif budget_share is not None:
         raise ModelError("budget and budget_share are both given.", "Keep one.", key="budget")
     size = arms * actions * states * moves * _BYTES_PER_MOVE

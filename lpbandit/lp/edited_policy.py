@@ -25,13 +25,14 @@ from lpbandit.solver.prices import SCORED_QUEUE, at_multipliers, scored_policy, 
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.lazy import pd
-from lpbandit.workbench.edits import AddedRow, Edits, Key, SolutionWithPolicy, rows_table
+from lpbandit.workbench.edits import AddedRow, Edits, Key, Linear, SolutionWithPolicy, rows_table
 from lpbandit.workbench.highs import Answer
 from lpbandit.workbench.program import SolutionType
 from lpbandit.workbench.transfer import Compiled, picked
 
-# Worths that differ by this share of the largest are the same, as far as the duals can tell.
-_SAME = 1e-9
+# As shares of the largest worth: a change that is none, and a score that the duals cannot tell
+# from 0.
+_SAME, _TIED = 1e-9, 1e-7
 # A barred choice costs this many times the largest worth.
 _BARRED = 1e4
 _BISECTIONS = 45
@@ -67,12 +68,16 @@ class Booking:
         """What it comes to if nobody ever joins."""
         return sum(float(own[:, 0].sum()) for own in self._passes)
 
-    def mostly_joins(self, position: int, length: int) -> Floats:
-        """By stream and head count, 1 where admitting has more weight than passing, and else 0."""
+    def joining_states(self, position: int, length: int) -> Floats:
+        """By stream, 1 up to the last head count where admitting has more weight than passing.
+
+        The states below are too rare to show in a large station. With no variables, all are 1.
+        """
         if not self._caps:
-            return np.zeros((1, length))
+            return np.ones((1, length))
         is_more = self._joins[position] > self._passes[position]
-        return is_more.take(np.arange(length), axis=1, mode="clip").astype(float)
+        is_below = np.logical_or.accumulate(is_more[:, ::-1], axis=1)[:, ::-1]
+        return is_below.take(np.arange(length), axis=1, mode="clip").astype(float)
 
     def worths(self, position: int, length: int) -> Floats:
         """By stream, what one adds who joins n others, for n below `length`."""
@@ -108,15 +113,15 @@ class RowsOfSystem:
         ours, theirs = self.system.with_targets({}), run.system.with_targets({})
         if ours != theirs and not (theirs.streams.are_alike and ours == theirs.as_one_stream()):
             return None
-        return rows_table(self.rows, (self._activity(row, run) for row in budget.paced(self.rows)))
+        return rows_table(self.rows, partial(self._mean, run))
 
-    def _activity(self, row: AddedRow, run: LongRun) -> float:
-        booking, streams = Booking(self.system, self.caps, row.body.weights), self.system.streams
+    def _mean(self, run: LongRun, linear: Linear) -> float:
+        booking, streams = Booking(self.system, self.caps, linear.weights), self.system.streams
         worths = [booking.worths(m, len(p) - 1) for m, p in enumerate(run.marginals)]
         is_uneven = any(np.any(worths[m] != worths[own[0]]) for own in run.averaged for m in own)
-        if row.body.foreign or is_uneven:
+        if is_uneven:
             return np.nan
-        total = row.body.constant + booking.when_empty
+        total = linear.constant + booking.when_empty
         for m, (station, times) in enumerate(zip(self.system.stations, run.marginals, strict=True)):
             mix = run.mixes[m] if run.mixes and self.system.classes else streams.shares[:, None]
             joining = mix * times * station.departure(len(times) - 1)
@@ -160,8 +165,8 @@ class StationPricing:
             # A binding row leaves an admission worth nothing, and then the solution decides.
             solved = Booking(system, self.caps, priced.times)
             for m, own in enumerate(scores):
-                tied = _SAME * size * solved.mostly_joins(m, own.shape[1])
-                scores[m] = np.where(np.abs(own) > _SAME * size, own, tied)
+                tied = _TIED * size * solved.joining_states(m, own.shape[1])
+                scores[m] = np.where(np.abs(own) > _TIED * size, own, tied)
             policy = scored_policy(system, scores, by_class=bool(system.classes))
         if self.edits.rows:
             policy.added_rows = RowsOfSystem(system, self.caps, self.edits.rows)

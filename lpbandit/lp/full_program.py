@@ -87,7 +87,8 @@ class FullSolution(Solution):
         return [
             "A customer who may not be turned away, but finds every allowed station at its cap, "
             "leaves this model at no cost. So the value is no bound on the problem without caps. "
-            "Pass larger caps if no_room is not small."
+            "Pass larger caps if no_room is not small.",
+            *self._notes_on_ratios(),
         ]
 
     @cached_property
@@ -113,6 +114,7 @@ class FullProgram(RoutingProgram[FullSolution]):
             box = replace(box, indices=box_for(arms_of(system), caps).indices)
         self.polytope = polytope = Polytope(box, system.names, system.class_names)
         super().__init__(system, polytope.model)
+        self._or_else = ", or pass larger caps" * any(box.tails)
         self._split: SplitProgram | None = None
         is_barred = system.streams.must_admit[polytope.streams] & (polytope.actions == DISCARD)
         self._has_no_room = is_barred & (np.bincount(polytope.choices)[polytope.choices] == 1)

@@ -24,6 +24,7 @@ from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 from lpbandit.workbench.algebra import Description, describe, numeral
 from lpbandit.workbench.built_in import mark_as_built
+from lpbandit.workbench.edits import Ratio
 from lpbandit.workbench.program import Program, SolutionType
 
 # The memory that one variable or head count takes in a model, with its rows.
@@ -50,8 +51,15 @@ class RoutingProgram(Program[SolutionType]):
         is_built_in = hasattr(self.model, "target") and hasattr(self.model, "limit")
         return dict(self.model.target.items()) if is_built_in else {}
 
-    def _ratios(self) -> list[Any]:
-        return [row for name, row in self._targets().items() if name.endswith("max_mean_wait")]
+    def _ratios(self) -> list[Ratio]:
+        model, rows, found = self.model, self._targets(), []
+        for target in self.system.targets.limits if rows else ():
+            row = rows.get(target.name)
+            below = measures.target_ratio(self.system, target)[1]
+            if below.weights and row is not None and row.active:
+                limit = pyo.value(model.limit[target.name])
+                found.append(Ratio(row, limit, form_expression(model, below)))
+        return found
 
     @contextlib.contextmanager
     def _without_lifted_rows(self, varied: Any = None) -> Iterator[None]:

@@ -31,7 +31,7 @@ def shown(value: object) -> str:
     return text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - 3] + "..."
 
 
-def real(field: str, value: object) -> float:
+def real(field: str, value: object, *, example: float = 1.5) -> float:
     """A finite number of either sign."""
     # NumPy counts a duration as an integer, in whatever unit it happens to have.
     if isinstance(value, _TIMES):
@@ -43,7 +43,7 @@ def real(field: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
         remedy = "Write a number without quotes" if isinstance(value, str) else "Write a number"
         raise ModelError(
-            f"{field} = {shown(value)} is not a number.", f"{remedy}, such as 1.5.", key=field
+            f"{field} = {shown(value)} is not a number.", f"{remedy}, such as {example}.", key=field
         )
     try:
         result = float(value)
@@ -81,7 +81,7 @@ def number(field: str, value: object, *, positive: bool = False) -> float:
 
 def whole(field: str, value: object, *, least: int = 1, most: int | None = None) -> int:
     """A whole number from `least` to `most`. 3.0 counts as 3."""
-    result = real(field, value)
+    result = real(field, value, example=max(least, 1))
     if result != int(result) or result < least or (most is not None and result > most):
         wanted = f"of {least} or more" if most is None else f"from {least} to {most:,}"
         raise ModelError(

@@ -85,7 +85,7 @@ def bounds_of(variables: Iterable[Any]) -> Iterator[Demand]:
 
 
 def explained(
-    reason: str, solve: Callable[[], object], *groups: Sequence[Demand]
+    reason: str, or_else: str, solve: Callable[[], object], *groups: Sequence[Demand]
 ) -> InfeasibleError:
     """The error for a model that `solve` finds infeasible. Its conflict is from the first of the
     `groups` that the infeasibility needs."""
@@ -99,10 +99,12 @@ def explained(
     if not names:
         return InfeasibleError(reason, remedy="Undo any change to its built-in rows and bounds.")
     if len(names) == 1:
-        return InfeasibleError(f"{reason} {shown} cannot hold.", names, remedy="Loosen it.")
+        return InfeasibleError(
+            f"{reason} {shown} cannot hold.", names, remedy=f"Loosen it{or_else}."
+        )
     fewer = "though any fewer can" if is_least else "and it was not settled whether fewer can"
     finding = f"{reason} {shown} cannot hold together, {fewer}."
-    return InfeasibleError(finding, names, remedy="Loosen one of them.")
+    return InfeasibleError(finding, names, remedy=f"Loosen one of them{or_else}.")
 
 
 def _reduced(

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -48,11 +48,22 @@ class Linear(NamedTuple):
     foreign: str | None
 
 
+class Ratio(NamedTuple):
+    """A `row` that limits a ratio, multiplied out: its numerator − `limit` × `denominator`."""
+
+    row: Any
+    limit: float
+    denominator: Any
+
+
 class AddedRow(NamedTuple):
+    """For a `Ratio`, `per` is its limit and its denominator."""
+
     name: str
     body: Linear
     lower: float
     upper: float
+    per: tuple[float, Linear] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +91,7 @@ class Edits:
         bounds: Sequence[Demand],
         blocks: Collection[Any],
         choices: Any,
+        ratios: Sequence[Ratio],
     ) -> Edits:
         """The model holds its solution, and the user's own variables count at their values."""
         names = {id(block): block.name for block in blocks}
@@ -103,10 +115,14 @@ class Edits:
             ends = -math.inf if lower is None else lower, math.inf if upper is None else upper
             return AddedRow(name, read(body), *ends)
 
+        per = {id(own.row): (own.limit, read(own.denominator)) for own in ratios}
         return cls(
             solved,
             read(compiled.objective.expr, compiled.sign),
-            [added(row.name, row.body, row.lb, row.ub) for row in rows]
+            [
+                added(row.name, row.body, row.lb, row.ub)._replace(per=per.get(id(row)))
+                for row in rows
+            ]
             + [added(bound.name, bound.part, *bound.ends) for bound in bounds],
             compiled.locate(rows),
             compiled.locate(bound.part for bound in bounds),
@@ -205,14 +221,21 @@ def values_in(objective: Any, parameters: Iterable[Any]) -> Floats:
     return np.array([own.value if id(own) in held else 0.0 for own in parameters], dtype=float)
 
 
-def rows_table(rows: Sequence[AddedRow], activities: Iterable[float]) -> pd.DataFrame:
+def rows_table(rows: Sequence[AddedRow], mean: Callable[[Linear], float]) -> pd.DataFrame:
     """Each row's `activity` under a policy, its nearer `limit`, and a `slack`, < 0 if missed."""
     listed = []
-    for row, activity in zip(rows, activities, strict=True):
+    for row in budget.paced(rows):
+        activity = math.nan if row.body.foreign else mean(row.body)
         above, below = activity - row.lower, row.upper - activity
         is_upper = below <= above or math.isinf(row.lower)
         limit, slack = (row.upper, below) if is_upper else (row.lower, above)
-        is_rounding = -_ROUNDING * (abs(activity) + abs(row.body.constant)) <= slack < 0
-        listed.append((activity, limit, 0.0 if is_rounding else slack))
+        if -_ROUNDING * (abs(activity) + abs(row.body.constant)) <= slack < 0:
+            slack = 0.0
+        if row.per is not None:
+            # A ratio of nothing to nothing counts as 0.
+            limit, denominator = row.per[0], mean(row.per[1])
+            slack = slack / denominator if denominator else limit
+            activity = limit - slack if is_upper else limit + slack
+        listed.append((activity, limit, slack))
     names = pd.Index([row.name for row in rows], name="constraint")
     return pd.DataFrame(listed, names, ["activity", "limit", "slack"])

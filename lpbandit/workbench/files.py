@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import tempfile
 import unicodedata
@@ -16,11 +17,14 @@ from lpbandit.errors import ModelError
 from lpbandit.io.writing import PathLike, replacing
 from lpbandit.results.provenance import as_comments, versions
 from lpbandit.support import budget
+from lpbandit.workbench.built_in import is_built_in
+from lpbandit.workbench.highs import row_sizes
 from lpbandit.workbench.rounding import rounded_away, visible_loss
 from lpbandit.workbench.transfer import Compiled, row_sums, weighted_sum
+from lpbandit.workbench.written import is_delicate
 
-# Other solvers' tolerances swamp an objective whose coefficients are all below this.
-_SMALL_OBJECTIVE = 1e-3
+# Other solvers' tolerances swamp an objective whose coefficients are all below this, and a row too.
+_SMALL_OBJECTIVE, _SMALL_ROW = 1e-3, 1e-5
 # Characters of a name in a file: of one word, and of the whole. CBC reads up to 100, and Pyomo
 # adds a few.
 _LONGEST_WORD, _LONGEST_NAME = 32, 84
@@ -59,6 +63,12 @@ def write_model(model: Any, compiled: Compiled, path: PathLike) -> None:
         )
     if (part := visible_loss(compiled)) is not None:
         warnings.warn(f"{path}: {rounded_away(part)}", stacklevel=3)
+    elif (part := _badly_scaled(compiled)) is not None:
+        warnings.warn(
+            f"{path}: the numbers in {part.name} are very small or far apart, so other solvers may "
+            "call a wrong value optimal. Bring them nearer to 1.",
+            stacklevel=3,
+        )
     labeler, negate = _Labeler(compiled), is_negated(model, path)
     plain = _plain_model(compiled, model.local_name, negate)
     options: dict[str, Any] = {"labeler": labeler}
@@ -74,6 +84,15 @@ def write_model(model: Any, compiled: Compiled, path: PathLike) -> None:
         with scratch.open("wb") as file, body.open("rb") as rest:
             file.writelines(f"{mark} {line}\n".encode() for line in comments + labeler.legend())
             file.writelines(map(_with_open_bounds, rest))
+
+
+def _badly_scaled(compiled: Compiled) -> Any:
+    """The objective or a row of the user's, if there is such a one."""
+    sizes = row_sizes(compiled.matrix.coefficients)
+    small = itertools.compress(compiled.constraints, (sizes > 0) & (sizes < _SMALL_ROW))
+    objective = [compiled.objective] * is_delicate(compiled.objective.expr)
+    parts = itertools.chain(objective, compiled.delicate, small)
+    return next(itertools.filterfalse(is_built_in, parts), None)
 
 
 def _plain_model(compiled: Compiled, title: str, negate: bool) -> Any:

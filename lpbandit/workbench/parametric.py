@@ -51,7 +51,7 @@ class Point(NamedTuple):
 
 def checked_parameter(model: Any, given: Any) -> Any:
     """One mutable `Param` of the model, given as itself or by name."""
-    param = model.find_component(given) if isinstance(given, str) else given
+    param = _named(model, given) if isinstance(given, str) else given
     is_param = getattr(param, "ctype", None) is pyo.Param
     if is_param and param.is_indexed() and len(param) == 1 and param.mutable:
         (param,) = param.values()
@@ -68,6 +68,19 @@ def checked_parameter(model: Any, given: Any) -> Any:
             key="param",
         )
     return param
+
+
+def _named(model: Any, name: str) -> Any:
+    """By its name, with or without Pyomo's quotes, or a limit by the name of its target."""
+    for block in model.component_objects(pyo.Param):
+        if name == block.name:
+            return block
+        for index, own in block.items() if block.mutable and block.is_indexed() else ():
+            if name in (own.name, own.name.replace("'", "")):
+                return own
+            if block.name == "limit" and name == index:
+                return own
+    return None
 
 
 @contextlib.contextmanager

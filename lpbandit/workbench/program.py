@@ -31,9 +31,9 @@ from lpbandit.workbench.built_in import is_built_in, mark_as_built
 from lpbandit.workbench.checking import Inspector, Roles
 from lpbandit.workbench.conflicts import Demand, bounds_of, explained, without_objective
 from lpbandit.workbench.dual_model import DualModel
-from lpbandit.workbench.edits import Edits
+from lpbandit.workbench.edits import Edits, Ratio
 from lpbandit.workbench.files import write_model
-from lpbandit.workbench.highs import Answer, optimum
+from lpbandit.workbench.highs import Answer, UnboundedError, optimum
 from lpbandit.workbench.other_solvers import Claim, solve_with
 from lpbandit.workbench.parametric import Curve, as_frame, checked_parameter, kept_as_it_is
 from lpbandit.workbench.ranges import Ranging
@@ -58,8 +58,10 @@ class Program(Generic[SolutionType]):
     # The blocks of rows that make some variables shares of a fixed whole, as probabilities are.
     # A solution lists only the others, which are its side constraints.
     _structural: ClassVar[tuple[str, ...]] = ()
-    # How to say that nothing meets the rows, if the solver's words would mislead.
+    # How to say that nothing meets the rows, if the solver's words would mislead, and what may help
+    # besides loosening them.
     _if_infeasible: ClassVar[str] = ""
+    _or_else: str = ""
     _built_in_bounds: Sequence[Demand] = ()
 
     def __init__(
@@ -192,7 +194,8 @@ class Program(Generic[SolutionType]):
             users = [row for row in rows if not is_built_in(row.part)]
             users += self._users_bounds(self.model.component_data_objects(pyo.Var))
             built_in = [row for row in rows if is_built_in(row.part)]
-            return explained(self._if_infeasible or error.reason, self._solved, users, built_in)
+            reason = self._if_infeasible or error.reason
+            return explained(reason, self._or_else, self._solved, users, built_in)
 
     def _solve_continuous(self, compiled: Compiled, given: Answer | None = None) -> Answer:
         return solve_checked(compiled.matrix, *self._posed(compiled), given)
@@ -255,7 +258,7 @@ class Program(Generic[SolutionType]):
         """
         return contextlib.nullcontext()
 
-    def _ratios(self) -> list[Any]:
+    def _ratios(self) -> list[Ratio]:
         """The built-in rows that limit a ratio, multiplied out."""
         return []
 
@@ -290,7 +293,9 @@ class Program(Generic[SolutionType]):
         variables = {id(x): x for x in itertools.chain(limited, fixed) if is_built_in(x)}
         bounds = self._users_bounds(variables.values())
         solved = self._snapshot(compiled, answer)
-        return Edits.of(compiled, solved, [*changed, *rows], bounds, blocks, choices)
+        return Edits.of(
+            compiled, solved, [*changed, *rows], bounds, blocks, choices, self._ratios()
+        )
 
     def _users_bounds(self, variables: Iterable[Any]) -> list[Demand]:
         built_in = {bound.key for bound in self._built_in_bounds}
@@ -307,14 +312,15 @@ class Program(Generic[SolutionType]):
         blocks, hidden = active_parts(self.model, pyo.Constraint), {*self._structural, *built_in}
         rows = list_rows(blocks, compiled, answer)
         shown = [row for name in blocks if name not in hidden for row in blocks[name]]
-        value = compiled.sign * answer.objective + 0.0
+        value, ratios = compiled.sign * answer.objective + 0.0, self._ratios()
         return {
+            "_denominators": {own.row.name: pyo.value(own.denominator) for own in ratios},
             "value": Figure(value, self._kind_of_value(compiled, answer)),
             "constraints": rows.frame(hidden)[["slack", "dual"]] if shown else None,
             "_variable_listing": list_variables(self.model, compiled, answer),
             "_row_listing": rows,
             "_ranging": Ranging.of(
-                compiled, self._snapshot(compiled, answer), shown, self._ratios()
+                compiled, self._snapshot(compiled, answer), shown, [own.row for own in ratios]
             ),
         }
 
@@ -349,6 +355,13 @@ class DualProgram(Program[Solution]):
                 answer = budget.attempt(lambda: self._primal._solve_continuous(built.primal))
                 given = built.mirrored(answer, compiled) if isinstance(answer, Answer) else given
         return super()._solve_continuous(compiled, given)
+
+    def _solved(self, solver: Any = None) -> tuple[Compiled, Answer, Claim | None]:
+        try:
+            return super()._solved(solver)
+        except UnboundedError as error:
+            remedy = "Solve the primal: if that is infeasible, it names the rows in conflict."
+            raise UnboundedError(error.reason, remedy) from None
 
     def _decode(self, compiled: Compiled, answer: Answer) -> Solution:
         return Solution(**self._fields(compiled, answer, self._built.prices_in))

@@ -86,6 +86,7 @@ class Solution(Result, title="Solution of the linear program"):
     _variable_listing: Listing
     _row_listing: Listing
     _ranging: Ranging
+    _denominators: Mapping[str, float]
 
     def _summary(self) -> Summary:
         kind, value = self._figure("value").kind, number(self.value, 6)
@@ -96,7 +97,15 @@ class Solution(Result, title="Solution of the linear program"):
         return [("Answer", f"The best value of the model's objective is {value}.")]
 
     def _notes(self) -> Sequence[str]:
-        return [self._if_bound] if self._if_bound and self._figure("value").kind != EXACT else []
+        is_bound = bool(self._if_bound) and self._figure("value").kind != EXACT
+        return [self._if_bound] * is_bound + self._notes_on_ratios()
+
+    def _notes_on_ratios(self) -> list[str]:
+        return [
+            f"The row {name} is a ratio multiplied out by {number(below, 6)}. In the limit's own "
+            "units, divide its slack by that, and multiply its dual."
+            for name, below in self._denominators.items()
+        ]
 
     @cached_property
     def variables(self) -> pd.DataFrame:

@@ -242,6 +242,12 @@ def _standard_form(model: Any, hidden: Collection[int] = ()) -> Any:
             f"Nothing meets the constraints: the {error}.",
             remedy="No free variable is left in it. Change it, deactivate it or unfix a variable.",
         ) from None
+    except KeyError:
+        raise ModelError(
+            "A row holds a variable that is not part of the model, as happens when its name is "
+            "given to something else.",
+            "Build the program again, and give your own parts new names.",
+        ) from None
     except (PyomoException, ValueError, TypeError, ArithmeticError, AttributeError) as error:
         raise _not_linear(model, error) from None
     return form
@@ -258,8 +264,10 @@ def _not_linear(model: Any, error: Exception) -> ModelError:
     for param in model.component_objects(pyo.Param):
         if param.mutable and not param.is_indexed() and param(exception=False) is None:
             return ModelError(f"The parameter {param.name} has no value.", "Give it one.")
+    # Pyomo stumbles over a condition, and its words for that would help nobody.
+    cause = "it may hold a condition." if isinstance(error, AttributeError) else error
     return ModelError(
-        f"The model is not a linear program: {error}",
+        f"The model is not a linear program: {cause}",
         "Multiply a ratio out: for x / y <= 2, write x <= 2 * y. For abs or max, add a variable "
         "and bound it by linear rows. In place of Expr_if, use Python's if, or a binary variable.",
     )

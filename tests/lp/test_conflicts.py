@@ -65,3 +65,12 @@ def test_a_copy_of_a_program_knows_which_bounds_are_built_in():
     program = copy.deepcopy(lb.lp.pooled(TWO.with_changes({"discard_penalty": math.inf})))
     program.model.few = pyo.Constraint(expr=program.model.admitted <= 1)
     assert conflict_of(program) == ("few",)
+
+
+def test_the_remedy_fits_the_program():
+    program = lb.lp.full(TWO, caps=3)
+    program.model.few = pyo.Constraint(expr=program.model.discard_fraction <= 0.01)
+    with pytest.raises(lb.InfeasibleError, match="or pass larger caps"):
+        program.solve()
+    with pytest.raises(lb.SolverError, match="Solve the primal"):
+        program.dual().solve()

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 
 import numpy as np
 import plain_bandits
@@ -32,9 +33,9 @@ def test_a_target_written_as_a_row_gives_the_policy_of_relax():
     program.model.few = pyo.Constraint(expr=program.model.abandon_fraction <= 0.06)
     expected = lb.relax(TWO, targets={"max_abandon_fraction": 0.06}).policy
     policy = program.solve().policy
-    # They differ only in whether a score of 0 admits.
+    # They differ only where a score of 0 is made just positive, so as to admit.
     for m in range(2):
-        np.testing.assert_allclose(policy.scores(m, 8), expected.scores(m, 8), atol=1e-7)
+        np.testing.assert_allclose(policy.scores(m, 8), expected.scores(m, 8), atol=1e-6)
     assert decisions(policy) != decisions(lb.index_policy(TWO))
 
 
@@ -233,3 +234,30 @@ def test_a_budget_whose_limit_was_changed_counts_as_added():
     program.model.limit["budget"] = 0.2
     rows = lb.evaluate(bandit, program.solve().policy).constraints
     assert rows["limit"].to_dict() == {"budget[budget]": 0.2}
+
+
+@pytest.mark.parametrize("build", RELAXATIONS)
+def test_a_limit_that_takes_a_sites_whole_margin_does_not_shut_it(build):
+    sites = [
+        {"name": "a", "servers": 9, "service_rate": 1, "reward": 2},
+        {"name": "b", "servers": 4, "service_rate": 0.9, "reward": 1.6},
+    ]
+    patience = {"abandonment_rate": 0.5, "abandons": "while_waiting", "abandonment_penalty": 1}
+    system = lb.System(12, [site | patience for site in sites], 0.4)
+    program = build(system)
+    program.model.rest = pyo.Constraint(expr=program.model.utilisation["a"] <= 0.78)
+    solution = program.solve()
+    assert lb.evaluate(system, solution.policy).reward_rate > 0.8 * solution.value
+
+
+def test_the_mean_wait_is_judged_in_its_own_units():
+    system = TWO.with_targets({"max_mean_wait": 0.2})
+    program = lb.lp.relaxation(system, caps=20)
+    solution = program.solve()
+    result = lb.evaluate(system, solution.policy)
+    expected = [result.mean_wait, 0.2, 0.2 - result.mean_wait]
+    assert result.constraints.iloc[0].tolist() == pytest.approx(expected)
+    factor = float(re.search(r"multiplied out by ([.\d]+\d)", " ".join(str(solution).split()))[1])
+    program.model.limit["max_mean_wait"] = 0.2 + 1e-6
+    slope = (program.solve().value - solution.value) / 1e-6
+    assert factor * solution.constraints["dual"].iloc[-1] == pytest.approx(slope, rel=1e-4)

@@ -223,3 +223,14 @@ def test_awkward_models_mean_the_same_in_a_file(tmp_path, solver, change):
     for suffix, sign in (("lp", 1), ("mps", -1)):
         program.write(path := tmp_path / f"model.{suffix}")
         assert sign * optimum_of_file(solver, path) == expected
+
+
+@pytest.mark.parametrize(("scale", "penalty"), [(1e-12, 1), (1, 1e12)])
+def test_writing_warns_of_numbers_that_other_solvers_get_wrong(tmp_path, scale, penalty):
+    program = lb.lp.full(TWO, caps=3)
+    m = program.model
+    m.over = pyo.Var(bounds=(0, 1))
+    m.rest = pyo.Constraint(expr=scale * (m.utilisation["fast"] - m.over) <= scale * 0.6)
+    m.objective.set_value(m.reward_rate - penalty * m.over)
+    with pytest.warns(UserWarning, match="very small or far apart"):
+        program.write(tmp_path / "model.lp")

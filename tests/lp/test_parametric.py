@@ -162,3 +162,10 @@ def test_an_interval_in_which_bounds_cross_is_cut_to_the_rest(limit):
     with pytest.warns(UserWarning, match="feasible only for p from 0 to 1"):
         frame = Program(model).parametric("p", -5, 1)
     np.testing.assert_allclose(frame, [[0, 30, 3], [1, 33, 3]], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["limit[fast.max_utilisation]", "fast.max_utilisation"])
+def test_a_targets_limit_goes_by_its_plain_name(name):
+    program = lb.lp.full(TWO, caps=3, targets={"fast.max_utilisation": 0.6})
+    by_part = program.parametric(program.model.limit["fast.max_utilisation"], 0.5, 0.6)
+    assert program.parametric(name, 0.5, 0.6).equals(by_part)

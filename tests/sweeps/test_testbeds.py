@@ -184,3 +184,7 @@ def test_the_table_has_the_pictures_usual_figures():
     table = lb.sweep_summary(frame, relative_to="optimum").table
     expected = 100 * (frame["index"] / frame["optimum"] - 1)
     assert table["index (%)"].tolist() == pytest.approx(expected.tolist())
+
+
+def test_a_budgets_share_is_rounded_half_up():
+    assert lb.random_bandit(arms=45, budget_share=0.7).budget == 32

@@ -47,11 +47,9 @@ class RowsOfBandit:
         each = visits.chances[:, None] / stack.counts[stack.kind_of_arm]
         np.add.at(shares, (visits.steps[:, None], plays), each)
         x = dict(zip(self.keys, shares[self.steps, self.plays].tolist(), strict=True))
-        activities = (
-            np.nan if foreign else constant + sum(w * x[key] for key, w in weights.items())
-            for weights, constant, foreign in (row.body for row in self.rows)
+        return rows_table(
+            self.rows, lambda own: own.constant + sum(w * x[key] for key, w in own.weights.items())
         )
-        return rows_table(self.rows, activities)
 
 
 @dataclass(frozen=True, eq=False)
