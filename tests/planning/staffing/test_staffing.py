@@ -272,7 +272,9 @@ def test_a_day_is_its_periods(policy):
 
 @pytest.mark.parametrize("policy", ["optimal", "shared_queue", "index"])
 def test_targets_out_of_reach_name_the_period(policy):
-    periods = pd.DataFrame({"start": ["9:00", "9:30"], "length": 1, "arrival_rate": [0.001, 0.1]})
+    periods = pd.DataFrame(
+        {"start": ["9:00", "9:30"], "length": 1800, "arrival_rate": [0.001, 0.1]}
+    )
     with pytest.raises(lb.InfeasibleError, match=r"period 2 \(09:30\).*Raise max_servers") as error:
         lb.staff(CENTRE, policy=policy, periods=periods)
     assert "max_abandon_fraction" in error.value.conflict
