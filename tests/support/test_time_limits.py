@@ -24,6 +24,12 @@ TARGETS = {"max_lost_fraction": 0.2}
 _BANDIT = lb.example("machine_repair")
 CALLS = {
     "best_policy": lb.best_policy,
+    "check": lambda s, **limit: lb.check(
+        pd.DataFrame({"start": ["09:00", "10:00"], "desk.servers": [9, 9]}),
+        "example_calls",
+        [{"name": "desk", "server_cost": "30/hour"}],
+        **limit,
+    ),
     "compare": lb.compare,
     "evaluate": lambda s, **limit: lb.evaluate(s, lambda counts: 0, **limit),
     "optimize": lb.optimize,
