@@ -39,7 +39,7 @@ STRETCH, STRETCH_STATION = 60_000, 100.0
 # Laying out one head count of one station for one copy.
 TABLE_ROW = 300.0
 # Staffing by simulated days: one run, and drawing and playing one of its customers.
-DAY_CALL, DAY_DRAW, DAY_PLAY = 1_500_000, 70.0, 80.0
+DAY_CALL, DAY_DRAW, DAY_PLAY = 2_000_000, 100.0, 170.0
 
 # Bandits: a multiply-add of a dense product, one of moving identical arms one at a time, and
 # listing one entry of a joint matrix.

@@ -19,6 +19,7 @@ import numpy as np
 from lpbandit.engines.days import ratios
 from lpbandit.errors import InfeasibleError, require_at_most
 from lpbandit.model import measures
+from lpbandit.model.targets import Target
 from lpbandit.model.verdicts import MET, MISSED, TOO_CLOSE, Reading, miss, room, verdict
 from lpbandit.planning.staffing.problem import SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.planning.staffing.search import Found
@@ -30,14 +31,21 @@ from lpbandit.support.effort import Allowance
 
 # Many plans are looked at, each more than once, so verdicts are stricter than the intervals shown.
 _SURE, _SHOWN = 0.99, 0.95
-# Of the effort: for the bound, for exploring, and the most for one fresh run.
-_BOUND_SHARE, _EXPLORING_SHARE, _RUN_SHARE = 0.1, 0.4, 0.5
+# Of the effort: for the bound, for exploring, the most for one run while exploring, and the least
+# that a fresh run may always take.
+_BOUND_SHARE, _EXPLORING_SHARE, _RUN_SHARE, _FRESH_SHARE = 0.03, 0.6, 0.05, 0.25
 _MOST_EXPLORING_LEVEL, _FIRST_FRESH_LEVEL, _MOST_LEVEL = 3, 2, 8
+# A plan is likely to be confirmed if it clears each target by this share of its interval's reach.
+_LIKELY = 0.35
 # Exploring ends once the neighbours of this many plans, and more for more effort, bring nothing.
 _FRUITLESS, _FRUITLESS_PER_EFFORT = 8, 8
+# Once its share is spent, exploring goes on while each step gains, up to this multiple of it all.
+_MOST_EXPLORING = 2
+# With more teams than this, only this many neighbours for each team are judged.
+_FEW_TEAMS, _NEIGHBOURS_PER_TEAM = 3, 2
 # Costing this share of the money more is as bad as missing a target by about its own size.
 _FAR_OFF = 0.1
-_MOST_ROUNDS, _MOST_LISTED = 5, 200_000
+_MOST_ROUNDS, _MOST_LISTED = 40, 200_000
 _ROUNDING, _AGREEMENT = 1e-9, 1e-6
 
 
@@ -45,7 +53,8 @@ _ROUNDING, _AGREEMENT = 1e-9, 1e-6
 class _Look:
     """What a run says of a plan. `outlays` has one for each group, and `readings` for each target.
 
-    `shortfall` is 0 if the estimates meet the targets, and grows as they get further off.
+    `misses` are as shares of each target's room. `shortfall` is 0 if the estimates meet the
+    targets, and grows as they get further off.
     """
 
     run: Run
@@ -53,6 +62,8 @@ class _Look:
     shortfall: float
     outlays: Floats
     readings: list[Reading]
+    misses: Floats
+    is_likely: bool
 
     @property
     def outlay(self) -> float:
@@ -63,7 +74,7 @@ class SkillsSearch:
     def __init__(self, problem: StaffingProblem, seed: int, effort: float) -> None:
         self._problem, self._seed, self._allowance = problem, seed, Allowance(effort)
         self._looks: dict[tuple[Plan, int], _Look] = {}
-        # The last look at each plan, the plans not ruled out, and the best that clearly passed.
+        # The last look at each plan, the plans not ruled out, and the best that is likely to pass.
         self._seen: dict[Plan, _Look] = {}
         self._hopeful: set[Plan] = set()
         self._best: Plan | None = None
@@ -74,9 +85,8 @@ class SkillsSearch:
             return self._empty()
         problem.require_possible_limits()
         self._runs = Runs(problem, self._seed)
-        levels = range(_FIRST_FRESH_LEVEL, _MOST_LEVEL + 1)
-        affordable = (n for n in levels if self._runs.effort(n) <= _RUN_SHARE * effort)
-        self._top = max(affordable, default=_FIRST_FRESH_LEVEL)
+        self._top = self._affordable(_FIRST_FRESH_LEVEL, _MOST_LEVEL, effort)
+        self._top_exploring = self._affordable(1, _MOST_EXPLORING_LEVEL, _RUN_SHARE * effort)
         fluid = fluid_bound(problem, _BOUND_SHARE * effort)
         if fluid is None:
             raise self._infeasible("meets")
@@ -89,8 +99,15 @@ class SkillsSearch:
             self._sweep(exploring)
             if (look := self._first_confirmed(draw)) is not None:
                 return self._found(look)
-            plan, self._best = self._best or plan, None
+            likely = [own for own in self._hopeful if self._seen[own].is_likely]
+            plan, self._best = self._best or plan, min(likely, key=self._by_outlay, default=None)
         raise self._infeasible("was found that meets")
+
+    def _affordable(self, least: int, most: int, effort: float) -> int:
+        """The highest of these levels whose run takes no more than this effort, or the least."""
+        return max(
+            (n for n in range(least, most + 1) if self._runs.effort(n) <= effort), default=least
+        )
 
     def _empty(self) -> Found:
         """A period that nobody comes to has no service to judge."""
@@ -106,12 +123,14 @@ class SkillsSearch:
         problem, runs = self._problem, self._runs
         run = runs.run(plan, level, draw)
         readings = runs.readings(run, map(subject, problem.judged), _SURE)
-        verdicts, shortfall = {MET}, 0.0
-        for target, reading in zip(problem.judged, readings, strict=True):
-            verdicts.add(
-                verdict(target, Reading.exact(reading.value) if target.is_at_edge else reading)
-            )
-            shortfall += math.log1p(max(miss(target, reading.value), 0) / (room(target) or 1.0))
+        pairs = list(zip(problem.judged, readings, strict=True))
+        # No interval can show that something always happens.
+        verdicts = {
+            MET,
+            *(verdict(t, Reading.exact(x.value) if t.is_at_edge else x) for t, x in pairs),
+        }
+        misses = np.array([miss(t, x.value) / (room(t) or 1.0) for t, x in pairs])
+        shortfall = _shortfall(misses)
         if run.unsettled > 1:
             # Starting empty flatters a plan, so it passes only with a long enough warm-up.
             at_best = run.unsettled * runs.warm_up(level) / runs.warm_up(self._top)
@@ -119,21 +138,22 @@ class SkillsSearch:
             shortfall += math.log1p(at_best)
         worst = next(one for one in (MISSED, TOO_CLOSE, MET) if one in verdicts)
         outlays = problem.wages(plan) - run.rate_of(problem.simulated_earnings)
-        look = _Look(run, worst, shortfall, outlays, readings)
+        is_likely = run.unsettled <= 1 and all(_clears(t, x, _LIKELY) for t, x in pairs)
+        look = _Look(run, worst, shortfall, outlays, readings, misses, is_likely or worst == MET)
         return look if draw else self._looks.setdefault((plan, level), look)
 
     def _judge(self, plan: Plan) -> _Look:
         """Look at a plan for as long as it is in doubt, and keep it if it may be the best."""
         if plan in self._seen:
             return self._seen[plan]
-        for level in range(min(max(self._top - 2, 1), _MOST_EXPLORING_LEVEL) + 1):
+        for level in range(self._top_exploring + 1):
             look = self._seen[plan] = self._look(plan, level)
             if look.verdict == MISSED or self._is_dearer(look, level):
                 return look
             if look.verdict == MET and not self._problem.outlay_varies:
                 break
         self._hopeful.add(plan)
-        if look.verdict == MET and look.outlay < self._ceiling:
+        if look.is_likely and look.outlay < self._ceiling:
             self._best = plan
         return look
 
@@ -152,7 +172,7 @@ class SkillsSearch:
         return outlay - _ROUNDING * abs(outlay)
 
     def _climb(self, plan: Plan) -> Plan:
-        """Add servers where they help most for their cost, until some plan clearly passes."""
+        """Add servers where they help most for their cost, until some plan is likely to pass."""
         problem, most = self._problem, self._problem.most
         prices = problem.server_costs + _FAR_OFF * (problem.server_costs.mean() or 1.0)
         for done in itertools.count():
@@ -170,27 +190,63 @@ class SkillsSearch:
 
     def _explore(self, step: int, allowance: Allowance) -> None:
         """Judge the neighbours of the most promising plan, again and again."""
-        patience = _FRUITLESS + _FRUITLESS_PER_EFFORT * self._allowance.size if step == 1 else 1
-        explored: set[Plan] = set()
-        fruitless = 0
+        effort, explored, fruitless = self._allowance.size, set[Plan](), 0
+        patience = _FRUITLESS + _FRUITLESS_PER_EFFORT * effort if step == 1 else 1
         while fruitless < (patience if allowance.left else 1) and self._ceiling > self._fluid.bound:
             waiting = [plan for plan in self._seen if plan not in explored]
-            if not waiting:
+            if not waiting or self._allowance.spent > _MOST_EXPLORING * max(effort, 1):
                 return
-            before, plan = self._best, min(waiting, key=self._distance)
-            explored.add(plan)
-            for neighbour in self._neighbours(plan, step):
-                if self._may_be_better(neighbour):
-                    self._judge(neighbour)
-            fruitless = fruitless + 1 if self._best == before else 0
+            plan = min(waiting, key=self._distance)
+            if any(self._gains(plan, near) for near in self._likeliest(plan, step)):
+                fruitless = 0
+            else:
+                explored.add(plan)
+                fruitless += 1
+
+    def _gains(self, plan: Plan, near: Plan) -> bool:
+        """Whether this move gives a better plan. If so, it is made again while that does too."""
+        before, move = self._best, np.subtract(near, plan)
+        while near not in self._seen and self._may_be_better(near):
+            self._judge(near)
+            if self._best != near:
+                break
+            near = tuple(np.clip(near + move, self._problem.fewest, self._problem.most).tolist())
+        return self._best != before
 
     def _distance(self, plan: Plan) -> tuple[float, float]:
         """How far a plan is from being the best."""
-        look, ceiling = self._seen[plan], self._ceiling
-        if self._best is None or plan == self._best:
-            return look.shortfall, -math.inf
-        stake = max(self._problem.wages(self._best), abs(ceiling)) or 1.0
-        return look.shortfall + max(look.outlay - ceiling, 0) / (_FAR_OFF * stake), look.outlay
+        look = self._seen[plan]
+        if plan == self._best:
+            return 0.0, -math.inf
+        return look.shortfall + self._extra_cost(look.outlay), look.outlay
+
+    def _extra_cost(self, outlay: float) -> float:
+        """What an outlay exceeds the best by, on the scale of a shortfall."""
+        if self._best is None:
+            return 0.0
+        stake = max(self._problem.wages(self._best), abs(self._ceiling)) or 1.0
+        return max(outlay - self._ceiling, 0) / (_FAR_OFF * stake)
+
+    def _likeliest(self, plan: Plan, step: int) -> list[Plan]:
+        """The neighbours that may be better. Of many, those that look best by straight lines
+        through what a step up and a step down at each team does."""
+        near = [x for x in dict.fromkeys(self._neighbours(plan, step)) if self._may_be_better(x)]
+        near, most = [x for x in near if x not in self._seen], _NEIGHBOURS_PER_TEAM * len(plan)
+        if len(plan) <= _FEW_TEAMS or len(near) <= most:
+            return near
+
+        def figures(plan: Plan) -> Floats:
+            look = self._look(plan, 0)
+            return np.append(look.misses, look.outlay)
+
+        moves, guesses = np.subtract(near, plan), np.tile(figures(plan), (len(near), 1))
+        for team, sign in itertools.product(range(len(plan)), (1, -1)):
+            other = self._moved(plan, team, sign * step)
+            if other != plan:
+                slope = (figures(other) - figures(plan)) / abs(other[team] - plan[team])
+                guesses += np.outer(np.maximum(sign * moves[:, team], 0), slope)
+        far = [(_shortfall(row[:-1]) + self._extra_cost(row[-1]), row[-1]) for row in guesses]
+        return [x for _, x in sorted(zip(far, near, strict=True))[:most]]
 
     def _neighbours(self, plan: Plan, step: int) -> Iterator[Plan]:
         """One team loses servers, and another gains. The numbers keep the plan just cheaper than
@@ -241,33 +297,37 @@ class SkillsSearch:
                 if self._may_be_better(plan):
                     self._judge(plan)
 
+    def _by_outlay(self, plan: Plan) -> tuple[float, Plan]:
+        return self._seen[plan].outlay, plan
+
     def _first_confirmed(self, draw: int) -> _Look | None:
-        """Of the hopeful plans, the cheapest that a fresh run confirms."""
-        for plan in sorted(self._hopeful, key=lambda plan: (self._seen[plan].outlay, plan)):
+        """Of the hopeful plans up to the best, the cheapest that a fresh run confirms."""
+        for plan in sorted(self._hopeful, key=self._by_outlay):
             self._hopeful.remove(plan)
-            seen = self._seen[plan]
-            is_needed = seen.verdict == MET or self._best is None
-            if not is_needed and not self._allowance.left and seen.shortfall:
+            # Few plans come to the longest run, so it may take more than is left.
+            effort = 2 * self._allowance.left
+            if self._best in (plan, None):
+                effort = max(effort, _FRESH_SHARE * self._allowance.size)
+            elif not effort:
                 continue
-            # A fresh run of the size that left a plan in doubt would leave it so again.
-            last = max(level for other, level in self._looks if other == plan)
-            first = max(_FIRST_FRESH_LEVEL, last + (seen.verdict != MET), self._top - 3)
-            for level in range(min(first, self._top), self._top + 1):
-                look = self._look(plan, level, draw)
-                if look.verdict == MET:
-                    return look
-                is_spent = not is_needed and not self._allowance.left
-                if look.verdict == MISSED or is_spent or self._is_too_close(look, level):
-                    break
+            top = self._affordable(_FIRST_FRESH_LEVEL, self._top, effort)
+            if (look := self._confirmed(plan, draw, top)) is not None or plan == self._best:
+                return look
         return None
 
-    def _is_too_close(self, look: _Look, level: int) -> bool:
-        """Whether even the longest run is unlikely to clear some target."""
-        shrinking = math.sqrt(self._runs.customers(level) / self._runs.customers(self._top))
-        return any(
-            -miss(target, reading.value) < (shrinking - 0.5) * (reading.high - reading.low) / 2
-            for target, reading in zip(self._problem.judged, look.readings, strict=True)
-        )
+    def _confirmed(self, plan: Plan, draw: int, top: int) -> _Look | None:
+        """By ever longer fresh runs, for as long as the one of level `top` might settle it."""
+        look, runs = self._seen[plan], self._runs
+        first = self._top - 3 if look.verdict == MET else self._top_exploring + 1
+        for level in range(min(max(first, _FIRST_FRESH_LEVEL), top), top + 1):
+            look = self._look(plan, level, draw)
+            if look.verdict == MET:
+                return look
+            share = math.sqrt(runs.customers(level) / runs.customers(top)) - 0.5
+            pairs = zip(self._problem.judged, look.readings, strict=True)
+            if look.verdict == MISSED or not all(_clears(t, x, share) for t, x in pairs):
+                break
+        return None
 
     def _found(self, look: _Look) -> Found:
         problem, run, bound = self._problem, look.run, self._fluid.bound
@@ -311,6 +371,16 @@ class SkillsSearch:
 def _first_step(plan: Plan) -> int:
     """Servers matter in proportion to the square root of their number."""
     return max(math.isqrt(sum(plan)) // 3, 1)
+
+
+def _clears(target: Target, reading: Reading, share: float) -> bool:
+    """Whether the estimate meets the target by this share of half its interval."""
+    reach = 0.0 if target.is_at_edge else (reading.high - reading.low) / 2
+    return miss(target, reading.value) + share * reach <= 0
+
+
+def _shortfall(misses: Floats) -> float:
+    return float(np.log1p(np.maximum(misses, 0)).sum())
 
 
 def _mean(by_group: Floats, confidence: float) -> Reading:
