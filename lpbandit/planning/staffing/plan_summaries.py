@@ -37,7 +37,7 @@ def what_to_do(plan: Any) -> str:
     return f"{text} The plan changes that policy, so that it turns nobody away."
 
 
-def _named(policy: str, plan: Any) -> str:
+def _named(policy: object, plan: Any) -> str:
     return advice.policy_named(policy, system=plan.system if policy == SHARED_QUEUE else None)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from lpbandit.errors import InfeasibleError, SolverError, require_at_most
 from lpbandit.planning.staffing.bounds import Relaxation
-from lpbandit.planning.staffing.judge import TOLERANCE, Failures, Judge
+from lpbandit.planning.staffing.judge import TOLERANCE, Judge
 from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, Plan, StaffingProblem
 from lpbandit.planning.staffing.trials import Trial
 from lpbandit.support import budget
@@ -52,15 +52,8 @@ class _Box:
 
 
 class Search:
-    def __init__(
-        self,
-        problem: StaffingProblem,
-        failures: Failures,
-        prices: dict[str, float],
-        seed: int,
-        effort: float,
-    ) -> None:
-        self._problem, self._judge = problem, Judge(problem, failures, prices, seed, effort)
+    def __init__(self, problem: StaffingProblem, judge: Judge, effort: float) -> None:
+        self._problem, self._judge = problem, judge
         self._price_changes = 0
         self._most_boxes = int(_BOXES_PER_EFFORT * effort / math.sqrt(len(problem.rates)))
         self._best: Trial | None = None

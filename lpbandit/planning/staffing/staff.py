@@ -12,7 +12,7 @@ from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.system import System, as_system
 from lpbandit.model.verdicts import Reading
 from lpbandit.planning.periods import Period, read_periods
-from lpbandit.planning.staffing.judge import Failures
+from lpbandit.planning.staffing.judge import Failures, Judge
 from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, StaffingProblem, has_skills
 from lpbandit.planning.staffing.result import Staffing
 from lpbandit.planning.staffing.search import Found, Search
@@ -98,8 +98,8 @@ def _search(
     """For one of this many `periods` that are searched."""
     share = min(max(_DAY_EFFORT / periods, _LEAST_PERIOD_EFFORT), 1)
     if not problem.has_skills:
-        is_routed = problem.policy == OPTIMAL and problem.outlay_varies
-        return Search(problem, failures, prices, seed, effort * (share if is_routed else 1)).run()
+        effort *= share if problem.policy == OPTIMAL and problem.outlay_varies else 1
+        return Search(problem, Judge(problem, failures, prices, seed, effort), effort).run()
     # Imported late, so that planning that simulates nothing does not wait for numba.
     from lpbandit.planning.staffing.skills.search import SkillsSearch
 

@@ -66,14 +66,15 @@ def fluid_bound(problem: StaffingProblem, effort: float) -> Fluid | None:
     roles = Roles(range(rows), np.zeros(rows, dtype=bool), np.zeros(rows))
     search = branching.Search(matrix, roles, highs.optimum)
     # HiGHS's own search is neither counted nor checked.
-    search.has_many_integers = False
+    search.has_many_integers = np.False_
     try:
         relaxed = solve_checked(replace(matrix, integers=None), roles, highs.optimum)
         whole = budget.attempt(search.run, effort=effort)
     except InfeasibleError:
         return None
-    is_finished = isinstance(whole, highs.Answer)
-    ceiling = whole.objective if is_finished else min(search.ceiling, relaxed.objective)
+    ceiling = (
+        min(search.ceiling, relaxed.objective) if isinstance(whole, Exception) else whole.objective
+    )
     servers = (search.best or relaxed).values[: len(problem.most)]
     plan = np.clip(np.ceil(servers - _MARGIN), problem.fewest, problem.most).astype(int)
     return Fluid(0.0 - ceiling, tuple(plan.tolist()), teams, least)

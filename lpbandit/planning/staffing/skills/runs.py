@@ -78,7 +78,7 @@ class Run:
     def rate_of(self, form: measures.Form) -> Floats:
         """A form's value in each group."""
         weighted = (self.tallies[n] * self.real[:, None] * w for n, w in form.weights.items())
-        return form.constant + sum(x.sum(axis=(1, 2)) for x in weighted) / self.time
+        return form.constant + np.sum(list(weighted), axis=(0, 2, 3)) / self.time
 
 
 class Runs:
@@ -109,7 +109,7 @@ class Runs:
         self._kept: dict[tuple[int, int], list[Customers]] = {}
 
     def _size(self, level: int) -> _Size:
-        customers, groups = _FIRST_RUN * 4**level, 8 << (level > 0) + (level > 2)
+        customers, groups = _FIRST_RUN * 4**level, 8 if level == 0 else 16 if level <= 2 else 32
         slices = min(2 << max(level, 1), _MOST_SLICES) if self._varies else 1
         day = min(customers / groups / slices, _USUAL_LONGEST_DAY)
         day = max(day, self._shortest_day * 2 ** (level / 2))
@@ -145,8 +145,15 @@ class Runs:
             volumes = np.column_stack([volumes, np.full(groups, self._problem.factors.max())])
         shares, exponential = np.tile(self._rates, (len(lengths), 1)), shape_of_times("", None)
         source = draws.Source(
-            *(lengths, lengths * self._rates.sum(), shares, volumes.size),
-            *(exponential, exponential, volumes.ravel(), seed, 1 - self._real),
+            lengths,
+            lengths * self._rates.sum(),
+            shares,
+            volumes.size,
+            service=exponential,
+            patience=exponential,
+            volumes=volumes.ravel(),
+            seed=seed,
+            probes=1 - self._real,
         )
         budget.spend(work.DAY_DRAW * self.customers(level))
         batches = source.batches(self._schedule.ranks[0].size * len(lengths))
