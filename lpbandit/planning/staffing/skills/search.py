@@ -41,6 +41,8 @@ _LIKELY = 0.35
 _FRUITLESS, _FRUITLESS_PER_EFFORT = 8, 8
 # Once its share is spent, exploring goes on while each step gains, up to this multiple of it all.
 _MOST_EXPLORING = 2
+# After a plan fails its fresh run, exploring resumes with this share.
+_RESUMED_SHARE = 0.1
 # With more teams than this, only this many neighbours for each team are judged.
 _FEW_TEAMS, _NEIGHBOURS_PER_TEAM = 3, 2
 # Costing this share of the money more is as bad as missing a target by about its own size.
@@ -99,6 +101,7 @@ class SkillsSearch:
             self._sweep(exploring)
             if (look := self._first_confirmed(draw)) is not None:
                 return self._found(look)
+            exploring = Allowance(_RESUMED_SHARE * effort)
             likely = [own for own in self._hopeful if self._seen[own].is_likely]
             plan, self._best = self._best or plan, min(likely, key=self._by_outlay, default=None)
         raise self._infeasible("was found that meets")
