@@ -196,6 +196,16 @@ def _(s, scope, bound):
     check_amount(s, bound, "upper_bound", UP)
 
 
+@sentence(
+    "That covers plans that keep up with {number} times the usual volume, since some callers never "
+    "abandon."
+)
+def _(s, peak):
+    assert s.extra["varies"]
+    assert any(not station.abandonment_rate for station in s.system.stations)
+    assert float(peak) > 1
+
+
 @sentence("Another routing may do better.")
 def _(s):
     plan = s.result

@@ -260,6 +260,10 @@ def plans(seed, folder):
         subject = Subject(system, plan, run=plan, extra={"asked": asked, "varies": varies})
         yield from printed(plan, subject)
         yield from page(plan, subject, folder)
+    if varies:
+        patient = system.with_changes({"abandonment_rate": 0})
+        steady = lb.staff(patient, {"max_mean_wait": 9}, asked, volume_cv=0.1)
+        yield from printed(steady, Subject(steady.system, steady, run=steady, extra=subject.extra))
     bound = {"lower_bound": plan.cost - 0.12345} if objective == "cost" else {"upper_bound": 98.761}
     yield from printed(altered(plan, proven=False, **bound), subject)
 

@@ -109,6 +109,11 @@ def proof(plan: Any) -> str:
             f"A better plan may exist, but with {scope}, none that meets the targets {better} than "
             f"{amount(plan, bound)}."
         )
+    if plan._peak:
+        text += (
+            f" That covers plans that keep up with {number(plan._peak, 3, UP)} times the usual "
+            "volume, since some callers never abandon."
+        )
     if not is_optimal:
         text += " Another routing may do better."
     if plan.periods is not None:

@@ -109,7 +109,7 @@ class StaffingProblem:
         loads = system.streams.rates @ (system.streams.allowed / system.streams.service_rates)
         self.factors, self.chances = _volume_points(
             volumes,
-            loads.max() if self.has_skills else loads.min(),
+            loads[loads > 0].min(initial=loads.max()),
             _MOST_VOLUMES_SHARED if policy == SHARED_QUEUE else _MOST_VOLUMES_ROUTED,
         )
         self.rates = system.arrival_rate * self.factors
@@ -161,9 +161,18 @@ class StaffingProblem:
     @functools.cached_property
     def simulated_earnings(self) -> Form:
         """`earnings` where nobody is turned away."""
-        return self.fees * -1 + (
-            measures.gain_form(self.system, 0.0) if self.for_profit else Form()
-        )
+        return self.earnings(0.0)
+
+    @property
+    def peak_to_keep_up_with(self) -> float:
+        """Where volumes vary and some never abandon, a plan counts only if its queues settle at
+        this multiple of the usual volume. Otherwise it is 0."""
+        system = self.staffed(self.most)
+        if self.has_skills:
+            may_pile_up = bool(np.any((queue_patience(system) == 0) & (system.streams.rates > 0)))
+        else:
+            may_pile_up = any(not s.abandonment_rate and s.room is None for s in system.stations)
+        return float(self.factors.max()) if may_pile_up and len(self.factors) > 1 else 0.0
 
     def require_possible_limits(self) -> None:
         """Some limits are approached by more and more servers, but never reached."""

@@ -59,6 +59,7 @@ class Staffing(Result, title="Staffing"):
 
     _volume_varies: bool = False
     _has_skills: bool = False
+    _peak: float = 0.0
 
     def __post_init__(self) -> None:
         """Add what follows from the servers."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -161,3 +162,16 @@ def test_a_day_is_planned_with_each_periods_classes_and_pace(tmp_path):
 def test_what_cannot_be_staffed_says_why(changes, error, message):
     with pytest.raises(error, match=message):
         staffed(SPECIALISTS.with_changes(changes))
+
+
+def test_patient_callers_on_uncertain_days_have_one_busiest_day_which_the_proof_names():
+    teams = [
+        {"name": name, "mean_service_time": mean, "server_cost": 1}
+        for name, mean in (("a", 1), ("b", 4))
+    ]
+    targets = {"service_level_time": 0.1, "min_service_level": 0.8}
+    callers = [{"name": "all", "arrival_rate": 8, "priority": 1}]
+    for system in (lb.System(8, teams), lb.System(stations=teams, classes=callers)):
+        plan = lb.staff(system, targets, "shared_queue", volume_cv=0.2, effort=2)
+        peak = float(re.search(r"keep up with (\S+) times", " ".join(str(plan).split()))[1])
+        assert plan.lower_bound == math.ceil(8 * peak) <= plan.cost

@@ -111,8 +111,8 @@ class _Program:
         problem, system, tallies = self._problem, self._system, self._tallies()
         streams, entries = system.streams, len(problem.most)
         chances, volumes, _ = volume_slices(problem.volumes, _FLUID_SLICES)
-        if len(chances) > 1:  # Those who never abandon must all be served on the busiest day too.
-            chances, volumes = np.append(chances, 0.0), np.append(volumes, problem.factors.max())
+        if peak := problem.peak_to_keep_up_with:
+            chances, volumes = np.append(chances, 0.0), np.append(volumes, peak)
         arrives = streams.rates[:, None] > 0
         may_abandon = streams.allowed & (self._patience[:, None] > 0)
         exists = np.array([self._is_usable, may_abandon]) & arrives
@@ -130,7 +130,8 @@ class _Program:
         for target in problem.judged:
             form, servers = measures.excess_form(system, target), np.zeros(entries)
             if target.measure == "utilisation":
-                servers = self._entries[target.station] * target.limit * (-1) ** target.is_maximum
+                sign = -1 if target.is_maximum else 1
+                servers = sign * target.limit * self._entries[target.station]
                 form = measures.Form(0.0, form.weights)
             blocks.append([servers[None], mean(form)[None]])
             limits.append(np.array([_MARGIN * abs(form.constant) - form.constant]))
@@ -168,10 +169,12 @@ class _Program:
         own_speed = speeds[group].max()
         any_speed = speeds[:, self._is_usable[group].any(axis=0)].max(initial=0.0)
         chances, volumes, lowest = volume_slices(self._problem.volumes, _ERLANG_SLICES)
+        # Everyone's targets bear on any group, and a class's only on that class alone.
+        customers = [None, *group] if len(group) == 1 else [None]
         targets = [
             target
             for target in self._problem.judged
-            if target.station is None and target.customer in (None, *group[: len(group) == 1])
+            if target.station is None and target.customer in customers
         ]
 
         def suffice(servers: int) -> bool:

@@ -104,8 +104,7 @@ class Runs:
                 key="arrival_rate",
             )
         self._varies = len(problem.rates) > 1
-        # Where nobody abandons, the queue must settle on the busiest day too.
-        self._has_peak = self._varies and bool((arrives & (self._patience == 0)).any())
+        self._peak = problem.peak_to_keep_up_with
         self._kept: dict[tuple[int, int], list[Customers]] = {}
 
     def _size(self, level: int) -> _Size:
@@ -141,8 +140,8 @@ class Runs:
         if self._varies:
             chances = np.arange(slices) + np.random.default_rng(seed).random((groups, slices))
             volumes = volume_quantiles(self._problem.volumes, chances / slices)
-        if self._has_peak:
-            volumes = np.column_stack([volumes, np.full(groups, self._problem.factors.max())])
+        if self._peak:
+            volumes = np.column_stack([volumes, np.full(groups, self._peak)])
         shares, exponential = np.tile(self._rates, (len(lengths), 1)), shape_of_times("", None)
         source = draws.Source(
             lengths,

@@ -49,6 +49,8 @@ _FEW_TEAMS, _NEIGHBOURS_PER_TEAM = 3, 2
 _FAR_OFF = 0.1
 _MOST_ROUNDS, _MOST_LISTED = 40, 200_000
 _ROUNDING, _AGREEMENT = 1e-9, 1e-6
+# A climb that is still short of the targets takes ever longer steps.
+_CLIMBS_PER_DOUBLING = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +184,7 @@ class SkillsSearch:
             shortfall = self._judge(plan).shortfall
             if self._best is not None or plan == most:
                 break
-            step = _first_step(plan) << done // 8
+            step = _first_step(plan) * 2 ** (done // _CLIMBS_PER_DOUBLING)
             larger = {m: self._moved(plan, m, step) for m in range(len(plan))}
             gains = {
                 m: (shortfall - self._judge(x).shortfall) / prices[m] for m, x in larger.items()
