@@ -124,8 +124,13 @@ def queue_patience(system: System) -> Floats:
     return rates[np.arange(len(rates)), stations_in_use(system).argmax(axis=1)]
 
 
-def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
-    """The tallies of `measures` at this arrival rate, for stations that can share a queue."""
+def shared_tallies(
+    system: System, arrival_rate: float, *, may_overload: bool = False
+) -> dict[str, Floats]:
+    """The tallies of `measures` at this arrival rate, for stations that can share a queue.
+
+    If it `may_overload` and does, all are served late, and the endless queue is left uncounted.
+    """
     first = system.stations[stations_in_use(system)[0].argmax()]
     time = system.targets.service_level_time
     abandonment = first.tail_abandonment_step
@@ -135,10 +140,15 @@ def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
     budget.spend(work.SHARED_CALL + work.SHARED_SERVER * servers.sum())
     exits = speeds + in_service
     capacity = float(servers @ exits)
+    nothing = {name: np.zeros(len(servers)) for name in measures.tally_names(system)}
+    nothing["discarded"] = np.zeros(1)
     if arrival_rate == 0:
-        names = measures.tally_names(system)
-        return {name: np.zeros(len(servers)) for name in names} | {"discarded": np.zeros(1)}
+        return nothing
+    shares = queue_shares(servers * exits, system.streams.allowed[0])
     if abandonment == 0 and is_overloaded(arrival_rate, capacity):
+        if may_overload:
+            late, busy = arrival_rate * shares, servers.astype(float)
+            return nothing | {"served": late, "delayed": late, "busy": busy, "present": busy}
         raise UnstableError(
             f"The shared queue grows without limit: nobody abandons, and the servers finish "
             f"{capacity:g} a unit of time, which is not above arrival_rate = {arrival_rate:g}.",
@@ -151,7 +161,6 @@ def shared_tallies(system: System, arrival_rate: float) -> dict[str, Floats]:
         log_odds = log_blocked + queue.log_time + np.log(-np.expm1(-queue.log_time))
     queued, unqueued = expit(log_odds), expit(-log_odds)
     all_busy = queued + unqueued * math.exp(log_blocked)
-    shares = queue_shares(servers * exits, system.streams.allowed[0])
     at_once = unqueued * answered
     busy = queued * servers + np.divide(at_once, exits, out=0 * exits, where=servers > 0)
     waiting = all_busy * queue.length * shares

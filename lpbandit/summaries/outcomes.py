@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -31,13 +32,14 @@ def service(
     if away == 1:
         return "Every arrival is turned away."
     text = (
-        f"{share(figures['abandon_fraction'])} of arrivals abandon and "
-        f"{share(away) if away else 'none'} are turned away. "
-        f"Those admitted wait {units.duration(figures['mean_wait'])} on average."
+        f"{share(figures['abandon_fraction']).capitalize()} of arrivals abandon and "
+        f"{share(away) if away else 'none'} are turned away."
     )
+    if figures["mean_wait"] != math.inf:
+        text += f" Those admitted wait {units.duration(figures['mean_wait'])} on average."
     if figures.get("service_level") is not None:
         when = "in time" if prompt_time is None else f"within {units.duration(prompt_time)}"
-        text += f" {share(figures['service_level'])} of arrivals start service {when}."
+        text += f" {share(figures['service_level']).capitalize()} of arrivals start service {when}."
     more = _by_class(units, figures.get("classes")), past_table(figures.get("past_table"))
     return " ".join(filter(None, [text, *more]))
 
@@ -88,8 +90,12 @@ def service_of(units: Units, run: Any) -> str:
     return service(units, vars(run), run.service_level_time, has_arrivals)
 
 
-def days_meeting_targets(fraction: float | None) -> str:
-    return "" if fraction is None else f"{share(fraction)} of days meet every target."
+def days_meeting_targets(fraction: float | None, span: int = 1) -> str:
+    """One simulated run covers `span` days."""
+    runs = "days" if span == 1 else f"runs of all {span:,} days, each taken as a whole,"
+    return (
+        "" if fraction is None else f"{share(fraction).capitalize()} of {runs} meet every target."
+    )
 
 
 def gain_hides_loss(system: System, best: float) -> bool:

@@ -14,7 +14,7 @@ _SLOTS = {
     "s": "s?",
     "money": _MONEY,
     "rate": rf"{_MONEY} {_PER}(?: \({NUMBER} per hour\))?",
-    "percent": rf"(?:under |over )?{NUMBER}%",
+    "percent": rf"(?:[Uu]nder |[Oo]ver )?{NUMBER}%",
     "duration": rf"{NUMBER} (?:units? of time|seconds?|minutes?|hours?)",
     "rivals": r"policy(?: that meets the targets)?",
     "name": r"[\w.:]+",
@@ -89,9 +89,9 @@ def check_money(text, system, truth, digits=4, side=NEAREST):
 
 
 def check_percent(text, fraction, side=NEAREST):
-    if text == "under 0.001%":
+    if text.lower() == "under 0.001%":
         assert 0 < fraction < 1e-5
-    elif text == "over 99.9%":
+    elif text.lower() == "over 99.9%":
         assert 0.999 < fraction < 1
     else:
         check_number(text, 100 * fraction, 2 if fraction < 0.01 else 3, side)

@@ -20,6 +20,7 @@ from lpbandit.model.system import System, with_service_level_time
 from lpbandit.planning.days.policies import policies_by_period, require_individual_customers
 from lpbandit.planning.days.totals import Totals
 from lpbandit.planning.periods import Period, read_periods
+from lpbandit.planning.starts import days_of
 from lpbandit.planning.variation import checked_volumes, shape_of_times
 from lpbandit.policies import Policy
 from lpbandit.results import sentences, wording
@@ -69,11 +70,13 @@ class SimulatedDays(Performance, title="Simulated days"):
     by_day: pd.DataFrame
     # By measure, each period's target; NaN where it has none.
     _limits: Mapping[str, Floats]
+    # The days that the table of periods covers.
+    _span: int = 1
 
     def _summary(self) -> Summary:
         return [
             *self._performance(self._given_policy, self.interval),
-            ("Targets", outcomes.days_meeting_targets(self.share_meeting_targets)),
+            ("Targets", outcomes.days_meeting_targets(self.share_meeting_targets, self._span)),
             ("How sure", sentences.simulated(self.days, "day", self.confidence)),
         ]
 
@@ -83,6 +86,11 @@ class SimulatedDays(Performance, title="Simulated days"):
 
     def _notes(self) -> Sequence[str]:
         notes = []
+        if self._span > 1:
+            notes.append(
+                f"The periods cover {self._span:,} days. So each simulated day, here and in "
+                "by_day, is one run through them all. The periods show where service falls short."
+            )
         if self.misrouted:
             notes.append(
                 f"The policy sent {wording.counted(self.misrouted, 'customer')} to a closed "
@@ -218,6 +226,7 @@ def _result(
         )
         figures["share_meeting_targets"] = Figure(shares.value[-1], ESTIMATE)
     times = {period.system.targets.service_level_time for period in totals.periods}
+    periods = _period_table(totals, confidence)
     return SimulatedDays(
         **figures,
         service_level_time=times.pop() if len(times) == 1 else None,
@@ -228,7 +237,8 @@ def _result(
         stranded=int(totals.by_day["stranded"].sum()),
         misrouted=int(totals.by_day["misrouted"].sum()),
         targets=targets,
-        periods=_period_table(totals, confidence),
+        periods=periods,
+        _span=days_of(periods, system.time_unit).nunique(),
         by_day=by_day,
         _limits={
             t.measure: limits

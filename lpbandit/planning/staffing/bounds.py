@@ -134,6 +134,8 @@ class Relaxation:
             waiting = np.zeros(len(capacities))
         else:
             waiting = lost / self._quickest_loss
+        if problem.may_overload:
+            allowed[:] = True
         allowed &= waiting <= limit("max_mean_wait", math.inf) * rate * (1 + _MARGIN)
         if self._is_shared:
             late = all_busy * (1 - prompt) @ (chances * problem.factors)

@@ -12,6 +12,10 @@ from lpbandit.results.result import ESTIMATE
 from lpbandit.results.wording import DOWN, UP, counted, listed, number
 from lpbandit.summaries import advice
 
+OVERLOADED_DAYS = (
+    "Nobody abandons, so on the busiest days the queue grows all day. Those days' calls count as "
+    "late, and the mean wait has no limit."
+)
 _MOST_NAMED = 8
 _SAFE_SIDES = {"lower_bound": DOWN, "upper_bound": UP}
 
@@ -87,7 +91,7 @@ def money(plan: Any) -> str:
     """The cost, and the profit if that was the objective."""
     text = f"The plan costs {amount(plan, 'cost')}."
     if plan.paid is not None:
-        text += f" That is for {number(sum(plan.paid.values()))} paid servers, with shrinkage."
+        text += f" It pays for {number(sum(plan.paid.values()))} servers, with shrinkage."
     if plan.profit is not None:
         text += f" After that cost, the profit is {amount(plan, 'profit')}."
     return text

@@ -25,7 +25,7 @@ OPTIMAL, SHARED_QUEUE = "optimal", "shared_queue"
 _SPARE_DEVIATIONS = 10
 # A larger centre is more sensitive to its volume, so its average takes more points.
 _LEAST_VOLUMES, _VOLUMES_PER_VARIANCE, _NEGLIGIBLE_WEIGHT = 9, 8, 1e-10
-_MOST_VOLUMES_SHARED, _MOST_VOLUMES_ROUTED = 64, 16
+_MOST_VOLUMES_SHARED, _MOST_VOLUMES_ROUTED, _VOLUMES_AT_A_CORNER = 64, 16, 300
 
 
 def _volume_points(volumes: float | Floats, load: float, most: int) -> tuple[Floats, Floats]:
@@ -41,8 +41,8 @@ def _volume_points(volumes: float | Floats, load: float, most: int) -> tuple[Flo
     from scipy.linalg import eigh_tridiagonal
 
     # Gauss's rule for a gamma factor of mean 1. SciPy's own overflows at a large shape.
-    points = _LEAST_VOLUMES + math.ceil(_VOLUMES_PER_VARIANCE * volumes**2 * load)
-    k, shape = np.arange(float(min(points, most))), volumes**-2
+    points = _LEAST_VOLUMES + np.ceil(_VOLUMES_PER_VARIANCE * volumes**2 * load)
+    k, shape = np.arange(min(points, most), dtype=float), volumes**-2
     nodes, vectors = eigh_tridiagonal(2 * k + shape, np.sqrt(k[1:] * (k[1:] + shape - 1)))
     likely = vectors[0] ** 2 > _NEGLIGIBLE_WEIGHT
     nodes, chances = nodes[likely], vectors[0, likely] ** 2 / np.sum(vectors[0, likely] ** 2)
@@ -107,17 +107,35 @@ class StaffingProblem:
         self.outlay_varies = self.for_profit or self.has_fees
         # The servers that each station would keep busy, if it took all whom it may.
         loads = system.streams.rates @ (system.streams.allowed / system.streams.service_rates)
-        self.factors, self.chances = _volume_points(
-            volumes,
-            loads[loads > 0].min(initial=loads.max()),
-            _MOST_VOLUMES_SHARED if policy == SHARED_QUEUE else _MOST_VOLUMES_ROUTED,
-        )
+        load = loads[loads > 0].min(initial=loads.max())
+        most = _MOST_VOLUMES_SHARED if policy == SHARED_QUEUE else _MOST_VOLUMES_ROUTED
+        self.may_overload = self._may_overload()
+        if self.may_overload:
+            # The service level has a corner where the load reaches the capacity.
+            load, most = math.inf, _VOLUMES_AT_A_CORNER
+        self.factors, self.chances = _volume_points(volumes, load, most)
         self.rates = system.arrival_rate * self.factors
         ranges = [
             self._range(e, loads[own].max() * self.factors.max()) for e, own in system.entries()
         ]
         self.fewest: Plan = tuple(least for least, _ in ranges)
         self.most: Plan = tuple(most for _, most in ranges)
+
+    def _may_overload(self) -> bool:
+        """Whether a day with more calls than can be finished simply counts as late.
+
+        A gamma volume has no largest day, so every plan for callers who never abandon has such
+        days. That leaves a service level, but no mean wait or money that depends on the queue.
+        """
+        asked, entries = {target.measure for target in self.judged}, self.system.declared
+        return (
+            self.policy == SHARED_QUEUE
+            and isinstance(self.volumes, float)
+            and self.volumes >= LEAST_VARIATION
+            and not (self.has_skills or self.outlay_varies or "mean_wait" in asked)
+            and self.limits.get("min_service_level", 0) > 0
+            and not any(entry.abandonment_rate or entry.holding_cost for entry in entries)
+        )
 
     def _range(self, entry: Station, load: float) -> tuple[int, int]:
         if (entry.server_cost, entry.min_servers, entry.max_servers) == (None, None, None):
@@ -172,7 +190,8 @@ class StaffingProblem:
             may_pile_up = bool(np.any((queue_patience(system) == 0) & (system.streams.rates > 0)))
         else:
             may_pile_up = any(not s.abandonment_rate and s.room is None for s in system.stations)
-        return float(self.factors.max()) if may_pile_up and len(self.factors) > 1 else 0.0
+        is_needed = may_pile_up and len(self.factors) > 1 and not self.may_overload
+        return float(self.factors.max()) if is_needed else 0.0
 
     def require_possible_limits(self) -> None:
         """Some limits are approached by more and more servers, but never reached."""

@@ -60,6 +60,7 @@ class Staffing(Result, title="Staffing"):
     _volume_varies: bool = False
     _has_skills: bool = False
     _peak: float = 0.0
+    _may_overload: bool = False
 
     def __post_init__(self) -> None:
         """Add what follows from the servers."""
@@ -71,8 +72,10 @@ class Staffing(Result, title="Staffing"):
             totals = {name: float(x) for name, x in by_day.filter(like="_hours").sum().items()}
             vars(self).update(totals, periods=periods, by_day=by_day)
         elif self.servers is not None and any(station.shrinkage for station in stations):
-            paid = (round(s.service_places * s.paid_per_server, 10) for s in stations)
-            vars(self)["paid"] = dict(zip(self.system.names, paid, strict=True))
+            vars(self)["paid"] = {
+                str(s.name): round(s.service_places * s.paid_per_server, 10)
+                for s in filter(hours.is_on_payroll, stations)
+            }
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         if self.periods is None or self.by_day is None:
@@ -128,4 +131,5 @@ class Staffing(Result, title="Staffing"):
 
     def _notes(self) -> Sequence[str]:
         averaged = ["The figures are averages over the daily volumes."] * self._volume_varies
-        return [*averaged, *plan_summaries.notes_on_teams(self)]
+        overloaded = [plan_summaries.OVERLOADED_DAYS] * self._may_overload
+        return [*averaged, *overloaded, *plan_summaries.notes_on_teams(self)]

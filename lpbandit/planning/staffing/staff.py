@@ -184,6 +184,7 @@ def _one_period(problem: StaffingProblem, found: Found) -> Staffing:
         policy=trial.policy,
         _volume_varies=len(problem.rates) > 1,
         _has_skills=problem.has_skills,
+        _may_overload=problem.may_overload,
         _peak=problem.peak_to_keep_up_with,
     )
 
@@ -223,6 +224,7 @@ def _whole_day(
         system=system,
         policy=policies or SHARED_QUEUE,
         _volume_varies=any(len(problem.rates) > 1 for problem in problems),
+        _may_overload=any(problem.may_overload for problem in problems),
         _peak=max(problem.peak_to_keep_up_with for problem in problems),
         _has_skills=any(problem.has_skills for problem in problems),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -102,8 +103,12 @@ class Staffed:
         return is_alone and why_not_shared(self.system) is None
 
     def shared_trial(self, policy: Policy | str) -> Trial:
-        days = [shared_tallies(self.system, rate) for rate in self._problem.rates.tolist()]
-        return self.exact_trial(policy, days)
+        problem = self._problem
+        tallies = partial(shared_tallies, self.system, may_overload=problem.may_overload)
+        trial = self.exact_trial(policy, list(map(tallies, problem.rates.tolist())))
+        if not (problem.may_overload and self.system.arrival_rate):
+            return trial
+        return replace(trial, readings={**trial.readings, "mean_wait": Reading.exact(math.inf)})
 
     def fees_last_trial(self) -> Trial:
         """The shared queue that tries the stations in the order of the quickest answer."""

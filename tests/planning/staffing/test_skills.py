@@ -169,9 +169,9 @@ def test_patient_callers_on_uncertain_days_have_one_busiest_day_which_the_proof_
         {"name": name, "mean_service_time": mean, "server_cost": 1}
         for name, mean in (("a", 1), ("b", 4))
     ]
-    targets = {"service_level_time": 0.1, "min_service_level": 0.8}
+    targets = {"max_mean_wait": 9}
     callers = [{"name": "all", "arrival_rate": 8, "priority": 1}]
     for system in (lb.System(8, teams), lb.System(stations=teams, classes=callers)):
         plan = lb.staff(system, targets, "shared_queue", volume_cv=0.2, effort=2)
         peak = float(re.search(r"keep up with (\S+) times", " ".join(str(plan).split()))[1])
-        assert plan.lower_bound == math.ceil(8 * peak) <= plan.cost
+        assert math.ceil(8 * peak) == plan.lower_bound <= plan.cost

@@ -410,3 +410,37 @@ def test_a_day_that_runs_out_of_time_keeps_its_finished_periods(monkeypatch):
     assert (list(rows["period"]), list(rows["partial"])) == ([1, 3], [True, True])
     assert list(rows["cost"]) == list(whole["cost"][[0, 2]])
     assert len(lb.simulate_days(CENTRE, "shared_queue", rows, 2).periods) == 2
+
+
+@pytest.mark.parametrize(("variation", "servers"), [(0.1, 25), (0.185, 27)])
+def test_overloaded_days_of_patient_callers_count_as_late(variation, servers):
+    def service_level(n):
+        """Erlang C, averaged over the calls of 4,000 equally likely days."""
+        loads = 20 * stats.gamma(variation**-2, scale=variation**2).ppf(np.arange(0.5, 4e3) / 4e3)
+        blocked = stats.poisson.pmf(n, loads) / stats.poisson.cdf(n, loads)
+        late = blocked / (1 - loads / n * (1 - blocked)) * np.exp((loads - n) * 20 / 180)
+        return np.average(np.where(loads < n, 1 - late, 0), weights=loads)
+
+    system = lb.System(400 / 3600, [{"mean_service_time": 180, "server_cost": 1}])
+    goals = {"min_service_level": 0.8, "service_level_time": 20}
+    plan = lb.staff(system, goals, "shared_queue", volume_cv=variation)
+    assert service_level(servers - 1) < 0.8 < service_level(servers)
+    assert (plan.cost, plan.proven, plan.mean_wait) == (servers, True, np.inf)
+    assert plan.service_level == pytest.approx(service_level(servers), abs=2e-3)
+    assert "count as late" in " ".join(str(plan).split())
+
+
+def test_an_outsourcers_lines_are_not_paid_servers():
+    own = {"name": "own", "server_cost": 1, "shrinkage": 0.5, "min_servers": 2, "max_servers": 2}
+    out = {"name": "out", "call_cost": 1, "servers": 5}
+    system = lb.System(1, [team | {"service_rate": 1} for team in (own, out)])
+    assert lb.staff(system, {"max_mean_wait": 1}, "shared_queue").paid == {"own": 4}
+
+
+def test_a_simulated_week_is_not_called_a_day():
+    team = {"mean_service_time": 180, "reward": 1, "servers": 4}
+    system = lb.System(0.01, [team], targets={"max_mean_wait": 600}, time_unit="second")
+    starts = [f"{day} {hour}:00" for day in ("Mon", "Tue", "Wed") for hour in (10, 11)]
+    week = pd.DataFrame({"start": starts, "length": 3600, "arrival_rate": 0.01})
+    words = " ".join(str(lb.simulate_days(system, "shared_queue", week, days=20)).split())
+    assert "100% of runs of all 3 days" in words
