@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -98,21 +97,6 @@ def _fitted(log: str, header: str | None, **reading: Any) -> Any:
         for key, name in _pairs("--column", reading["columns"], "wait=q_time")
     }
     return lpbandit.fit(log, header=header.split(",") if header else None, **reading)
-
-
-def _routable(fitted: Any, policy: str, log: str, reading: dict[str, Any]) -> Any:
-    """Only the shared queue can take a log's classes. For routing, they go unless asked for."""
-    is_asked = "class" in dict(_pairs("--column", reading["columns"], ""))
-    if fitted.classes is None or policy == "shared_queue" or is_asked:
-        return fitted
-    warnings.warn(
-        f"The policy {policy} cannot tell the log's classes apart, so any team may take any call. "
-        "To plan by class, use the policy shared_queue.",
-        stacklevel=2,
-    )
-    with warnings.catch_warnings(action="ignore"):  # The first reading gave them.
-        without: dict[str, Any] = {"columns": (*reading["columns"], "class=")}
-        return _fitted(log, **reading | without)
 
 
 def _pairs(option: str, given: Iterable[str], example: str) -> Iterator[tuple[str, str]]:
@@ -245,8 +229,9 @@ def plan(
     \b
         lpbandit plan example_calls example_teams --output plan.csv
     """
-    from lpbandit.planning.fitting.plausibility import noting_warnings, warn_of_unlikely_times
+    from lpbandit.planning.fitting.plausibility import noting_warnings
     from lpbandit.planning.plans import plan_day
+    from lpbandit.planning.rehearsal import fit_and_system
 
     require_distinct([log, teams], [output])
     own = ("policy", "objective", "average_day", "days", "seed", "effort")
@@ -255,9 +240,8 @@ def plan(
     with _keeping_finished_periods(out, output), job:
         fitted = _fitted(log, **given)
         with noting_warnings() as doubts:
-            fitted = _routable(fitted, settings["policy"], log, given)
-            system = options.with_targets(fitted.to_system(teams), targets)
-            warn_of_unlikely_times(fitted, system)
+            goals = options.targets_in(targets)
+            fitted, system = fit_and_system(fitted, teams, goals, settings["policy"])
         result = plan_day(fitted, system, **settings, doubts=doubts)
     if output is not None:
         write_csv(result.periods, output)
@@ -298,7 +282,7 @@ def check(
     require_distinct([plan, log, teams], [output])
     settings = {key: given.pop(key) for key in ("policy", "days", "seed")}
     with budget.job("check", given.pop("time_limit"), given.pop("progress")):
-        fitted = _routable(_fitted(log, **given), settings["policy"], log, given)
+        fitted = _fitted(log, **given)
         result = lpbandit.check(plan, fitted, teams, options.targets_in(targets), **settings)
     if output is not None:
         write_csv(result.periods, output)

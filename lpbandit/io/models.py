@@ -61,25 +61,25 @@ def read(
     holds for those that have none of their own. `sheet` names a workbook's sheet, and `decimal` is
     "." or ","; both are needed only where the file leaves it open.
     """
-    return read_completed(source, dict, arrival_rate, discard_penalty, sheet, decimal)
+    return read_completed(source, None, arrival_rate, discard_penalty, sheet, decimal)
 
 
 def read_completed(
     source: PathLike | pd.DataFrame,
-    complete: Completion,
+    complete: Completion | None,
     arrival_rate: float | None = None,
     discard_penalty: float | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
 ) -> System:
-    """`read`, where `complete` adds to the model's keys what the source may leave out."""
+    """`read`, or with `complete`, the teams for a log: it adds the keys that they leave out."""
     tables.check_options(sheet, decimal)
     options = {"arrival_rate": arrival_rate, "discard_penalty": discard_penalty}
     overrides = {key: _checked(key, value) for key, value in options.items() if value is not None}
     if sheets.is_frame(source):
         return _from_table(sheets.from_frame(source), decimal, overrides, complete)
     if is_bandit(source):
-        _require_nothing_of_routing(overrides, complete)
+        _require_nothing_of_routing(overrides, for_teams=complete is not None)
     if not isinstance(source, str | os.PathLike):
         raise ModelError(
             f"{checks.shown(source)} is not a path or a DataFrame.",
@@ -115,16 +115,16 @@ def _parser(suffix: str, data: bytes) -> Callable[[str], Any] | None:
 
 
 def _from_document(
-    document: Any, content: str, overrides: Mapping[str, float], complete: Completion
+    document: Any, content: str, overrides: Mapping[str, float], complete: Completion | None
 ) -> System:
     model = {**document, **overrides} if isinstance(document, dict) else document
     kind = System
     keys = set(model) if isinstance(model, dict) else set()
     # By its budget, a bandit whose [[arms]] is misspelt is still known for one.
     if "arms" in keys or keys & {"budget", "stations"} == {"budget"}:
-        _require_nothing_of_routing(overrides, complete)
+        _require_nothing_of_routing(overrides, for_teams=complete is not None)
         kind = from_bandits("bandit", "Bandit")
-    model = complete(model) if isinstance(model, dict) else model
+    model = complete(model) if complete and isinstance(model, dict) else model
     # The classes' rates must be checked before they can be scaled.
     scales = isinstance(model, dict) and model.get("classes") and "arrival_rate" in overrides
     scaling = {"arrival_rate": model.pop("arrival_rate")} if scales else {}
@@ -133,24 +133,27 @@ def _from_document(
     except ModelError as error:
         line = places.line_of(error, document, content)
         raise (checks.placed(f"line {line}", error) if line else error) from None
-    if complete is dict:
+    if complete is None:  # A completion has warned already, before it changed the units.
         warn_of_unlikely_wages(model)
     return system.with_changes(scaling) if scaling else system
 
 
-def _require_nothing_of_routing(overrides: Mapping[str, float], complete: Completion) -> None:
-    if complete is not dict:
+def _require_nothing_of_routing(overrides: Mapping[str, float], *, for_teams: bool) -> None:
+    if for_teams:
         raise ModelError("this is a bandit, which has no teams.", "Give a file with stations.")
-    for key in overrides:
+    if key := next(iter(overrides), ""):
         raise ModelError(f"this is a bandit, which has no {key}.", "Leave it out.", key=key)
 
 
 def _from_table(
-    sheet: sheets.Sheet, decimal: str | None, overrides: Mapping[str, float], complete: Completion
+    sheet: sheets.Sheet,
+    decimal: str | None,
+    overrides: Mapping[str, float],
+    complete: Completion | None,
 ) -> System:
     if len(sheet.rows) > MOST_STATIONS + finding.MOST_TITLE_ROWS:
         raise ModelError(f"there are {len(sheet.rows):,} rows.", f"Use at most {MOST_STATIONS:,}.")
-    headings = _HEADINGS if complete is dict else _TEAM_HEADINGS
+    headings = _TEAM_HEADINGS if complete else _HEADINGS
     header = finding.find_header(sheet.rows.items(), headings).row
     for heading in (cell for row in sheet.rows if row <= header for cell in sheet.rows[row]):
         if headings.key(heading) is None:
@@ -164,8 +167,9 @@ def _from_table(
     entries = [{k: v for k, v in row.items() if k not in SETTINGS} for row in table.rows]
     rows = [row for row, entry in enumerate(entries) if entry]
     model: dict[str, Any] = dict(zip(SETTINGS, (rate, penalty or 0.0), strict=True))
+    model["stations"] = [entries[row] for row in rows]
     try:
-        return System.from_dict(complete(model | {"stations": [entries[row] for row in rows]}))
+        return System.from_dict(complete(model) if complete else model)
     except ModelError as error:
         if error.entry is None:
             raise

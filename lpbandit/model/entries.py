@@ -11,8 +11,6 @@ from lpbandit.model.quantities import in_units
 from lpbandit.model.station import MOST_STATIONS, REWARD_OF_A_TEAM, Station
 from lpbandit.support import budget, checks
 
-# The position of an entry, and a key that it lacks.
-Lack = tuple[int, str]
 # The station keys that classes may bring instead: the class's key, and what to give otherwise.
 BROUGHT = {
     "reward": ("reward", "Give what one completed service earns."),
@@ -23,11 +21,9 @@ _PACE_KEYS = {"service_rate", "mean_service_time", "service_rates", "abandonment
 
 def declare(
     stations: object, classes: Sequence[CustomerClass], time_unit: str | None
-) -> tuple[tuple[Station, ...], list[Lack], bool]:
-    """The entries, what they lack, and whether the model has rewards.
-
-    What they leave to the classes gets an unused value. Only a model for staffing may give no
-    reward at all.
+) -> tuple[Station, ...]:
+    """The entries. A key that is left to the classes gets a placeholder, as does the reward of a
+    model for staffing that gives none at all.
     """
     if isinstance(stations, str | Mapping) or not isinstance(stations, Iterable):
         raise ModelError(
@@ -36,20 +32,14 @@ def declare(
             key="stations",
         )
     entries = [_as_given(entry) for entry in budget.paced(stations)]
-    has_rewards = (
-        any(own.reward is not None for own in classes)
-        or not all(isinstance(entry, Mapping) and "reward" not in entry for entry in entries)
-        or not any("server_cost" in entry for entry in entries)
-    )
-    declared, lacks = [], []
+    is_rewarded, declared = has_rewards(entries, classes), []
     for number, entry in enumerate(budget.paced(entries), 1):
         try:
+            unused = _placeholders(entry, bool(classes), is_rewarded)
             if isinstance(entry, Mapping):
-                unused = _stand_ins(entry, bool(classes), has_rewards)
-                lacks += [(number - 1, key) for key in unused]
                 entry = in_units(entry, time_unit) | unused
             station = entry if isinstance(entry, Station) else Station.from_dict(entry)
-            if station.lacks_reward:
+            if station.lacks:
                 raise ModelError("reward is missing.", BROUGHT["reward"][1], key="reward")
         except ModelError as error:
             name = entry.get("name") if isinstance(entry, Mapping) else None
@@ -57,23 +47,35 @@ def declare(
             error.entry, error.station = number - 1, name if named else f"station_{number}"
             place = f"station {number} ({name!r})" if named else f"station {number}"
             raise checks.placed(place, error) from None
-        declared.append(altered(station, name=station.name or f"station_{number}"))
+        name = station.name or f"station_{number}"
+        declared.append(altered(station, name=name, _lacks=tuple(unused)))
     if not declared:
         raise ModelError(
             "there are no stations.", "Add at least one under [[stations]].", key="stations"
         )
-    return tuple(declared), lacks, has_rewards
+    return tuple(declared)
+
+
+def has_rewards(entries: Sequence[Any], classes: Sequence[CustomerClass]) -> bool:
+    """Only a model for staffing may give no reward at all."""
+    return (
+        any(own.reward is not None for own in classes)
+        or not all(isinstance(entry, Mapping) and "reward" not in entry for entry in entries)
+        or not any("server_cost" in entry for entry in entries)
+    )
 
 
 def _as_given(entry: object) -> Any:
-    """A `Station` that was made without a reward counts as an entry that lacks one."""
-    return entry.to_dict() if isinstance(entry, Station) and entry.lacks_reward else entry
+    """A `Station` that lacks a key counts as the entry that it was made from."""
+    return entry.to_dict() if isinstance(entry, Station) and entry.lacks else entry
 
 
-def _stand_ins(entry: Mapping[str, Any], has_classes: bool, has_rewards: bool) -> dict[str, float]:
+def _placeholders(entry: object, has_classes: bool, is_rewarded: bool) -> dict[str, float]:
+    if not isinstance(entry, Mapping):
+        return {}
     unused = {}
-    if "reward" not in entry and (has_classes or not has_rewards):
-        unused["reward"] = 0.0 if has_rewards else REWARD_OF_A_TEAM
+    if "reward" not in entry and (has_classes or not is_rewarded):
+        unused["reward"] = 0.0 if is_rewarded else REWARD_OF_A_TEAM
     if has_classes and not _PACE_KEYS & entry.keys():
         unused["service_rate"] = 1.0
     return unused
@@ -82,7 +84,8 @@ def _stand_ins(entry: Mapping[str, Any], has_classes: bool, has_rewards: bool) -
 def altered(station: Station, **values: Any) -> Station:
     """A copy that skips the checks, which would take seconds over 100,000 stations."""
     other = object.__new__(Station)
-    vars(other).update(vars(station), **values)
+    lacks = tuple(key for key in station.lacks if key not in values)
+    vars(other).update(vars(station) | {"_lacks": lacks} | values)
     return other
 
 

@@ -46,6 +46,8 @@ SYSTEM_MEASURES = (
     "mean_wait",
     "service_level",
 )
+# What an account of the service gives, in this order.
+SERVICE = ("service_level", "abandon_fraction", "discard_fraction", "mean_wait")
 STATION_MEASURES = (
     "admitted_rate",
     "served_rate",

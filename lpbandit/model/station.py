@@ -96,7 +96,7 @@ class Station:
     ) -> None:
         _refuse_unknown(unknown)
         if reward is None and (server_cost, call_cost) != (None, None):
-            reward, vars(self)["_lacks_reward"] = REWARD_OF_A_TEAM, True
+            reward, vars(self)["_lacks"] = REWARD_OF_A_TEAM, ("reward",)
         if reward is None:
             raise ModelError(
                 "reward is missing.", "Give what one completed service earns.", key="reward"
@@ -155,12 +155,10 @@ class Station:
     def to_dict(self) -> dict[str, Any]:
         """The model file's keys."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        if self.lacks_reward:
-            del values["reward"]
         return {
             key: list(value) if isinstance(value, tuple) else value
             for key, value in values.items()
-            if value is not None
+            if value is not None and key not in self.lacks
         }
 
     def __repr__(self) -> str:
@@ -168,9 +166,9 @@ class Station:
         return readable(f"Station({keys})")
 
     @property
-    def lacks_reward(self) -> bool:
-        """Whether it was given none, as only a team with a cost may be."""
-        return "_lacks_reward" in vars(self)
+    def lacks(self) -> tuple[str, ...]:
+        """The keys that it was not given, whose attributes hold only a placeholder."""
+        return vars(self).get("_lacks", ())
 
     @property
     def speed(self) -> float:

@@ -15,10 +15,10 @@ from lpbandit.console import readable
 from lpbandit.errors import ModelError
 from lpbandit.model import customers, display, stability, stand_ins
 from lpbandit.model.changes import SETTINGS, UNIT_KEYS, changed
-from lpbandit.model.customers import MONEY_KEYS, CustomerClass
-from lpbandit.model.entries import BROUGHT, altered, declare, expand
+from lpbandit.model.customers import BY_STATION_KEYS, MONEY_KEYS, CustomerClass
+from lpbandit.model.entries import BROUGHT, altered, declare, expand, has_rewards
 from lpbandit.model.quantities import has_unit, in_units
-from lpbandit.model.station import STATION_KEYS, Station
+from lpbandit.model.station import RATE_OF_MEAN, STATION_KEYS, Station
 from lpbandit.model.streams import EVERYONE, Streams
 from lpbandit.model.targets import SERVICE_LEVEL_TIME, Targets, parse_targets
 from lpbandit.results.wording import Units
@@ -73,7 +73,7 @@ class System:
         kinds = () if classes is None else customers.declared_classes(classes, time_unit)
         rate = customers.total_rate(kinds, in_units(arrival_rate, time_unit, "arrival_rate"))
         penalty = customers.checked_penalty(discard_penalty)
-        declared, lacks, has_rewards = declare(stations, kinds, time_unit)
+        declared = declare(stations, kinds, time_unit)
         expanded = expand(declared)
         vars(self).update(
             arrival_rate=rate,
@@ -83,15 +83,14 @@ class System:
             time_unit=time_unit,
             money_unit=checked_unit("money_unit", money_unit),
             _declared=declared,
-            _lacks=lacks,
-            _has_rewards=has_rewards,
             _names=tuple(str(station.name) for station in expanded),
         )
         for own in kinds:
             own.require_stations_among(self._members)
-        for position, key in lacks:
-            if has_rewards or key != "reward":
-                self._require_brought(position, key)
+        for position, entry in enumerate(declared):
+            for key in entry.lacks:
+                if key != "reward" or self.has_rewards:
+                    self._require_brought(position, key)
         given = targets.to_dict() if isinstance(targets, Targets) else targets
         self._set_targets({} if given is None else given, None)
 
@@ -122,10 +121,10 @@ class System:
     def declared(self) -> tuple[Station, ...]:
         return vars(self)["_declared"]
 
-    @property
+    @functools.cached_property
     def has_rewards(self) -> bool:
         """False for a model that is only for least cost, in which each service counts as 1."""
-        return vars(self)["_has_rewards"]
+        return has_rewards([entry.to_dict() for entry in self.declared], self.classes)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -316,7 +315,31 @@ class System:
         entry or class, a bare station key for every station, and `targets.KEY`. With classes,
         `arrival_rate` scales the rates of all, and `gold.reward.fast` is one class's at a station.
         """
-        return System.from_dict(changed(self.to_dict(), changes))
+        other = System.from_dict(changed(self.to_dict(), changes))
+        if other.classes:
+            for path in changes:
+                other._require_in_use(path)
+        return other
+
+    def classes_override(self, mean: str, name: str | None = None) -> bool:
+        """Whether every call at this entry, or at all, has its class's own mean time."""
+        columns = slice(None) if name is None else self._members.get(name, range(0))
+        is_own = self.streams.is_own[mean][:, columns][self.streams.allowed[:, columns]]
+        return bool(is_own.size and is_own.all())
+
+    def _require_in_use(self, path: str) -> None:
+        """Refuse a change to a station's time that would change nothing."""
+        owner, _, key = path.rpartition(".")
+        for mean, rate in RATE_OF_MEAN.items():
+            if key in (mean, rate) and self.classes_override(mean, owner or None):
+                row = self.streams.allowed[:, self._members.get(owner, slice(None))].any(axis=1)
+                at = f".{owner}" if owner and mean in BY_STATION_KEYS else ""
+                raise ModelError(
+                    f"{path} would change nothing, since every class there has its own {mean}.",
+                    f"Change a class's, as in {self.class_names[row.argmax()]}.{mean}{at}.",
+                    station=owner or None,
+                    key=key,
+                )
 
     def to_bandit(
         self, caps: Sequence[int] | int | None = None, *, discount_rate: float | None = None
@@ -352,15 +375,12 @@ class System:
 
         `units=False` leaves out the units' names, on which no number depends.
         """
-        entries = [station.to_dict() for station in self.declared]
-        for position, key in vars(self)["_lacks"]:
-            del entries[position][key]
         model = {
             "format_version": FORMAT_VERSION,
             **({} if self.classes else {"arrival_rate": self.arrival_rate}),
             "discard_penalty": customers.written_penalty(self.discard_penalty),
             **(self._named_units() if units else {}),
-            "stations": entries,
+            "stations": [station.to_dict() for station in self.declared],
             **({"classes": [own.to_dict() for own in self.classes]} if self.classes else {}),
         }
         return model | ({"targets": self.targets.to_dict()} if self.targets.to_dict() else {})

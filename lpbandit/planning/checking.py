@@ -14,13 +14,14 @@ from lpbandit.model.system import System
 from lpbandit.planning import hours, rehearsal
 from lpbandit.planning.days.simulation import SimulatedDays
 from lpbandit.planning.fitting.fit import Fit, fit
-from lpbandit.planning.fitting.plausibility import noting_warnings, warn_of_unlikely_times
+from lpbandit.planning.fitting.plausibility import noting_warnings
 from lpbandit.planning.periods import MEAN_TIME, USUAL_TIME, Period, read_periods
-from lpbandit.planning.starts import DAY, day_and_clock
+from lpbandit.planning.starts import day_and_clock
 from lpbandit.results import wording
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import ESTIMATE, EXACT, Figure, Summary, figure
 from lpbandit.support import budget, checks
+from lpbandit.support.durations import DAY
 from lpbandit.sweeps.scenarios import LABEL
 
 _COMPARED = ("service_level", "abandon_fraction", "mean_wait")
@@ -98,15 +99,11 @@ def check(
     that it leaves out. `log` is a result of `fit`, or what `fit` takes; `teams` is as in its
     `to_system`. `targets` are added to the teams' own.
     """
-    with budget.job("check", time_limit, progress):
-        with noting_warnings() as doubts:
-            fitted = log if isinstance(log, Fit) else fit(log)
-            system = fitted.to_system(teams)
-            if targets:
-                system = system.with_targets(system.targets.to_dict() | dict(targets))
-                warn_of_unlikely_times(fitted, system)
-            day = _LoggedDay(fitted, system)
-            rows = read_periods(system, plan, day.complete)
+    with budget.job("check", time_limit, progress), noting_warnings() as doubts:
+        fitted = log if isinstance(log, Fit) else fit(log)
+        fitted, system = rehearsal.fit_and_system(fitted, teams, targets, policy)
+        day = _LoggedDay(fitted, system)
+        rows = read_periods(system, plan, day.complete)
         given = pd.DataFrame([{"start": r.start, "length": r.length, **r.changes} for r in rows])
         days = rehearsal.whole_rounds(fitted, days)
         simulated = rehearsal.rehearse(fitted, system, policy, given, days, seed)
@@ -173,15 +170,15 @@ class _LoggedDay:
 
 
 def _require_servers(table: Table, system: System) -> None:
-    for key in (key for key in table.keys if key.endswith("call_cost")):
+    if key := next((key for key in table.keys if key.endswith("call_cost")), ""):
         raise ModelError(f"{key} cannot change by period here.", "Give it to the team.", key=key)
     for key in (LABEL, *(f"{entry.name}.servers" for entry in system.declared)):
         name = "start" if key == LABEL else key
         remedy = "Give each period its start, and the servers of every team, even if 0."
         if key not in table.keys:
             raise ModelError(f"there is no column {name}.", remedy, key=name)
-        for row in (row for row, values in enumerate(table.rows) if key not in values):
-            with table.located(row, key):
+        if empty := [row for row, values in enumerate(table.rows) if key not in values]:
+            with table.located(empty[0], key):
                 raise ModelError(f"{name} is empty.", remedy, key=name)
 
 

@@ -10,7 +10,6 @@ import math
 import os
 import re
 import statistics
-import warnings
 from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
@@ -18,8 +17,10 @@ from lpbandit.errors import ModelError
 from lpbandit.io import finding, sheets, tables, text
 from lpbandit.model.changes import slowed
 from lpbandit.model.measures import SYSTEM_MEASURES
-from lpbandit.model.quantities import in_units, seconds_of
+from lpbandit.model.quantities import in_units, seconds_of, warn_of_unlikely_wages
+from lpbandit.model.station import RATE_OF_MEAN
 from lpbandit.model.system import System
+from lpbandit.planning.fitting.plausibility import warn_of_unlikely_changes
 from lpbandit.planning.starts import start_label, usual_step
 from lpbandit.solver.evaluation import Performance
 from lpbandit.support import budget, checks
@@ -33,6 +34,9 @@ MEAN_TIME, USUAL_TIME = "mean_service_time", "usual_service_time"
 _ROUNDED_RATES = 1e-3
 # A table may leave periods out, but a length this far from its starts is in another unit.
 _MOST_STRETCH, _MOST_LIKELY_LOAD = 10, 2000
+_TIMES_THE_USUAL_WAGE = 5
+_SET_BY = {rate: [mean] for mean, rate in RATE_OF_MEAN.items()}
+_SET_BY["abandons"] = ["mean_patience", "abandonment_rate"]
 _DAY_COLUMNS = tables.Headings(("date", "day", "weekday"))
 # What `fit`, `staff` and `simulate_days` write about a period, beside what defines it.
 INFORMATIVE_COLUMNS = (
@@ -79,7 +83,8 @@ def read_periods(
             "Give one with the columns length and arrival_rate, such as fit(log).periods.",
             key="periods",
         )
-    headings = tables.Headings(["length", USUAL_TIME, *scenario_keys(system)], {"start": LABEL})
+    keys, aliases = ["length", USUAL_TIME, *scenario_keys(system)], {"start": LABEL}
+    headings = tables.Headings(keys, aliases)
     with checks.located(str(periods) if is_path else "periods"):
         if is_path:
             found = finding.sheet_in(text.read_bytes(periods), headings, None)
@@ -87,8 +92,12 @@ def read_periods(
             found = sheets.from_frame(periods)
         if len(found.rows) > MOST_PERIODS + finding.MOST_TITLE_ROWS:
             raise ModelError(f"there are over {MOST_PERIODS:,} periods.", "Use longer ones.")
+        names = map(str, finding.find_header(found.rows.items(), headings).cells)
+        parts = [name for name in names if name.endswith(".arrival_rate") and not system.classes]
+        headings = tables.Headings([*keys, *parts], aliases)
         _set_aside_labels(found, headings, system)
         table = tables.read_table(found, headings, None)
+        _warn_of_wages(system, table)
         for row, values in enumerate(table.rows):
             for key in values:
                 with table.located(row, key):
@@ -107,10 +116,37 @@ def read_periods(
             raise ModelError(f"{USUAL_TIME} has no column to go with.", remedy, key=USUAL_TIME)
         if not table.rows:
             raise ModelError("there are no periods.", "Add a row for each.")
+        _merge_classes(table, parts)
         day = [_period(system, table, row) for row in range(len(table.rows))]
     for doubt in _doubts_of_units(day):
-        warnings.warn(doubt, stacklevel=2)
+        checks.warn(doubt)
+    warn_of_unlikely_changes(system, ((period.label, period.system) for period in day))
     return day
+
+
+def _warn_of_wages(system: System, table: tables.Table) -> None:
+    """Of the periods' plain costs, but not those that are like the model's own."""
+    usual = _TIMES_THE_USUAL_WAGE * max(entry.server_cost or 0 for entry in system.declared)
+    costs = [x for row in table.rows for key, x in row.items() if key.endswith("server_cost")]
+    entries = [{"server_cost": x} for x in costs if isinstance(x, int | float) and x > usual]
+    warn_of_unlikely_wages({"time_unit": system.time_unit, "stations": entries})
+
+
+def _merge_classes(table: tables.Table, parts: Sequence[str]) -> None:
+    """A model without classes goes by the arrival_rate, of which these columns are the `parts`."""
+    doubts = []
+    for row, values in enumerate(table.rows):
+        if given := [key for key in parts if key in values]:
+            with table.located(row, given[0]):
+                total = sum(checks.number(key, values.pop(key)) for key in given)
+                rate = values.get("arrival_rate")
+                if isinstance(rate, int | float) and abs(total - rate) > _ROUNDED_RATES * rate:
+                    reason = f"arrival_rate = {rate:g}, but the classes' add up to {total:g}."
+                    if len(parts) == 1:
+                        raise ModelError(f"{reason} The model has none.", "Leave the column out.")
+                    doubts.append(f"In period {row + 1}, {reason}")
+    if doubts:
+        checks.warn(f"{doubts[0]} The model has no classes, so it goes by the arrival_rate.")
 
 
 def _needed(system: System, keys: Container[str]) -> list[str]:
@@ -154,13 +190,16 @@ def _period(system: System, table: tables.Table, row: int) -> Period:
     start, length = changes.pop(LABEL, None), float(changes.pop("length"))
     # Beside the rates of classes, the total is only checked.
     applied = {k: x for k, x in changes.items() if k != "arrival_rate" or k in needed}
+    is_scaled = MEAN_TIME in changes and system.classes_override(MEAN_TIME)
+    applied = {k: x for k, x in applied.items() if k not in pace + [MEAN_TIME] * is_scaled}
     try:
-        changed = system.with_changes({k: x for k, x in applied.items() if k not in pace})
+        changed = system.with_changes(applied)
         if is_paced:
             factor = changes[MEAN_TIME] / changes[USUAL_TIME]
             changed = System.from_dict(slowed(changed.to_dict(), factor))
-        elif MEAN_TIME in changes:
-            changed = _with_mean_time(changed, changes[MEAN_TIME])
+        elif is_scaled:
+            mean = checks.number(MEAN_TIME, changes[MEAN_TIME], positive=True)
+            changed = _with_mean_time(changed, mean)
         total = checks.number("arrival_rate", changes.get("arrival_rate", changed.arrival_rate))
         if not math.isclose(total, changed.arrival_rate, rel_tol=_ROUNDED_RATES):
             raise ModelError(
@@ -169,9 +208,11 @@ def _period(system: System, table: tables.Table, row: int) -> Period:
                 key="arrival_rate",
             )
     except ModelError as error:
-        own_key = f"{error.station}.{error.key}"
-        place = table.place(row, own_key if own_key in changes else error.key or "")
-        raise checks.placed(place, error) from None
+        # A station complains of the rate or the rule that follows from the column at fault.
+        keys = [error.key or "", *_SET_BY.get(error.key or "", ())]
+        paths = [owner + key for key in keys for owner in (f"{error.station}.", "")]
+        column = next((path for path in paths if path in changes), keys[0])
+        raise checks.placed(table.place(row, column), error) from None
     return Period(row + 1, start, length, changes, changed)
 
 
@@ -179,8 +220,6 @@ def _with_mean_time(system: System, mean: float) -> System:
     """Where no class goes by a station's time, the classes' own are scaled to this mean."""
     without_wrap_up = {f"{e.name}.wrap_up_time": 0 for e in system.declared if e.wrap_up_time}
     streams = (system.with_changes(without_wrap_up) if without_wrap_up else system).streams
-    if not streams.is_own[MEAN_TIME][streams.allowed].all():
-        return system
     times = [
         set(1 / rates[may])
         for rates, may in zip(streams.service_rates, streams.allowed, strict=True)

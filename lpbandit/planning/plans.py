@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lpbandit.errors import TimeLimitError
-from lpbandit.model.measures import SYSTEM_MEASURES
+from lpbandit.model.measures import SERVICE, SYSTEM_MEASURES
 from lpbandit.model.system import System
 from lpbandit.planning import rehearsal
 from lpbandit.planning.days.simulation import SimulatedDays
 from lpbandit.planning.fitting.fit import Fit
+from lpbandit.planning.fitting.skills import among
 from lpbandit.planning.staffing import plan_summaries
 from lpbandit.planning.staffing.result import Staffing
 from lpbandit.planning.staffing.staff import staff
@@ -20,6 +21,7 @@ from lpbandit.results import wording
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import Summary, figure
 
+_BOUNDS = ["lower_bound", "upper_bound"]
 _SHOWN = {
     "simulated_service_level": "service_level",
     "simulated_abandon_fraction": "abandon_fraction",
@@ -42,7 +44,7 @@ class DayPlan(rehearsal.Rehearsal, title="Plan"):
         staffing, days = self._staffing, wording.counted(self.days, "simulated day")
         sure = plan_summaries.proof(staffing)
         if _may_be_specialists(self.fit, self._system):
-            sure = "Nothing is proven, unless each team can really take any call at its own pace."
+            sure = "Nothing is proven, since the teams may not be able to take each other's calls."
         return [
             ("What to do", plan_summaries.what_to_do(staffing)),
             ("Cost", plan_summaries.money(staffing)),
@@ -64,7 +66,7 @@ class DayPlan(rehearsal.Rehearsal, title="Plan"):
         shown = pd.concat([pd.concat(columns, axis=1).round(1), service], axis=1)
         tables = super()._tables()
         if self.classes is not None:
-            by_class = self.classes.filter(rehearsal.SERVICE)
+            by_class = self.classes.filter(SERVICE)
             tables.append(("The simulated service by class (estimates)", by_class))
         return [*tables, ("Servers, and the simulated service (estimates)", shown)]
 
@@ -86,28 +88,30 @@ def plan_day(
     `doubts` are the warnings about the log and the teams, for the plan to carry.
     """
     days, varies = rehearsal.whole_rounds(fitted, days), fitted.days > 1 and not average_day
-    staffing = staff(
-        system,
-        policy=policy,
-        objective=objective,
-        periods=fitted.periods,
-        volume_cv=float(np.std(fitted.volume_factors, ddof=1)) if varies else 0.0,
-        seed=seed,
-        effort=effort,
-    )
-    planned = pd.DataFrame(staffing.periods)
+    is_doubtful = _may_be_specialists(fitted, system)
+    planned = None
     try:
+        staffing = staff(
+            system,
+            policy=policy,
+            objective=objective,
+            periods=fitted.periods,
+            volume_cv=float(np.std(fitted.volume_factors, ddof=1)) if varies else 0.0,
+            seed=seed,
+            effort=effort,
+        )
+        planned = pd.DataFrame(staffing.periods)
         simulated = rehearsal.rehearse(fitted, system, staffing.policy, planned, days, seed)
     except TimeLimitError as error:
-        error.rows = planned
+        rows = error.rows if planned is None else planned
+        error.rows = _unproven(rows) if is_doubtful and rows is not None else rows
         raise
-    money = ("cost", "lower_bound", "profit", "upper_bound")
+    planned = _unproven(planned) if is_doubtful else planned
+    money = [name for name in ("cost", "profit", *_BOUNDS) if name in planned]
     figures = rehearsal.figures_of(system, planned, simulated)
-    figures |= {n: staffing._figure(n) for n in money if getattr(staffing, n) is not None}
+    figures |= {name: staffing._figure(name) for name in money}
     advice = " Plan for a stricter one to make up for it."
     missed = [miss + advice for miss in rehearsal.missed_targets(system, simulated)]
-    # A proof that rests on a doubtful model is none.
-    planned = planned.assign(proven=planned["proven"] & (not _may_be_specialists(fitted, system)))
     return DayPlan(
         **figures,
         policy=policy,
@@ -121,7 +125,15 @@ def plan_day(
 
 
 def _may_be_specialists(fitted: Fit, system: System) -> bool:
-    return bool(fitted.unlike_teams) and not system.classes and len(system.declared) > 1
+    """Only one team for all calls, which is none of the log's, is free of that doubt."""
+    if not fitted.unlike_teams or fitted.stations is None or system.classes:
+        return False
+    return len(system.declared) > 1 or bool(among(system.declared[0].name, fitted.stations.index))
+
+
+def _unproven(periods: pd.DataFrame) -> pd.DataFrame:
+    """A proof that rests on a doubtful model is none, and nor are its bounds."""
+    return periods.drop(columns=_BOUNDS, errors="ignore").assign(proven=False)
 
 
 def _period_table(system: System, planned: pd.DataFrame, simulated: SimulatedDays) -> pd.DataFrame:

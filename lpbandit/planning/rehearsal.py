@@ -3,24 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from lpbandit.model.measures import SERVICE
 from lpbandit.model.system import System
 from lpbandit.model.verdicts import MISSED, Reading, verdict
 from lpbandit.planning import hours
 from lpbandit.planning.days.simulation import SimulatedDays, simulate_days
 from lpbandit.planning.fitting.classes import patience_by_class
 from lpbandit.planning.fitting.fit import Fit
+from lpbandit.planning.fitting.plausibility import warn_of_unlikely_times
 from lpbandit.results import wording
-from lpbandit.results.result import ESTIMATE, EXACT, Figure, Result, Summary, figure, table
+from lpbandit.results.result import (
+    ESTIMATE,
+    EXACT,
+    Figure,
+    Result,
+    Summary,
+    figure,
+    table,
+    with_ends,
+)
 from lpbandit.summaries import outcomes
 from lpbandit.support import checks
 
-SERVICE = ("service_level", "abandon_fraction", "discard_fraction", "mean_wait")
 SERVERS_TAKE_CALLS = (
     "Servers are the people who are taking calls, or free to. Anyone on a break or at other work "
     "does not count, so a roster of the same size will serve worse."
@@ -80,6 +90,26 @@ class Rehearsal(Result):
         return (fitted, *(note for note in fit._notes() if note not in self.warnings))
 
 
+def fit_and_system(
+    fitted: Fit, teams: Any, targets: Mapping[str, Any] | None, policy: str
+) -> tuple[Fit, System]:
+    """The fit and the model to plan with. `targets` are added to the teams' own.
+
+    Only the shared queue can take a log's classes. For routing, they go unless asked for.
+    """
+    if fitted.classes is not None and policy != "shared_queue" and not fitted._names_classes:
+        checks.warn(
+            f"The policy {policy} cannot tell the log's classes apart, so any team may take any "
+            "call. To plan by class, use the policy shared_queue."
+        )
+        fitted = fitted._one_stream
+    system = fitted.to_system(teams, by_class=fitted.classes is not None)
+    if targets:
+        system = system.with_targets(system.targets.to_dict() | dict(targets))
+        warn_of_unlikely_times(fitted, system)
+    return fitted, system
+
+
 def whole_rounds(fitted: Fit, days: int) -> int:
     """At least these days, in whole rounds of the log's, so that each counts equally."""
     return math.ceil(checks.whole("days", days) / fitted.days) * fitted.days
@@ -101,6 +131,9 @@ def _with_sampled_patience(system: System, fitted: Fit) -> System:
     if fitted.classes is not None:
         own = patience_by_class(fitted.classes, mean)
         from_log |= {c.name: own[c.name] for c in system.classes if c.mean_patience == own[c.name]}
+    from_log = {
+        n: x for n, x in from_log.items() if not system.classes_override("mean_patience", n)
+    }
     stretch = sample.mean() / mean
     return system.with_changes({f"{n}.mean_patience": x * stretch for n, x in from_log.items()})
 
@@ -129,10 +162,6 @@ def figures_of(system: System, plan: pd.DataFrame, simulated: SimulatedDays) -> 
     worked = hours.totals_by_day(plan, system).filter(like="_hours").sum()
     figures |= {name: float(amount) for name, amount in worked.items()}
     return figures | {"intervals": intervals, "days": simulated.days, "seed": simulated.seed}
-
-
-def with_ends(*names: str) -> list[str]:
-    return [name + end for name in names for end in ("", "_low", "_high")]
 
 
 def service_by_period(system: System, simulated: SimulatedDays) -> pd.DataFrame:

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from lpbandit.model.quantities import seconds_of
+from lpbandit.support.durations import DAY
 from lpbandit.support.lazy import pd
 
-DAY = 86_400
 _START = re.compile(r"(.{0,80}?)(?<![\d:])(\d\d?):([0-5]\d)(?::00)? ?(?:([ap])\.?m\b)?", re.I)
 
 

@@ -14,6 +14,7 @@ from lpbandit.planning.days.simulation import SimulatedDays
 from lpbandit.planning.starts import days_of
 from lpbandit.plot import style
 from lpbandit.results import wording
+from lpbandit.results.result import with_ends
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
 
@@ -52,7 +53,7 @@ def day(
 
     # An average over customers says nothing of a period that has none.
     is_shown = (table["arrivals"] > 0) | (measure in ("utilisation", "reward_rate"))
-    value, low, high = (table[measure + end].where(is_shown) for end in ("", "_low", "_high"))
+    value, low, high = (table[column].where(is_shown) for column in with_ends(measure))
     band = (result.confidence, low, high) if result.days > 1 else None
     drawn = steps(ax, edges, words, value, band, result._limits.get(measure))
     bottom, top = ax.get_ylim()

@@ -11,6 +11,7 @@ from lpbandit.errors import ModelError
 from lpbandit.planning.fitting.fit import Fit
 from lpbandit.planning.fitting.shapes import lognormal_share_below
 from lpbandit.plot import days, style
+from lpbandit.results.result import with_ends
 from lpbandit.results.wording import Units
 from lpbandit.support import checks
 
@@ -46,7 +47,7 @@ def _arrivals(fitted: Fit, ax: Axes | None) -> Axes:
     ax, edges = days.day_axes(ax, title, "calls an hour", periods, Units("second"), _MOST_TICKS)
     hourly = 3600 * fitted._counts[-_MOST_DAYS_DRAWN:] / np.diff(edges)
     dots = ax.plot((edges[1:] + edges[:-1]) / 2, hourly.T, ".", color=style.FAINT, ms=2, zorder=0)
-    rate, low, high = (3600 * periods[f"arrival_rate{end}"] for end in ("", "_low", "_high"))
+    rate, low, high = (3600 * periods[column] for column in with_ends("arrival_rate"))
     drawn = days.steps(ax, edges, "fitted rate", rate, (fitted.confidence, low, high))
     ax.set_ylim(bottom=0)
     ax.legend([*drawn.values(), dots[0]], [*drawn, "single days"], frameon=False)

@@ -7,8 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from lpbandit.model.customers import CustomerClass, Money
+from lpbandit.model.measures import SERVICE
 from lpbandit.model.quantities import seconds_of
-from lpbandit.model.station import Station
+from lpbandit.model.station import RATE_OF_MEAN, Station
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
 from lpbandit.reporting.page import Cell, Page
@@ -31,7 +32,6 @@ _MEASURES = {
     "occupancy": "Occupancy",
     "share_meeting_targets": "Days that meet every target",
 }
-SERVICE = ("service_level", "abandon_fraction", "discard_fraction", "mean_wait")
 
 
 def label(system: System, measure: str) -> str:
@@ -94,15 +94,20 @@ def describe_stations(page: Page, system: System, *, staffing: bool = False) -> 
     """A row for each entry of the model."""
     units = system.units
     time, money = units.times, units.money_unit or ""
+
+    def mean(key: str) -> Callable[[Station], Cell]:
+        rate = RATE_OF_MEAN[key]
+        return lambda s: "" if system.classes_override(key, s.name) else _mean(getattr(s, rate))
+
     columns: list[tuple[Cell, Callable[[Station], Cell]]] = [
         ("Station", lambda s: (str(s.name), f"{s.count:,} alike, each with" * (s.count > 1))),
         ("Servers", lambda s: "" if staffing else _servers(s)),
-        (("Average service", time), lambda s: _mean(s.service_rate)),
+        (("Average service", time), mean("mean_service_time")),
         (("Wrap-up", time), lambda s: _amount(s.wrap_up_time)),
-        (("Average patience", time), lambda s: _mean(s.abandonment_rate)),
+        (("Average patience", time), mean("mean_patience")),
         ("Can give up in service", lambda s: "yes" * (s.abandons == "any_time")),
         ("Most present", lambda s: f"{s.capacity:,}" if s.capacity else ""),
-        (("Earned by a service", money), lambda s: _amount(s.reward)),
+        (("Earned by a service", money), lambda s: _amount(s.to_dict().get("reward"))),
         (("Cost if one gives up", money), lambda s: _amount(s.abandonment_penalty)),
         (("Cost of one present", f"{money} {units.per_time}"), lambda s: _amount(s.holding_cost)),
         (("Cost of 1, 2, … present", f"{money} {units.per_time}"), _cost_table),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lpbandit.plot import days, style
+from lpbandit.results.result import with_ends
 from lpbandit.results.wording import Units
 
 MOST_BARS = 24
@@ -48,7 +49,7 @@ def measure_by_period(
     _, edges = days.day_axes(ax, title, "of the period's arrivals", periods, units)
     values, band = periods[column], None
     if f"{column}_low" in periods:
-        band = 0.95, *(periods[column + end].fillna(values) for end in ("_low", "_high"))
+        band = 0.95, *(periods[end].fillna(values) for end in with_ends(column)[1:])
     limits = None if limit is None else np.full(len(periods), limit)
     style.legend(ax, days.steps(ax, edges, "this plan", values, band, limits).items())
     style.percent_ticks(ax.yaxis)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lpbandit.model.measures import SERVICE
 from lpbandit.model.system import System
 from lpbandit.planning.plans import DayPlan
 from lpbandit.planning.staffing import plan_summaries
@@ -14,7 +15,7 @@ from lpbandit.planning.staffing.result import Staffing
 from lpbandit.planning.starts import days_of
 from lpbandit.reporting import parts, pictures
 from lpbandit.reporting.page import Cell, Page
-from lpbandit.results.result import EXACT
+from lpbandit.results.result import EXACT, with_ends
 from lpbandit.results.wording import number
 
 _MOST_COLUMNS = 5
@@ -30,7 +31,7 @@ def write_plan(page: Page, plan: Staffing | DayPlan) -> None:
     else:
         _day(page, system, plan)
     page.heading("What it costs")
-    _money(page, staffing)
+    _money(page, plan, staffing)
     page.heading("What was asked for")
     targets = [parts.target_words(system, target) for target in system.targets.limits]
     if targets:
@@ -64,9 +65,7 @@ def _one_period(page: Page, system: System, plan: Any) -> None:
 
 
 def _by_class(page: Page, system: System, classes: pd.DataFrame) -> None:
-    measures = [
-        measure for measure in parts.SERVICE if measure in classes and classes[measure].any()
-    ]
+    measures = [measure for measure in SERVICE if measure in classes and classes[measure].any()]
     rows = [[str(name), *_measure_cells(row, measures, "")] for name, row in classes.iterrows()]
     page.table(["Class", *(parts.header(system, measure) for measure in measures)], rows)
     page.note("Estimates, with their 95% intervals.")
@@ -75,7 +74,7 @@ def _by_class(page: Page, system: System, classes: pd.DataFrame) -> None:
 def _measure_cells(row: Any, measures: list[str], prefix: str) -> list[Cell]:
     cells = []
     for measure in measures:
-        ends = [row.get(prefix + measure + end, np.nan) for end in ("_low", "_high")]
+        ends = [row.get(end, np.nan) for end in with_ends(prefix + measure)[1:]]
         cells.append(parts.measure_cell(measure, row[prefix + measure], ends))
     return cells
 
@@ -85,7 +84,7 @@ def _day(page: Page, system: System, plan: Any) -> None:
     prefix = "simulated_" if isinstance(plan, DayPlan) else ""
     caption = "The servers who take calls in each period, stacked by station."
     page.picture(caption, pictures.servers_by_period, periods, _people(system, periods), units)
-    measures = [measure for measure in parts.SERVICE if prefix + measure in periods]
+    measures = [measure for measure in SERVICE if prefix + measure in periods]
     limit = system.targets.to_dict().get(
         f"{'min' if measures[0] == 'service_level' else 'max'}_{measures[0]}"
     )
@@ -155,7 +154,7 @@ def _period_name(row: Any, position: Any) -> str:
     return row["start"] if isinstance(row.get("start"), str) else str(position + 1)
 
 
-def _money(page: Page, plan: Staffing) -> None:
+def _money(page: Page, plan: Staffing | DayPlan, staffing: Staffing) -> None:
     meanings = {
         "cost": "This plan's paid time and fees",
         "lower_bound": "The least that any plan covered by the proof can cost",
@@ -167,7 +166,7 @@ def _money(page: Page, plan: Staffing) -> None:
         if getattr(plan, name) is not None:
             kind = plan._figure(name).kind
             words = "proven bound" if name.endswith("bound") else kind
-            rows.append([meaning, plan_summaries.amount(plan, name), words])
+            rows.append([meaning, plan_summaries.amount(staffing, name), words])
     for name, meaning in (("agent_hours", "Agent-hours"), ("paid_hours", "Paid hours")):
         if getattr(plan, name) is not None:
             rows.append([meaning, number(getattr(plan, name)), EXACT])

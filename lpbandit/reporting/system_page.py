@@ -10,6 +10,7 @@ import numpy as np
 
 from lpbandit import plot
 from lpbandit.errors import Error
+from lpbandit.model.measures import SERVICE
 from lpbandit.model.system import System
 from lpbandit.model.verdicts import MET, TOO_CLOSE, verdict
 from lpbandit.policies.listed import PRICED
@@ -113,7 +114,7 @@ def _cell(run: Any, measure: str, station: int | None = None, customer: int | No
 def _classes(page: Page, system: System, run: Any) -> None:
     if not system.classes:
         return
-    measures = [m for m in parts.SERVICE if m in run.classes]
+    measures = [m for m in SERVICE if m in run.classes]
     rows = [
         [name, *(_cell(run, measure, customer=row) for measure in measures)]
         for row, name in enumerate(system.class_names)
@@ -149,7 +150,7 @@ def _stations(page: Page, system: System, run: Any) -> None:
 def _alternatives(page: Page, system: System, found: Alternatives) -> None:
     units, loss = system.units, found.loss
     money = partial(number, digits=_MONEY_DIGITS)
-    measures = [m for m in parts.SERVICE if getattr(found.runs[alternatives.RULE], m) is not None]
+    measures = [m for m in SERVICE if getattr(found.runs[alternatives.RULE], m) is not None]
     rows: list[list[Cell]] = []
     for name, run in found.runs.items():
         interval = " to ".join(map(money, run.interval)) if isinstance(run, Simulation) else ""

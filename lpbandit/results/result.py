@@ -199,6 +199,11 @@ class Result(Traced):
         return notebook.panel(self.title, *parts, *map(notebook.paragraph, notes))
 
 
+def with_ends(*names: str) -> list[str]:
+    """The columns of these estimates: each value, then the two ends of its interval."""
+    return [name + end for name in names for end in ("", "_low", "_high")]
+
+
 def intervals_of(estimates: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
     """A row for each measure, whose estimate is its value, its low end and its high end."""
     ends = {name: (float(low), float(high)) for name, (_, low, high) in estimates.items()}

@@ -7,13 +7,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from lpbandit.support.durations import SPELLINGS
+
 UP, DOWN = 1, -1
-_SECONDS_IN = {
-    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1),
-    **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
-}
-_LONG_NAMES = {1: "second", 60: "minute", 3600: "hour"}
+_LONG_NAMES: dict[float, str] = {1: "second", 60: "minute", 3600: "hour"}
 _SIGNS_IN_FRONT = ("$", "€", "£", "¥", "₹")
 _LONGEST_ABBREVIATION = 2
 _MOST_LISTED = 6
@@ -107,8 +104,10 @@ class Units:
         return f"{amount} {one if amount == '1' else self.times}"
 
     @property
-    def _seconds(self) -> int | None:
-        return _SECONDS_IN.get((self.time_unit or "").lower())
+    def _seconds(self) -> float | None:
+        name = (self.time_unit or "").lower()
+        # With no amount before it, an m could as well be a month.
+        return SPELLINGS[name] if SPELLINGS.get(name) in _LONG_NAMES and name != "m" else None
 
     @property
     def time_name(self) -> str | None:

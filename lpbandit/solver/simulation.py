@@ -15,7 +15,16 @@ from lpbandit.model.system import System, with_service_level_time
 from lpbandit.policies.function import PolicyLike, as_policy
 from lpbandit.results import sentences
 from lpbandit.results.provenance import recorded
-from lpbandit.results.result import ESTIMATE, Figure, Result, Summary, figure, intervals_of, table
+from lpbandit.results.result import (
+    ESTIMATE,
+    Figure,
+    Result,
+    Summary,
+    figure,
+    intervals_of,
+    table,
+    with_ends,
+)
 from lpbandit.solver.evaluation import Performance
 from lpbandit.summaries import advice, outcomes
 from lpbandit.support import budget
@@ -223,7 +232,7 @@ def estimated_figures(
 def with_intervals(estimates: Estimates) -> dict[str, Any]:
     """Each estimate as three columns: its name, and that with `_low` and with `_high`."""
     return {
-        name + ending: values
+        column: values
         for name, estimate in estimates.items()
-        for ending, values in zip(("", "_low", "_high"), estimate, strict=True)
+        for column, values in zip(with_ends(name), estimate, strict=True)
     }

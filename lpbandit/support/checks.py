@@ -6,6 +6,7 @@ import datetime
 import difflib
 import math
 import numbers
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
@@ -20,6 +21,10 @@ _LONGEST_SHOWN = 60
 _MOST_LISTED = 20
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _INFINITY_WORDS = ("inf", "+inf", "infinity", "infinite", "unlimited", "∞")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
 
 
 def shown(value: object) -> str:

@@ -9,14 +9,14 @@ import isodate
 
 from lpbandit.errors import ModelError
 
-SECONDS_IN = {"milliseconds": 0.001, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0}
-SECONDS_IN["days"] = 86_400.0
-_SPELLINGS = {
+HOUR, DAY = 3600, 86_400
+SECONDS_IN = {"milliseconds": 0.001, "seconds": 1.0, "minutes": 60.0, "hours": HOUR, "days": DAY}
+SPELLINGS = {
     **{word: size for unit, size in SECONDS_IN.items() for word in (unit, unit[:-1])},
     **dict.fromkeys(("s", "sec", "secs"), 1.0),
     **dict.fromkeys(("m", "min", "mins"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs"), 3600.0),
-    **{"ms": 0.001, "us": 1e-6, "ns": 1e-9, "d": 86_400.0},
+    **dict.fromkeys(("h", "hr", "hrs"), HOUR),
+    **{"ms": 0.001, "us": 1e-6, "ns": 1e-9, "d": DAY},
 }
 _PART = re.compile(r"(\d{1,12}(?:[.,]\d+)?) *([a-z]+)\.?[ ,+]*", re.ASCII)
 _CLOCK = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?", re.ASCII)
@@ -42,8 +42,8 @@ def seconds_in(text: str, unit: str | None = None, decimal: str | None = None) -
         # Months and years have no fixed length, and come back as another type.
         return sign * span.total_seconds() if isinstance(span, datetime.timedelta) else None
     parts = []
-    while (part := _PART.match(rest)) and part[2] in _SPELLINGS:
-        parts.append(_amount(part[1], decimal) * _SPELLINGS[part[2]])
+    while (part := _PART.match(rest)) and part[2] in SPELLINGS:
+        parts.append(_amount(part[1], decimal) * SPELLINGS[part[2]])
         rest = rest[part.end() :]
     if clock := _CLOCK.fullmatch(rest):
         return sign * (sum(parts) + _clock_seconds(clock, unit))
@@ -87,7 +87,7 @@ def per_second(text: str) -> float | None:
     """
     if not (found := _RATE.fullmatch(" ".join(text.split()))):
         return None
-    seconds = _SPELLINGS.get(found[2].lower()) or seconds_in(found[2])
+    seconds = SPELLINGS.get(found[2].lower()) or seconds_in(found[2])
     return _amount(found[1], None) / seconds if seconds else None
 
 

@@ -107,6 +107,14 @@ def test_periods_in_the_wrong_unit_are_doubted(fitted):
     ] * 2
     for model, changes, message in (
         (system, {"length": 30}, "30 minutes apart, but length = 30 is in seconds"),
+        (
+            system,
+            {"mean_service_time": 2.8},
+            r"period 1 \(09:00\).* 2.8 seconds, where the model has 330",
+        ),
+        (system, {"mean_service_time": 3, "usual_service_time": 330}, "is 3 seconds"),
+        (system, {"desk.wrap_up_time": 0.5}, "wrap_up_time of team 'desk' is 0.5 seconds"),
+        (system, {"server_cost": 32.4}, "116,640 an hour"),
         (system, {"arrival_rate": 90}, "work for 29,700 servers"),
         (
             system.with_changes({"time_unit": None}),
@@ -234,8 +242,14 @@ def test_specialists_without_classes_get_no_proof(files):
     LOG.rename(columns={"class": "station"}).replace({"short": "sales", "long": "tech"}).to_csv(
         files[0], index=False
     )
-    plan = json.loads(run("plan", *files, "--json").stdout)
-    assert not plan["proven"]
+    page = files[0].with_suffix(".html")
+    plan = json.loads(run("plan", *files, "--json", "--report", page).stdout)
+    assert (plan["proven"], plan.get("lower_bound")) == (False, None)
+    assert "covered by the proof" not in page.read_text("utf-8")
+    files[1].write_text("name,server_cost\nsales,20/h\n")
+    alone = run("plan", *files)
+    assert "Nothing is proven" in alone.stderr
+    assert pd.read_csv(io.StringIO(alone.stdout))["sales.servers"].min() >= 11
     assert "--column class=NAME" in " ".join(plan["warnings"])
 
 
@@ -244,6 +258,63 @@ def test_routing_leaves_a_logs_classes_out_and_says_so(files):
     result = run("plan", *files, "--policy", "shortest_queue")
     assert "cannot tell the log's classes apart" in result.stderr
     assert pd.read_csv(io.StringIO(result.stdout))["desk.servers"][0] > 11
+    with pytest.warns(UserWarning, match="cannot tell the log's classes apart"):
+        checked = lb.check(
+            ROSTER.assign(**{"desk.servers": 40}), LOG, [TEAM], None, "index", days=2
+        )
+    assert (checked.classes, checked.agent_hours, len(checked.warnings)) == (None, 80, 1)
+
+
+def test_check_gives_a_doubt_once(fitted):
+    with pytest.warns(UserWarning, match="mean_service_time of team 'desk' is 3 seconds") as given:
+        checked = lb.check(ROSTER.assign(mean_service_time=3), fitted, [TEAM], days=2)
+    assert [str(warning.message) for warning in given] == list(checked.warnings)
+    assert len(given) == 1
+
+
+OWN_TIMES = lb.System(
+    stations=[TEAM, TEAM | {"name": "spare"}],
+    classes=[
+        {"name": "buy", "arrival_rate": 0.01, "mean_service_time": 100, "mean_patience": 200},
+        {"name": "fix", "arrival_rate": 0.01, "mean_service_time": 300, "mean_patience": 400},
+    ],
+    targets=GOALS,
+    time_unit="second",
+).with_changes({"abandons": "while_waiting"})
+
+
+@pytest.mark.parametrize(
+    ("key", "remedy", "row"),
+    [
+        ("desk.mean_service_time", "buy.mean_service_time.desk", "service_rates"),
+        ("service_rate", "buy.mean_service_time", "service_rates"),
+        ("mean_patience", "buy.mean_patience", "abandonment_rates"),
+        ("desk.abandonment_rate", "buy.mean_patience", "abandonment_rates"),
+    ],
+)
+def test_a_time_that_no_class_uses_is_refused_for_one_that_works(key, remedy, row):
+    day = pd.DataFrame({"length": [1800], "arrival_rate": 0.02})
+    with pytest.raises(lb.ModelError, match=f"column '{key}'.*change nothing.*as in {remedy}.$"):
+        read_periods(OWN_TIMES, day.assign(**{key: 50}))
+    (period,) = read_periods(OWN_TIMES, day.assign(**{remedy: 50}))
+    assert getattr(period.system.streams, row)[0, 0] == pytest.approx(1 / 50)
+
+
+def test_a_fault_is_placed_at_the_column_that_causes_it():
+    day = pd.DataFrame({"length": [1], "arrival_rate": 1, "mean_patience": 5})
+    with pytest.raises(lb.ModelError, match=r"column 'mean_patience'.*abandons is missing"):
+        read_periods(lb.System(1, [{"service_rate": 1, "reward": 1}]), day)
+
+
+def test_placeholders_are_not_shown(tmp_path):
+    assert not re.search("service_rate|reward", repr(OWN_TIMES) + OWN_TIMES._repr_html_())
+    plan = lb.staff(OWN_TIMES, policy="shared_queue", effort=0.1)
+    assert plan.reward_rate is None
+    assert not {"profit", "reward_rate"} & set(plan.intervals.index)
+    lb.report(plan, tmp_path / "plan.html")
+    page = (tmp_path / "plan.html").read_text("utf-8")
+    counts = [page.count(words) for words in ("Average service", "Average patience", "Earned by")]
+    assert counts == [1, 1, 0]
 
 
 def test_the_console_and_the_page_give_one_account(tmp_path):

@@ -26,6 +26,7 @@ from reading import Paragraphs, labelled_lines
 
 import lpbandit as lb
 from lpbandit.cli import main
+from lpbandit.model.quantities import seconds_of
 from lpbandit.planning.plans import plan_day
 from lpbandit.policies.function import as_policy
 from lpbandit.reporting.page import Page
@@ -253,7 +254,9 @@ def plans(seed, folder):
     system, asked = random_teams(seed), ["shared_queue", "optimal", "shortest_queue"][seed % 3]
     rates = [[0.1, 0, 2.5], [1, 1, 1], [0, 0, 0]][seed // 4 % 3]
     day = pd.DataFrame({"length": 4, "arrival_rate": rates})
-    day = day.assign(start=["08:00", "09:00", "10:00"]) if seed % 2 else day
+    if seed % 2:
+        length = 3600 / (seconds_of(system.time_unit) or 900)
+        day = day.assign(start=["08:00", "09:00", "10:00"], length=length)
     objective, varies = "profit" if seed % 4 == 2 else "cost", seed == 3
     for periods in (None, day):
         plan = lb.staff(system, None, asked, objective, periods=periods, volume_cv=0.1 * varies)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from lpbandit.planning.fitting import estimates
 from lpbandit.planning.logs.calls import Calls
+from lpbandit.results.result import with_ends
 from lpbandit.support.arrays import Floats
 
 # A team has a skill if it took this many calls, and this share of its own or of the class's.
@@ -14,7 +15,8 @@ _CALLS_OF_A_SKILL, _SHARE_OF_A_SKILL = 10, 0.02
 _CALLS_OF_AN_OWN_MEAN, _ABANDONMENTS_OF_AN_OWN_MEAN = 30, 10
 _ROUNDS_OF_FITTING = 200
 # A novice may be half as slow again as an expert. Beyond that, it is more likely other work.
-_RATIO_OF_UNLIKE_WORK, _CALLS_TO_COMPARE = 1.5, 20
+# Beyond the second ratio, a team's time says nothing of how fast it would take the others' calls.
+_RATIO_OF_UNLIKE_WORK, RATIO_OF_SPECIALISTS, _CALLS_TO_COMPARE = 1.5, 3, 20
 
 
 def class_rates(calls: Calls, edges: np.ndarray, rates: Floats) -> pd.DataFrame:
@@ -43,8 +45,7 @@ def class_table(
         left = int(own.abandoned.sum()) if shows_leavers else np.nan
         means = [x for estimate in (service, patience) for x in estimate or [np.nan] * 3]
         rows.append((int(own.count.sum()), arrivals, left, *means))
-    patience_columns = [f"mean_patience{end}" for end in estimates.ENDS]
-    columns = ["calls", "share", "abandoned", *estimates.SERVICE_COLUMNS, *patience_columns]
+    columns = ["calls", "share", "abandoned", *with_ends("mean_service_time", "mean_patience")]
     table = pd.DataFrame(rows, calls.customer.categories.rename("class"), columns)
     return table.assign(share=table["share"] / table["share"].sum())
 
@@ -87,15 +88,17 @@ def times_by_team(classes: pd.DataFrame, skills: pd.DataFrame) -> pd.DataFrame:
 
 def patience_by_class(classes: pd.DataFrame, overall: float) -> pd.Series:
     """Each class's own, unless few of it abandoned and they do not rule out that of all calls."""
-    own, low, high = (classes[f"mean_patience{end}"] for end in estimates.ENDS)
+    own, low, high = (classes[column] for column in with_ends("mean_patience"))
     is_vague = (classes["abandoned"] < _ABANDONMENTS_OF_AN_OWN_MEAN) & (low <= overall)
     return own.mask(is_vague & (overall <= high)).fillna(overall)
 
 
-def unlike_teams(stations: pd.DataFrame | None) -> tuple[str, str] | None:
+def unlike_teams(
+    stations: pd.DataFrame | None, ratio: float = _RATIO_OF_UNLIKE_WORK
+) -> tuple[str, str] | None:
     """The quickest team and the slowest, if their times are too far apart to be for one job."""
     if stations is None or (judged := stations[stations["calls"] >= _CALLS_TO_COMPARE]).empty:
         return None
     highs, lows = judged["mean_service_time_high"], judged["mean_service_time_low"]
-    are_unlike = lows.max() > _RATIO_OF_UNLIKE_WORK * highs.min()
+    are_unlike = lows.max() > ratio * highs.min()
     return (highs.idxmin(), lows.idxmax()) if are_unlike else None

@@ -16,13 +16,12 @@ import pandas as pd
 from scipy import special
 
 from lpbandit.planning.logs.calls import Calls
-from lpbandit.planning.logs.times import DAY
 from lpbandit.planning.logs.window import clock_text
+from lpbandit.results.result import with_ends
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import DAY
 
 Estimate = tuple[float, float, float]
-ENDS = ("", "_low", "_high")
-SERVICE_COLUMNS = [f"mean_service_time{end}" for end in ENDS]
 _MOST_UNKNOWN_SHARE = 0.25
 
 
@@ -109,7 +108,7 @@ def period_table(
     counts: np.ndarray, exposures: Floats, edges: np.ndarray, confidence: float
 ) -> pd.DataFrame:
     rates = [rate(*days, confidence) for days in zip(counts.T, exposures.T, strict=True)]
-    table = pd.DataFrame(rates, columns=["arrival_rate", "arrival_rate_low", "arrival_rate_high"])
+    table = pd.DataFrame(rates, columns=with_ends("arrival_rate"))
     table.insert(0, "start", [clock_text(edge) for edge in edges[:-1]])
     table.insert(1, "length", np.diff(edges).astype(float))
     return table.assign(calls=counts.sum(axis=0))
@@ -127,7 +126,7 @@ def service_table(
         own = counted[positions]
         mean = service_time(calls.subset(own), confidence) or [np.nan] * 3
         rows.append((*names.iloc[positions[0]], int(counts[own].sum()), *mean))
-    table = pd.DataFrame(rows, columns=[*owners, "calls", *SERVICE_COLUMNS])
+    table = pd.DataFrame(rows, columns=[*owners, "calls", *with_ends("mean_service_time")])
     table = table.dropna(subset=list(owners)).set_index(list(owners)).sort_index()
     return table if len(table) else None
 

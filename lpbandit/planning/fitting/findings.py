@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from lpbandit.planning.logs.calls import Calls
 from lpbandit.planning.logs.window import clock_text
+from lpbandit.results.wording import listed
 
 # A first or last day with no calls where this many are usual was probably cut short.
 _MISSING_CALLS_OF_A_PART_DAY = 20
 _NOTABLE_UNQUEUED_SHARE = 0.05
 _SHARE_OF_A_QUIET_DAY = 0.25
 _MOST_DATES_SHOWN = 3
+_TIMES_THE_MEAN_OF_A_VAGUE_END = 10
 
 
 def on_unknown_means(calls: Calls, service: float | None, patience: float | None) -> Iterator[str]:
@@ -30,6 +33,16 @@ def on_unknown_means(calls: Calls, service: float | None, patience: float | None
             "The patience takes the report's wait as the mean over all callers. If it is only that "
             "of the answered ones, the patience is a rough figure."
         )
+
+
+def on_few_calls(stations: pd.DataFrame | None) -> Iterator[str]:
+    if stations is not None:
+        reach = stations["mean_service_time_high"] / stations["mean_service_time"]
+        if vague := [repr(name) for name in reach.index[reach > _TIMES_THE_MEAN_OF_A_VAGUE_END]]:
+            yield (
+                f"The log has too few calls, or days, to show the service time of {listed(vague)}. "
+                "That is why the interval reaches so high."
+            )
 
 
 def cautions(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 from lpbandit.errors import ModelError
 from lpbandit.io import bundled, models, tables, writing
 from lpbandit.io.writing import PathLike
+from lpbandit.model.quantities import in_units
 from lpbandit.model.system import System
 from lpbandit.planning.fitting import classes, estimates, findings, pace, shapes
 from lpbandit.planning.fitting.models import fitted_system, on_unlike_teams
@@ -24,7 +26,7 @@ from lpbandit.planning.logs.calls import Calls, read_calls
 from lpbandit.planning.logs.durations import Durations
 from lpbandit.planning.logs.layout import Layout
 from lpbandit.planning.logs.rows import rows_where
-from lpbandit.planning.logs.times import DAY, Calendar
+from lpbandit.planning.logs.times import Calendar
 from lpbandit.planning.logs.window import Window, clock_text
 from lpbandit.results import wording
 from lpbandit.results.notebook import either
@@ -32,6 +34,7 @@ from lpbandit.results.provenance import as_comments, recorded
 from lpbandit.results.result import ESTIMATE, EXACT, Result, Summary, figure, intervals_of, table
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import DAY
 
 _MODEL_COMMENT = """\
 Fitted to a call log. Time is in seconds, and arrival_rate is the busiest period's.
@@ -71,6 +74,18 @@ class Fit(Result, title="Fitted to the log"):
     _counts: Any = None
     _service_times: Any = None
     _patience_curve: Any = None
+    _names_classes: bool = False
+
+    @property
+    def _one_stream(self) -> Fit:
+        """The fit that the log would give without its column of classes."""
+        return self if self.classes is None else self._refitted
+
+    @functools.cached_property
+    def _refitted(self) -> Fit:
+        other = _estimate(replace(self._calls, customer=None), self._edges, self.confidence)
+        vars(other)["_origin"] = self._origin
+        return other
 
     @property
     def service_times(self) -> Floats | None:
@@ -88,14 +103,15 @@ class Fit(Result, title="Fitted to the log"):
         """
         return self._patience_curve.sample(self.mean_patience)
 
-    def observed(self, service_level_time: float | None = None) -> pd.DataFrame:
+    def observed(self, service_level_time: Any = None) -> pd.DataFrame:
         """The `calls`, `abandon_fraction`, `mean_wait` and `service_level` that the log records.
 
         The rows are `("all", "all")`, `("period", start)` and `("class", name)`. A value that the
         log cannot show is `None`.
         """
         if service_level_time is not None:
-            checks.number("service_level_time", service_level_time)
+            time = in_units(service_level_time, "second", "service_level_time")
+            service_level_time = checks.number("service_level_time", time)
         return self._observed_in(self._edges, service_level_time)
 
     def _observed_in(self, edges: np.ndarray, service_level_time: float | None) -> pd.DataFrame:
@@ -120,19 +136,24 @@ class Fit(Result, title="Fitted to the log"):
         periods = _estimate(self._calls, wider, self.confidence).periods
         return periods[np.isin(wider[:-1], edges[:-1])]
 
-    def to_system(self, teams: Any = None) -> System:
+    def to_system(self, teams: Any = None, *, by_class: bool | None = None) -> System:
         """The system in the busiest period.
 
         `teams` is a model file, a table of stations or a list of their keys. The log supplies any
-        classes, skills, service times and patience that it leaves out, and a missing reward is 1.
+        service times and patience that it leaves out, and a missing reward is 1.
         Without `teams`, each station in the log gets just enough servers for its share of the work.
-        """
-        return fitted_system(self, teams)
 
-    def write_model(self, path: PathLike, teams: Any = None) -> None:
+        `by_class` says whether the model has the log's classes. By default it has them if `columns`
+        named their column, or if `teams` has classes, skills or a target for a class.
+        """
+        return fitted_system(self, teams, by_class)
+
+    def write_model(
+        self, path: PathLike, teams: Any = None, *, by_class: bool | None = None
+    ) -> None:
         """Write `to_system(teams)` as a TOML or JSON model file."""
         comment = "\n".join([_MODEL_COMMENT, *as_comments(self.provenance)])
-        models.write(self.to_system(teams), path, comment)
+        models.write(self.to_system(teams, by_class=by_class), path, comment)
 
     def write_periods(self, path: PathLike) -> None:
         """Write `periods` as CSV, for `staff` and `simulate_days`."""
@@ -244,13 +265,15 @@ def fit(
         calls = read_calls(raw, calendar, durations, window, outcomes, drop_unqueued)
         if left_out := rows - len(raw.cells):
             calls.dropped["not chosen by where"] = left_out
-        fitted = _estimate(calls, window.edges(calls.clock), confidence)
+        fitted = _estimate(calls, window.edges(calls.clock), confidence, "class" in (columns or {}))
     for fault in calls.faults:
         warnings.warn(fault, stacklevel=3)
     return fitted
 
 
-def _estimate(calls: Calls, edges: np.ndarray, confidence: float) -> Fit:
+def _estimate(
+    calls: Calls, edges: np.ndarray, confidence: float, names_classes: bool = False
+) -> Fit:
     counts, exposures = estimates.counts_and_exposures(calls, edges)
     periods = estimates.period_table(counts, exposures, edges, confidence)
     service = estimates.service_time(calls, confidence)
@@ -303,6 +326,7 @@ def _estimate(calls: Calls, edges: np.ndarray, confidence: float) -> Fit:
             *filter(None, (on_arrivals, on_volume, on_service, on_patience)),
             *findings.on_unknown_means(calls, mean_service, mean_patience),
             *calls.notes,
+            *findings.on_few_calls(stations),
             *([on_unlike_teams(stations, unlike)] if unlike else []),
             *findings.cautions(calls, counts, edges, dates),
         ),
@@ -312,6 +336,7 @@ def _estimate(calls: Calls, edges: np.ndarray, confidence: float) -> Fit:
         _counts=counts,
         _service_times=service_times,
         _patience_curve=curve,
+        _names_classes=names_classes,
     )
 
 

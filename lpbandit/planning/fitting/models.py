@@ -17,16 +17,10 @@ from lpbandit.model.station import REWARD_OF_A_TEAM, STATION_KEYS, Station
 from lpbandit.model.system import System
 from lpbandit.planning.fitting import classes
 from lpbandit.planning.fitting.plausibility import warn_of_unlikely_times
-from lpbandit.planning.fitting.skills import (
-    Entry,
-    among,
-    assign_teams,
-    class_named,
-    stations_of,
-    warn,
-)
+from lpbandit.planning.fitting.skills import Entry, among, assign_teams, class_named, stations_of
 from lpbandit.results import wording
 from lpbandit.support import checks
+from lpbandit.support.checks import warn
 
 _SERVICE, _PATIENCE = "mean_service_time", "mean_patience"
 _KEYS_THAT_GIVE = {
@@ -36,33 +30,64 @@ _KEYS_THAT_GIVE = {
 _TEAM_ENDING = "_team"
 
 
-def fitted_system(fitted: Any, teams: Any) -> System:
+def fitted_system(fitted: Any, teams: Any, by_class: bool | None) -> System:
     """The system at the arrival rates of a `Fit`'s busiest period."""
     rate = float(fitted.periods["arrival_rate"].max())
-    if isinstance(teams, System) and fitted.classes is None:
+    if by_class and fitted.classes is None:
+        remedy = "Name its column of classes with the option columns."
+        raise ModelError("by_class is set, but the log has no classes.", remedy, key="by_class")
+
+    def seen_for(model: Entry) -> Any:
+        is_asked = _asks_for_classes(fitted, model) if by_class is None else by_class
+        return fitted if is_asked else fitted._one_stream
+
+    def complete(model: Entry) -> Entry:
+        return _completed(seen_for(model), model, rate)
+
+    if isinstance(teams, System) and seen_for(teams.to_dict()).classes is None:
         system = System.from_dict(in_seconds(teams.to_dict())).with_changes({"arrival_rate": rate})
     elif isinstance(teams, System):
-        system = System.from_dict(_completed(fitted, teams.to_dict(), rate))
+        system = System.from_dict(complete(teams.to_dict()))
     elif isinstance(teams, list | tuple | None):
         given = _teams_in_log(fitted, rate) if teams is None else teams
         entries = [team.to_dict() if isinstance(team, Station) else team for team in given]
-        system = System.from_dict(_completed(fitted, {"stations": entries}, rate))
+        system = System.from_dict(complete({"stations": entries}))
     else:
-        source = bundled.or_planning_example(teams)
-        system = models.read_completed(source, lambda model: _completed(fitted, model, rate), rate)
+        system = models.read_completed(bundled.or_planning_example(teams), complete, rate)
     warn_of_unlikely_times(fitted, system)
-    if fitted.unlike_teams and not system.classes:
-        warn(on_unlike_teams(fitted.stations, fitted.unlike_teams))
+    if not system.classes and fitted.classes is not None and by_class is None:
+        warn(
+            "The log has classes, but this model has one stream of calls, with one mix all day. "
+            "To have the classes, give by_class=True, or name their column: --column class=NAME."
+        )
+    if not system.classes and (unlike := fitted._one_stream.unlike_teams):
+        warn(on_unlike_teams(fitted.stations, unlike))
     return system
+
+
+def _asks_for_classes(fitted: Any, model: Entry) -> bool:
+    """Whether the user named the column, or the teams have classes, skills or a class's target."""
+    if fitted.classes is None or fitted._names_classes or model.get("classes"):
+        return True
+    stations, targets = model.get("stations"), model.get("targets")
+    teams = [t for t in stations if isinstance(t, dict)] if isinstance(stations, list) else []
+    owners = [str(key).rsplit(".", 1)[0] for key in targets] if isinstance(targets, dict) else []
+    names = [team.get("name") for team in teams]
+    return any(models.SKILLS in team for team in teams) or any(
+        among(owner, fitted.classes.index) for owner in owners if owner not in names
+    )
 
 
 def on_unlike_teams(stations: pd.DataFrame, names: tuple[str, str]) -> str:
     quick, slow = (f"{wording.number(stations[_SERVICE][n], 3)} s at {n!r}" for n in names)
+    pace = "that team's pace, and may then have far too few servers"
+    if classes.unlike_teams(stations, classes.RATIO_OF_SPECIALISTS):
+        pace = f"the mean time of all calls, unless the team is given its own {_SERVICE}"
     return (
         f"Calls take {quick} and {slow}, so these teams may do different work. A plan without "
-        "classes gives any call to any team at that team's pace, and may then have far too few "
-        "servers. To plan by class, name the column that has the type of call, or else that of the "
-        "team: columns={'class': NAME}, or --column class=NAME."
+        f"classes gives any call to any team, at {pace}. To plan by class, name the column that "
+        "has the type of call, or else that of the team: columns={'class': NAME}, or "
+        "--column class=NAME."
     )
 
 
@@ -82,6 +107,7 @@ def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
     lists = model.get("stations"), model.get("classes", [])
     if not all(isinstance(x, list) and all(isinstance(e, dict) for e in x) for x in lists):
         return model  # The model's own checks say what is wrong with it.
+    # Here a missing reward is a real one, which a plan for profit goes by.
     teams = [
         {"name": f"station_{n}", "reward": REWARD_OF_A_TEAM, **x}
         for n, x in enumerate(model["stations"], 1)
@@ -105,14 +131,14 @@ def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
 def _require_costs_of_all(teams: list[Entry]) -> None:
     """A team with no cost and no servers would be one server, for nothing."""
     known = {"server_cost", "servers", "max_servers", "service_rates"}
-    if any("server_cost" in team for team in teams):
-        for team in (t for t in teams if t.keys() <= {*STATION_KEYS, models.SKILLS} - known):
-            raise ModelError(
-                f"team {team['name']!r} has no server_cost, though others have.",
-                "Give what one server costs, or else the servers that it always has.",
-                station=team["name"],
-                key="server_cost",
-            )
+    costless = [t["name"] for t in teams if t.keys() <= {*STATION_KEYS, models.SKILLS} - known]
+    if costless and any("server_cost" in team for team in teams):
+        raise ModelError(
+            f"team {costless[0]!r} has no server_cost, though others have.",
+            "Give what one server costs, or else the servers that it always has.",
+            station=costless[0],
+            key="server_cost",
+        )
 
 
 def _mean_at(fitted: Any, team: str, key: str, kinds: list[Entry]) -> float:
@@ -131,6 +157,10 @@ def _mean_at(fitted: Any, team: str, key: str, kinds: list[Entry]) -> float:
             key=key,
         )
     if key == _PATIENCE or fitted.stations is None:
+        return overall
+    if fitted.classes is None and classes.unlike_teams(
+        fitted.stations, classes.RATIO_OF_SPECIALISTS
+    ):
         return overall
     if logged := among(team, fitted.stations.index):
         return fitted.stations[key][logged]

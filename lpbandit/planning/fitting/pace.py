@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from lpbandit.planning.fitting.estimates import SERVICE_COLUMNS, Estimate
+from lpbandit.planning.fitting.estimates import Estimate
 from lpbandit.planning.logs.calls import Calls
 from lpbandit.planning.logs.times import HOUR
+from lpbandit.results.result import with_ends
 from lpbandit.support.arrays import Floats
 
 _SWING_SIZES = np.geomspace(0.01, 2, 24)
@@ -61,7 +62,9 @@ def service_by_period(
     margin = special.ndtri((1 + confidence) / 2) * np.sqrt(variances)
     below, above = (np.hypot(margin, np.log(end / mean)) for end in (low, high))
     times = pace * usual_times * np.exp([np.zeros(size), -below, above])
-    table = pd.DataFrame(times.T, columns=SERVICE_COLUMNS).assign(usual_service_time=usual_times)
+    table = pd.DataFrame(times.T, columns=with_ends("mean_service_time")).assign(
+        usual_service_time=usual_times
+    )
     return table, service * mean / (usual * pace[period])
 
 

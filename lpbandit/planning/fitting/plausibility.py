@@ -1,20 +1,19 @@
-"""Times in the teams' model that are so far from a call's that their unit is in doubt."""
+"""Times of a team or a period that are so far from a call's that their unit is in doubt."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from lpbandit.model.quantities import seconds_of
 from lpbandit.model.station import RATE_OF_MEAN
 from lpbandit.model.system import System
-from lpbandit.planning.fitting.skills import warn
 from lpbandit.results.wording import number
+from lpbandit.support.checks import warn
 
-# A time in minutes or in hours is 60 times too small. No team is this far from the log's times.
-_TIMES_THE_LOGS = {"mean_service_time": 5, "mean_patience": 15}
 # In seconds, where the log cannot say.
 _LIKELY: dict[str, tuple[float, float]] = {
     "mean_service_time": (20, 7200),
@@ -23,6 +22,8 @@ _LIKELY: dict[str, tuple[float, float]] = {
     "service_level_time": (3, 7200),
     "max_mean_wait": (2, 7200),
 }
+# A time in minutes or in hours is 60 times too small. None is this far from the usual ones.
+_TIMES_THE_USUAL = dict.fromkeys(_LIKELY, 15) | {"mean_service_time": 5}
 
 
 @contextmanager
@@ -41,15 +42,38 @@ def noting_warnings() -> Iterator[list[str]]:
 
 def warn_of_unlikely_times(fitted: Any, system: System) -> None:
     for owner, key, time in _times(system):
-        (least, most), doubt = _LIKELY[key], "which is unlikely for calls"
-        if logged := _logged(fitted, key):
-            least, most = min(logged) / _TIMES_THE_LOGS[key], max(logged) * _TIMES_THE_LOGS[key]
-            doubt = f"where the log shows {number(getattr(fitted, key), 3)}"
-        if 0 < time < least or most < time < math.inf:
-            warn(
-                f"The {key} of {owner} is {number(time)} seconds, {doubt}. If another unit was "
-                "meant, write it, as in '3 min' or '0:03:00'."
-            )
+        if doubt := _doubt(key, time, _logged(fitted, key), "the log shows"):
+            warn(f"The {key} of {owner} {doubt}")
+
+
+def warn_of_unlikely_changes(system: System, periods: Iterable[tuple[str, System]]) -> None:
+    """Of each kind of time, the first that a period sets far from the model's own."""
+    if not (seconds := seconds_of(system.time_unit)):
+        return
+    own, doubts = dict.fromkeys(_times(system)), dict[str, str]()
+    usual = {
+        key: [x * seconds for _, k, x in own if k == key and 0 < x < math.inf] for key in _LIKELY
+    }
+    for label, changed in periods:
+        for owner, key, time in (entry for entry in _times(changed) if entry not in own):
+            if doubt := _doubt(key, time * seconds, usual[key], "the model has"):
+                doubts.setdefault(key, f"In {label}, the {key} of {owner} {doubt}")
+    for doubt in doubts.values():
+        warn(doubt)
+
+
+def _doubt(key: str, time: float, usual: list[float], source: str) -> str:
+    """The end of a sentence on this many seconds, or nothing if they are likely."""
+    (least, most), reason = _LIKELY[key], "which is unlikely for calls"
+    if usual:
+        least, most = min(usual) / _TIMES_THE_USUAL[key], max(usual) * _TIMES_THE_USUAL[key]
+        reason = f"where {source} {number(usual[0], 3)}"
+    if not (0 < time < least or most < time < math.inf):
+        return ""
+    return (
+        f"is {number(time)} seconds, {reason}. If another unit was meant, write it, as in '3 min' "
+        "or '0:03:00'."
+    )
 
 
 def _logged(fitted: Any, key: str) -> list[float]:

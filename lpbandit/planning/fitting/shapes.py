@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from lpbandit.planning.logs.calls import Calls
-from lpbandit.planning.logs.times import DAY
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import DAY
 
 _SLOT_SECONDS = 300
 _CLOSE_DISPERSION = 0.25

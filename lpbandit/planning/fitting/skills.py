@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,12 +12,9 @@ from lpbandit.io import models
 from lpbandit.planning.logs.names import CLASS_ENDING
 from lpbandit.results import wording
 from lpbandit.support import checks
+from lpbandit.support.checks import warn
 
 Entry = dict[str, Any]
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
 
 
 def among(name: Any, known: Iterable[str]) -> str | None:
@@ -66,9 +62,9 @@ def assign_teams(fitted: Any, teams: list[Entry], kinds: list[Entry]) -> None:
     for name, kind in zip(names, kinds, strict=True):
         able = [team for team in everyone if name in skills.get(team, names)]
         if "stations" in kind:
-            for team in (t for t in stated if (t in able) != (t in stations_of(kind, []))):
+            if odd := [t for t in stated if (t in able) != (t in stations_of(kind, []))]:
                 raise ModelError(
-                    f"the skills of team {team!r} and the stations of class {name!r} disagree.",
+                    f"the skills of team {odd[0]!r} and the stations of class {name!r} disagree.",
                     "Say who serves whom in only one of these ways.",
                     key="stations",
                 )

@@ -14,12 +14,12 @@ from lpbandit.planning.logs.durations import Durations, row_name
 from lpbandit.planning.logs.files import RawLog
 from lpbandit.planning.logs.names import as_classes, names_in
 from lpbandit.planning.logs.rows import ABANDONED, read_outcomes, sound_rows
-from lpbandit.planning.logs.times import DAY, HOUR, Calendar, clock_changes
+from lpbandit.planning.logs.times import Calendar, clock_changes
 from lpbandit.planning.logs.timings import Timings, read_timings, report_interval
 from lpbandit.planning.logs.window import Window
 from lpbandit.results import wording
 from lpbandit.support.arrays import Floats
-from lpbandit.support.durations import SECONDS_IN
+from lpbandit.support.durations import DAY, HOUR, SECONDS_IN
 
 _LIKELY_SECONDS = {"service": (20, 3 * HOUR), "wait": (0.5, 3 * HOUR)}
 _TIMES_THE_MEDIAN_OF_A_STRAY = 100
@@ -142,7 +142,7 @@ def _readings(cells: pd.DataFrame, times: Timings, interval: int | None) -> Iter
             "It cannot show the shapes of arrivals and times: Poisson and exponential are assumed."
         )
     if "answered" in cells and "outcome" not in cells and times.key != "answered":
-        yield "A call with no time of answer counts as abandoned."
+        yield "A call with no time of answer, or with a no for it, counts as abandoned."
     needed = {"wait": times.wait} | ({"service": times.service} if times.key == "ended" else {})
     lacking = [key for key, seconds in needed.items() if np.isnan(seconds).all()]
     if lacking and times.key != "arrival":

@@ -107,7 +107,7 @@ class Layout:
         for key, names in self._given.items():
             if not set(squashed).issuperset(map(plain, names)):
                 raise _missing(key, names, header)
-        for key in (key for key in self._given if key not in found):
+        if key := next((key for key in self._given if key not in found), ""):
             raise ModelError(
                 f"columns: {key} has no place in this file.",
                 "A report by interval has calls and abandoned, and a log of single calls has "

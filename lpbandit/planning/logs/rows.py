@@ -15,10 +15,10 @@ from lpbandit.planning.logs.durations import distinct, row_name
 from lpbandit.planning.logs.files import RawLog
 from lpbandit.planning.logs.layout import STAMPS, plain
 from lpbandit.planning.logs.names import name_in
-from lpbandit.planning.logs.times import DAY
 from lpbandit.planning.logs.timings import Timings, is_never
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import DAY
 
 _MEANINGS = ("served", "abandoned", "drop")
 _SERVED, ABANDONED, _DROP, _EMPTY, _UNKNOWN = range(5)
@@ -41,6 +41,11 @@ _FAULTS = {
         "arrival",
         "Write it like 2025-03-31 09:15:02, or set the option date_format. If the date and the "
         "time stand apart, name both columns.",
+    ),
+    "unreadable answered": (
+        "answered",
+        "Write yes, no or the time of the answer; or name the column as the outcome with the "
+        "option columns, and give its words their meanings with the option outcomes.",
     ),
     "unreadable calls": ("calls", "Write the number of calls that arrived in the interval."),
     "unreadable abandoned": ("abandoned", "Write how many of the calls abandoned, not a share."),
@@ -125,6 +130,7 @@ def sound_rows(
     sieve.drop("not a call", is_wordy if is_report else (outcome == _EMPTY) & unstamped)
     sieve.drop("unknown outcome", outcome >= _EMPTY)
     sieve.drop("unreadable arrival", unstamped)
+    sieve.drop("unreadable answered", times.is_unclear)
     for key, values, most in (
         ("calls", count, _MOST_IN_AN_INTERVAL),
         ("abandoned", abandoned, count),
@@ -135,8 +141,9 @@ def sound_rows(
     sieve.drop("unreadable service", served & (abs(times.service) > _LONGEST_DURATION))
     sieve.drop("negative service", served & (times.service < 0))
     for reason, fault in sieve.faults.items():
-        # A report's lost row would pass for an interval in which nobody called.
-        if is_report and reason != "not a call":
+        # A report's lost row would pass for an interval in which nobody called, and an unknown
+        # word may be the one for abandoning.
+        if reason == "unreadable answered" or (is_report and reason != "not a call"):
             raise fault
     if not is_report or is_wordy.sum() > 1:
         sieve.require_mostly_sound()

@@ -16,8 +16,8 @@ from lpbandit.planning.logs.durations import distinct, row_name
 from lpbandit.planning.logs.files import ROWS_AT_ONCE, RawLog
 from lpbandit.support import budget, checks
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import DAY, HOUR
 
-HOUR, DAY = 3600, 86_400
 _EPOCH = pd.Timestamp(0).as_unit("s")
 _SPREADSHEET_EPOCH_DAYS, _DAYS_TO_1904 = 25_569, 1462
 # The years 1982 to 2064, as a spreadsheet counts days.

@@ -12,31 +12,49 @@ import numpy as np
 import pandas as pd
 
 from lpbandit.errors import ModelError
+from lpbandit.io.tables import label
 from lpbandit.planning.logs.durations import UNREADABLE, Durations, distinct, is_empty, row_name
 from lpbandit.planning.logs.layout import STAMPS
-from lpbandit.planning.logs.times import DAY, Calendar, Stamps
+from lpbandit.planning.logs.times import Calendar, Stamps
 from lpbandit.planning.logs.window import clock_text
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import DAY
 
-_NEVER = re.compile(r"[0:./ -]*")
+_NEVER = re.compile(r"[0:./ -]*|no?|f(alse)?|abandoned", re.IGNORECASE)
+_YES = re.compile(r"y(es)?|t(rue)?|1|answered|served", re.IGNORECASE)
+# A column with more different values than this holds times, not words.
+_MOST_WORDS = 100
+_LONGEST_CALL = 365 * DAY
 _END_OF_INTERVAL = r"^(\s*\d\d?:\d\d)\s*(?:[-–]|to)\s*\d\d?:\d\d\s*$"
 
 
 @dataclass(frozen=True)
 class Timings:
-    """`stamps` are as the column `key` has them. A duration is NaN where the log shows none."""
+    """`stamps` are as the column `key` has them. A duration is NaN where the log shows none.
+
+    `is_unclear` marks the rows whose `answered` does not say whether they were.
+    """
 
     key: str
     stamps: Stamps
     arrival: Floats
     wait: Floats
     service: Floats
+    is_unclear: np.ndarray
 
 
 def is_never(cells: pd.DataFrame, key: str) -> np.ndarray:
-    """The rows in which this did not happen: its timestamp is empty, or all zeros."""
+    """The rows in which this did not happen: its timestamp is empty, all zeros, or a no."""
     codes, values = distinct(cells.get(f"{key}_clock", cells[key]))
-    return np.array([is_empty(v) or bool(_NEVER.fullmatch(str(v))) for v in values])[codes]
+    return np.array([is_empty(v) or bool(_NEVER.fullmatch(str(v).strip())) for v in values])[codes]
+
+
+def _is_yes(cells: pd.DataFrame, key: str) -> np.ndarray:
+    """The rows which say only that this happened. Among other numbers, a 1 is a time."""
+    codes, values = distinct(cells[key])
+    words = [label(value) if len(values) <= _MOST_WORDS else "" for value in values]
+    has_times = any(re.search("[2-9]", word) for word in words)
+    return np.array([bool(_YES.fullmatch(word)) and not has_times for word in words])[codes]
 
 
 def read_timings(
@@ -56,13 +74,19 @@ def read_timings(
         """The seconds from `stamps` to this other timestamp."""
         if other not in cells:
             return unknown
-        seconds, given = unknown.copy(), ~is_never(cells, other)
+        seconds, given = unknown.copy(), ~is_never(cells, other) & ~_is_yes(cells, other)
         if given.any():
             own = Stamps(stamps.local[given], stamps.offsets[given])
             later = calendar.read(cells[given], other, own.local)
             seconds[given] = np.nan_to_num(later.since(own), nan=UNREADABLE)
         return seconds
 
+    is_unclear = np.zeros(len(cells), bool)
+    if "answered" in cells and "outcome" not in cells and key != "answered":
+        if (is_yes := _is_yes(cells, "answered")).any():
+            is_unclear = ~is_yes & ~abandoned
+        elif {"wait", "service"} <= set(cells):
+            is_unclear = abs(until("answered")) > _LONGEST_CALL
     # An unreadable cell is infinite, and so is whatever follows from it.
     with np.errstate(invalid="ignore"):
         if key != "arrival":
@@ -70,7 +94,7 @@ def read_timings(
                 service = -until("answered")
             serving = np.where(abandoned | (key == "answered"), 0, service)
             before = np.nan_to_num([wait, serving], posinf=0, neginf=0).sum(axis=0)
-            return Timings(key, stamps, stamps.local - before, wait, service)
+            return Timings(key, stamps, stamps.local - before, wait, service, is_unclear)
         if not {"wait", "service"} <= set(cells):
             answered, ended = map(until, STAMPS[1:])
             if "wait" not in cells:
@@ -78,7 +102,7 @@ def read_timings(
                 wait = np.where(abandoned, ended, answered)
             if "service" not in cells:
                 service = ended - np.where(np.isnan(answered), wait, answered)
-    return Timings(key, stamps, stamps.local, wait, service)
+    return Timings(key, stamps, stamps.local, wait, service, is_unclear)
 
 
 def report_interval(starts: Floats, rows: pd.Index, period: int) -> int:

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from lpbandit.errors import ModelError
-from lpbandit.planning.logs.times import DAY, HOUR
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
-from lpbandit.support.durations import seconds_in
+from lpbandit.support.durations import DAY, HOUR, seconds_in
 
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _FIRST_WEEKDAY_OF_1970 = _WEEKDAYS.index("thursday")

@@ -82,6 +82,7 @@ def test_what_happened(mixed):
     )
     assert happened.loc["class", "faults"].tolist() == pytest.approx([112, 10 / 112, 4000 / 112, 0])
     assert happened.loc["period", "09:30"]["calls"] == 216
+    assert mixed.observed("20 s").equals(happened)
     assert mixed.observed().loc["all", "all"]["service_level"] is None
 
 
@@ -89,7 +90,7 @@ def test_the_log_says_who_serves_whom(mixed, tmp_path):
     with pytest.warns(
         UserWarning, match="from the log: 'old' takes bills and faults; 'new' takes bills"
     ):
-        system = mixed.to_system(TEAMS)
+        system = mixed.to_system(TEAMS, by_class=True)
     bills, faults = system.classes
     assert (bills.stations, faults.stations) == (("new", "old"), ("old",))
     assert (bills.mean_service_time, faults.mean_service_time) == (
@@ -97,7 +98,7 @@ def test_the_log_says_who_serves_whom(mixed, tmp_path):
         {"old": 400},
     )
     assert (bills.mean_patience, faults.mean_patience) == pytest.approx((200, 400))
-    mixed.write_model(tmp_path / "model.toml", TEAMS)
+    mixed.write_model(tmp_path / "model.toml", TEAMS, by_class=True)
     mixed.write_periods(tmp_path / "periods.csv")
     period = read_periods(lb.read(tmp_path / "model.toml"), tmp_path / "periods.csv")[1]
     assert period.system.classes[1].arrival_rate == pytest.approx(56 / 1800)
@@ -153,7 +154,7 @@ def test_the_teams_own_values_outrank_the_logs(mixed, tmp_path):
 def test_teams_that_do_not_fit_the_log(mixed, tmp_path, teams, message):
     (tmp_path / "teams.toml").write_text(teams)
     with pytest.raises(lb.ModelError, match=message):
-        mixed.to_system(tmp_path / "teams.toml")
+        mixed.to_system(tmp_path / "teams.toml", by_class=True)
 
 
 def test_specialists_are_pointed_out_and_can_be_planned_by_class():
@@ -192,7 +193,10 @@ def test_rare_blank_and_numbered_classes():
 def test_hundreds_of_classes_become_as_many_as_a_model_holds():
     log = log_of((900, None, "a", 100, 10)).assign(**{"class": np.arange(900) // 3})
     fitted = lb.fit(log)
-    assert (len(fitted.to_system().classes), fitted.classes.loc["other", "calls"]) == (100, 603)
+    assert (len(fitted.to_system(by_class=True).classes), fitted.classes.loc["other", "calls"]) == (
+        100,
+        603,
+    )
 
 
 def test_a_team_named_like_a_class_is_renamed():
@@ -205,6 +209,70 @@ def test_a_team_named_like_a_class_is_renamed():
 
 def test_classes_can_be_left_out():
     assert not lb.fit(MIXED, columns={"class": None, "station": None}).to_system().classes
+
+
+def test_a_model_has_the_logs_classes_only_if_asked(mixed, tmp_path):
+    with pytest.warns(UserWarning, match="The log has classes.*by_class=True"):
+        system = mixed.to_system(TEAMS[:1])
+    assert not system.classes
+    assert 1 / system.stations[0].service_rate == pytest.approx(60_000 / 300)
+    assert 1 / system.stations[0].abandonment_rate == pytest.approx(8000 / 30)
+    assert system == lb.fit(MIXED.drop(columns="class")).to_system(TEAMS[:1])
+    assert not mixed.to_system(system, by_class=False).classes
+    assert lb.fit(MIXED, columns={"class": "class"}).to_system(TEAMS).classes
+    for target, classes in (("faults.max_mean_wait", 2), ("old.max_share", 0)):
+        (tmp_path / "teams.toml").write_text(
+            f'stations = [{{name = "old"}}]\ntargets = {{"{target}" = 1}}'
+        )
+        assert len(mixed.to_system(tmp_path / "teams.toml").classes) == classes
+    with pytest.raises(lb.ModelError, match="the log has no classes"):
+        lb.fit(SPECIALISTS).to_system(by_class=True)
+
+
+def test_a_model_without_classes_takes_the_periods_of_a_log_with_them(mixed):
+    own = lb.System(1, [{"service_rate": 0.01, "reward": 1}])
+    rates = [period.system.arrival_rate for period in read_periods(own, mixed.periods)]
+    assert rates == pytest.approx([432 / 3600] * 2)
+    forecast = mixed.periods.assign(arrival_rate=0.2)
+    with pytest.warns(UserWarning, match="add up to 0.12. The model has no classes"):
+        assert read_periods(own, forecast)[0].system.arrival_rate == 0.2
+    with pytest.raises(lb.ModelError, match="The model has none"):
+        read_periods(own, forecast.drop(columns="bills.arrival_rate"))
+
+
+@pytest.mark.parametrize("names", [["sales"], ["sales", "tech"]])
+def test_teams_that_are_far_apart_are_staffed_for_the_whole_load(names):
+    teams = [{"name": name, "server_cost": "20/hour"} for name in names]
+    with pytest.warns(UserWarning, match="at the mean time of all calls"):
+        system = lb.fit(SPECIALISTS).to_system(teams)
+    assert [1 / team.service_rate for team in system.stations] == pytest.approx([330] * len(names))
+    plan = lb.staff(system, {"service_level_time": 20, "min_service_level": 0.8}, "shared_queue")
+    assert sum(plan.servers.values()) > 126 * 330 / 3600
+
+
+@pytest.mark.parametrize(
+    ("yes", "no"), [("yes", "no"), ("Y", "N"), (True, False), (1, 0), (1.0, None), ("TRUE ", "")]
+)
+def test_a_column_answered_of_yes_and_no_is_the_outcome(yes, no):
+    answered = [yes if outcome == "served" else no for outcome in MIXED["outcome"]]
+    log = MIXED.drop(columns="outcome").assign(answered=answered)
+    for fitted in (lb.fit(log), lb.fit(log.drop(columns="service"))):
+        assert (fitted.calls, fitted.abandoned) == (432, 30)
+        assert fitted.mean_patience == pytest.approx(8000 / 30)
+
+
+@pytest.mark.parametrize("usual", ["yes", "2025-03-03 10:00:00"])
+def test_any_other_word_for_answered_is_refused_unless_there_is_an_outcome(usual):
+    log = MIXED.assign(answered=np.where(MIXED["outcome"] == "served", usual, "hung up"))
+    assert lb.fit(log).abandoned == 30
+    with pytest.raises(lb.ModelError, match=r"unreadable answered \(answered = 'hung up'"):
+        lb.fit(log.drop(columns="outcome"))
+
+
+def test_a_team_with_three_calls_on_two_days_is_said_to_have_too_few():
+    log = log_of((50, "a", "many", 100, 0), (2, "a", "few", 30, 0), (1, "a", "few", 400, 0))
+    log.loc[[0, 52], "arrival"] += pd.Timedelta(days=1)
+    assert "too few calls, or days, to show the service time of 'few'." in str(lb.fit(log).findings)
 
 
 def day_of(means, calls, seed, days=10):
