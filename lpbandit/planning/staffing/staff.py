@@ -162,7 +162,8 @@ def _money(problem: StaffingProblem, found: Found, length: float = 1.0) -> dict[
 def _one_period(problem: StaffingProblem, found: Found) -> Staffing:
     trial = found.trial
     system = problem.asked.with_changes(problem.changes(trial.plan))
-    overall = {name: x for name, x in trial.readings.items() if "." not in name}
+    unknown = () if system.has_rewards else ("profit", "reward_rate")
+    overall = {n: x for n, x in trial.readings.items() if "." not in n and n not in unknown}
     measured = {name: x for name, x in overall.items() if name not in ("cost", "profit")}
     figures: dict[str, Any] = {name: Figure(x.value, trial.kind) for name, x in measured.items()}
     figures |= _money(problem, found)

@@ -211,6 +211,7 @@ def test_classes_can_be_left_out():
     assert not lb.fit(MIXED, columns={"class": None, "station": None}).to_system().classes
 
 
+@pytest.mark.filterwarnings("ignore:The log has classes")
 def test_a_model_has_the_logs_classes_only_if_asked(mixed, tmp_path):
     with pytest.warns(UserWarning, match="The log has classes.*by_class=True"):
         system = mixed.to_system(TEAMS[:1])
@@ -220,7 +221,7 @@ def test_a_model_has_the_logs_classes_only_if_asked(mixed, tmp_path):
     assert system == lb.fit(MIXED.drop(columns="class")).to_system(TEAMS[:1])
     assert not mixed.to_system(system, by_class=False).classes
     assert lb.fit(MIXED, columns={"class": "class"}).to_system(TEAMS).classes
-    for target, classes in (("faults.max_mean_wait", 2), ("old.max_share", 0)):
+    for target, classes in (("faults.max_abandon_fraction", 2), ("old.max_share", 0)):
         (tmp_path / "teams.toml").write_text(
             f'stations = [{{name = "old"}}]\ntargets = {{"{target}" = 1}}'
         )
