@@ -97,7 +97,7 @@ def test_the_pictures_of_routing_refuse_a_bandit():
     bandit = lb.example("machine_repair")
     policy = lb.policies.myopic(bandit)
     given = {"policy": [policy], "distribution": [bandit, policy], "terms": [lb.relax(bandit)]}
-    for name in set(lb.plot.__all__) - {"indices", "ladder", "sweep"}:
+    for name in set(lb.plot.__all__) - {"indices", "ladder", "parametric", "sweep"}:
         with pytest.raises(lb.ModelError, match=f"plot.{name} is for routing systems"):
             getattr(lb.plot, name)(*given.get(name, [bandit]))
     with pytest.raises(lb.ModelError, match="takes no up_to for a Bandit"):
