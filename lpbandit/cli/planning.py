@@ -241,7 +241,9 @@ def plan(
         fitted = _fitted(log, **given)
         with noting_warnings() as doubts:
             goals = options.targets_in(targets)
-            fitted, system = fit_and_system(fitted, teams, goals, settings["policy"])
+            fitted, system = fit_and_system(
+                fitted, teams, goals, settings["policy"], settings["objective"] == "profit"
+            )
         result = plan_day(fitted, system, **settings, doubts=doubts)
     if output is not None:
         write_csv(result.periods, output)
@@ -279,11 +281,14 @@ def check(
     Servers are the people who are taking calls, not those on the roster. LOG and TEAMS are as for
     plan.
     """
+    from lpbandit.planning.fitting.plausibility import noting_warnings
+
     require_distinct([plan, log, teams], [output])
     settings = {key: given.pop(key) for key in ("policy", "days", "seed")}
     with budget.job("check", given.pop("time_limit"), given.pop("progress")):
         fitted = _fitted(log, **given)
-        result = lpbandit.check(plan, fitted, teams, options.targets_in(targets), **settings)
+        with noting_warnings(are_shown=not out.as_json):
+            result = lpbandit.check(plan, fitted, teams, options.targets_in(targets), **settings)
     if output is not None:
         write_csv(result.periods, output)
     out.show(result)

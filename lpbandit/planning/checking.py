@@ -15,7 +15,14 @@ from lpbandit.planning import hours, rehearsal
 from lpbandit.planning.days.simulation import SimulatedDays
 from lpbandit.planning.fitting.fit import Fit, fit
 from lpbandit.planning.fitting.plausibility import noting_warnings
-from lpbandit.planning.periods import MEAN_TIME, USUAL_TIME, Period, read_periods
+from lpbandit.planning.periods import (
+    FINISH_THE_PLAN,
+    MEAN_TIME,
+    PARTIAL_PLAN,
+    USUAL_TIME,
+    Period,
+    read_periods,
+)
 from lpbandit.planning.starts import day_and_clock
 from lpbandit.results import wording
 from lpbandit.results.provenance import recorded
@@ -126,8 +133,10 @@ def check(
         rehearsal.service_by_period(system, simulated),
         beside.loc["period"].reset_index(drop=True),
     ]
+    periods = rehearsal.blank_absent_classes(pd.concat(parts, axis=1), system)
     warnings = (
         *rehearsal.missed_targets(system, simulated),
+        *rehearsal.missed_by_period(system, periods),
         *_on_volume(calls.sum(), logged["calls"]["all", "all"], fitted),
         *simulated._notes(),
         *doubts,
@@ -136,7 +145,7 @@ def check(
         **figures,
         policy=policy,
         cost=_cost(system, rows, simulated),
-        periods=rehearsal.blank_absent_classes(pd.concat(parts, axis=1), system),
+        periods=periods,
         fit=fitted,
         warnings=warnings,
         _system=system,
@@ -151,9 +160,9 @@ class _LoggedDay:
     def __init__(self, fitted: Fit, system: System) -> None:
         self._fitted, self._system = fitted, system
 
-    def complete(self, table: Table) -> None:
+    def complete(self, table: Table, is_partial: bool) -> None:
         _require_servers(table, self._system)
-        self.edges = _edges(table, self._fitted)
+        self.edges = _edges(table, self._fitted, is_partial)
         logged = self._fitted._periods_in(self.edges)
         rates = [f"{name}.arrival_rate" for name in self._system.class_names]
         has_rates = any(key in table.keys for key in rates)
@@ -182,7 +191,7 @@ def _require_servers(table: Table, system: System) -> None:
                 raise ModelError(f"{name} is empty.", remedy, key=name)
 
 
-def _edges(table: Table, fitted: Fit) -> np.ndarray:
+def _edges(table: Table, fitted: Fit, is_partial: bool) -> np.ndarray:
     """Where the plan's periods meet, on the log's clock."""
     edges: list[float] = []
     for row, values in enumerate(table.rows):
@@ -206,6 +215,9 @@ def _edges(table: Table, fitted: Fit) -> np.ndarray:
     lengths = list(np.diff(edges)) or [fitted.periods["length"].iloc[0]]
     for row, (values, length) in enumerate(zip(table.rows[:-1], lengths, strict=False)):
         with table.located(row, "length"):
+            if is_partial and values.get("length", length) < length:
+                reason = f"the period after {values[LABEL]} is missing. {PARTIAL_PLAN}"
+                raise ModelError(reason, FINISH_THE_PLAN, key="start")
             if values.get("length", length) != length:
                 raise ModelError(
                     f"length = {values['length']:g} seconds, but the next period starts "

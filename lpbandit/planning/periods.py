@@ -20,6 +20,7 @@ from lpbandit.model.measures import SYSTEM_MEASURES
 from lpbandit.model.quantities import in_units, seconds_of, warn_of_unlikely_wages
 from lpbandit.model.station import RATE_OF_MEAN
 from lpbandit.model.system import System
+from lpbandit.planning.fitting.pace import TEAM_TIME
 from lpbandit.planning.fitting.plausibility import warn_of_unlikely_changes
 from lpbandit.planning.starts import start_label, usual_step
 from lpbandit.solver.evaluation import Performance
@@ -30,6 +31,8 @@ MOST_PERIODS = 10_000
 # With both columns, the first over the second multiplies every service time of the period. Alone,
 # the first is the time of every station, or else the mean of the classes' own.
 MEAN_TIME, USUAL_TIME = "mean_service_time", "usual_service_time"
+PARTIAL_PLAN = "The plan is partial: a time limit stopped it before every period was staffed."
+FINISH_THE_PLAN = "Plan again with more time, or add the rest and delete the column partial."
 # The classes' rates may be rounded in a table, and so miss its arrival_rate by this share.
 _ROUNDED_RATES = 1e-3
 # A table may leave periods out, but a length this far from its starts is in another unit.
@@ -70,11 +73,11 @@ class Period:
 
 
 def read_periods(
-    system: System, periods: Any, complete: Callable[[tables.Table], None] | None = None
+    system: System, periods: Any, complete: Callable[[tables.Table, bool], None] | None = None
 ) -> list[Period]:
     """The periods in a DataFrame, or in a CSV, TSV or xlsx file, each with its own `System`.
 
-    `complete` adds to the table what it may leave out.
+    `complete` adds to the table what it may leave out, and is told if that is a partial plan.
     """
     is_path = isinstance(periods, str | os.PathLike)
     if not is_path and not sheets.is_frame(periods):
@@ -83,7 +86,7 @@ def read_periods(
             "Give one with the columns length and arrival_rate, such as fit(log).periods.",
             key="periods",
         )
-    keys, aliases = ["length", USUAL_TIME, *scenario_keys(system)], {"start": LABEL}
+    keys, aliases = ["length", USUAL_TIME, TEAM_TIME, *scenario_keys(system)], {"start": LABEL}
     headings = tables.Headings(keys, aliases)
     with checks.located(str(periods) if is_path else "periods"):
         if is_path:
@@ -92,7 +95,7 @@ def read_periods(
             found = sheets.from_frame(periods)
         if len(found.rows) > MOST_PERIODS + finding.MOST_TITLE_ROWS:
             raise ModelError(f"there are over {MOST_PERIODS:,} periods.", "Use longer ones.")
-        names = map(str, finding.find_header(found.rows.items(), headings).cells)
+        names = list(map(str, finding.find_header(found.rows.items(), headings).cells))
         parts = [name for name in names if name.endswith(".arrival_rate") and not system.classes]
         headings = tables.Headings([*keys, *parts], aliases)
         _set_aside_labels(found, headings, system)
@@ -102,8 +105,13 @@ def read_periods(
             for key in values:
                 with table.located(row, key):
                     values[key] = in_units(values[key], system.time_unit, key)
+            team_time = values.pop(TEAM_TIME, None)
+            if team_time is not None and USUAL_TIME in values and not system.classes:
+                values[USUAL_TIME] = team_time
         if complete is not None:
-            complete(table)
+            complete(table, "partial" in names)
+        if "partial" in names:
+            checks.warn(f"{PARTIAL_PLAN} {FINISH_THE_PLAN}")
         for key in _needed(system, table.keys):
             if key not in table.keys:
                 raise ModelError(

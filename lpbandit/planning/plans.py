@@ -53,7 +53,8 @@ class DayPlan(rehearsal.Rehearsal, title="Plan"):
         ]
 
     def _notes(self) -> Sequence[str]:
-        return [*plan_summaries.notes_on_teams(self._staffing), *super()._notes()]
+        overloaded = [plan_summaries.OVERLOADED_DAYS] * self._staffing._may_overload
+        return [*overloaded, *plan_summaries.notes_on_teams(self._staffing), *super()._notes()]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         periods, entries = self.periods, self._system.declared
@@ -112,11 +113,13 @@ def plan_day(
     figures |= {name: staffing._figure(name) for name in money}
     advice = " Plan for a stricter one to make up for it."
     missed = [miss + advice for miss in rehearsal.missed_targets(system, simulated)]
+    periods = _period_table(system, planned, simulated)
+    missed += [*rehearsal.missed_by_period(system, periods), *staffing._unserved]
     return DayPlan(
         **figures,
         policy=policy,
         proven=bool(planned["proven"].all()),
-        periods=_period_table(system, planned, simulated),
+        periods=periods,
         fit=fitted,
         warnings=(*missed, *simulated._notes(), *doubts),
         _system=system,

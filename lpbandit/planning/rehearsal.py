@@ -11,11 +11,13 @@ import pandas as pd
 
 from lpbandit.model.measures import SERVICE
 from lpbandit.model.system import System
+from lpbandit.model.targets import Target
 from lpbandit.model.verdicts import MISSED, Reading, verdict
 from lpbandit.planning import hours
 from lpbandit.planning.days.simulation import SimulatedDays, simulate_days
 from lpbandit.planning.fitting.classes import patience_by_class
 from lpbandit.planning.fitting.fit import Fit
+from lpbandit.planning.fitting.models import fitted_system
 from lpbandit.planning.fitting.plausibility import warn_of_unlikely_times
 from lpbandit.results import wording
 from lpbandit.results.result import (
@@ -91,7 +93,11 @@ class Rehearsal(Result):
 
 
 def fit_and_system(
-    fitted: Fit, teams: Any, targets: Mapping[str, Any] | None, policy: str
+    fitted: Fit,
+    teams: Any,
+    targets: Mapping[str, Any] | None,
+    policy: str,
+    for_profit: bool = False,
 ) -> tuple[Fit, System]:
     """The fit and the model to plan with. `targets` are added to the teams' own.
 
@@ -102,8 +108,8 @@ def fit_and_system(
             f"The policy {policy} cannot tell the log's classes apart, so any team may take any "
             "call. To plan by class, use the policy shared_queue."
         )
-        fitted = fitted._one_stream
-    system = fitted.to_system(teams, by_class=fitted.classes is not None)
+        fitted = fitted.one_stream
+    system = fitted_system(fitted, teams, fitted.classes is not None, for_profit)
     if targets:
         system = system.with_targets(system.targets.to_dict() | dict(targets))
         warn_of_unlikely_times(fitted, system)
@@ -195,8 +201,30 @@ def missed_targets(system: System, simulated: SimulatedDays) -> Iterator[str]:
         if verdict(target, Reading.exact(value)) == MISSED:
             # Rounded away from the limit, so that the miss shows.
             shown = wording.number(value, side=wording.UP if target.is_maximum else wording.DOWN)
-            name = target.name.rpartition(".")[0] + "." * ("." in target.name) + target.measure
             yield (
-                f"The simulated days miss a target: {name} is {shown}, against a limit of "
+                f"The simulated days miss a target: {_measured(target)} is {shown}, against a "
+                f"limit of {target.limit:g}."
+            )
+
+
+def missed_by_period(system: System, periods: pd.DataFrame) -> Iterator[str]:
+    """The periods in which the whole simulated interval misses a target, and the worst of them."""
+    for target in system.targets.limits:
+        columns = with_ends(f"simulated_{_measured(target)}")
+        if columns[0] not in periods:
+            continue
+        rows = periods.set_index("start")[columns].dropna().itertuples()
+        missed = {start: x for start, *x in rows if verdict(target, Reading(*x)) == MISSED}
+        if missed:
+            worst = (max if target.is_maximum else min)(missed, key=missed.__getitem__)
+            side = wording.UP if target.is_maximum else wording.DOWN
+            value, low, high = (wording.number(x, 3, side) for x in missed[worst])
+            yield (
+                f"A target is clearly missed at {wording.listed(missed)}: at {worst}, the "
+                f"simulated {_measured(target)} is {value} ({low} to {high}), against a limit of "
                 f"{target.limit:g}."
             )
+
+
+def _measured(target: Target) -> str:
+    return target.name.rpartition(".")[0] + "." * ("." in target.name) + target.measure

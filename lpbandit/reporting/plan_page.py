@@ -135,7 +135,9 @@ def _periods(
     rows: list[list[Cell]] = []
     for k, (position, row) in enumerate(periods.iterrows()):
         cells: list[Cell] = [_period_name(row, position)]
-        cells.append(number(row["arrival_rate"] * row["length"], 3))
+        arrivals = row["arrival_rate"] * row["length"]
+        # A simulated plan's calls are rounded as on the console.
+        cells.append(number(np.round(arrivals, 1), 8) if prefix else number(arrivals, 3))
         cells += [number(counts[k], 8) for counts in shown.values()]
         rows.append([*cells, number(row["cost"]), *_measure_cells(row, measures, prefix)])
     heads: list[Cell] = ["Period", "Expected arrivals", *shown]

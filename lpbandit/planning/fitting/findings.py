@@ -50,7 +50,7 @@ def cautions(
 ) -> Iterator[str]:
     if untimed := int((calls.count - calls.abandoned - calls.timed).sum() * calls.timed.any()):
         yield f"Served calls with no service time count as arrivals only: there are {untimed:,}."
-    unqueued = 0 if calls.interval else int(calls.abandoned[calls.wait == 0].sum())
+    unqueued = int(calls.abandoned[calls.wait == 0].sum()) if calls.shows_shape("wait") else 0
     if unqueued > _NOTABLE_UNQUEUED_SHARE * calls.abandoned.sum():
         yield (
             f"Of those who abandoned, {unqueued:,} did not wait at all. If they never joined the "

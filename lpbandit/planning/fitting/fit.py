@@ -77,8 +77,12 @@ class Fit(Result, title="Fitted to the log"):
     _names_classes: bool = False
 
     @property
-    def _one_stream(self) -> Fit:
-        """The fit that the log would give without its column of classes."""
+    def one_stream(self) -> Fit:
+        """The fit that the log would give without its column of classes.
+
+        Its `service_times` and `patience_times` hold the variation that comes from the mix of
+        calls, which a model without classes needs.
+        """
         return self if self.classes is None else self._refitted
 
     @functools.cached_property
@@ -284,7 +288,8 @@ def _estimate(
     service_times = by_class = dispersion = service_cv = None
     if service is not None:
         by_period, times = pace.service_by_period(calls, edges, service, confidence)
-        periods, service_times = periods.join(by_period), None if calls.interval else np.sort(times)
+        periods = periods.join(by_period)
+        service_times = np.sort(times) if calls.shows_shape("service") else None
     if calls.customer is not None:
         rates = classes.class_rates(calls, edges, periods["arrival_rate"].to_numpy())
         by_class = classes.class_table(calls, rates, exposures.sum(axis=0), confidence)
@@ -300,7 +305,7 @@ def _estimate(
         dispersion, on_arrivals = shapes.arrival_dispersion(calls, edges)
     if service_times is not None:
         service_cv, on_service = shapes.service_shape(service_times)
-    if mean_patience is not None and not (calls.interval and abandoned):
+    if mean_patience is not None and (calls.shows_shape("wait") or not abandoned):
         on_patience = curve.verdict(mean_patience, abandoned)
     unlike = classes.unlike_teams(stations) if by_class is None else None
     dates = [str(date) for date in calls.dates.astype(int).astype("datetime64[D]")]
@@ -342,7 +347,7 @@ def _estimate(
 
 def _pooled_waits(calls: Calls, by_class: pd.DataFrame | None, patience: float | None) -> Floats:
     """Each wait on the scale of the patience of all calls, or NaN where it shows no shape."""
-    if patience is None or calls.interval:
+    if patience is None or not calls.shows_shape("wait"):
         return np.full(len(calls.wait), np.nan)
     if by_class is None or calls.customer is None or np.isinf(patience):
         return calls.wait

@@ -30,7 +30,9 @@ _KEYS_THAT_GIVE = {
 _TEAM_ENDING = "_team"
 
 
-def fitted_system(fitted: Any, teams: Any, by_class: bool | None) -> System:
+def fitted_system(
+    fitted: Any, teams: Any, by_class: bool | None, for_profit: bool = False
+) -> System:
     """The system at the arrival rates of a `Fit`'s busiest period."""
     rate = float(fitted.periods["arrival_rate"].max())
     if by_class and fitted.classes is None:
@@ -39,10 +41,10 @@ def fitted_system(fitted: Any, teams: Any, by_class: bool | None) -> System:
 
     def seen_for(model: Entry) -> Any:
         is_asked = _asks_for_classes(fitted, model) if by_class is None else by_class
-        return fitted if is_asked else fitted._one_stream
+        return fitted if is_asked else fitted.one_stream
 
     def complete(model: Entry) -> Entry:
-        return _completed(seen_for(model), model, rate)
+        return _completed(seen_for(model), model, rate, for_profit)
 
     if isinstance(teams, System) and seen_for(teams.to_dict()).classes is None:
         system = System.from_dict(in_seconds(teams.to_dict())).with_changes({"arrival_rate": rate})
@@ -58,9 +60,10 @@ def fitted_system(fitted: Any, teams: Any, by_class: bool | None) -> System:
     if not system.classes and fitted.classes is not None and by_class is None:
         warn(
             "The log has classes, but this model has one stream of calls, with one mix all day. "
-            "To have the classes, give by_class=True, or name their column: --column class=NAME."
+            "To have the classes, give by_class=True, or name their column: --column class=NAME. "
+            "To simulate it as it is, take the samples from the fit's one_stream."
         )
-    if not system.classes and (unlike := fitted._one_stream.unlike_teams):
+    if not system.classes and (unlike := fitted.one_stream.unlike_teams):
         warn(on_unlike_teams(fitted.stations, unlike))
     return system
 
@@ -100,7 +103,7 @@ def _teams_in_log(fitted: Any, rate: float) -> list[Entry]:
     return [{"name": name, "servers": math.floor(load) + 1} for name, load in loads.items()]
 
 
-def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
+def _completed(fitted: Any, model: Entry, rate: float, for_profit: bool) -> Entry:
     """The keys of a model file in seconds, with what the log adds. `model` is left as it is."""
     warn_of_unlikely_wages({"time_unit": "second"} | model)
     model = in_seconds(model) | {"arrival_rate": rate}
@@ -118,6 +121,11 @@ def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
         kinds = _classes_in_log(fitted, kinds)
         _rename_namesakes(teams, kinds)
     assign_teams(fitted, teams, kinds)
+    if for_profit:
+        unpaid = [
+            t["name"] for t, x in zip(teams, model["stations"], strict=True) if "reward" not in x
+        ]
+        _warn_of_rewards(unpaid, kinds)
     if fitted.classes is not None:
         _time_classes(fitted, teams, kinds)
     for team in teams:
@@ -126,6 +134,17 @@ def _completed(fitted: Any, model: Entry, rate: float) -> Entry:
         if "service_rates" not in team:
             team.setdefault("abandons", "while_waiting")
     return model | {"stations": teams} | ({"classes": kinds} if kinds else {})
+
+
+def _warn_of_rewards(teams: list[str], kinds: list[Entry]) -> None:
+    """Of these teams, which give no reward, if they take calls whose class gives none either."""
+    unpaid = [kind for kind in kinds or [{}] if "reward" not in kind]
+    if named := [repr(t) for t in teams if any(t in stations_of(kind, teams) for kind in unpaid)]:
+        warn(
+            f"No reward is given for {wording.listed(named)}, so each call served there is taken "
+            f"to earn {REWARD_OF_A_TEAM:g}. The plan, its profit and any proof rest on that "
+            "made-up value. Give the real reward, or plan for the least cost."
+        )
 
 
 def _require_costs_of_all(teams: list[Entry]) -> None:

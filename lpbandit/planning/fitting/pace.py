@@ -19,6 +19,8 @@ from lpbandit.planning.logs.times import HOUR
 from lpbandit.results.result import with_ends
 from lpbandit.support.arrays import Floats
 
+# The usual time by team alone, for a model that does not know the period's mix of classes.
+TEAM_TIME = "usual_team_time"
 _SWING_SIZES = np.geomspace(0.01, 2, 24)
 # The first is so short that every period stands alone.
 _SWING_DURATIONS = (1, HOUR, 4 * HOUR)
@@ -33,14 +35,11 @@ def service_by_period(
     """The columns for the table of periods, and the times with class, team and pace taken out."""
     timed, size = calls.timed > 0, len(edges) - 1
     weight, service, period = calls.timed[timed], calls.service[timed], calls.periods(edges)[timed]
-    pair = np.zeros(len(service), int)
-    for names in (names for names in (calls.customer, calls.station) if names is not None):
-        pair = pair * (len(names.categories) + 1) + names.codes[timed] + 1
-    usual = (np.bincount(pair, weight * service) / np.maximum(np.bincount(pair, weight), 1))[pair]
+    usual = _usual(calls, calls.customer, calls.station)
     counts, taken, expected, squares = (
         np.bincount(period, weight * x, size) for x in (1, service, usual, usual**2)
     )
-    seen = counts > 0
+    seen = taken > 0
     own = np.divide(taken, expected, out=np.ones(size), where=seen)
     residuals = service / own[period] - usual
     spread = _spread(residuals, usual, weight, period, calls.day[timed])
@@ -56,16 +55,35 @@ def service_by_period(
     pace /= np.average(pace, weights=expected)
 
     mean, low, high = overall
-    usual_times = np.divide(expected, counts, out=np.full(size, mean), where=seen)
+    usual_times = np.divide(expected, counts, out=np.full(size, mean), where=counts > 0)
     # The period's mix of calls and the level of the whole day are uncertain too.
-    variances += np.average((usual / mean - 1) ** 2, weights=weight) / np.maximum(counts, 1)
+    of_mix = np.average((usual / mean - 1) ** 2, weights=weight) / np.maximum(counts, 1)
+    variances += of_mix
     margin = special.ndtri((1 + confidence) / 2) * np.sqrt(variances)
     below, above = (np.hypot(margin, np.log(end / mean)) for end in (low, high))
     times = pace * usual_times * np.exp([np.zeros(size), -below, above])
+    # Pooling misses a short swing, so each interval also holds that of the period's calls alone.
+    shape, tail = 1 / (1 / shape + of_mix[seen]), (1 - confidence) / 2
+    own_ends = (own * usual_times)[seen] * shape / special.gammaincinv(shape, [[1 - tail], [tail]])
+    times[1, seen] = np.minimum(times[1, seen], own_ends[0])
+    times[2, seen] = np.maximum(times[2, seen], own_ends[1])
     table = pd.DataFrame(times.T, columns=with_ends("mean_service_time")).assign(
         usual_service_time=usual_times
     )
+    if calls.customer is not None:
+        by_team = np.bincount(period, weight * _usual(calls, calls.station), size)
+        table[TEAM_TIME] = np.divide(by_team, counts, out=np.full(size, mean), where=counts > 0)
     return table, service * mean / (usual * pace[period])
+
+
+def _usual(calls: Calls, *owners: pd.Categorical | None) -> Floats:
+    """For each timed row, the all-day mean of those that have the same `owners`."""
+    timed = calls.timed > 0
+    weight, group = calls.timed[timed], np.zeros(timed.sum(), int)
+    for names in (names for names in owners if names is not None):
+        group = group * (len(names.categories) + 1) + names.codes[timed] + 1
+    totals = np.bincount(group, weight * calls.service[timed])
+    return (totals / np.maximum(np.bincount(group, weight), 1))[group]
 
 
 def _spread(

@@ -11,12 +11,13 @@ from typing import Any
 from lpbandit.model.quantities import seconds_of
 from lpbandit.model.station import RATE_OF_MEAN
 from lpbandit.model.system import System
+from lpbandit.planning.logs.calls import LIKELY_SECONDS
 from lpbandit.results.wording import number
 from lpbandit.support.checks import warn
 
 # In seconds, where the log cannot say.
 _LIKELY: dict[str, tuple[float, float]] = {
-    "mean_service_time": (20, 7200),
+    "mean_service_time": LIKELY_SECONDS["service"],
     "mean_patience": (15, 36_000),
     "wrap_up_time": (3, 1500),
     "service_level_time": (3, 7200),
@@ -27,13 +28,18 @@ _TIMES_THE_USUAL = dict.fromkeys(_LIKELY, 15) | {"mean_service_time": 5}
 
 
 @contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """Lists the warnings about the user's input, for a result to carry, and gives each once."""
+def noting_warnings(are_shown: bool = False) -> Iterator[list[str]]:
+    """Lists the warnings about the user's input, for a result to carry, and gives each once.
+
+    If they `are_shown` with the result, they are given only where there is none.
+    """
     noted: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             yield noted
+        if are_shown:
+            caught[:] = [warning for warning in caught if warning.category is not UserWarning]
     finally:
         for text, warning in {str(warning.message): warning for warning in caught}.items():
             noted += [text] * (warning.category is UserWarning)

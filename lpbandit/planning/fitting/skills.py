@@ -9,7 +9,8 @@ import pandas as pd
 
 from lpbandit.errors import ModelError
 from lpbandit.io import models
-from lpbandit.planning.logs.names import CLASS_ENDING
+from lpbandit.planning.logs.durations import row_name
+from lpbandit.planning.logs.names import CLASS_ENDING, OTHER
 from lpbandit.results import wording
 from lpbandit.support import checks
 from lpbandit.support.checks import warn
@@ -68,6 +69,14 @@ def assign_teams(fitted: Any, teams: list[Entry], kinds: list[Entry]) -> None:
                     "Say who serves whom in only one of these ways.",
                     key="stations",
                 )
+        elif not able and among(OTHER, [name]) and len(blank := fitted._calls.unclassed):
+            raise ModelError(
+                f"{row_name(blank[0])} of the log has no class. Such rows, {len(blank):,} in all, "
+                f"count as the class {name!r}, which none of the teams serves.",
+                f"Fill in the blank cells, add {name!r} to a team's skills, or keep only the named "
+                "classes with the option where.",
+                key=models.SKILLS,
+            )
         elif not able:
             raise ModelError(
                 f"none of the teams serves the class {name!r}.",

@@ -21,7 +21,9 @@ from lpbandit.results import wording
 from lpbandit.support.arrays import Floats
 from lpbandit.support.durations import DAY, HOUR, SECONDS_IN
 
-_LIKELY_SECONDS = {"service": (20, 3 * HOUR), "wait": (0.5, 3 * HOUR)}
+LIKELY_SECONDS = {"service": (20, 2 * HOUR), "wait": (0.5, 2 * HOUR)}
+# Identical rows are doubted if their pairs pass this many, plus twice what chance would give.
+_HARMLESS_REPEATS = 10
 _TIMES_THE_MEDIAN_OF_A_STRAY = 100
 _USUAL_INTERVAL = 900
 
@@ -33,6 +35,8 @@ class Calls:
 
     `day` is a position in `dates`, and `clock` is seconds after that midnight. A duration that the
     log does not show is NaN. `faults` are sentences to warn with, and `notes` to print.
+    `coarse` names the durations that are known only to the minute. `unclassed` has the rows whose
+    empty cell put them in the class of the others.
     """
 
     day: np.ndarray
@@ -45,6 +49,8 @@ class Calls:
     customer: pd.Categorical | None
     has_outcomes: bool
     interval: int | None
+    coarse: tuple[str, ...]
+    unclassed: pd.Index
     dates: Floats
     clock_changes: list[tuple[float, float]]
     dropped: dict[str, int]
@@ -55,6 +61,10 @@ class Calls:
     def timed(self) -> Floats:
         """How many calls each `service` stands for."""
         return np.where(np.isnan(self.service), 0, self.count - self.abandoned)
+
+    def shows_shape(self, key: str) -> bool:
+        """Whether the log has single values of this duration, and fine enough ones."""
+        return not self.interval and key not in self.coarse
 
     def subset(self, rows: np.ndarray) -> Calls:
         by_row = ("day", "clock", "count", "abandoned", "wait", "service")
@@ -109,18 +119,27 @@ def read_calls(
     station, customer = (
         names_in(cells[key][kept], served) if key in cells else None for key in ("station", "class")
     )
+    classes = None if customer is None else as_classes(customer, served, station, notes)
+    is_unclassed = np.zeros(len(served), bool)
+    if customer is not None and classes is not None:
+        is_unclassed = customer.isna() & ~classes.isna()
+    is_timed = served & (times.service[kept] > 0)
+    if "service" in times.coarse:
+        is_timed = served & _among_timed(is_timed, [station, classes])
     calls = Calls(
         day=np.searchsorted(dates, day[kept]),
         clock=clock[kept],
         count=count[kept],
         abandoned=abandoned[kept],
         wait=times.wait[kept],
-        service=np.where(served & (times.service[kept] > 0), times.service[kept], np.nan),
+        service=np.where(is_timed, times.service[kept], np.nan),
         station=station,
-        customer=None if customer is None else as_classes(customer, served, station, notes),
+        customer=classes,
         has_outcomes=bool({"outcome", "answered", "abandoned"} & set(cells))
         and (times.key != "answered" or "outcome" in cells),
         interval=interval,
+        coarse=times.coarse,
+        unclassed=cells.index[kept][is_unclassed],
         dates=dates,
         clock_changes=clock_changes(times.stamps),
         dropped=sieve.dropped,
@@ -128,10 +147,56 @@ def read_calls(
         notes=notes,
     )
     calls.faults.extend(_doubts(calls, cells.index[kept]))
-    unlikely = list(_unlikely_times(calls, cells.index[kept], durations.unit))
+    unlikely = [
+        *_unlikely_times(calls, cells.index[kept], durations.unit),
+        *_on_coarse_stamps(times.coarse, drop_unqueued),
+        *(() if interval else _on_repeats(calls, cells.index[kept])),
+        *window.doubts(day),
+    ]
     calls.notes.extend(unlikely)
     calls.faults.extend(unlikely)
     return calls
+
+
+def _among_timed(is_timed: np.ndarray, owners: list[pd.Categorical | None]) -> np.ndarray:
+    """The rows whose team and class have any time above 0.
+
+    Stamps without seconds lengthen as many calls as they shorten, so the mean needs their zeros.
+    """
+    groups = [np.zeros(len(is_timed)), *(names.codes for names in owners if names is not None)]
+    return pd.Series(is_timed).groupby(groups).transform("any").to_numpy()
+
+
+def _on_coarse_stamps(coarse: tuple[str, ...], drop_unqueued: bool) -> Iterator[str]:
+    if not coarse:
+        return
+    text = (
+        f"The timestamps are all on whole minutes, so each {' and '.join(coarse)} may be up to a "
+        "minute out. Zeros count in the means, and exponential times are assumed."
+    )
+    if "wait" in coarse:
+        text += " The log's waits are too coarse to show a service level."
+        text += " Most of those that drop_unqueued left out may have queued." * drop_unqueued
+    yield f"{text} Export the log with its seconds, which Excel cuts off on saving a CSV."
+
+
+def _on_repeats(calls: Calls, rows: pd.Index) -> Iterator[str]:
+    """By chance, a row is as likely to match another a tick of the log's clock later as at once."""
+    times = calls.day * DAY + calls.clock
+    if not len(steps := np.diff(np.unique(times.round(3)))):
+        return
+    owners = [names.codes for names in (calls.station, calls.customer) if names is not None]
+    rest = pd.DataFrame(dict(enumerate([calls.wait, calls.service, calls.abandoned, *owners])))
+    ticks = np.round((times - times.min()) / steps.min().round(3)).astype(np.uint64)
+    keys = pd.util.hash_pandas_object(rest, index=False).to_numpy() + ticks
+    unique, counts = np.unique(keys, return_counts=True)
+    by_chance = (counts[1:] * counts[:-1])[np.diff(unique) == 1].sum() / 2
+    if counts @ (counts - 1) / 2 > _HARMLESS_REPEATS + 2 * by_chance:
+        yield (
+            f"{row_name(rows[pd.Index(keys).duplicated().argmax()])}: an earlier row has the same "
+            f"call. There are {len(keys) - len(unique):,} such repeats in {len(keys):,} rows, far "
+            "more than chance would give. Each counts as a call, so delete them if exports overlap."
+        )
 
 
 def _readings(cells: pd.DataFrame, times: Timings, interval: int | None) -> Iterator[str]:
@@ -180,18 +245,22 @@ def _doubts(calls: Calls, rows: pd.Index) -> Iterator[str]:
 
 
 def _unlikely_times(calls: Calls, rows: pd.Index, unit: str | None) -> Iterator[str]:
-    for key, (least, most) in _LIKELY_SECONDS.items():
+    for key, (least, most) in LIKELY_SECONDS.items():
         seconds = getattr(calls, key)
         if not (seconds > 0).any():
             continue
         usual, longest = np.median(seconds[seconds > 0]), np.nanargmax(seconds)
+        is_stray = seconds[longest] > max(most, _TIMES_THE_MEDIAN_OF_A_STRAY * usual)
+        if not is_stray and usual <= most < np.nanmean(seconds):
+            usual = np.nanmean(seconds)
         if not least <= usual <= most and unit != "seconds":
+            hint = " Or a spreadsheet may have turned 2:30 into 02:30:00, which is hours."
             yield (
                 f"A typical {key} reads as {wording.number(usual, 3)} seconds, which is unlikely "
                 "for a call. Set the option unit to that of the log's numbers: "
-                f"{', '.join(SECONDS_IN)}."
+                f"{', '.join(SECONDS_IN)}.{hint * bool(usual > most)}"
             )
-        elif seconds[longest] > max(most, _TIMES_THE_MEDIAN_OF_A_STRAY * usual):
+        elif is_stray:
             yield (
                 f"{row_name(rows[longest])}: a {key} of {seconds[longest]:,.0f} seconds counts in "
                 f"the mean, where {usual:.6g} is typical. Correct it if it is a slip."

@@ -44,8 +44,9 @@ _FAULTS = {
     ),
     "unreadable answered": (
         "answered",
-        "Write yes, no or the time of the answer; or name the column as the outcome with the "
-        "option columns, and give its words their meanings with the option outcomes.",
+        "Write yes, no or the time of the answer, which is empty if there was none; or name the "
+        "column as the outcome with the option columns, and give its words their meanings with "
+        "the option outcomes.",
     ),
     "unreadable calls": ("calls", "Write the number of calls that arrived in the interval."),
     "unreadable abandoned": ("abandoned", "Write how many of the calls abandoned, not a share."),
@@ -85,10 +86,11 @@ class _Sieve:
                 f"{row_name(first.name)}: {reason}{given}{others}.", remedy, key=key or None
             )
 
-    def require_some(self, rows: np.ndarray) -> None:
-        """Refuse to lose all of these rows to faults in their values."""
+    def require_some(self, rows: np.ndarray, if_misaligned: bool) -> None:
+        """Refuse to lose all of these rows to faults in their values, or also in their cells."""
         for reason, faulty in self._faulty.items():
-            if _FAULTS[reason][0] and (rows & faulty).any() and not (rows & self.kept).any():
+            counts = if_misaligned or _FAULTS[reason][0]
+            if counts and (rows & faulty).any() and not (rows & self.kept).any():
                 raise self.faults[reason]
 
     def require_mostly_sound(self) -> None:
@@ -148,7 +150,8 @@ def sound_rows(
     if not is_report or is_wordy.sum() > 1:
         sieve.require_mostly_sound()
     # Losing every abandonment would pass for endless patience.
-    sieve.require_some(outcome == ABANDONED if ABANDONED in outcome else outcome >= _EMPTY)
+    has_leavers = ABANDONED in outcome
+    sieve.require_some(outcome == ABANDONED if has_leavers else outcome >= _EMPTY, has_leavers)
     return sieve
 
 

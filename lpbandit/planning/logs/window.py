@@ -5,13 +5,14 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lpbandit.errors import ModelError
+from lpbandit.results.wording import listed
 from lpbandit.support import checks
 from lpbandit.support.arrays import Floats
 from lpbandit.support.durations import DAY, HOUR, seconds_in
@@ -46,6 +47,17 @@ class Window:
 
     def in_hours(self, clock: Floats) -> np.ndarray:
         return (self.opens <= clock) & (clock < self.closes)
+
+    def doubts(self, day: Floats) -> Iterator[str]:
+        """Choices that may be slips, given the day of each row."""
+        if self.has_hours and self.opens < 13 * HOUR and self.closes >= DAY + HOUR:
+            opens, closes = clock_text(self.opens), clock_text(self.closes)
+            yield (
+                f"The hours run from {opens} through the night to {closes}. If you meant the "
+                f"afternoon, write '{opens}-{clock_text(self.closes + DAY / 2)}'."
+            )
+        if absent := [np.datetime64(date, "D") for date in self._skipped if date not in day]:
+            yield f"skip_dates: the log has no calls on {listed(absent)}, so check for a slip."
 
     def hold_whole(self, interval: int, start: int) -> None:
         """Make each period a whole number of a report's intervals, one of which is at `start`."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from lpbandit.model.system import System
 from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, allows_discards
 from lpbandit.results.result import ESTIMATE
 from lpbandit.results.wording import DOWN, UP, counted, listed, number
@@ -68,6 +70,22 @@ def notes_on_teams(plan: Any) -> list[str]:
                 "one is free. To keep a station for overflow, give it overflow = 1."
             )
     return notes
+
+
+def unserved_classes(staffed: Iterable[tuple[str, System]]) -> tuple[str, ...]:
+    """The classes that call when no server can take them. Each system has its period's label."""
+    labels: dict[str, list[str]] = {}
+    for label, system in staffed:
+        is_open = np.array([station.service_places > 0 for station in system.stations])
+        is_unserved = (system.streams.rates > 0) & ~(system.streams.allowed & is_open).any(axis=1)
+        for name in itertools.compress(system.class_names, is_unserved):
+            labels.setdefault(name, []).append(label)
+    return tuple(
+        f"No server takes the class {name!r}{f' in {listed(own, len(own))}' * any(own)}, so none "
+        f"of its calls is answered{' then' * any(own)}. To have it served, give it a target, such "
+        f"as {name}.max_abandon_fraction=0.05."
+        for name, own in labels.items()
+    )
 
 
 def _servers_by_period(plan: Any) -> str:

@@ -61,6 +61,7 @@ class Staffing(Result, title="Staffing"):
     _has_skills: bool = False
     _peak: float = 0.0
     _may_overload: bool = False
+    _unserved: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         """Add what follows from the servers."""
@@ -132,4 +133,4 @@ class Staffing(Result, title="Staffing"):
     def _notes(self) -> Sequence[str]:
         averaged = ["The figures are averages over the daily volumes."] * self._volume_varies
         overloaded = [plan_summaries.OVERLOADED_DAYS] * self._may_overload
-        return [*averaged, *overloaded, *plan_summaries.notes_on_teams(self)]
+        return [*self._unserved, *averaged, *overloaded, *plan_summaries.notes_on_teams(self)]

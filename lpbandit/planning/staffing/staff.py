@@ -13,6 +13,7 @@ from lpbandit.model.system import System, as_system
 from lpbandit.model.verdicts import Reading
 from lpbandit.planning.periods import Period, read_periods
 from lpbandit.planning.staffing.judge import Failures, Judge
+from lpbandit.planning.staffing.plan_summaries import unserved_classes
 from lpbandit.planning.staffing.problem import OPTIMAL, SHARED_QUEUE, StaffingProblem, has_skills
 from lpbandit.planning.staffing.result import Staffing
 from lpbandit.planning.staffing.search import Found, Search
@@ -186,6 +187,7 @@ def _one_period(problem: StaffingProblem, found: Found) -> Staffing:
         _volume_varies=len(problem.rates) > 1,
         _has_skills=problem.has_skills,
         _may_overload=problem.may_overload,
+        _unserved=unserved_classes([("", system)]),
         _peak=problem.peak_to_keep_up_with,
     )
 
@@ -226,6 +228,11 @@ def _whole_day(
         policy=policies or SHARED_QUEUE,
         _volume_varies=any(len(problem.rates) > 1 for problem in problems),
         _may_overload=any(problem.may_overload for problem in problems),
+        _unserved=unserved_classes(
+            (period.label, problem.asked.with_changes(problem.changes(found.trial.plan)))
+            for period, problem, found in periods
+            if system.classes
+        ),
         _peak=max(problem.peak_to_keep_up_with for problem in problems),
         _has_skills=any(problem.has_skills for problem in problems),
     )
