@@ -219,8 +219,9 @@ def missed_by_period(system: System, periods: pd.DataFrame) -> Iterator[str]:
             worst = (max if target.is_maximum else min)(missed, key=missed.__getitem__)
             side = wording.UP if target.is_maximum else wording.DOWN
             value, low, high = (wording.number(x, 3, side) for x in missed[worst])
+            at_worst = f" at {worst}," * (len(missed) > 1)
             yield (
-                f"A target is clearly missed at {wording.listed(missed)}: at {worst}, the "
+                f"A target is clearly missed at {wording.listed(missed)}:{at_worst} the "
                 f"simulated {_measured(target)} is {value} ({low} to {high}), against a limit of "
                 f"{target.limit:g}."
             )
