@@ -25,6 +25,8 @@ def jobs() -> dict[str, Callable[[], object]]:
     six, ten = lb.read(SITES / "six_small.json"), lb.example("ten_stations")
     hundred, box = lb.example("hundred_stations"), family(6, 9)
     simulate = partial(lb.simulate, seed=0)
+    urgent = [{"name": f"rank {k}", "arrival_rate": 0.02, "priority": k} for k in range(2)]
+    skilled = lb.System(stations=SMALL.declared, targets=SMALL.targets, classes=urgent)
     return {
         "optimize, six stations": partial(lb.optimize, box, caps=9),
         "optimize, two large sites": partial(lb.optimize, many_servers()),
@@ -45,6 +47,7 @@ def jobs() -> dict[str, Callable[[], object]]:
         "simulate, a function": partial(simulate, family(3, 5), lambda _: 0),
         "simple_rule, six sites": partial(lb.simple_rule, six),
         "staff, shared queue": partial(lb.staff, LARGE, policy="shared_queue"),
+        "staff, with skills": partial(lb.staff, skilled, policy="shared_queue"),
         "staff, optimal routing": partial(lb.staff, SMALL),
     }
 
