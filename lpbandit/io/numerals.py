@@ -96,7 +96,7 @@ class Numerals:
         found = readings(text)
         given = f"{key} = {checks.shown(text)}"
         if not found:
-            raise ModelError(f"{given} is not a number.", "Write one without units, such as 1.5.")
+            raise ModelError(f"{given} is not a number.", "Write a plain one, such as 1.5.")
         if self._decimal is not None:
             if self._decimal not in found:
                 raise ModelError(
