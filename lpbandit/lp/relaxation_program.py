@@ -191,15 +191,15 @@ class RelaxationProgram(ProgramWithPolicy[RelaxationSolution]):
         value, priced = compiled.sign * answer.objective, self._at_present_prices()
         return 0 if is_closed_form(value, priced.arms, priced.prices, -priced.offset) else 1
 
-    def _past_caps(self, compiled: Compiled, answer: Answer) -> dict[str, float] | None:
-        """Only where it keeps the value from being exact."""
+    def _past_caps(self) -> dict[str, float]:
         part, names = self.part, self.system.names
-        times = {names[m]: sum(x.value or 0.0 for x in part.past_cap(m)) for m in part.leaning()}
-        return times if self._bias(compiled, answer) else None
+        return {names[m]: sum(x.value or 0.0 for x in part.past_cap(m)) for m in part.leaning()}
 
     def _decode(self, compiled: Compiled, answer: Answer) -> RelaxationSolution:
         model, system, rows = self.model, self.system, self._admissions
         prices = [model.dual.get(row) for row in rows] or present_multipliers(model).tolist()
+        fields = self._fields(compiled, answer)
+        is_bound = fields["value"].kind != EXACT
         one, each, kinds = None, None, {}
         if any(price is not None for price in prices):
             # A row without arrivals, or switched off, has no dual.
@@ -208,7 +208,7 @@ class RelaxationProgram(ProgramWithPolicy[RelaxationSolution]):
             if system.streams.are_alike and np.ptp(coming) <= _SAME_PRICE * np.abs(coming).max():
                 one = float(coming[0])
             each = dict(zip(system.class_names, prices, strict=False)) or None
-            if rows and self._bias(compiled, answer):
+            if rows and is_bound:
                 kinds = dict.fromkeys(("multiplier", "multipliers"), "of this bound")
         pricing = self._pricing(compiled, answer)
         if self._multipliers:
@@ -216,8 +216,8 @@ class RelaxationProgram(ProgramWithPolicy[RelaxationSolution]):
         else:
             pricing = replace(pricing, admissions=compiled.locate(self._built_admissions))
         return RelaxationSolution(
-            **self._fields(compiled, answer),
-            past_caps=self._past_caps(compiled, answer),
+            **fields,
+            past_caps=self._past_caps() if is_bound else None,
             _pricing=pricing,
             multiplier=one,
             multipliers=each,

@@ -7,6 +7,7 @@ from lpbandit.model.station import Station
 from lpbandit.model.system import System
 from lpbandit.planning.starts import days_of
 from lpbandit.results.wording import number
+from lpbandit.support.durations import HOUR
 from lpbandit.support.lazy import pd
 
 AGENT_HOURS = "of servers taking calls"
@@ -41,9 +42,14 @@ def totals_by_day(periods: pd.DataFrame, system: System) -> pd.DataFrame:
         paid = [entry for entry in system.declared if is_on_payroll(entry)]
         for name, key in (("agent_hours", "servers"), ("paid_hours", "paid")):
             people = sum(entry.count * periods[f"{entry.name}.{key}"] for entry in paid)
-            amounts = amounts.assign(**{name: people * periods["length"] * seconds / 3600})
+            amounts = amounts.assign(**{name: people * periods["length"] * seconds / HOUR})
     days = amounts.groupby(days_of(periods, system.time_unit), sort=False)
     return days.sum().assign(periods=days.size())[["periods", *amounts]]
+
+
+def total_hours(by_day: pd.DataFrame) -> dict[str, float]:
+    """The hours in a table from `totals_by_day`, if it has any, over all its days."""
+    return {name: float(amount) for name, amount in by_day.filter(like="_hours").sum().items()}
 
 
 def hours_in_words(agent_hours: float | None, paid_hours: float | None) -> str:

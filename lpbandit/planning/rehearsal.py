@@ -165,8 +165,7 @@ def figures_of(system: System, plan: pd.DataFrame, simulated: SimulatedDays) -> 
         figures["classes"] = simulated.classes.join(simulated.class_intervals).filter(
             with_ends(*SERVICE)
         )
-    worked = hours.totals_by_day(plan, system).filter(like="_hours").sum()
-    figures |= {name: float(amount) for name, amount in worked.items()}
+    figures |= hours.total_hours(hours.totals_by_day(plan, system))
     return figures | {"intervals": intervals, "days": simulated.days, "seed": simulated.seed}
 
 

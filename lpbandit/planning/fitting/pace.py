@@ -15,9 +15,9 @@ from scipy import special
 
 from lpbandit.planning.fitting.estimates import Estimate
 from lpbandit.planning.logs.calls import Calls
-from lpbandit.planning.logs.times import HOUR
 from lpbandit.results.result import with_ends
 from lpbandit.support.arrays import Floats
+from lpbandit.support.durations import HOUR
 
 # The usual time by team alone, for a model that does not know the period's mix of classes.
 TEAM_TIME = "usual_team_time"

@@ -185,13 +185,14 @@ class StaffingProblem:
     def peak_to_keep_up_with(self) -> float:
         """Where volumes vary and some never abandon, a plan counts only if its queues settle at
         this multiple of the usual volume. Otherwise it is 0."""
+        if len(self.factors) == 1:
+            return 0.0
         system = self.staffed(self.most)
         if self.has_skills:
             may_pile_up = bool(np.any((queue_patience(system) == 0) & (system.streams.rates > 0)))
         else:
             may_pile_up = any(not s.abandonment_rate and s.room is None for s in system.stations)
-        is_needed = may_pile_up and len(self.factors) > 1 and not self.may_overload
-        return float(self.factors.max()) if is_needed else 0.0
+        return float(self.factors.max()) if may_pile_up and not self.may_overload else 0.0
 
     def require_possible_limits(self) -> None:
         """Some limits are approached by more and more servers, but never reached."""

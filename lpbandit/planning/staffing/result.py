@@ -70,8 +70,7 @@ class Staffing(Result, title="Staffing"):
         if self.periods is not None and self.by_day is None:
             periods = hours.with_paid(self.periods, self.system)
             by_day = hours.totals_by_day(periods, self.system)
-            totals = {name: float(x) for name, x in by_day.filter(like="_hours").sum().items()}
-            vars(self).update(totals, periods=periods, by_day=by_day)
+            vars(self).update(hours.total_hours(by_day), periods=periods, by_day=by_day)
         elif self.servers is not None and any(station.shrinkage for station in stations):
             vars(self)["paid"] = {
                 str(s.name): round(s.service_places * s.paid_per_server, 10)
