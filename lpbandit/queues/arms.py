@@ -91,6 +91,11 @@ class StationArm:
         self._curves: dict[int, Curve] = {}
         self._rates: dict[int, tuple[Floats, Floats]] = {}
 
+    def charged(self, price: float) -> StationArm:
+        """The same arm of one stream, if it pays this price for each admission."""
+        terms = self.station, self.arrival_rate, self.net._weights, self._time
+        return StationArm(*terms, self.discard_penalty - price)
+
     @property
     def by_class(self) -> tuple[StationArm | None, ...]:
         """For each class, the arm if all customers were of it; `None` if it may not join."""

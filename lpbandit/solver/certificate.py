@@ -9,6 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from lpbandit.engines.box import Earning, Engine
 from lpbandit.errors import CrossCheckError, ModelError, SolverError, StoppedEarly, require_at_most
@@ -21,6 +24,9 @@ from lpbandit.solver.caps import (
     without_ruinous_queues,
 )
 from lpbandit.solver.choice import EngineChoice
+from lpbandit.solver.class_prices import relaxed_gain
+from lpbandit.solver.free_queues import FreeBound, Others, free_bound, free_worths
+from lpbandit.solver.prospects import Prospects
 from lpbandit.solver.spaces import BoxSpace, CellSpace, Space, discarding_solution
 from lpbandit.solver.upper_bounds import BoundChoice, Certificate, Ends
 from lpbandit.spaces import boxes
@@ -39,6 +45,14 @@ _ROUNDING = 1e-12
 _MOST_SHARE = 1.5
 # What rounding lets a certificate reach.
 FINEST_TOLERANCE = 1e-13
+# Beside free queues: the share of the tolerance for the price, and as much for the other stations.
+_FREE_SHARE = 0.1
+# Those get caps that they pass with a chance of this share of the tolerance.
+_PASSING = 0.01
+# A lone free queue grows by this many usual rounds, for as long as that leaves this share or less.
+_FREE_GROWTH, _STILL_CLOSING = 2.0, 0.8
+# Up to here identical stations are not counted if some queue is free.
+_FEW_STATIONS = 3
 
 
 def certify(
@@ -58,9 +72,10 @@ def certify(
         empty = _empty_space(arms)
         return Certificate(empty, discarding_solution(empty), 0)
     bounds = BoundChoice(arms, ends)
-    capped = _CappedModels(arms, engines, ends, bounds)
-    search = CapSearch(stations, capped.first_caps(caps), "the optimum")
-    earlier_width = math.inf
+    capped, prospects = _CappedModels(arms, engines, ends, bounds), Prospects(ends)
+    free = _free_bound(arms, engines, ends)
+    first = capped.first_caps(caps) if free is None else free.first_caps(arms, tolerance, caps)
+    search, earlier_width = CapSearch(stations, first, "the optimum"), math.inf
     for caps in search:
         found, engine = capped.solve(caps)
         is_whole = _holds_every_capacity(arms, caps)
@@ -68,11 +83,14 @@ def certify(
             ends.bring_down(found.solution.upper)
         if is_whole or ends.goal_met:
             break
-        pressed = bounds.close_in(found, engine)
+        pressed = None if free else bounds.close_in(found, engine)
         if ends.goal_met or not grow:
             break
+        prospects.require_hope(found)
         width = ends.upper - ends.lower
-        if width > earlier_width / 2:
+        if free and width < _STILL_CLOSING * earlier_width:
+            search.lengthen(free.used, _FREE_GROWTH if len(free.used) == 1 else 1.0)
+        elif width > earlier_width / 2:
             search.lengthen()
         else:
             # With classes the last round is most of the work, so it is aimed at the goal.
@@ -92,6 +110,34 @@ def _share_to_go(ends: Ends, earlier_width: float) -> float:
     if earlier_width == math.inf or allowed <= 0:
         return 1.0
     return min(math.log(width / allowed) / math.log(earlier_width / width), _MOST_SHARE)
+
+
+def _free_bound(arms: Sequence[StationArm], engines: EngineChoice, ends: Ends) -> FreeBound | None:
+    """Where waiting is free, `solver.free_queues` gives the upper end once and for all."""
+    is_box = len(arms) <= _FEW_STATIONS or len(set(arms)) == len(arms) <= MOST_AXES
+    if not (ends.may_grow and is_box and len(arms) > 1 and free_worths(arms)):
+        return None
+    accuracy = _FREE_SHARE * (ends.goal - ends.lower)
+
+    def solve(others: list[StationArm]) -> Others:
+        tolerance = max(accuracy / max(relaxed_gain(others), 10 * accuracy), FINEST_TOLERANCE)
+        found = certify(others, engines, tolerance)
+        if not any(found.caps):
+            return Others(0.0, found.upper, 0.0, found.caps)
+        space = BoxSpace(found.caps)
+        departures = [arm.rates(cap)[0] for arm, cap in zip(others, found.caps, strict=True)]
+        rates = others[0].arrival_rate, departures, space.routing(found.solution.actions)
+        times = boxes.marginals(space.stationary_at(*rates, compiled=engines.used != "lp"))
+        rare = _PASSING * ends.tolerance
+        reach = tuple(int(np.count_nonzero(p[:0:-1].cumsum() > rare)) for p in times)
+        flow = float(sum(map(np.dot, times, departures)))
+        return Others(found.solution.lower, found.upper, flow, reach)
+
+    bound = budget.attempt(partial(free_bound, arms, solve, accuracy))
+    if not isinstance(bound, FreeBound):
+        return None
+    ends.bring_down(bound.upper)
+    return bound
 
 
 class _CappedModels:

@@ -8,6 +8,7 @@ If the ends are too far apart, discarding was too cheap, and the stand-in grows.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from lpbandit.solver.certificate import FINEST_TOLERANCE, certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.class_prices import relaxed_gain
 from lpbandit.solver.long_run import LongRun, long_run
+from lpbandit.solver.prospects import TooSlowError
+from lpbandit.solver.stopping import UNFINISHED
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support import budget
 
@@ -34,6 +37,8 @@ _CERTIFIED_SHARE = 0.5
 _NEAR_ZERO = 1e-2
 # An evaluation leaves out about this share of the arrivals at most, each worth up to a stand-in.
 _LEFT_OUT = 1e-9
+# What a solve that has given up may still spend on evaluating its policy.
+_LAST_EFFORT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +65,15 @@ def admitting_optimum(
         finer = max(
             _CERTIFIED_SHARE * tolerance * size / (abs(likely + offset) or 1), FINEST_TOLERANCE
         )
-        found = certify(arms, engines, min(finer, tolerance), start, grow=caps is None)
+        try:
+            found = certify(arms, engines, min(finer, tolerance), start, grow=caps is None)
+        except TooSlowError as error:
+            policy = table_policy(system, error.found.decisions, UNFINISHED)
+            run = budget.attempt(partial(long_run, system, policy), effort=_LAST_EFFORT)
+            job.record(upper=error.found.upper - offset)
+            if isinstance(run, LongRun) and run.reward_rate > job.lower:
+                job.record(run.reward_rate, policy=policy)
+            raise
         policy = table_policy(system, found.decisions, "optimal")
         run, upper = long_run(system, policy), found.upper - offset
         likely = run.reward_rate

@@ -23,6 +23,7 @@ from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.evaluation import AVERAGED, PAST_TABLE, Performance, evaluation_of
 from lpbandit.solver.long_run import long_run
 from lpbandit.solver.no_discards import admitting_optimum, require_room_together
+from lpbandit.solver.prospects import TooSlowError
 from lpbandit.solver.stopping import BestSoFar
 from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.spaces.boxes import Caps, count_states
@@ -179,6 +180,8 @@ def optimize(
     except StoppedEarly as error:
         if not system.targets:
             so_far.complete(error)
+        if isinstance(error, TooSlowError):
+            raise error.at_tolerance(tolerance) from None
         raise
 
 

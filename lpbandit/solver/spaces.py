@@ -200,12 +200,26 @@ class BoxSpace(Space):
     def stationary(
         self, system: System, routing: Any, start: Floats | None = None, *, compiled: bool = False
     ) -> Floats:
+        rates = _arrival_rates(system, routing), self._departures(system)
+        return self.stationary_at(*rates, routing, start, compiled=compiled)
+
+    def stationary_at(
+        self,
+        arrival_rates: Floats | float,
+        departures: Sequence[Floats],
+        routing: Routing,
+        start: Floats | None = None,
+        *,
+        compiled: bool = False,
+    ) -> Floats:
+        """The same from the rates alone."""
         # The direct solver only saves loading the compiled one.
         if self.can_factorise and not compiled:
-            return direct.stationary_of(self.rates(system, routing)).reshape(self.cells.shape)
+            rates = direct.rate_matrix(arrival_rates, departures, routing)
+            return direct.stationary_of(rates).reshape(self.cells.shape)
         from lpbandit.engines.iteration.stationary import stationary
 
-        return stationary(_arrival_rates(system, routing), self._departures(system), routing, start)
+        return stationary(arrival_rates, departures, routing, start)
 
     def spilling(self, routing: Decisions, visits: Floats, kind: int) -> Floats:
         face, spilled = at_cap(kind + routing.by_class), np.zeros(visits.shape)

@@ -34,6 +34,7 @@ from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.class_prices import relaxed_gain
 from lpbandit.solver.long_run import LongRun, identical_stations, joint_long_run
 from lpbandit.solver.pooled import capped_guess
+from lpbandit.solver.prospects import TooSlowError
 from lpbandit.solver.spaces import BoxSpace, CellSpace, Space
 from lpbandit.solver.stopping import UNFINISHED
 from lpbandit.solver.targets.capped import Attained, CappedSolver
@@ -224,7 +225,7 @@ class TargetSolver:
             earlier_discards, discards = discards, forbidden_discards(attained.run)
             if rare < discards < earlier_discards / 2 and self._lengthens_full_queues(attained.run):
                 continue
-            upper, allowed, multipliers = self._certificate(problem, capped, attained)
+            upper, allowed, multipliers = self._certificate(problem, capped, attained, job)
             job.record(upper=upper - offset)
             if upper - value <= allowed or not self._may_grow:
                 break
@@ -255,7 +256,7 @@ class TargetSolver:
         return may_gain > allowed and self._search.lengthen(patient)
 
     def _certificate(
-        self, problem: Problem, capped: CappedSolver, attained: Attained
+        self, problem: Problem, capped: CappedSolver, attained: Attained, job: budget.Job
     ) -> tuple[float, float, Floats]:
         """A bound on the untruncated optimum, how far above the value attained it may be, and the
         multipliers that prove it."""
@@ -267,6 +268,9 @@ class TargetSolver:
             try:
                 upper = self._bound(form, value + allowed, allowed / 2)
                 break
+            except TooSlowError as error:
+                job.record(upper=error.found.upper + form.constant - self.system.discard_cost_rate)
+                raise
             except SolverError as error:
                 # Beside a huge penalty, an engine may be unable to resolve the rewards so finely.
                 allowed *= _LOOSENING

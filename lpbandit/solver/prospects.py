@@ -1,0 +1,74 @@
+"""Give up a certificate of a few stations whose ends close too slowly for the work that it takes.
+
+Each round costs several times the last. Counted work and the widths so far say what the rest would
+cost, so no clock decides.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from lpbandit.errors import TooLargeError
+from lpbandit.solver.upper_bounds import Certificate, Ends
+from lpbandit.support import budget
+from lpbandit.support.work import STEPS_PER_EFFORT
+
+# More stations are slow for their number, and two rounds show no trend.
+_MOST_STATIONS, _LEAST_ROUNDS = 3, 3
+# In efforts: what any certificate may take, and one whose end is in sight.
+_ALWAYS_WORTH, _WORTH_FINISHING = 8, 20
+# A round costs about this many of the last, and gains this many times as many digits.
+_DEARER, _BETTER = 5, 1.6
+# The tolerance that is offered leaves this much room.
+_ROOM = 2
+
+
+class TooSlowError(TooLargeError):
+    """The certificate `found` is `excess` times as wide as was asked."""
+
+    found: Certificate
+    excess: float
+
+    def at_tolerance(self, tolerance: float) -> TooLargeError:
+        """The same for the user, who asked for this tolerance."""
+        reachable = 10.0 ** math.ceil(math.log10(_ROOM * self.excess * tolerance))
+        reason, remedy = self.reason, "Use approximate, or give larger caps."
+        if self.lower is not None and self.upper is not None:
+            reason += f" The optimum is proven to lie in [{self.lower:.9g}, {self.upper:.9g}]."
+        if reachable <= 0.1:
+            remedy = f"Use tolerance={reachable:g}, which can be reached, or give larger caps."
+        error = TooLargeError(reason, remedy, key="tolerance")
+        error.lower, error.upper, error.policy = self.lower, self.upper, self.policy
+        return error
+
+
+class Prospects:
+    """Follows the rounds of one certificate."""
+
+    def __init__(self, ends: Ends) -> None:
+        self._ends, self._first_step = ends, budget.steps_done()
+        self._efforts, self._widths = [0.0], [math.inf]
+
+    def require_hope(self, found: Certificate) -> None:
+        """After a round that missed the goal. A job with an effort of its own may spend it all."""
+        ends, efforts, widths = self._ends, self._efforts, self._widths
+        efforts.append((budget.steps_done() - self._first_step) / STEPS_PER_EFFORT)
+        widths.append(ends.upper - ends.lower)
+        is_judged = len(found.caps) <= _MOST_STATIONS and len(widths) > _LEAST_ROUNDS
+        spent, cost = efforts[-1], _DEARER * (efforts[-1] - efforts[-2])
+        if not is_judged or budget.steps_left() < math.inf or spent + cost <= _ALWAYS_WORTH:
+            return
+        width, shrinking, allowed = widths[-1], widths[-1] / widths[-2], ends.goal - ends.lower
+        while (spent := spent + cost) <= _WORTH_FINISHING:
+            shrinking, cost = shrinking**_BETTER, cost * _DEARER
+            if (width := width * shrinking) <= allowed:
+                return
+        error = TooSlowError(
+            f"The bounds on the optimum close too slowly: at caps {found.caps} they are still "
+            f"{widths[-1]:.2g} apart, and it would take far longer queues to bring that to "
+            f"{allowed:.2g}.",
+            "Use a larger tolerance.",
+        )
+        error.found, error.excess = replace(found, upper=ends.upper), widths[-1] / allowed
+        raise error
