@@ -55,7 +55,9 @@ def spread(random: np.random.Generator, low: float, high: float) -> float:
 
 
 def random_station(random: np.random.Generator, unit: float) -> dict[str, Any]:
-    servers = int(spread(random, 5, 40) if random.random() < 0.2 else random.choice([1, 1, 2, 3, 4]))
+    servers = int(
+        spread(random, 5, 40) if random.random() < 0.2 else random.choice([1, 1, 2, 3, 4])
+    )
     speed = unit * spread(random, 0.3, 3)
     patience = 0.0 if random.random() < 0.3 else speed * spread(random, 0.02, 10)
     station: dict[str, Any] = {
@@ -111,7 +113,9 @@ def random_targets(random: np.random.Generator, system: lb.System, unit: float) 
             {"min_service_level": random.uniform(0.4, 0.9), "service_level_time": 0.3 / unit},
         ]
     how_many = random.choice(3, p=[0.9, 0.07, 0.03])
-    return {k: x for n in random.permutation(len(options))[:how_many] for k, x in options[n].items()}
+    return {
+        k: x for n in random.permutation(len(options))[:how_many] for k, x in options[n].items()
+    }
 
 
 def policy_for(system: lb.System) -> lb.Policy:

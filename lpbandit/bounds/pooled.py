@@ -17,7 +17,8 @@ from lpbandit.queues.pool import solve_pool
 from lpbandit.results import sentences
 from lpbandit.results.provenance import recorded
 from lpbandit.results.result import UPPER, Result, Summary, figure
-from lpbandit.solver.pooled import solve_overflow
+from lpbandit.solver.free_queues import free_worths
+from lpbandit.solver.pooled import bound_beside_free_queues, solve_overflow
 from lpbandit.spaces.boxes import DISCARD, Caps
 from lpbandit.support import budget
 
@@ -29,6 +30,7 @@ IGNORES_TARGETS = (
 )
 UNSETTLED = "The iteration stopped short: the bound holds, but these caps may allow a lower one."
 LOOSER = "These caps gave the looser bound {:.8g}, so the bound and policy are those of caps 0."
+FREE_QUEUES = "Where waiting is free, a station needs no cap. The policy is that of caps 0."
 _SAME_BOUND = 1e-7
 
 
@@ -73,6 +75,10 @@ def pooled_bound(
         # Where nobody comes, or nobody is worth admitting, caps have nothing to tighten.
         if pool.bound == 0 or not any(listed):
             gain, policy = pool.bound, pooled(system)
+        elif free_worths(arms):
+            gain = min(pool.bound, bound_beside_free_queues(arms, pool, listed))
+            policy = pooled(system)
+            notes.append(FREE_QUEUES)
         else:
             found = solve_overflow(arms, pool, listed)
             gain, policy = found.bound, overflow_policy(system, found)

@@ -13,10 +13,11 @@ import numpy as np
 from lpbandit.queues.arms import StationArm
 from lpbandit.queues.bends import has_convex_costs
 from lpbandit.queues.filling import Filling
-from lpbandit.queues.pool import Pool, Steps
+from lpbandit.queues.pool import Pool, Steps, affordable_pool
 from lpbandit.solver.boundary import tuned_tails
 from lpbandit.solver.caps import best_index
 from lpbandit.solver.class_prices import best_station_gain, relaxed_gain
+from lpbandit.solver.free_queues import Others, free_bound, free_worths
 from lpbandit.spaces.boxes import Caps
 from lpbandit.spaces.cells import Cells, kinds_of
 from lpbandit.support.arrays import Floats
@@ -38,6 +39,8 @@ _SLOPE_GRID, _CLEARANCE = 64, 0.9
 _FIRST_DEPTH_LOSS = 1e-3
 # A deeper pool is pointless once it lowers the bound by less than this share.
 _SETTLED, _MOST_DEEPENINGS = 1e-8, 8
+# The slope of a bound in the price of admission is taken over this share of a customer's worth.
+_PRICE_STEP = 1e-5
 
 
 def likely_total(arms: Sequence[StationArm], pool: Pool, loss: float) -> int:
@@ -191,6 +194,31 @@ def solve_overflow(arms: Sequence[StationArm], pool: Pool, caps: Caps) -> Overfl
         depth += depth // 2
     assert best is not None
     return best
+
+
+def bound_beside_free_queues(arms: Sequence[StationArm], pool: Pool, caps: Caps) -> float:
+    """Free queues hold no part of the pool: they are priced, and the other stations pooled.
+
+    A pool that could wait for nothing would never run dry, however deep it was listed.
+    """
+    free = free_worths(arms)
+    own_caps = tuple(cap for m, cap in enumerate(caps) if m not in free)
+    step = _PRICE_STEP * max(free.values())
+
+    def bound(others: Sequence[StationArm]) -> float:
+        # The pool may not converge at a price that leaves next to nothing to gain.
+        if (own := affordable_pool(others)) is None:
+            return relaxed_gain(others)
+        if own.bound == 0 or not any(own_caps):
+            return own.bound
+        return min(own.bound, solve_overflow(others, own, own_caps).bound)
+
+    def solve(others: list[StationArm]) -> Others:
+        dearer = {arm: arm.charged(step) for arm in others}
+        here, there = bound(others), bound([dearer[arm] for arm in others])
+        return Others(here, here, (here - there) / step, own_caps)
+
+    return free_bound(arms, solve, _SETTLED * pool.bound).upper
 
 
 def _deepened(model: Model, shallow: Overflow, pool: Pool) -> Floats:
