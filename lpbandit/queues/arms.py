@@ -91,10 +91,10 @@ class StationArm:
         self._curves: dict[int, Curve] = {}
         self._rates: dict[int, tuple[Floats, Floats]] = {}
 
-    def charged(self, price: float) -> StationArm:
-        """The same arm of one stream, if it pays this price for each admission."""
+    def charged(self, prices: Floats) -> StationArm:
+        """The same arm, if it pays each stream's price for each of its admissions."""
         terms = self.station, self.arrival_rate, self.net._weights, self._time
-        return StationArm(*terms, self.discard_penalty - price)
+        return StationArm(*terms, self.discard_penalty - float(prices[0]))
 
     @property
     def by_class(self) -> tuple[StationArm | None, ...]:
@@ -308,6 +308,10 @@ class ClassArm(StationArm):
     @property
     def by_class(self) -> tuple[StationArm | None, ...]:
         return self._by_class
+
+    def charged(self, prices: Floats) -> StationArm:
+        by_class = [own and own.charged(prices[k:]) for k, own in enumerate(self._by_class)]
+        return ClassArm(self.station, self.arrival_rate, self.shares, by_class)
 
     def excesses(self, up_to: int) -> Floats:
         return self.worths(up_to, beyond=self.rates(up_to + 1)[1][1:])

@@ -30,9 +30,10 @@ from lpbandit.solver.prospects import Prospects
 from lpbandit.solver.spaces import BoxSpace, CellSpace, Space, discarding_solution
 from lpbandit.solver.upper_bounds import BoundChoice, Certificate, Ends
 from lpbandit.spaces import boxes
-from lpbandit.spaces.boxes import MOST_AXES, Caps, count_states
+from lpbandit.spaces.boxes import DISCARD, MOST_AXES, Caps, count_states
 from lpbandit.spaces.cells import Cells, kinds_of
 from lpbandit.support import budget, checks
+from lpbandit.support.arrays import Floats
 
 # A round on more states than this takes seconds.
 _SLOW_STATES = 1_000_000
@@ -46,13 +47,15 @@ _MOST_SHARE = 1.5
 # What rounding lets a certificate reach.
 FINEST_TOLERANCE = 1e-13
 # Beside free queues: the share of the tolerance for the price, and as much for the other stations.
-_FREE_SHARE = 0.1
+_FREE_SHARE, _ROUGHLY = 0.1, 0.5
 # Those get caps that they pass with a chance of this share of the tolerance.
 _PASSING = 0.01
 # A lone free queue grows by this many usual rounds, for as long as that leaves this share or less.
-_FREE_GROWTH, _STILL_CLOSING = 2.0, 0.8
+_LONE_GROWTH, _STILL_CLOSING = 2.0, 0.8
 # Up to here identical stations are not counted if some queue is free.
 _FEW_STATIONS = 3
+# A cap is in the way if it is reached this often, relative to the one that is reached most.
+_IN_THE_WAY = 1e-2
 
 
 def certify(
@@ -86,10 +89,12 @@ def certify(
         pressed = None if free else bounds.close_in(found, engine)
         if ends.goal_met or not grow:
             break
-        prospects.require_hope(found)
         width = ends.upper - ends.lower
+        is_slow = width > earlier_width / 10
         if free and width < _STILL_CLOSING * earlier_width:
-            search.lengthen(free.used, _FREE_GROWTH if len(free.used) == 1 else 1.0)
+            search.lengthen(free.used, _LONE_GROWTH if len(free.used) == 1 else 1.0)
+        elif is_slow and ends.is_rising and (full := _often_full(arms, found, engines)):
+            search.lengthen(full, _LONE_GROWTH if len(full) == 1 else 1.0)
         elif width > earlier_width / 2:
             search.lengthen()
         else:
@@ -100,6 +105,7 @@ def certify(
         earlier_width = width
         if not bounds.pools(found.space):
             search.caps = capacities_if_near(stations, search.caps)
+        prospects.require_hope(found, search.caps)
     require_at_most("lower ≤ upper", ends.lower, ends.upper, _ROUNDING * abs(ends.upper))
     return replace(found, upper=max(ends.upper, found.solution.gain))
 
@@ -112,6 +118,30 @@ def _share_to_go(ends: Ends, earlier_width: float) -> float:
     return min(math.log(width / allowed) / math.log(earlier_width / width), _MOST_SHARE)
 
 
+def _visits(arms: Sequence[StationArm], found: Certificate, engines: EngineChoice) -> Floats:
+    """The stationary distribution under the policy of a box."""
+    space, rate = BoxSpace(found.caps), arms[0].arrival_rate
+    routing = space.routing(found.solution.actions)
+    departures = [arm.rates(cap)[0] for arm, cap in zip(arms, found.caps, strict=True)]
+    rates = rate * arms[0].shares if routing.by_class else rate
+    compiled = engines.used == "iteration"
+    return space.stationary_at(rates, departures, routing, compiled=compiled)
+
+
+def _often_full(arms: Sequence[StationArm], found: Certificate, engines: EngineChoice) -> list[int]:
+    """Of a few stations, those whose caps hold the policy back, unless that is all of them."""
+    unfinished = [m for m, arm in enumerate(arms) if found.caps[m] != arm.station.room]
+    if found.space.is_counted or len(arms) > _FEW_STATIONS or len(unfinished) < 2:
+        return []
+    visits = budget.attempt(partial(_visits, arms, found, engines))
+    if isinstance(visits, Exception):
+        return []
+    times = boxes.marginals(visits)
+    often = _IN_THE_WAY * max(times[m][-1] for m in unfinished)
+    full = [m for m in unfinished if times[m][-1] >= often]
+    return [] if full == unfinished else full
+
+
 def _free_bound(arms: Sequence[StationArm], engines: EngineChoice, ends: Ends) -> FreeBound | None:
     """Where waiting is free, `solver.free_queues` gives the upper end once and for all."""
     is_box = len(arms) <= _FEW_STATIONS or len(set(arms)) == len(arms) <= MOST_AXES
@@ -120,18 +150,16 @@ def _free_bound(arms: Sequence[StationArm], engines: EngineChoice, ends: Ends) -
     accuracy = _FREE_SHARE * (ends.goal - ends.lower)
 
     def solve(others: list[StationArm]) -> Others:
-        tolerance = max(accuracy / max(relaxed_gain(others), 10 * accuracy), FINEST_TOLERANCE)
-        found = certify(others, engines, tolerance)
+        tolerance = accuracy / max(relaxed_gain(others, _ROUGHLY), 10 * accuracy)
+        found = certify(others, engines, max(tolerance, FINEST_TOLERANCE))
+        rates = others[0].arrival_rate * others[0].shares
         if not any(found.caps):
-            return Others(0.0, found.upper, 0.0, found.caps)
-        space = BoxSpace(found.caps)
-        departures = [arm.rates(cap)[0] for arm, cap in zip(others, found.caps, strict=True)]
-        rates = others[0].arrival_rate, departures, space.routing(found.solution.actions)
-        times = boxes.marginals(space.stationary_at(*rates, compiled=engines.used != "lp"))
-        rare = _PASSING * ends.tolerance
-        reach = tuple(int(np.count_nonzero(p[:0:-1].cumsum() > rare)) for p in times)
-        flow = float(sum(map(np.dot, times, departures)))
-        return Others(found.solution.lower, found.upper, flow, reach)
+            return Others(0.0, found.upper, 0 * rates, found.caps)
+        visits, rare = _visits(others, found, engines), _PASSING * ends.tolerance
+        admits = found.solution.actions.reshape(-1, visits.size) != DISCARD
+        beyond = (times[:0:-1].cumsum() for times in boxes.marginals(visits))
+        reach = tuple(int(np.count_nonzero(chances > rare)) for chances in beyond)
+        return Others(found.solution.lower, found.upper, rates * (admits @ visits.ravel()), reach)
 
     bound = budget.attempt(partial(free_bound, arms, solve, accuracy))
     if not isinstance(bound, FreeBound):

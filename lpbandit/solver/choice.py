@@ -19,7 +19,7 @@ METHODS = ("auto", "lp", "iteration")
 # long as loading the compiled engine.
 _LOADING_STATES, _LOADING_WORK = 5000, 2 * 10**8
 # A job may spend this many loadings on linear programs, since a first load also compiles.
-_MOST_LOADINGS = 3.0
+_MOST_LOADINGS = 1.2
 # Solving again with other rewards skips the building, which is most of the work.
 _REPRICING_SHARE = 0.25
 

@@ -1,18 +1,18 @@
 """The exact bound where customers may wait without end at no cost; see docs/mathematics.md.
 
-Such a station stores customers, so only how many it gets matters, and not when. Let it buy them
-at a price W, and let the other stations pay W for each one that they admit. No policy gains more than
+Such a station stores customers, so only how many it gets matters, and not when. Let every station
+pay a price W for each one that it admits. Then no policy gains more than
 
     λW + Σ over the free stations of top rate × (worth − W)⁺ + the optimum of the others,
 
 and the least of these is what ever longer queues approach. No box is long enough to show that.
+A class that is worth less at the free stations has a price that is as much lower, down to 0.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
@@ -25,17 +25,21 @@ from lpbandit.support.arrays import EPSILON, Floats
 
 _MOST_PRICES, _FIRST_QUEUE = 40, 24
 _MARGIN = 32 * EPSILON
+# So many grids of so many points, each within two steps of the last, reach rounding.
+_GRIDS, _POINTS = 11, 65
+# A station whose worth is within this share of the price still gets customers.
+_TIED = 1e-9
 
 
 @dataclass(frozen=True)
 class Others:
     """The other stations gain at most `upper`. A policy that stays within `caps`, or all but does,
-    gains `lower` by admitting at the rate `flow`."""
+    gains `lower` by admitting each stream at the rates `flows`."""
 
-    lower: float = 0.0
-    upper: float = 0.0
-    flow: float = 0.0
-    caps: Caps = ()
+    lower: float
+    upper: float
+    flows: Floats
+    caps: Caps
 
 
 @dataclass(frozen=True)
@@ -60,16 +64,20 @@ class FreeBound:
         return without_ruinous_queues(arms, tuple(caps))
 
 
-def free_worths(arms: Sequence[StationArm]) -> dict[int, float]:
-    """By position, what a customer is worth at each station where no wait makes that any less."""
-    worths = {}
-    for m, arm in enumerate(() if has_classes(arms) else arms):
-        if arm.has_free_queue and arm.station.room is None:
-            departures, rewards = arm.rates(arm.station.tail_start + 1)
-            each = rewards[1:] / departures[1:]
-            if 0 < each.max() <= each[-1] * (1 + ROUNDING):
-                worths[m] = float(each.max())
-    return worths
+def free_worths(arms: Sequence[StationArm]) -> dict[int, Floats]:
+    """By position, what each stream is worth at the stations where no wait makes that any less.
+
+    Classes would need a price for each kind of such station, so they get none if there are several.
+    """
+    found = {}
+    for m, arm in enumerate(arms):
+        if arm.station.room is None and all(own.has_free_queue for own in arm.by_class if own):
+            worths = arm.worths(arm.station.tail_start)
+            best = worths.max(axis=1)
+            pays = best > 0
+            if pays.any() and (best[pays] <= worths[pays, -1] * (1 + ROUNDING)).all():
+                found[m] = best
+    return {} if has_classes(arms) and len({arms[m] for m in found}) > 1 else found
 
 
 def free_bound(
@@ -80,42 +88,52 @@ def free_bound(
     Each of their policies gives a line below their optimum, and the next price tried is the best
     for the lines so far.
     """
-    free = free_worths(arms)
-    positions, rate = [m for m in range(len(arms)) if m not in free], arms[0].arrival_rate
-    worths = np.array([*free.values()])
+    free, rates = free_worths(arms), arms[0].arrival_rate * arms[0].shares
+    positions = [m for m in range(len(arms)) if m not in free]
     tops = np.array([arms[m].station.top_departure for m in free])
-
-    def bought(prices: Floats) -> Floats:
-        return rate * prices + np.maximum(worths - prices[..., None], 0) @ tops
-
+    worths = np.array([own.max() for own in free.values()])
+    shortfalls = worths[0] - next(iter(free.values()))
     tried: dict[float, Others] = {}
-    price = min(lagrangian.best_price(arms), worths.max())
+
+    def by_stream(prices: Floats | float) -> Floats:
+        return np.maximum(np.subtract.outer(prices, shortfalls), 0)
+
+    def bought(prices: Floats | float) -> Floats:
+        return by_stream(prices) @ rates + np.maximum(-np.subtract.outer(prices, worths), 0) @ tops
+
+    def below(prices: Floats) -> Floats:
+        charges = by_stream(prices)
+        lines = [own.lower + (by_stream(at) - charges) @ own.flows for at, own in tried.items()]
+        return bought(prices) + np.max(lines, axis=0, initial=0.0)
+
+    price = worths.max() / 2 if has_classes(arms) else lagrangian.best_price(arms)
     # The engines' reports are of another problem, which the job in force must not hear.
     with budget.job("free queues"):
         while price not in tried and len(tried) < _MOST_PRICES:
-            charged = {arms[m]: arms[m].charged(price) for m in positions}
-            tried[price] = solve([charged[arms[m]] for m in positions]) if positions else Others()
-            lines = [(own.lower + own.flow * at, own.flow) for at, own in tried.items()]
-            prices = _corners([*lines, (0.0, 0.0)], worths)
-            heights, flows = np.array(lines).T
-            below = bought(prices) + np.max(heights - prices[:, None] * flows, axis=1, initial=0.0)
-            price = float(prices[below.argmin()])
-            earned = {at: bought(np.array(at)) + own.lower for at, own in tried.items()}
-            if min(earned.values()) <= below.min() + accuracy:
+            charged = {arms[m]: arms[m].charged(by_stream(price)) for m in positions}
+            others = [charged[arms[m]] for m in positions]
+            tried[price] = solve(others) if others else Others(0.0, 0.0, 0 * rates, ())
+            price, least = _least(below, worths.max())
+            earned, best = min((float(bought(at)) + own.lower, at) for at, own in tried.items())
+            if earned <= least + accuracy:
                 break
-    upper = min(float(bought(np.array(at))) + own.upper for at, own in tried.items())
+    upper = min(float(bought(at)) + own.upper for at, own in tried.items())
     # The best policy may mix in one from just under the best price, which admits more.
-    best = min(earned, key=earned.__getitem__)
     under = max((at for at in tried if at < best), default=best)
-    caps = map(max, tried[best].caps, tried[under].caps)
+    lowest = min(best, price) * (1 - _TIED)
     return FreeBound(
-        upper + _MARGIN * (upper + rate * worths.max()),
-        [m for m, worth in free.items() if worth >= min(best, price) * (1 - ROUNDING)],
-        dict(zip(positions, caps, strict=True)),
+        upper + _MARGIN * (upper + rates.sum() * worths.max()),
+        [m for m, worth in zip(free, worths, strict=True) if worth >= lowest],
+        dict(zip(positions, map(max, tried[best].caps, tried[under].caps), strict=True)),
     )
 
 
-def _corners(lines: Sequence[tuple[float, float]], worths: Floats) -> Floats:
-    """The prices at which the least bound can lie: 0, the worths, and where two lines cross."""
-    crossings = [(a - b) / (x - y) for (a, x), (b, y) in combinations(lines, 2) if x != y]
-    return np.clip([0.0, *worths, *crossings], 0.0, worths.max())
+def _least(convex: Callable[[Floats], Floats], high: float) -> tuple[float, float]:
+    """Where a function with kinks is least from 0 to `high`, and its value there."""
+    low = 0.0
+    for _ in range(_GRIDS):
+        points = np.linspace(low, high, _POINTS)
+        values = convex(points)
+        best = int(values.argmin())
+        low, high = points[max(best - 1, 0)], points[min(best + 1, _POINTS - 1)]
+    return float(points[best]), float(values[best])

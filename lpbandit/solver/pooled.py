@@ -203,7 +203,7 @@ def bound_beside_free_queues(arms: Sequence[StationArm], pool: Pool, caps: Caps)
     """
     free = free_worths(arms)
     own_caps = tuple(cap for m, cap in enumerate(caps) if m not in free)
-    step = _PRICE_STEP * max(free.values())
+    step = _PRICE_STEP * np.max([*free.values()], axis=0)
 
     def bound(others: Sequence[StationArm]) -> float:
         # The pool may not converge at a price that leaves next to nothing to gain.

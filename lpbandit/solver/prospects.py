@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from lpbandit.errors import TooLargeError
 from lpbandit.solver.upper_bounds import Certificate, Ends
+from lpbandit.spaces.boxes import Caps, count_states
 from lpbandit.support import budget
 from lpbandit.support.work import STEPS_PER_EFFORT
 
@@ -18,8 +19,8 @@ from lpbandit.support.work import STEPS_PER_EFFORT
 _MOST_STATIONS, _LEAST_ROUNDS = 3, 3
 # In efforts: what any certificate may take, and one whose end is in sight.
 _ALWAYS_WORTH, _WORTH_FINISHING = 8, 20
-# A round costs about this many of the last, and gains this many times as many digits.
-_DEARER, _BETTER = 5, 1.6
+# A round's cost goes as this power of its states. It gains this many times the last one's digits.
+_COST_POWER, _BETTER = 1.15, 1.6
 # The tolerance that is offered leaves this much room.
 _ROOM = 2
 
@@ -50,18 +51,19 @@ class Prospects:
         self._ends, self._first_step = ends, budget.steps_done()
         self._efforts, self._widths = [0.0], [math.inf]
 
-    def require_hope(self, found: Certificate) -> None:
+    def require_hope(self, found: Certificate, next_caps: Caps) -> None:
         """After a round that missed the goal. A job with an effort of its own may spend it all."""
         ends, efforts, widths = self._ends, self._efforts, self._widths
         efforts.append((budget.steps_done() - self._first_step) / STEPS_PER_EFFORT)
         widths.append(ends.upper - ends.lower)
         is_judged = len(found.caps) <= _MOST_STATIONS and len(widths) > _LEAST_ROUNDS
-        spent, cost = efforts[-1], _DEARER * (efforts[-1] - efforts[-2])
+        dearer = (count_states(next_caps) / count_states(found.caps)) ** _COST_POWER
+        spent, cost = efforts[-1], dearer * (efforts[-1] - efforts[-2])
         if not is_judged or budget.steps_left() < math.inf or spent + cost <= _ALWAYS_WORTH:
             return
         width, shrinking, allowed = widths[-1], widths[-1] / widths[-2], ends.goal - ends.lower
         while (spent := spent + cost) <= _WORTH_FINISHING:
-            shrinking, cost = shrinking**_BETTER, cost * _DEARER
+            shrinking, cost = shrinking**_BETTER, cost * dearer
             if (width := width * shrinking) <= allowed:
                 return
         error = TooSlowError(
