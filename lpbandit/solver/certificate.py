@@ -50,12 +50,15 @@ FINEST_TOLERANCE = 1e-13
 _FREE_SHARE, _ROUGHLY = 0.1, 0.5
 # Those get caps that they pass with a chance of this share of the tolerance.
 _PASSING = 0.01
-# A lone free queue grows by this many usual rounds, for as long as that leaves this share or less.
+# A queue that grows alone does so by this many usual rounds. Only the free ones grow for as long as
+# that leaves this share of the width or less.
 _LONE_GROWTH, _STILL_CLOSING = 2.0, 0.8
 # Up to here identical stations are not counted if some queue is free.
 _FEW_STATIONS = 3
 # A cap is in the way if it is reached this often, relative to the one that is reached most.
 _IN_THE_WAY = 1e-2
+# Nobody asks which caps are in the way while a round leaves this share of the width or less.
+_QUICK = 0.1
 
 
 def certify(
@@ -75,8 +78,9 @@ def certify(
         empty = _empty_space(arms)
         return Certificate(empty, discarding_solution(empty), 0)
     bounds = BoundChoice(arms, ends)
-    capped, prospects = _CappedModels(arms, engines, ends, bounds), Prospects(ends)
-    free = _free_bound(arms, engines, ends)
+    capped, free = _CappedModels(arms, engines, ends, bounds), _free_bound(arms, engines, ends)
+    # A very long free queue costs far more than its states suggest.
+    prospects = Prospects(stations, ends, may_overrun=free is None)
     first = capped.first_caps(caps) if free is None else free.first_caps(arms, tolerance, caps)
     search, earlier_width = CapSearch(stations, first, "the optimum"), math.inf
     for caps in search:
@@ -90,10 +94,10 @@ def certify(
         if ends.goal_met or not grow:
             break
         width = ends.upper - ends.lower
-        is_slow = width > earlier_width / 10
+        is_short = ends.is_rising and width > _QUICK * earlier_width
         if free and width < _STILL_CLOSING * earlier_width:
             search.lengthen(free.used, _LONE_GROWTH if len(free.used) == 1 else 1.0)
-        elif is_slow and ends.is_rising and (full := _often_full(arms, found, engines)):
+        elif is_short and (full := _often_full(arms, found, engines)):
             search.lengthen(full, _LONE_GROWTH if len(full) == 1 else 1.0)
         elif width > earlier_width / 2:
             search.lengthen()

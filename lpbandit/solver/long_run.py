@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from lpbandit.errors import DiscardsError, TooLargeError, UnstableError
 from lpbandit.model import measures
-from lpbandit.model.station import Station
+from lpbandit.model.station import MOST_CAPACITY, Station
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.solver.caps import CapSearch
@@ -27,8 +27,13 @@ _DIRECT_SPILL, _ITERATIVE_SPILL = 1e-15, 1e-10
 _RARE, _RARE_AMONG_MANY = 1e-16, 1e-12
 _FUNCTION_BYTES_PER_STATE, _BYTES_PER_CLASS = 300, 30
 _BY_STATION = "Exact evaluation, station by station,"
-# A box of this many states takes a few seconds.
-_QUICK_STATES = 2_000_000
+# A box takes a second or two at this many states times stations.
+_QUICK_ENTRIES = 4_000_000
+# A sparse LU takes about half a second at this many states, times those across its longest axis;
+# never fewer than these count.
+_QUICK_FILL, _LEAST_ACROSS = 15_000_000, 200
+# A first box of more states than this is cut to what shows whether the policy is stable.
+_MOST_UNTESTED = 100_000
 # A queue this long is tested for growing without limit, and again this many times as long.
 _DEEP_QUEUE, _FAR_OUT = 128, 1000
 
@@ -161,10 +166,10 @@ def _require_nobody_discarded(policy: Policy, run: LongRun) -> None:
 
 def detailed_long_run(system: System, policy: Policy) -> LongRun:
     """Station by station, unless that is slow and identical stations can be counted instead."""
-    if len(identical_stations(system)) == len(system.stations):
+    if len(identical_stations(system)) == len(system.stations) or not _is_blind(system, policy):
         return long_run(system, policy, by_station=True)
     try:
-        with budget.part(states=_QUICK_STATES):
+        with budget.part(states=_QUICK_ENTRIES // len(system.stations)):
             return long_run(system, policy, by_station=True)
     except TooLargeError:
         return long_run(system, policy)
@@ -191,6 +196,8 @@ def joint_long_run(
         boxes.require_box((0,) * len(stations), _BY_STATION)
     guess = policy.likely_caps(_RARE if len(stations) <= 3 else _RARE_AMONG_MANY)
     first = tuple(s.within_capacity(cap) for s, cap in zip(stations, guess, strict=True))
+    if boxes.count_states(first) > _MOST_UNTESTED:
+        first = tuple(map(min, first, map(partial(_testing_cap, system), stations)))
     search = CapSearch(stations, first if system.arrival_rate else (0,) * len(first), "evaluation")
     run = None
     for caps in search:
@@ -198,9 +205,9 @@ def joint_long_run(
         routing, start = space.laid_out(policy, system), None
         if run is not None and space.is_like(run.space):
             start = space.visits_from(run.space, run.distribution)
-        visits = space.stationary(system, routing, start, compiled=compiled)
+        is_direct = not (space.is_counted or compiled) and _is_quick_to_factorise(space)
+        visits = space.stationary(system, routing, start, compiled=not is_direct)
         budget.spend(work.LAYOUT * visits.size * len(kinds))
-        is_direct = not (space.is_counted or compiled) and space.can_factorise
         allowed = _DIRECT_SPILL if is_direct else _ITERATIVE_SPILL
         refused: Floats | float = 0.0
         met, growing = routing.met(visits, system.streams.shares), list[int]()
@@ -221,6 +228,18 @@ def joint_long_run(
     assert run is not None
     _require_nobody_discarded(policy, run)
     return run
+
+
+def _is_quick_to_factorise(space: Space) -> bool:
+    states = boxes.count_states(space.caps)
+    across = max(states // (max(space.caps) + 1), _LEAST_ACROSS)
+    return space.can_factorise and states * across <= _QUICK_FILL
+
+
+def _testing_cap(system: System, station: Station) -> int:
+    """The least cap at which `_require_stable` looks at this station, if it ever does."""
+    can_overflow = station.room is None and station.top_departure <= system.arrival_rate
+    return station.tail_start + _DEEP_QUEUE if can_overflow else MOST_CAPACITY
 
 
 def space_for(system: System, policy: Policy, kinds: Kinds | None, caps: Caps) -> Space:
@@ -258,8 +277,7 @@ def _require_stable(policy: Policy, run: JointLongRun, growing: Sequence[int]) -
     for position in growing:
         station, levels = system.stations[position], run.marginals[position]
         cap = len(levels) - 1
-        can_overflow = station.room is None and station.top_departure <= system.arrival_rate
-        if not can_overflow or cap < station.tail_start + _DEEP_QUEUE:
+        if cap < _testing_cap(system, station):
             continue
         # By flow balance, a queue is fed as fast as it drains where its levels do not fall.
         is_fed = levels[-1] >= max(levels[cap // 2] * (1 - 1e-7), 1e-6)

@@ -7,18 +7,22 @@ cost, so no clock decides.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from lpbandit.errors import TooLargeError
+from lpbandit.model.station import Station
 from lpbandit.solver.upper_bounds import Certificate, Ends
 from lpbandit.spaces.boxes import Caps, count_states
 from lpbandit.support import budget
 from lpbandit.support.work import STEPS_PER_EFFORT
 
+# A box is large for its queues, and not its servers, if they multiply its states by this much.
+_MOSTLY_QUEUES = 10
 # More stations are slow for their number, and two rounds show no trend.
 _MOST_STATIONS, _LEAST_ROUNDS = 3, 3
 # In efforts: what any certificate may take, and one whose end is in sight.
-_ALWAYS_WORTH, _WORTH_FINISHING = 8, 20
+_ALWAYS_WORTH, _WORTH_FINISHING = 7, 15
 # A round's cost goes as this power of its states. It gains this many times the last one's digits.
 _COST_POWER, _BETTER = 1.15, 1.6
 # The tolerance that is offered leaves this much room.
@@ -45,10 +49,12 @@ class TooSlowError(TooLargeError):
 
 
 class Prospects:
-    """Follows the rounds of one certificate."""
+    """Follows the rounds of one certificate. One that `may_overrun` goes on if its end is near."""
 
-    def __init__(self, ends: Ends) -> None:
+    def __init__(self, stations: Sequence[Station], ends: Ends, *, may_overrun: bool) -> None:
         self._ends, self._first_step = ends, budget.steps_done()
+        self._most = _WORTH_FINISHING if may_overrun else _ALWAYS_WORTH
+        self._in_service = count_states([s.within_capacity(s.service_places) for s in stations])
         self._efforts, self._widths = [0.0], [math.inf]
 
     def require_hope(self, found: Certificate, next_caps: Caps) -> None:
@@ -57,12 +63,13 @@ class Prospects:
         efforts.append((budget.steps_done() - self._first_step) / STEPS_PER_EFFORT)
         widths.append(ends.upper - ends.lower)
         is_judged = len(found.caps) <= _MOST_STATIONS and len(widths) > _LEAST_ROUNDS
+        is_judged &= count_states(next_caps) > _MOSTLY_QUEUES * self._in_service
         dearer = (count_states(next_caps) / count_states(found.caps)) ** _COST_POWER
         spent, cost = efforts[-1], dearer * (efforts[-1] - efforts[-2])
         if not is_judged or budget.steps_left() < math.inf or spent + cost <= _ALWAYS_WORTH:
             return
         width, shrinking, allowed = widths[-1], widths[-1] / widths[-2], ends.goal - ends.lower
-        while (spent := spent + cost) <= _WORTH_FINISHING:
+        while (spent := spent + cost) <= self._most:
             shrinking, cost = shrinking**_BETTER, cost * dearer
             if (width := width * shrinking) <= allowed:
                 return
