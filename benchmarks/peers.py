@@ -6,14 +6,21 @@ import math
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import optimize, sparse
 
 import lpbandit as lb
 from lpbandit.queues.arms import arms_of
 from lpbandit.spaces.boxes import above_empty, along, below_cap, strides_of
 from lpbandit.support.arrays import Floats
+
+# Modified policy iteration follows each greedy step with this many products under its policy.
+PRODUCTS = 30
+# QuantEcon solves only discounted problems. This little discount moves no gain by 1e-9.
+_DISCOUNT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -33,14 +40,46 @@ class Rates:
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.departures))
 
+    @property
+    def uniform_rate(self) -> float:
+        return self.arrival_rate + sum(d[-1] for d in self.departures)
+
+    def moves(self) -> list[tuple[int, Floats, np.ndarray]]:
+        """For each station: its stride, and by state its departure rate and whether it has room."""
+        counts = np.indices(self.shape).reshape(len(self.shape), -1)
+        parts = zip(strides_of([n - 1 for n in self.shape]), self.departures, counts, strict=True)
+        return [(stride, rates[n], n < len(rates) - 1) for stride, rates, n in parts]
+
+    def discarding(self) -> sparse.csr_array:
+        """The rates between states, with the diagonal, if nobody is admitted."""
+        stay = sparse.eye_array(math.prod(self.shape), format="csr")
+        return sum(
+            sparse.diags_array(leaving) @ (sparse.eye_array(stay.shape[0], k=-stride) - stay)
+            for stride, leaving, _ in self.moves()
+        )
+
+    def choices(self) -> tuple[np.ndarray, sparse.csr_array]:
+        """The state of each pair of a state and an action, and its row of rates."""
+        discarding = self.discarding()
+        states = np.arange(discarding.shape[0])
+        stay, owners, rows = sparse.eye_array(len(states)), [states], [discarding]
+        for stride, _, has_room in self.moves():
+            admitting = self.arrival_rate * (sparse.eye_array(len(states), k=stride) - stay)
+            owners.append(states[has_room])
+            rows.append((discarding + admitting).tocsr()[has_room])
+        return np.concatenate(owners), sparse.vstack(rows, format="csr")
+
     def total_rewards(self) -> Floats:
         return sum(along(r, m, len(self.shape)) for m, r in enumerate(self.rewards))
 
 
-def value_iteration(rates: Rates, tolerance: float) -> float:
+def numpy_solver(rates: Rates, accuracy: float) -> Callable[[], float]:
+    return partial(_value_iteration, rates, accuracy)
+
+
+def _value_iteration(rates: Rates, accuracy: float) -> float:
     """Relative value iteration in NumPy: views made once, and nothing allocated in the loop."""
-    uniform_rate = rates.arrival_rate + sum(d[-1] for d in rates.departures)
-    rewards = rates.total_rewards()
+    uniform_rate, rewards = rates.uniform_rate, rates.total_rewards()
     values, residuals, best = (np.zeros(rates.shape) for _ in range(3))
     spare = np.empty(values.size)
     views = []
@@ -63,9 +102,63 @@ def value_iteration(rates: Rates, tolerance: float) -> float:
             residuals *= 1 / uniform_rate
             values += residuals
         smallest, largest = residuals.min(), residuals.max()
-        if largest - smallest <= tolerance * smallest:
+        if uniform_rate * (largest - smallest) <= accuracy:
             return float(uniform_rate * (smallest + largest) / 2)
         values -= values.flat[0]
+
+
+def scipy_solver(rates: Rates, accuracy: float) -> Callable[[], float]:
+    """Modified policy iteration. One sparse matrix serves every policy: each row's last entry is
+    its arrival, whose column is rewritten in place."""
+    rate, rewards = rates.uniform_rate, rates.total_rewards().ravel() / rates.uniform_rate
+    states, joining = np.arange(len(rewards), dtype=np.int32), rates.arrival_rate / rate
+    leaving = (rates.discarding() / rate + (1 - joining) * sparse.eye_array(len(states))).tocsr()
+    ends = leaving.indptr[1:]
+    columns = np.insert(leaving.indices, ends, states).astype(np.int32)
+    starts = (leaving.indptr + np.arange(len(states) + 1)).astype(np.int32)
+    chain = sparse.csr_array((np.insert(leaving.data, ends, joining), columns, starts))
+    arrivals, strides = starts[1:] - 1, strides_of([n - 1 for n in rates.shape])
+
+    def solve() -> float:
+        values = np.zeros(len(states))
+        while True:
+            box = values.reshape(rates.shape)
+            best, jumps = box.copy(), np.zeros(rates.shape, np.int32)
+            for m, stride in enumerate(strides):
+                above, own_best = box[above_empty(m)], best[below_cap(m)]
+                np.copyto(jumps[below_cap(m)], stride, where=above > own_best)
+                np.maximum(own_best, above, out=own_best)
+            chain.indices[arrivals] = states + jumps.ravel()
+            stepped = rewards + chain @ values
+            residuals = rate * (stepped - values)
+            if residuals.max() - residuals.min() <= accuracy:
+                return float(residuals.min() + residuals.max()) / 2
+            values = stepped - stepped[0]
+            for _ in range(PRODUCTS):
+                values = chain @ values
+                values += rewards
+
+    return solve
+
+
+def quantecon_solver(rates: Rates, accuracy: float) -> Callable[[], float]:
+    """QuantEcon's modified policy iteration, over sparse pairs of a state and an action."""
+    from quantecon.markov import DiscreteDP
+
+    rate, (owners, rows) = rates.uniform_rate, rates.choices()
+    order = np.argsort(owners, kind="stable")
+    states, stay = owners[order], sparse.eye_array(rows.shape[1], format="csr")
+    actions = np.arange(len(states)) - states.searchsorted(states)
+    chances, rewards = sparse.csr_matrix(rows[order] / rate + stay[states]), rates.total_rewards()
+    problem = DiscreteDP(rewards.ravel()[states] / rate, chances, 1 - _DISCOUNT, states, actions)
+    start, discount = np.zeros(rewards.size), 1 - problem.beta
+
+    def solve() -> float:
+        epsilon = accuracy / rate / discount
+        found = problem.modified_policy_iteration(start, epsilon, max_iter=10**9, k=PRODUCTS)
+        return float(rate * discount * found.v[0])
+
+    return solve
 
 
 def storm_solver(rates: Rates, accuracy: float) -> Callable[[], float]:
@@ -110,27 +203,11 @@ def _prism_program(rates: Rates) -> str:
 
 def cold_lp(rates: Rates, time_limit: float) -> float:
     """The textbook occupation-measure LP, by HiGHS as it comes. NaN if it finds no answer."""
-    from scipy import optimize, sparse
-
-    states = math.prod(rates.shape)
-    counts = np.indices(rates.shape).reshape(-1, states)
-    strides = strides_of([size - 1 for size in rates.shape])
-    stay = sparse.eye_array(states, format="csc")
-    discarding = sum(
-        (sparse.eye_array(states, k=stride) - stay) @ sparse.diags_array(departures[count])
-        for stride, departures, count in zip(strides, rates.departures, counts, strict=True)
-    )
-    columns, rewards = [discarding], [rates.total_rewards().ravel()]
-    for stride, count in zip(strides, counts, strict=True):
-        admitting = rates.arrival_rate * (sparse.eye_array(states, k=-stride) - stay)
-        room = np.flatnonzero(count < count.max())
-        columns.append((discarding + admitting).tocsc()[:, room])
-        rewards.append(rewards[0][room])
-    balance = sparse.hstack(columns)
+    owners, rows = rates.choices()
     result = optimize.linprog(
-        -np.concatenate(rewards),
-        A_eq=sparse.vstack([balance, np.ones((1, balance.shape[1]))]),
-        b_eq=np.append(np.zeros(states), 1.0),
+        -rates.total_rewards().ravel()[owners],
+        A_eq=sparse.vstack([rows.T, np.ones((1, len(owners)))]),
+        b_eq=np.append(np.zeros(rows.shape[1]), 1.0),
         options={"time_limit": time_limit},
     )
     return -result.fun if result.success else math.nan

@@ -5,7 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 import lpbandit as lb
+
+# By the number of stations, the least and largest capacity of the testbed.
+_CAPACITIES = {4: (15, 25), 5: (9, 13), 6: (6, 9)}
 
 
 def family(stations: int, capacity: int | None = None, abandonment_rate: float = 0.1) -> lb.System:
@@ -15,6 +20,31 @@ def family(stations: int, capacity: int | None = None, abandonment_rate: float =
         for m in range(stations)
     ]
     return _system(0.95 * sum(site["service_rate"] for site in sites), sites)
+
+
+def testbed(seed: int) -> lb.System:
+    """Four to six stations at a load of 0.8 to 1.2. Every twelve seeds in a row hold each mix of
+    that number, with capacities or none, and of patience that is alike or differs up to tenfold."""
+    rng = np.random.default_rng(seed)
+    stations, has_capacities, is_alike = 4 + seed % 3, seed // 3 % 2 == 0, seed // 6 % 2 == 0
+
+    def spread(low: float, high: float) -> float:
+        return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+    common_rate, most_servers = spread(0.05, 0.5), rng.choice([1, 1, 3])
+    sites = [
+        _site(
+            spread(0.5, 2.5),
+            rng.uniform(1, 3),
+            int(rng.integers(*_CAPACITIES[stations], endpoint=True)) if has_capacities else None,
+            servers=int(rng.integers(1, most_servers, endpoint=True)),
+            abandonment_rate=common_rate if is_alike else spread(0.05, 0.5),
+            abandonment_penalty=rng.uniform(0.7, 1.5),
+        )
+        for _ in range(stations)
+    ]
+    service = sum(site["servers"] * site["service_rate"] for site in sites)
+    return _system(rng.uniform(0.8, 1.2) * service, sites)
 
 
 def patient_customers() -> lb.System:
