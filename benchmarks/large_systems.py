@@ -1,9 +1,9 @@
-"""`optimize(method="iteration")` against NumPy value iteration, Storm and the cold LP.
+"""`optimize(method="iteration")` against each of `peers`, on the family and its kin.
 
 Run it on a quiet machine: python benchmarks/large_systems.py [SECTION ...]. All solve the same
-problems to the same tolerance, and must agree. Each figure comes from a new process: the wall
+problems to the same accuracy, and must agree. Each figure comes from a new process: the wall
 time of the solve, and the peak memory beyond what the process held before it. Imports,
-compilation and Storm's building of its model are left out of the time.
+compilation and the peers' building of their models are left out of the time.
 """
 
 from __future__ import annotations
@@ -76,14 +76,16 @@ def evaluation(systems: list[lb.System]) -> Callable[[], tuple[list[float], str]
     return lambda: ([lb.evaluate(system, policy, progress=False).reward_rate], "")
 
 
-def numpy_peer(systems: list[lb.System]) -> Callable[[], tuple[list[float], str]]:
-    tables = [peers.Rates.of(system, capacities(system)) for system in systems]
-    return lambda: ([peers.value_iteration(rates, TOLERANCE) for rates in tables], "")
-
-
-def storm_peer(systems: list[lb.System], gain: float) -> Callable[[], tuple[list[float], str]]:
-    solve = peers.storm_solver(peers.Rates.of(systems[0], capacities(systems[0])), TOLERANCE * gain)
-    return lambda: ([solve()], "")
+def peer(
+    systems: list[lb.System], name: str, gains: list[float]
+) -> Callable[[], tuple[list[float], str]]:
+    """Each system is solved to the accuracy that the tolerance means at its gain."""
+    solver = peers.storm_solver if name == "Storm" else peers.SOLVERS[name]
+    solves = [
+        solver(peers.Rates.of(system, capacities(system)), TOLERANCE * gain)
+        for system, gain in zip(systems, gains, strict=True)
+    ]
+    return lambda: ([solve() for solve in solves], name)
 
 
 def lp_peer(systems: list[lb.System]) -> Callable[[], tuple[list[float], str]]:
@@ -91,20 +93,21 @@ def lp_peer(systems: list[lb.System]) -> Callable[[], tuple[list[float], str]]:
     return lambda: ([peers.cold_lp(rates, LP_SECONDS)], "")
 
 
-def warm_up(solver: Callable[..., Any]) -> None:
+def warm_up(solver: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
     """Import and compile what `solver` needs."""
-    if solver is storm_peer:
-        importlib.import_module("stormpy")
+    if solver is peer:
+        peer([problems.family(1, 2)], arguments[1], [1.0])()
     elif solver is lp_peer:
         solver([problems.family(1, 2)])()
-    elif solver is not numpy_peer:
-        for small in (problems.family(2, 40), problems.family(4, 6), problems.family(4)):
+    else:
+        for small in (problems.family(2, 60), problems.family(4, 6), problems.identical(4)):
             product([small], whole_box=False)()
+        product([problems.family(4)], whole_box=False)()
         evaluation([problems.family(5, 6)])()
 
 
 def timed(parent: Connection, solver: Callable[..., Any], *arguments: Any) -> None:
-    warm_up(solver)
+    warm_up(solver, arguments)
     parent.send(psutil.Process().memory_info().rss)
     solve, seconds = solver(*arguments), []
     # Short runs are noisy, so whoever makes them gets the best of several.
@@ -163,40 +166,44 @@ def verdict(met: bool) -> str:
     return "met" if met else "**missed**"
 
 
+def rivals(systems: list[lb.System], gains: list[float], with_storm: bool = False) -> list[Run]:
+    """The peers' runs, fastest first."""
+    has_storm = with_storm and importlib.util.find_spec("stormpy") is not None
+    names = [*peers.SOLVERS, *["Storm"] * has_storm]
+    return sorted((measure(peer, systems, name, gains) for name in names), key=lambda r: r.seconds)
+
+
+def listed(runs: Iterable[Run]) -> str:
+    return "; ".join(f"{run.note} {cost(run)}" for run in runs)
+
+
 def race(title: str, target: int, cases: Iterable[tuple[str, list[lb.System], str]]) -> None:
     """Each case has a name, its systems, and which of "storm" and "lp" are worth waiting for."""
-    ratios = ("Times faster: caps chosen, whole box", "Memory, whole box ÷ NumPy, ÷ Storm")
+    ratios = ("Times faster: caps chosen, whole box", "Memory, whole box ÷ each peer's")
     print_heading(
-        title, "Problem", "States", "Caps chosen", "Whole box", "NumPy", "Storm", "Cold LP",
-        *ratios, f"Target {target}×",
+        title, "Problem", "States", "Caps chosen", "Whole box", "Peers", "Cold LP", *ratios,
+        f"Target {target}×",
     )  # fmt: skip
     for name, systems, others in cases:
         chosen, whole = measure(product, systems, False), measure(product, systems, True)
-        rivals = [measure(numpy_peer, systems)]
-        storm = lp = "not run"
-        if importlib.util.find_spec("stormpy") is None:
-            storm = "not installed"
-        elif "storm" in others:
-            rivals.append(measure(storm_peer, systems, whole.gains[0]))
-            storm = cost(rivals[-1])
-        for run in (chosen, *rivals):
+        runs, lp = rivals(systems, whole.gains, "storm" in others), "not run"
+        for run in (chosen, *runs):
             check_agreement(name, run, whole)
         if "lp" in others:
             run = measure(lp_peer, systems)
             lp = f"no answer in {run.seconds:.0f} s" if math.isnan(run.gains[0]) else cost(run)
             if abs(error := run.gains[0] / whole.gains[0] - 1) > 2 * TOLERANCE:
                 lp += f", off by {error:.0e}"
-        speeds = [min(r.seconds for r in rivals) / run.seconds for run in (chosen, whole)]
+        speeds = [runs[0].seconds / run.seconds for run in (chosen, whole)]
         print_row(
             name,
             f"{math.prod(cap + 1 for cap in capacities(systems[0])):,}",
             cost(chosen) + (f" ({chosen.note})" if chosen.note else ""),
             cost(whole),
-            cost(rivals[0]),
-            storm,
+            listed(runs),
             lp,
             ", ".join(f"{speed:.1f}" for speed in speeds),
-            ", ".join(memory_ratio(whole, rival) for rival in rivals),
+            ", ".join(memory_ratio(whole, rival) for rival in runs),
             verdict(min(speeds) >= target),
         )
 
@@ -218,21 +225,22 @@ def family() -> None:
 
 
 def unlimited() -> None:
-    """NumPy cannot do without capacities, so it gets the least that keep its answer right."""
+    """The peers cannot do without capacities, so they get ones that keep their answer right."""
     print_heading(
         "The family with no capacities", "Stations", "Tolerance", "Certified",
-        "NumPy, with a capacity", "Times faster", "Target",
+        "Fastest peer, with a capacity", "Times faster", "Target",
     )  # fmt: skip
-    for stations, capacity, target in ((5, 12, 10), (6, 9, 5)):
+    for stations, capacity, target in ((5, 11, 10), (6, 9, 5)):
         ours = measure(product, [problems.family(stations)], False)
-        rival = measure(numpy_peer, [problems.family(stations, capacity)])
+        rival = rivals([problems.family(stations, capacity)], ours.gains)[0]
         check_agreement(f"M={stations}", ours, rival)
         speed = rival.seconds / ours.seconds
-        figures = f"{cost(ours)} ({ours.note})", f"{cost(rival)} ({capacity})", f"{speed:.1f}"
+        figures = f"{cost(ours)} ({ours.note})", f"{listed([rival])} ({capacity})", f"{speed:.1f}"
         print_row(stations, f"{TOLERANCE:g}", *figures, f"{target}×: {verdict(speed >= target)}")
-    for stations, tolerance in ((7, TOLERANCE), (8, 1e-4)):
+    for stations, tolerance, seconds in ((7, TOLERANCE, 15), (8, 1e-4, None)):
         ours = measure(product, [problems.family(stations)], False, tolerance)
-        print_row(stations, f"{tolerance:g}", f"{cost(ours)} ({ours.note})", "not run", "", "")
+        met = "" if seconds is None else f"{seconds} s: {verdict(ours.seconds <= seconds)}"
+        print_row(stations, f"{tolerance:g}", f"{cost(ours)} ({ours.note})", "not run", "", met)
 
 
 def classes() -> None:
@@ -294,16 +302,17 @@ def table4() -> None:
     with GRID_720.open(encoding="utf-8") as file:
         rows = list(csv.reader(file))[1:]
     systems = [problems.table4_system(*map(float, row[:4])) for row in rows]
-    ours, rival = measure(product, systems, False), measure(numpy_peer, systems)
+    ours = measure(product, systems, False)
+    rival = rivals(systems, ours.gains)[0]
     expected = [float(row[4]) + s.discard_cost_rate for row, s in zip(rows, systems, strict=True)]
     check_agreement("Table 4", ours, Run(expected, 0.0, 0))
-    # At fixed caps NumPy solves a restricted problem, so it can only fall short.
+    # At fixed caps a peer solves a restricted problem, so it can only fall short.
     shortfall = 1 - np.divide(rival.gains, ours.gains)
     if shortfall.min() < -2 * TOLERANCE:
-        raise SystemExit(f"NumPy beats a certified optimum by {-shortfall.min():.1e}")
+        raise SystemExit(f"{rival.note} beats a certified optimum by {-shortfall.min():.1e}")
     print_heading(
-        f"The {len(systems)} optima behind Table 4", "Certified", f"NumPy at caps {TABLE_4_CAP}",
-        "Its largest shortfall", "Times faster", "Target 5×",
+        f"The {len(systems)} optima behind Table 4", "Certified",
+        f"{rival.note} at caps {TABLE_4_CAP}", "Its largest shortfall", "Times faster", "Target 5×",
     )  # fmt: skip
     speed = rival.seconds / ours.seconds
     times = (f"{run.seconds:.3g} s" for run in (ours, rival))

@@ -161,6 +161,10 @@ def quantecon_solver(rates: Rates, accuracy: float) -> Callable[[], float]:
     return solve
 
 
+# The peers that need no more than the `benchmarks` extra.
+SOLVERS = {"SciPy": scipy_solver, "QuantEcon": quantecon_solver, "NumPy": numpy_solver}
+
+
 def storm_solver(rates: Rates, accuracy: float) -> Callable[[], float]:
     """Build a Markov automaton in Storm, and return the call that solves it to `accuracy`."""
     import stormpy

@@ -13,7 +13,7 @@ from lpbandit.engines.box import Box, Tail
 from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.solver.caps import RUINOUS, best_index
-from lpbandit.spaces.boxes import Caps, along, below_cap, layers, shape_of
+from lpbandit.spaces.boxes import Caps, below_cap, layers
 from lpbandit.support.arrays import Floats
 
 # A tail's leak, as a share of the station's departure rate at its cap.
@@ -148,18 +148,6 @@ def _slopes_worth_trying(
         staying += count * (gains[steps_taken] - slopes * flows[steps_taken])
     first = np.maximum(staying, level).argmin()
     return slopes[first:], rewards[first:]
-
-
-def extended(values: Floats, caps: Caps) -> Floats:
-    """Relative values on a larger box, continued in straight lines."""
-    for m, size in enumerate(shape_of(caps)):
-        if size > values.shape[m]:
-            edge = values[layers(m, slice(-2, None))]
-            distance = along(np.arange(1.0, size - values.shape[m] + 1), m, values.ndim)
-            last = edge[layers(m, slice(-1, None))]
-            step = last - edge[layers(m, slice(None, 1))]
-            values = np.concatenate([values, last + distance * step], axis=m)
-    return values
 
 
 def pressed_stations(box: Box, values: Floats) -> list[int]:

@@ -18,7 +18,6 @@ from lpbandit.errors import CrossCheckError, ModelError, SolverError, StoppedEar
 from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.solver.caps import (
     CapSearch,
-    capacities_if_near,
     first_caps,
     larger_caps,
     without_ruinous_queues,
@@ -90,6 +89,9 @@ def certify(
             ends.bring_down(found.solution.upper)
         if is_whole or ends.goal_met:
             break
+        if better := bounds.better_caps(found):
+            search.caps = bounds.or_capacities(found.space, better)
+            continue
         pressed = None if free else bounds.close_in(found, engine)
         if ends.goal_met or not grow:
             break
@@ -107,8 +109,7 @@ def certify(
                 pressed, _share_to_go(ends, earlier_width) if has_classes(arms) else 1.0
             )
         earlier_width = width
-        if not bounds.pools(found.space):
-            search.caps = capacities_if_near(stations, search.caps)
+        search.caps = bounds.or_capacities(found.space, search.caps)
         prospects.require_hope(found, search.caps)
     require_at_most("lower ≤ upper", ends.lower, ends.upper, _ROUNDING * abs(ends.upper))
     return replace(found, upper=max(ends.upper, found.solution.gain))
@@ -192,11 +193,7 @@ class _CappedModels:
             busy = tuple(map(min, caps, (s.service_places for s in self._stations)))
             fewest_states = Cells.within(kinds_of(arms), busy).size
             budget.require_states(fewest_states, budget.BYTES_PER_STATE, "The optimum")
-            guess = bounds.offer_pooling(caps, given)
-            if guess and bounds.pools(self._space(guess)):
-                caps = guess
-            elif guess and not given and bounds.boundary.needs_every_capacity(guess):
-                caps = bounds.boundary.caps_needed(guess)
+            caps = bounds.offer_pooling(caps, given) or caps
         return without_ruinous_queues(arms, caps)
 
     def solve(self, caps: Caps) -> tuple[Certificate, Engine]:
@@ -208,6 +205,8 @@ class _CappedModels:
             last, start = self._last, None
             if last is not None and space.is_like(last.space):
                 start = space.values_from(last.space, last.solution.values)
+            elif self._bounds.overflow is not None and not space.is_counted:
+                start = self._bounds.overflow.values_over(space.caps)
             try:
                 solution = space.solve(self._arms, engine, start, share * self._likely_gain)
             except SolverError as error:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import StationArm
 from lpbandit.queues.bends import has_convex_costs
 from lpbandit.queues.filling import Filling
@@ -35,6 +36,8 @@ _DEPTH_PER_QUEUE, _LEAST_DEPTH = 3, 8
 _MOST_FAIR_SHARES = 4
 # A slope is safe if staying in the deepest pool earns at most this share of the optimum.
 _SLOPE_GRID, _CLEARANCE = 64, 0.9
+# Waiting is priced as if one more customer were worth this share of the most that one can be.
+_USUAL_PRICE = 0.05
 # At given caps, the pool starts as deep as this tolerance calls for.
 _FIRST_DEPTH_LOSS = 1e-3
 # A deeper pool is pointless once it lowers the bound by less than this share.
@@ -73,17 +76,22 @@ def capped_guess(arms: Sequence[StationArm], pool: Pool, tolerance: float) -> Ca
     return tuple(arm.station.within_capacity(cap + 1) for arm, cap in zip(arms, caps, strict=True))
 
 
-def cheapest_cells(arms: Sequence[StationArm], caps: Caps) -> Cells:
-    """Cells for a bound about as tight as at `caps`.
+def holders(arms: Sequence[StationArm], reach: Caps) -> list[int]:
+    """The stations that may hold the pool, best first. `reach` is where the optimal policy goes.
 
-    A pool that only one station can hold is exact. So the plain station with the longest queue
-    gets a cap of 0, which takes its axis out of the cells and costs only a deeper pool.
+    A pool that only one station can hold is exact. So a plain station can be given a cap of 0,
+    which takes its axis out of the cells and costs only a deeper pool. The pool waits wherever that
+    is cheapest, so the bound is tightest if that is where its customers really are.
     """
-    members = kinds_of(arms)
-    alone = [m for m, *twins in members if not twins and caps[m] != arms[m].station.room]
-    alone = [m for m in alone if _is_plain(arms[m], caps[m])]
-    longest = max(reversed(alone), key=lambda m: caps[m], default=None)
-    return Cells.within(members, tuple(0 if m == longest else cap for m, cap in enumerate(caps)))
+    price = _USUAL_PRICE * max(map(best_index, set(arms)))
+
+    def merit(m: int) -> tuple[float, int, int]:
+        arm, station = arms[m], arms[m].station
+        waiting = arm.tail_reward_step - price * station.tail_abandonment_step
+        return waiting, reach[m] - station.service_places, m
+
+    alone = [m for m, *twins in kinds_of(arms) if not twins and _is_plain(arms[m], reach[m])]
+    return sorted(alone, key=merit, reverse=True)
 
 
 def _is_plain(arm: StationArm, cap: int) -> bool:
@@ -136,12 +144,16 @@ def _slopes_to_try(
     """Slopes past the pool's depth, from shallow to steep.
 
     A steep slope overpays every visit to that depth, and a shallow one makes it pay to stay there.
-    The first suits one station that stays. The last is safe even if all stations stay.
+    The first suits the stations that can stay. The last is safe even if all stations stay.
     """
     steps, pairs = Steps.of_stations(arms), zip(arms, cells.station_caps, strict=True)
     reach = tuple(arm.station.within_capacity(cap + depth) for arm, cap in pairs)
-    tails = tuned_tails(arms, reach, lower, relaxed_gain(arms))
-    shallow = max([steps.least_slope, *(tail.slope for tail in tails if tail)])
+    if lower > -math.inf and (holder := sole_holder(arms, cells)) is not None:
+        shallow = _slope_for_holder(arms, cells.caps, holder, depth, lower)
+    else:
+        tails = tuned_tails(arms, reach, lower, relaxed_gain(arms))
+        shallow = max((tail.slope for tail in tails if tail), default=0.0)
+    shallow = max(shallow, steps.least_slope)
     yield shallow
     slopes = np.linspace(shallow, max(shallow, *map(best_index, set(arms))), _SLOPE_GRID)
     staying = arms[0].arrival_rate * slopes + steps.best_from(depth + 1, slopes)
@@ -149,6 +161,37 @@ def _slopes_to_try(
     safe = float(slopes[np.maximum(staying, _CLEARANCE * level).argmin()])
     if safe > shallow:
         yield from ((3 * shallow + safe) / 4, safe)
+
+
+def sole_holder(arms: Sequence[StationArm], cells: Cells) -> int | None:
+    """The one station with a cap of 0 that can hold the pool, if the stations all differ."""
+    found = [m for m, cap in enumerate(cells.station_caps) if cap == 0 != arms[m].station.room]
+    return found[0] if len(found) == 1 and len(cells.members) == len(arms) else None
+
+
+def _slope_for_holder(
+    arms: Sequence[StationArm], caps: Caps, holder: int, depth: int, lower: float
+) -> float:
+    """The shallowest slope at which keeping the pool at its deepest earns at most `lower`.
+
+    The pool then waits where that is cheapest, and feeds each station that gains by sitting at its
+    cap. The others earn at most their surplus.
+    """
+    least = max(0.0, *(arm.tail_slope for arm in arms))
+    slopes = np.linspace(least, max(least, *map(best_index, arms)), _SLOPE_GRID // 2)
+    staying, waiting = arms[0].arrival_rate * slopes, {}
+    for m, (arm, cap) in enumerate(zip(arms, caps, strict=True)):
+        earned = np.array([lagrangian.surplus(arm, slope) for slope in slopes])
+        if cap != arm.station.room:
+            head_count = 1 + (depth if m == holder else cap)
+            departures, rewards = arm.rates_between(head_count, head_count)
+            fed = rewards - slopes * departures
+            earned = fed if m == holder else np.maximum(earned, fed)
+            waiting[m] = arm.tail_reward_step - slopes * arm.station.tail_abandonment_step
+        staying += earned
+    queue = max(depth + 1 - arms[holder].station.service_places, 0)
+    staying += queue * (np.max(list(waiting.values()), axis=0) - waiting[holder])
+    return float(slopes[np.maximum(staying, lower).argmin()])
 
 
 def starting_values(model: Model, pool: Pool, known: tuple[Cells, Floats] | None = None) -> Floats:
@@ -161,7 +204,7 @@ def starting_values(model: Model, pool: Pool, known: tuple[Cells, Floats] | None
     if cells.members != model.cells.members:
         # A box lists identical stations one by one, so take the first order of each cell.
         merged = Cells.within(model.cells.members, cells.station_caps)
-        cells, values = merged, values[tuple(merged.head_counts().T)]
+        cells, values = merged, values[tuple(np.minimum(merged.head_counts(), cells.caps).T)]
     counts = cells.totals()
     detail = values.ravel() - pool.values(int(counts.max()))[counts]
     nearest = model.by_state(model.cells.nearest_in(cells))

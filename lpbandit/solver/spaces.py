@@ -22,7 +22,7 @@ from lpbandit.policies.base import Policy
 from lpbandit.queues.arms import StationArm
 from lpbandit.queues.pool import solve_pool
 from lpbandit.results.result import EXACT, Figure
-from lpbandit.solver.boundary import box_for, extended
+from lpbandit.solver.boundary import box_for
 from lpbandit.spaces import boxes
 from lpbandit.spaces.boxes import DISCARD, Caps, Routing, at_cap, below_cap
 from lpbandit.spaces.cells import CellRouting, Cells, Decisions, Kinds, kinds_of
@@ -238,7 +238,9 @@ class BoxSpace(Space):
         return engine.solve_capped(box_for(arms, self.caps), start, accuracy)
 
     def values_from(self, smaller: BoxSpace, values: Floats) -> Floats:
-        return extended(values, self.caps)
+        # Values that went on rising would draw customers past the old caps, and unsettle the rest.
+        pairs = zip(self.caps, smaller.caps, strict=True)
+        return values[np.ix_(*(np.minimum(np.arange(cap + 1), last) for cap, last in pairs))]
 
 
 @dataclass(frozen=True)

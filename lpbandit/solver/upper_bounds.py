@@ -15,20 +15,23 @@ from functools import partial
 import numpy as np
 
 from lpbandit.engines.box import CappedSolution, Engine, Tail
+from lpbandit.model.system import caps_for
 from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.queues.pool import solve_pool
 from lpbandit.solver import pooled
 from lpbandit.solver.boundary import box_for, pressed_stations, tails_from_values, tuned_tails
 from lpbandit.solver.caps import CapSearch, capacities_if_near
 from lpbandit.solver.class_prices import best_station_gain, relaxed_gain
+from lpbandit.solver.filling_path import FillingPath
 from lpbandit.solver.spaces import Space
-from lpbandit.spaces.boxes import Caps, count_states
-from lpbandit.spaces.cells import Cells, Decisions
+from lpbandit.spaces.boxes import Caps, count_states, summed
+from lpbandit.spaces.cells import Cells, Decisions, kinds_of
 from lpbandit.support import budget
+from lpbandit.support.arrays import Floats
 
 # REL only starts the upper end off, so with classes its prices need not be found closely.
 _ROUGH_REL = 0.05
-# These were set on the benchmark's family, and on identical stations.
+# These were set on the benchmark's family, its testbed's seeds 0 to 35, and identical stations.
 # The pooled bound's first caps hold a total at which stopping would lose this many tolerances.
 _OVERFLOW_LOSS = 10.0
 # A guessed queue is at most this many times the index policy's.
@@ -37,8 +40,18 @@ _MOST_BEYOND_INDEX = 2.5
 _OVERFLOW_QUEUE = 0.5
 # The share of the tolerance to which a pooled bound is solved, at most.
 _OVERFLOW_ACCURACY = 0.02
-# A pooled state costs this many of a box, and as much again for each axis this long.
+# A pooled state costs this many of a box. Unless the model is itself a box, it costs as much again
+# for each axis this long.
 _POOLED_STATE_COST, _SLOW_AXIS = 3, 12
+# Where the policy's queues are known, the pool's is listed to this multiple of its holder's or of
+# their sum, and so many places more.
+_DEPTH_PER_QUEUE, _DEPTH_PER_WAITING, _SPARE_DEPTH = 1.2, 0.4, 9
+# A cap that the policy reaches with a chance of this many tolerances loses about half of one.
+_HARMLESS_REACH = 250
+# A pooled bound within this many tolerances needs only half the usual growth.
+_NEAR_MISS = 8
+# Caps are fitted to the policy at most so often, since they may shrink as well as grow.
+_MOST_FITTINGS = 6
 # The boundary model needs queues this much longer again than the optimal policy's.
 _BOUNDARY_QUEUE = 1.2
 # With the rounds that lead there it costs this many solves, unless its box holds every capacity.
@@ -154,6 +167,25 @@ class PooledOverflow:
         first = pooled.filled_to(arms, total, max)
         self._search = CapSearch([arm.station for arm in arms], limited(first), "the pooled bound")
         self._least_depth = self._spent = 0
+        self._holders = pooled.holders(arms, self.capped_guess)
+        # The head counts that a solved policy reaches, once there is one.
+        self._reach: Caps | None = None
+
+    def values_over(self, caps: Caps) -> Floats:
+        """The pool's relative values over a box, which are a better start than the indices'."""
+        return self._pool.values(sum(caps))[summed([np.arange(cap + 1) for cap in caps])]
+
+    def follow(self, path: FillingPath) -> None:
+        """Put the caps just past where a solved policy often goes, so that they are seldom met.
+
+        A pool helps only a station at its cap, so the bound's error is of the second order.
+        """
+        tolerance = self._ends.tolerance
+        self._reach = path.reach(tolerance)
+        wanted = np.maximum(np.add(path.reach(math.sqrt(tolerance)), 1), self._servers - 1)
+        if self._spent:
+            wanted = np.maximum(wanted, self._search.caps)
+        self._search.caps = caps_for(self._search.stations, wanted.tolist())
 
     def keep_up_with(self, capped: Caps) -> None:
         """Start from caps in proportion to those of a capped model that was not guessed here."""
@@ -167,16 +199,22 @@ class PooledOverflow:
         for bound in self._bounds(capped):
             is_closing = bound - ends.lower < (ends.upper - ends.lower) / 2
             ends.bring_down(bound)
-            # While the lower end still rises, or this end does not fall, the capped model is short.
-            capped_is_short = ends.is_rising or not is_closing
+            # The capped model is short if this end does not fall, or if the lower end still rises
+            # and the caps were not fitted to the policy.
+            capped_is_short = not is_closing or (ends.is_rising and self._reach is None)
             is_too_dear = self.cost(capped.caps) >= budget_in_states
             if ends.goal_met or not ends.may_grow or capped_is_short or is_too_dear:
                 return
 
     def cost(self, capped: Caps) -> int:
-        """The work of its tries so far, the next one and the capped model, in states of a box."""
-        cells = pooled.cheapest_cells(self._arms, self._search.caps)
-        return self._spent + _work(cells, self._depth(cells, capped)) + count_states(capped)
+        """The work of its tries so far and the next one, in states of a box."""
+        return self._spent + self.next_cost(capped)
+
+    def next_cost(self, capped: Caps) -> int:
+        cells = self._cells(self._search.caps)
+        is_box = pooled.sole_holder(self._arms, cells) is not None
+        slowness = 1 if is_box else 1 + max(cells.caps) // _SLOW_AXIS
+        return _POOLED_STATE_COST * slowness * cells.pooled_size(self._depth(cells, capped))
 
     def _bounds(self, capped: Certificate) -> Iterator[float]:
         """Upper bounds that aim for the goal, each at larger caps and with a deeper pool."""
@@ -187,25 +225,35 @@ class PooledOverflow:
         goal = ends.goal if ends.may_grow else None
         for caps in self._search:
             allowed = caps if ends.may_grow else tuple(map(min, caps, capped.caps))
-            cells = pooled.cheapest_cells(arms, allowed)
+            cells = self._cells(allowed)
             depth = self._depth(cells, capped.caps)
             found = pooled.bound_at_depth(
                 arms, cells, depth, start, accuracy, ends.lower, goal, pool.bound
             )
+            self._spent += self.next_cost(capped.caps)
             self._least_depth = depth + depth // 2
-            self._spent += _work(cells, depth)
-            can_grow = self._search.lengthen()
+            is_near = found.bound - ends.lower < _NEAR_MISS * (ends.goal - ends.lower)
+            can_grow = self._search.lengthen(share=0.5 if is_near else 1.0)
             yield found.bound
             if not can_grow:
                 return
 
+    def _cells(self, caps: Caps) -> Cells:
+        """The best holder that does not fill its capacity gets a cap of 0."""
+        reach, stations = self._reach or caps, self._search.stations
+        with_room = (m for m in self._holders if stations[m].room not in (caps[m], reach[m]))
+        holder = next(with_room, None)
+        zeroed = tuple(0 if m == holder else cap for m, cap in enumerate(caps))
+        return Cells.within(kinds_of(self._arms), zeroed)
+
     def _depth(self, cells: Cells, capped: Caps) -> int:
-        return max(pooled.depth_for(self._arms, cells, capped), self._least_depth)
-
-
-def _work(cells: Cells, depth: int) -> int:
-    """The work of one pooled bound, in states of a box."""
-    return _POOLED_STATE_COST * (1 + max(cells.caps) // _SLOW_AXIS) * cells.pooled_size(depth)
+        holder = pooled.sole_holder(self._arms, cells)
+        if self._reach is None or holder is None:
+            return max(pooled.depth_for(self._arms, cells, capped), self._least_depth)
+        queues = np.maximum(self._reach - self._servers, 0)
+        queue = max(_DEPTH_PER_QUEUE * queues[holder], _DEPTH_PER_WAITING * queues.sum())
+        depth = self._servers[holder] + queue + _SPARE_DEPTH
+        return max(int(depth), self._least_depth)
 
 
 class BoundChoice:
@@ -219,7 +267,8 @@ class BoundChoice:
         self._arms, self._ends = arms, ends
         self.boundary = BoundaryModel(arms, ends)
         self.overflow: PooledOverflow | None = None
-        self._boxes_pool = False
+        self._may_pool = self._boxes_pool = False
+        self._fittings_left = 0
 
     def offer_pooling(self, by_index: Caps, given: Caps | None) -> Caps | None:
         """Returns the caps that the capped model likely needs, or `None` if the pool has failed."""
@@ -232,9 +281,41 @@ class BoundChoice:
         # Caps handed on from a related problem may already suit the boundary model, and with three
         # stations that is then the cheaper.
         suits_boundary = given is not None and len(given) <= 3
-        if self._ends.may_grow and not suits_boundary:
-            self._boxes_pool = overflow.cost(guess) < self.boundary.cost(guess)
+        self._may_pool = self._ends.may_grow and not suits_boundary
+        self._fittings_left = _MOST_FITTINGS if given is None else 0
+        self._choose(guess)
         return guess
+
+    def better_caps(self, capped: Certificate) -> Caps | None:
+        """Other caps for the capped model, if its policy shows that no bound is worth trying."""
+        if self.overflow is None or capped.space.is_counted or not self._may_pool:
+            return None
+        path = FillingPath(self._arms, capped.solution.actions)
+        self.overflow.follow(path)
+        self._choose(capped.caps)
+        if self._fittings_left:
+            self._fittings_left -= 1
+            if better := path.better_caps(capped.caps, _HARMLESS_REACH * self._ends.tolerance):
+                return better
+        whole = self.or_capacities(capped.space, capped.caps)
+        return None if self._boxes_pool or whole == capped.caps else whole
+
+    def or_capacities(self, space: Space, caps: Caps) -> Caps:
+        """The capacities, if one solve there is cheaper than one at `caps` and then a bound."""
+        stations = [arm.station for arm in self._arms]
+        rooms = tuple(station.room for station in stations if station.room is not None)
+        if space.is_counted or len(rooms) < len(caps):
+            return caps
+        if self.overflow is not None and self._boxes_pool:
+            by_pooling = count_states(caps) + self.overflow.next_cost(caps)
+            return rooms if count_states(rooms) <= by_pooling else caps
+        if self._may_pool and self.boundary.needs_every_capacity(caps):
+            return rooms
+        return capacities_if_near(stations, caps)
+
+    def _choose(self, caps: Caps) -> None:
+        assert self.overflow is not None
+        self._boxes_pool = self._may_pool and self.overflow.cost(caps) < self.boundary.cost(caps)
 
     def pools(self, space: Space) -> bool:
         return space.is_counted or self._boxes_pool
@@ -246,5 +327,5 @@ class BoundChoice:
         assert self.overflow is not None
         rival = math.inf if capped.space.is_counted else self.boundary.cost(capped.caps)
         self.overflow.close_in(capped, rival)
-        self._boxes_pool = self.overflow.cost(capped.caps) < rival
+        self._choose(capped.caps)
         return None

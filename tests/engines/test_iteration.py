@@ -100,7 +100,7 @@ def test_the_bracket_of_any_values_holds_their_residuals(seed, boundary, eager_t
     step = reward_scale(box) / box.arrival_rate
     values = step * np.random.default_rng(seed).normal(size=box.shape)
     with compiled.Team() as team:
-        solver = PolicyIteration(box, values, team, boundary=boundary)
+        solver = PolicyIteration(box, values, team, goal=0.0 if boundary else None)
         lower, upper = solver.bracket()
     residuals = box.residuals(solver.box_values(), boundary=boundary)
     assert lower < residuals.min() <= residuals.max() < upper
@@ -186,7 +186,7 @@ def test_a_time_limit_stops_the_threads_and_keeps_the_interval(eager_threads, fa
             job.follow(0.0, 1e-6, as_policy=lambda decisions: None)
             solve_capped(box, None, 1e-10)
 
-    box = family(4, 12)
+    box = family(4, 12, abandonment_rate=0.01)
     with pytest.raises(lb.TimeLimitError) as stopped:
         solve()
     assert stopped.value.lower < solved_gain(box) < stopped.value.upper

@@ -69,6 +69,11 @@ class Anderson:
         )
         return float(sums[-1]) * self._unit
 
+    def step_range(self, margin: int) -> tuple[float, float]:
+        """The last step's least and largest entry, but for so many at either end."""
+        step = self._steps[(self._taken - 1) % DEPTH, margin:-margin]
+        return self._unit * float(step.min()), self._unit * float(step.max())
+
     def _weights(self, slots: NDArray[np.int64]) -> Floats:
         """The weights of the steps and jumps in the next jump; `slots` runs from old to new."""
         weights = np.zeros((2, len(slots)))

@@ -181,36 +181,52 @@ def visit(
     rewards: Rewards,
     values: Floats,
     residuals: Floats,
+    blocks: Integers,
+    scratch: Floats,
+) -> None:
+    """Write the residuals, and put the greedy policy in `chain`."""
+    _clear(scratch)
+    for block in blocks:
+        _station_terms(chain, rewards, values, block, scratch)
+        for stream in range(len(chain.stream_rates)):
+            _best_steps(chain, rewards, values, block, stream, len(chain.sizes), scratch)
+        _record(chain, residuals, block * chain.block, scratch)
+
+
+@strict_kernel
+def sweep(
+    chain: Chain,
+    rewards: Rewards,
+    values: Floats,
     gain: float,
     least_rate: float,
     backward: bool,
     blocks: Integers,
     scratch: Floats,
 ) -> None:
-    """Compute residuals.
-
-    The residuals go to `residuals` and the greedy policy to `chain`. If `residuals` is empty,
-    this is a Gauss–Seidel sweep instead: each value moves to where its residual is `gain`, as
-    if customers left at `least_rate` or more.
-    """
-    size, streams = chain.block, len(chain.stream_rates)
-    for row in scratch:
-        for i in range(len(row)):
-            row[i] = 0.0
+    """Move each value to where its residual is `gain`, as if customers left at `least_rate` or
+    more."""
+    streams = len(chain.stream_rates)
+    _clear(scratch)
     for k in range(len(blocks)):
         block = blocks[len(blocks) - 1 - k if backward else k]
-        start = block * size
+        own = values[block * chain.block :]
         _station_terms(chain, rewards, values, block, scratch)
         # Going backward, the steps up the inner axes change as the sweep goes.
         axes = chain.outer_axes if backward else len(chain.sizes)
         for stream in range(streams):
             _best_steps(chain, rewards, values, block, stream, axes, scratch)
-        if residuals.size:
-            _record(chain, residuals, start, scratch)
-        elif streams == 1:
-            _move(chain, rewards, values[start:], gain, least_rate, backward, scratch)
+        if streams == 1:
+            _move(chain, rewards, own, gain, least_rate, backward, scratch)
         else:
-            _move_for_streams(chain, rewards, values[start:], gain, least_rate, backward, scratch)
+            _move_for_streams(chain, rewards, own, gain, least_rate, backward, scratch)
+
+
+@strict_helper
+def _clear(scratch: Floats) -> None:
+    for row in scratch:
+        for i in range(len(row)):
+            row[i] = 0.0
 
 
 @strict_helper

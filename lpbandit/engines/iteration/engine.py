@@ -7,6 +7,7 @@ keep it from converging; then `Safeguard` falls back on steps that always conver
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,18 +15,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lpbandit.engines.box import Box, CappedSolution
-from lpbandit.engines.iteration import bellman
+from lpbandit.engines.iteration import bellman, sweeps
 from lpbandit.engines.iteration.anderson import Anderson
 from lpbandit.engines.iteration.banded import Factors, is_thin
 from lpbandit.engines.iteration.bellman import Rewards
-from lpbandit.engines.iteration.chain import NOTHING, policy_chain
+from lpbandit.engines.iteration.chain import policy_chain
 from lpbandit.engines.iteration.compiled import Team
 from lpbandit.engines.iteration.grid import Grid, narrow_order, wide_order
 from lpbandit.engines.iteration.multigrid import Level
 from lpbandit.engines.iteration.rounds import FEW_CYCLES, RESTARTS, Rounds, Safeguard, converge
 from lpbandit.results.result import EXACT, WITHIN_BOUNDS, Figure
 from lpbandit.spaces.boxes import DISCARD, Routing
-from lpbandit.support import budget
+from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 
 # A leak raises the bound, so each tail's is retried at these shares while the goal is missed.
@@ -34,6 +35,9 @@ _LEAKS = (1.0, 1e-3, 1e-6)
 _DECISIVE = 0.1
 # Up to here a banded solve is cheaper than multigrid.
 _WIDEST_BAND = 48
+# Up to so many states times stations, NumPy checks the sweeps in a millisecond, and saves seconds
+# of compiling.
+_SMALL_BOX = 40_000
 # The first discount rate, times the time that the slowest station takes to drain.
 _THIN_DISCOUNT, _DISCOUNT = 1e-6, 0.05
 # A rough margin for rounding will do below these shares of the bracket's width and of its top.
@@ -46,7 +50,7 @@ def solve_capped(box: Box, start: Floats | None, accuracy: float) -> CappedSolut
     """Solve the capped model until upper − lower ≤ `accuracy`, or raise `SolverError`."""
     # A round may overflow; its bracket then says so, and the safeguard undoes it.
     with Team() as team, np.errstate(all="ignore"):
-        iteration = PolicyIteration(box, start, team, boundary=False)
+        iteration = PolicyIteration(box, start, team)
         lower, upper = converge(iteration, accuracy, box.caps, is_whole=not any(box.tails))
         gain = iteration.finish()
         actions = iteration.routing(iteration.actions).actions
@@ -60,7 +64,7 @@ def bound_untruncated(box: Box, start: Floats, goal: float) -> tuple[Floats, flo
     so once it exceeds the goal, the goal is out of reach.
     """
     with Team() as team, np.errstate(all="ignore"):
-        iteration = PolicyIteration(box, start, team, boundary=True)
+        iteration = PolicyIteration(box, start, team, goal)
         for leak in _LEAKS:
             iteration.set_leak(leak)
             safeguard = Safeguard(iteration)
@@ -70,7 +74,7 @@ def bound_untruncated(box: Box, start: Floats, goal: float) -> tuple[Floats, flo
                 if upper <= goal:
                     return iteration.box_values(), upper
                 goal_unreachable = lower > goal or iteration.trapped_gain() > goal
-                if goal_unreachable:
+                if goal_unreachable or iteration.likely_misses_goal:
                     return iteration.box_values(), upper
                 low, high = iteration.leaking_bracket()
                 # Either the leaking model misses the goal, or its values suit the true one badly.
@@ -84,8 +88,11 @@ def bound_untruncated(box: Box, start: Floats, goal: float) -> tuple[Floats, flo
 class PolicyIteration(Rounds):
     """For the capped or the boundary model: exact rounds in a thin box, and else multigrid."""
 
-    def __init__(self, box: Box, start: Floats | None, team: Team, *, boundary: bool) -> None:
-        self._box, shape = box, box.shape
+    def __init__(
+        self, box: Box, start: Floats | None, team: Team, goal: float | None = None
+    ) -> None:
+        """With a `goal` for the largest residual, the model is the boundary model."""
+        self._box, self._goal, shape = box, goal, box.shape
         self.thin, self.longest = is_thin(shape, _WIDEST_BAND), max(shape)
         self._order = order = narrow_order(shape) if self.thin else wide_order(shape)
         streams = len(box.shares)
@@ -97,7 +104,7 @@ class PolicyIteration(Rounds):
         departures = [box.departures[m] for m in order]
         self.actions = np.empty((streams, grid.states), np.int8)
         self._chain = policy_chain(grid, box.stream_rates, departures, self.actions)
-        self._tails = [box.tails[m] if boundary else None for m in order]
+        self._tails = [None if goal is None else box.tails[m] for m in order]
         if any(self._tails):
             swaps, leak_rates = np.empty(grid.states, np.uint32), np.zeros(len(shape))
             self._chain = self._chain._replace(swaps=swaps, leak_rates=leak_rates)
@@ -109,6 +116,9 @@ class PolicyIteration(Rounds):
         drain_time = max(sum(1 / rate for rate in rates) for rates in moving)
         self._first_discount = (_THIN_DISCOUNT if self.thin else _DISCOUNT) / drain_time
         self._multigrid: tuple[Level, Anderson] | None = None
+        self._suits_sweeps = not (self.thin or box.by_class) and sweeps.suits(shape)
+        is_small = grid.states * len(shape) <= _SMALL_BOX
+        self._is_uncompiled = self._suits_sweeps and is_small and goal is None
         self._cycles = 0
         self._range = math.inf
         self.take_care(0)
@@ -174,6 +184,8 @@ class PolicyIteration(Rounds):
         if self.thin and span > self._margin:
             discount = _NEGLIGIBLE_DISCOUNT * self._first_discount
             excess = Factors(self._chain, discount).average(self._residuals)
+        elif self._sweeps is not None:
+            excess = self._sweeps.gain - self._lowest
         else:
             excess = span / 2 if multigrid is None else multigrid[0].gain(self._residuals)
         gain = self._lowest + min(max(excess, 0.0), span)
@@ -195,10 +207,30 @@ class PolicyIteration(Rounds):
         return flat.reshape(self._grid.shape).transpose(axes)
 
     def _visit(self, rewards: Rewards) -> tuple[float, float]:
-        terms = self._chain, rewards, self.values, self._residuals, 0.0, 0.0, False
-        self._grid.each(bellman.visit, *terms)
+        if self._is_uncompiled:
+            values, axes = self._in_box_order(self.values), np.argsort(self._order)
+            self._in_box_order(self._residuals)[...] = self._box.residuals(values)
+            self._in_box_order(self.actions[0])[...] = np.append(axes, DISCARD)[
+                self._box.greedy(values)
+            ]
+            budget.spend(values.ndim * (3 * work.KERNEL_CALL + work.LAYOUT * values.size))
+        else:
+            self._grid.each(bellman.visit, self._chain, rewards, self.values, self._residuals)
         self._lowest, self._highest = bellman.extremes(self._residuals)
         return self._lowest, self._highest
+
+    def _propose(self, accuracy: float) -> Iterator[Floats]:
+        box, shape = self._box, self._grid.shape
+        if not self._suits_sweeps:
+            return iter(())
+        axes = [
+            sweeps.Axis(box.departures[m], box.rewards[m])
+            if tail is None
+            else sweeps.Axis.with_tail(box.departures[m], box.rewards[m], tail.slope, tail.reward)
+            for m, tail in zip(self._order, self._tails, strict=True)
+        ]
+        self._sweeps = sweeps.Sweeps(box.arrival_rate, shape, axes, self._grid.team)
+        return self._sweeps.proposals(self.values, self._residuals[0], accuracy, self._goal)
 
     def _evaluate(self, span: float, goal: float) -> tuple[Floats, float]:
         if self.thin:
@@ -230,5 +262,5 @@ class PolicyIteration(Rounds):
         level.prepare(self._discount)
 
     def _sweep(self, gain: float) -> None:
-        terms = self._chain, self._leaking, self.values, NOTHING, gain, self._least_rate
-        self._grid.sweep_both_ways(bellman.visit, *terms)
+        terms = self._chain, self._leaking, self.values, gain, self._least_rate
+        self._grid.sweep_both_ways(bellman.sweep, *terms)

@@ -37,13 +37,20 @@ class Share(NamedTuple):
 class Grid:
     """A box cut into blocks, and the blocks dealt out to threads."""
 
-    def __init__(self, shape: Sequence[int], team: Team, scratch_rows: int = SCRATCH_ROWS) -> None:
+    def __init__(
+        self,
+        shape: Sequence[int],
+        team: Team,
+        scratch_rows: int = SCRATCH_ROWS,
+        inner_axes: int | None = None,
+    ) -> None:
         self.shape = tuple(shape)
         self.team = team
         self.states = math.prod(shape)
         self.sizes = np.array(shape, dtype=np.int64)
         self.strides = np.array(strides_of([size - 1 for size in shape]), dtype=np.int64)
-        inner_axes = 2 if len(shape) > 1 and shape[-2] * shape[-1] <= LARGEST_PLANE else 1
+        if inner_axes is None:
+            inner_axes = 2 if len(shape) > 1 and shape[-2] * shape[-1] <= LARGEST_PLANE else 1
         self.outer_axes = len(shape) - inner_axes
         self.block = math.prod(shape[self.outer_axes :])
         self._scratch = [
@@ -76,17 +83,19 @@ class Grid:
             return [kernel(*arguments, *shares[0])]
         return self.team.each(lambda share: kernel(*arguments, *share), shares)
 
-    def sweep_both_ways(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        """Call `kernel(*arguments, backward, blocks, scratch)` as if on all blocks, and back."""
+    def sweep(self, kernel: Callable[..., None], *arguments: Any, backward: bool = False) -> None:
+        """Call `kernel(*arguments, blocks, scratch)` as if on all blocks in turn."""
         if len(self._lanes) == 1:
-            self.each(kernel, *arguments, False, shares=self._lanes[0])
-            self.each(kernel, *arguments, True, shares=self._lanes[0])
+            kernel(*arguments, *self._lanes[0][0])
             return
-        budget.spend(self._steps)
-        self.team.relay(lambda share: kernel(*arguments, False, *share), self._lanes)
-        budget.spend(self._steps)
-        lanes = [lane[::-1] for lane in self._lanes[::-1]]
-        self.team.relay(lambda share: kernel(*arguments, True, *share), lanes)
+        lanes = [lane[::-1] for lane in self._lanes[::-1]] if backward else self._lanes
+        self.team.relay(lambda share: kernel(*arguments, *share), lanes)
+
+    def sweep_both_ways(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        """`sweep` there and back, with a kernel whose next argument says if it goes backward."""
+        for backward in (False, True):
+            budget.spend(self._steps)
+            self.sweep(kernel, *arguments, backward, backward=backward)
 
     def spread(self, tables: Sequence[Floats] | Floats, missing: float = 0.0) -> Floats:
         """Two rows over one block, from the tables by head count of the last two axes.

@@ -13,9 +13,11 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 from lpbandit.engines.box import Earning
 from lpbandit.engines.iteration import bellman
+from lpbandit.engines.iteration.sweeps import Sweeps
 from lpbandit.errors import SolverError, StoppedEarly
 from lpbandit.spaces.boxes import Caps
 from lpbandit.spaces.cells import Decisions
@@ -65,6 +67,10 @@ class Rounds(ABC):
     _margin: float
     _total_rate: float
     _first_discount: float
+    # What the sweeps have still to propose. They start at the first round.
+    _proposals: Iterator[Floats] | None = None
+    # Those sweeps, until they have no more to propose.
+    _sweeps: Sweeps | None = None
 
     @abstractmethod
     def bracket(self) -> tuple[float, float]:
@@ -77,6 +83,11 @@ class Rounds(ABC):
     def leaking_bracket(self) -> tuple[float, float]:
         """The range of the residuals in the model that is being solved."""
         return self.bracket()
+
+    @property
+    def likely_misses_goal(self) -> bool:
+        """Whether the sweeps have settled on a gain above their goal, which proves nothing."""
+        return self._sweeps is not None and self._sweeps.misses_goal
 
     def take_care(self, care: int) -> None:
         """Start the rounds afresh. With more `care` they are more exact, and more discounted."""
@@ -92,6 +103,11 @@ class Rounds(ABC):
 
     def improve(self, accuracy: float) -> None:
         """One round, for the policy of the last bracket. `accuracy` is the width wanted."""
+        self._proposals = self._proposals or self._propose(accuracy)
+        if (proposed := next(self._proposals, None)) is not None:
+            self.values = proposed
+            return
+        self._sweeps = None
         span = self._highest - self._lowest
         self._learn_from(span)
         self._residuals -= self._lowest
@@ -116,6 +132,10 @@ class Rounds(ABC):
             self._residuals -= self._residuals[0]
             self._residuals /= _APERIODIC * self._total_rate
             self.values += self._residuals
+
+    @abstractmethod
+    def _propose(self, accuracy: float) -> Iterator[Floats]:
+        """Values from `sweeps`, if they suit the model. Each stands in for a round."""
 
     @abstractmethod
     def _evaluate(self, span: float, goal: float) -> tuple[Floats, float]:

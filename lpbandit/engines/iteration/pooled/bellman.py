@@ -171,11 +171,13 @@ def visit(
                 price, far, leaking = value - values[state - 1], -np.inf, -np.inf
                 largest_step = max(largest_step, abs(price))
                 if is_edge:
-                    far = _share_pool(rates, pool, rates.slope, True, steps, places, sums)[0]
+                    far = _share_pool(rates, pool, rates.slope, is_edge, steps, places, sums)[0]
                     leaking = far + leak[0] * max(leak[1] - price, 0.0)
-                near, draining = _share_pool(rates, pool, price, False, steps, places, sums)
+                near, draining = _share_pool(
+                    rates, pool, price, np.bool_(False), steps, places, sums
+                )
                 if leaking > near:
-                    _share_pool(rates, pool, rates.slope, True, steps, places, sums)
+                    _share_pool(rates, pool, rates.slope, is_edge, steps, places, sums)
                     draining = leak[0] * (leak[1] > price)
                 true_residual += max(near, far)
                 residual += max(near, leaking)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +15,7 @@ from lpbandit.engines.iteration.anderson import Anderson
 from lpbandit.engines.iteration.bellman import extremes
 from lpbandit.engines.iteration.compiled import Team
 from lpbandit.engines.iteration.pooled import bellman
+from lpbandit.engines.iteration.pooled.as_box import PooledBox
 from lpbandit.engines.iteration.pooled.chain import ListedChain, Moves
 from lpbandit.engines.iteration.pooled.model import Model
 from lpbandit.engines.iteration.rounds import FEW_CYCLES, RESTARTS, Rounds, Safeguard, converge
@@ -72,7 +75,7 @@ def bound_untruncated(
     gain above the `ceiling`, a bound from smaller caps, is a sign of it.
     """
     with Team() as team, np.errstate(all="ignore"):
-        iteration = _PooledIteration(model, start, team)
+        iteration = _PooledIteration(model, start, team, goal)
         safeguard, bound, held_rounds = Safeguard(iteration, most_rescues=1), math.inf, 0
         lower, upper = -math.inf, math.inf
         while True:
@@ -90,6 +93,7 @@ def bound_untruncated(
             goal_met = goal is not None and bound <= goal
             # No values of this model have a largest residual below `lower`.
             goal_unreachable = goal is not None and goal < lower < bound <= ceiling
+            goal_unreachable |= iteration.likely_misses_goal
             is_close = upper - lower <= max(accuracy, iteration.resolution())
             is_settled = goal_met or goal_unreachable or (is_close and lower <= ceiling)
             if is_settled or held_rounds > _MOST_HELD_ROUNDS or lower > ceiling:
@@ -105,14 +109,12 @@ def bound_untruncated(
 class _PooledIteration(Rounds):
     """`bound` is the last bracket's largest residual without the leak."""
 
-    def __init__(self, model: Model, start: Floats, team: Team) -> None:
-        self._model, self._team = model, team
+    def __init__(self, model: Model, start: Floats, team: Team, goal: float | None = None) -> None:
+        self._model, self._team, self._goal = model, team, goal
         self.thin, self.longest = False, max(model.cells.caps) + model.depth + 1
         self.values, self.bound = start - start[0], math.inf
         self.actions, self._residuals = np.empty(model.states, np.int32), np.empty(model.states)
         self._moves = Moves.empty(model.states, model.most_groups + bool(model.depth), 1)
-        self._chain = ListedChain(self._moves, model.totals(), team)
-        self._anderson = Anderson(model.states, team, positive=False)
         self._least_rate = model.least_rate
         self._total_rate, self._total_reward = model.largest_rates()
         self._first_discount = _DISCOUNT * self._least_rate / self.longest
@@ -126,6 +128,14 @@ class _PooledIteration(Rounds):
         self._ranges = list(pairwise(cuts.tolist()))
         self._stages = [self._ranges[stage::stages] for stage in range(stages)]
         self.take_care(0)
+
+    @cached_property
+    def _chain(self) -> ListedChain:
+        return ListedChain(self._moves, self._model.totals(), self._team)
+
+    @cached_property
+    def _anderson(self) -> Anderson:
+        return Anderson(self._model.states, self._team, positive=False)
 
     def bracket(self) -> tuple[float, float]:
         budget.spend(self._steps)
@@ -151,6 +161,12 @@ class _PooledIteration(Rounds):
     def gain(self) -> float:
         """An estimate of what the last bracket's policy earns: its average residual."""
         return float(np.average(self._residuals, weights=self._chain.weights))
+
+    def _propose(self, accuracy: float) -> Iterator[Floats]:
+        if self._goal is None or (box := PooledBox.of(self._model, self._team)) is None:
+            return iter(())
+        self._sweeps = box.sweeps
+        return box.proposals(self.values, self._residuals[0], accuracy, self._goal)
 
     def _evaluate(self, span: float, goal: float) -> tuple[Floats, float]:
         chain, restarts = self._chain, max(RESTARTS * self._least_rate, self._discount)

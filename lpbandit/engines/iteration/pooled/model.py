@@ -58,7 +58,7 @@ class Model:
         self.cells, self.depth = cells, depth
         self.most_groups = cells.most_groups
         require_room(cells, depth)
-        self._kinds = pairs = list(zip(arms, cells.caps, strict=True))
+        self.kinds = pairs = list(zip(arms, cells.caps, strict=True))
         beyond = [_steps_beyond(arm, cap, depth) for arm, cap in pairs]
         departures, rewards = zip(*(arm.rates(cap) for arm, cap in pairs), strict=True)
         step_counts = np.zeros(cells.first_slots[-1] + 1, dtype=np.int64)
@@ -83,23 +83,23 @@ class Model:
     @property
     def is_whole(self) -> bool:
         """Whether every cap is a capacity."""
-        return all(cap == arm.station.room for arm, cap in self._kinds)
+        return all(cap == arm.station.room for arm, cap in self.kinds)
 
     @property
     def least_rate(self) -> float:
         """The slowest rate at which a lone customer leaves, or arrives."""
-        rates = (float(arm.rates(1)[0][1]) for arm, _ in self._kinds if arm.station.room != 0)
+        rates = (float(arm.rates(1)[0][1]) for arm, _ in self.kinds if arm.station.room != 0)
         return min(self.rates.arrival_rate, *rates, math.inf)
 
     @property
     def most_worth(self) -> float:
         """The most that one customer is worth, at any station."""
-        return max(float(arm.curve(1).indices.max(initial=0.0)) for arm, _ in self._kinds)
+        return max(float(arm.curve(1).indices.max(initial=0.0)) for arm, _ in self.kinds)
 
     def largest_rates(self) -> tuple[float, float]:
         """Bounds on the sum of all rates of moving in one state, and of all rates of earning."""
         moving, earning = self.rates.arrival_rate, 0.0
-        for own, (arm, cap) in zip(self.cells.members, self._kinds, strict=True):
+        for own, (arm, cap) in zip(self.cells.members, self.kinds, strict=True):
             departures, rewards = arm.rates(arm.station.within_capacity(cap + bool(self.depth)))
             moving += len(own) * float(departures[-1])
             earning += len(own) * float(np.abs(rewards).max())
@@ -111,6 +111,11 @@ class Model:
         moving += paying @ departures[pays] + (self.depth + 1) * departures.max(initial=0.0)
         earning += paying @ rewards[pays] + (self.depth + 1) * np.abs(rewards).max(initial=0.0)
         return float(moving), float(earning)
+
+    def steps_of(self, kind: int) -> Floats:
+        """This kind's rows of `Rates.steps`."""
+        first, last = self.rates.step_starts[self.cells.first_slots[kind : kind + 2]]
+        return self.rates.steps[first:last]
 
     def pool_sizes(self) -> Integers:
         """e in every state."""
