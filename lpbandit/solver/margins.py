@@ -31,7 +31,7 @@ from lpbandit.solver.softening import solved_softly
 from lpbandit.solver.spaces import Space, discarding_solution, space_of
 from lpbandit.solver.targets.problem import Problem, forbidden_discards
 from lpbandit.spaces.boxes import DISCARD
-from lpbandit.spaces.cells import Kinds, Places, kinds_of, station_kinds
+from lpbandit.spaces.cells import Decisions, Kinds, Places, kinds_of, station_kinds
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats, Integers
 
@@ -43,7 +43,7 @@ _ROUNDING = 1e-14
 _TIED = 1e4
 # Ties, lotteries and caps that take up less of the time than this move no slope.
 _RARE = 1e-7
-_BYTES_PER_MOVE = 120
+_BYTES_PER_MOVE, _FEW_STATES = 120, 5000
 # Stand-ins for infinite penalties grow until so few arrivals pay them.
 _AS_GOOD_AS_NONE = 3e-10
 
@@ -73,6 +73,8 @@ def stake_of(system: System, optimum: Optimum) -> float:
 
 def margins_at(system: System, optimum: Optimum, method: str) -> Margins:
     """The margins of a system that has arrivals, given its optimum."""
+    # Once the compiled engine is loaded, it is the quicker at any size.
+    method = optimum.method if optimum.method == "iteration" else method
     if not system.forbids_discards:
         return _margins(system, optimum, space_of(decisions_of(optimum.policy)), method)[0]
     # The policy admits past its caps. The values must be those of a solve that does so too.
@@ -101,13 +103,13 @@ def _margins(
         binding = [t for t in problem.targets if not optimum.slacks[t.name]]
         stake += float(multipliers @ problem.sizes)
 
-    def chain_in(space: Space) -> _Chain:
+    def chain_in(space: Space, start: Floats | None = None) -> _Chain:
         def solve(priced: Sequence[StationArm]) -> tuple[_Chain, LongRun]:
-            solution, accuracy = _solved(system, priced, space, method, stake)
+            solution, accuracy = _solved(system, priced, space, method, stake, start)
             routing = space.laid_out(known, system) if known else space.routing(solution.actions)
             if has_classes(priced):
                 routing = for_each_class(routing, len(system.classes))
-            run = JointLongRun.of(system, routing)
+            run = _run_of(system, space, routing, method)
             margin = _TIED * accuracy / system.arrival_rate
             return _Chain(run, priced, solution, margin), run
 
@@ -120,7 +122,8 @@ def _margins(
     triples = zip(arms, space.caps, chain.run.marginals, strict=True)
     roomier = tuple(arm.station.within_capacity(k + int(p[-1] > _RARE)) for arm, k, p in triples)
     if roomier != space.caps:
-        chain = chain_in(space.within(roomier))
+        larger = space.within(roomier)
+        chain = chain_in(larger, larger.values_from(space, chain.solution.values))
     singled, streams = {target.station for target in binding}, system.streams
     terms = map(tuple, np.vstack([streams.allowed, *streams.money.values()]).T.tolist())
     labels = zip((station.kind for station in system.stations), terms, strict=True)
@@ -136,8 +139,22 @@ def _margins(
     return margins, JointLongRun.of(system, chain.greedy) if is_other else chain.run
 
 
+def _run_of(system: System, space: Space, routing: Decisions, method: str) -> JointLongRun:
+    """By iteration if that is loaded and the quicker, unless the chain mixes too slowly."""
+    if method == "iteration" and not space.is_counted and space.cells.size > _FEW_STATES:
+        visits = budget.attempt(partial(space.stationary, system, routing, compiled=True))
+        if not isinstance(visits, Exception):
+            return JointLongRun.of(system, routing, visits)
+    return JointLongRun.of(system, routing)
+
+
 def _solved(
-    system: System, arms: Sequence[StationArm], space: Space, method: str, stake: float
+    system: System,
+    arms: Sequence[StationArm],
+    space: Space,
+    method: str,
+    stake: float,
+    start: Floats | None,
 ) -> tuple[CappedSolution, float]:
     """The capped model's solution, as accurate as rounding allows, and that accuracy."""
     if not any(space.caps):
@@ -145,7 +162,7 @@ def _solved(
     engine = EngineChoice(method, len(arms[0].shares)).for_space(space)
     for share in _ACCURACIES:
         accuracy = share * max(stake, _ROUNDING / _ACCURACIES[0] * system.discard_cost_rate)
-        solution = budget.attempt(partial(space.solve, arms, engine, None, accuracy))
+        solution = budget.attempt(partial(space.solve, arms, engine, start, accuracy))
         if not isinstance(solution, Exception):
             return solution, accuracy
         failure = solution
@@ -161,7 +178,7 @@ class _Chain:
     def __init__(
         self, run: JointLongRun, arms: Sequence[StationArm], solution: CappedSolution, margin: float
     ) -> None:
-        self.run, self._arms, self._margin = run, arms, margin
+        self.run, self.solution, self._arms, self._margin = run, solution, arms, margin
         self.greedy = run.space.routing(solution.actions)
         self._values, self._times = solution.values.ravel(), run.distribution.ravel()
         self._shares = run.system.streams.shares if run.routing.by_class else np.ones(1)

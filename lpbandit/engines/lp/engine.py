@@ -17,6 +17,8 @@ from lpbandit.workbench.transfer import compile_model, weighted_sum
 
 # A few more rounds tighten the bound, and show which caps are in the way.
 _ROUNDS_PAST_HOPE = 6
+# A new program pivots to its very optimum, unless that takes more rounds than this.
+_USUAL_ROUNDS = 20
 # HiGHS starts at the optimal basis, so it needs pivots only where it disagrees.
 _CONFIRMING_PIVOTS = 50
 # How closely HiGHS's own value, which carries its tolerances, must match the gain.
@@ -35,6 +37,7 @@ class LinearEngine:
         if is_new:
             values = box.index_values() if start is None else start
             pivoter.adopt(pivoter.best_columns(polytope.merits(values)))
+        seen: set[int] = set()
         for _ in range(MOST_ROUNDS):
             budget.tick()
             actions = polytope.actions[pivoter.choice].astype(np.int8).reshape(box.action_shape)
@@ -42,8 +45,11 @@ class LinearEngine:
             values = polytope.relative_values(duals)
             # The residuals check the solver's answer without trusting any of its arithmetic.
             lower, upper = box.bracket(values)
-            if not moved or (not is_new and upper - lower <= accuracy):
+            # Among many tied policies, rounding alone can move the rounds on, or in a circle.
+            is_enough = upper - lower <= accuracy and (not is_new or len(seen) > _USUAL_ROUNDS)
+            if not moved or is_enough or (policy := hash(pivoter.choice.tobytes())) in seen:
                 break
+            seen.add(policy)
         gain = float(duals[-1])
         # A new program's value is also found without its duals.
         claims = [gain, _primal_value(polytope, pivoter)] if is_new else [gain]
