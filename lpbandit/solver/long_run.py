@@ -224,7 +224,9 @@ def joint_long_run(
         if run.averaged:
             _require_stable_together(system, policy, [growing])
         search.caps = space.caps
-        search.lengthen(growing)
+        # Of identical stations at their caps, only the one that wins ties is seen to spill.
+        twins = (m for own in kinds if not set(own).isdisjoint(growing) for m in own)
+        search.lengthen({*growing, *(m for m in twins if run.marginals[m][-1] > allowed)})
     assert run is not None
     _require_nobody_discarded(policy, run)
     return run
