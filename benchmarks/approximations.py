@@ -9,9 +9,11 @@ classes, the policy that REL's prices give takes its place.
 from __future__ import annotations
 
 import argparse
+import math
 import time
 from pathlib import Path
 
+import numpy as np
 from problems import sites_with_classes, unequal_servers
 
 import lpbandit as lb
@@ -25,6 +27,32 @@ COLUMNS = (
     *("System", "Servers", "Policy", "Bound", "Width", "Seconds"),
     *("Index policy to REL", "Times narrower", "`compare`, seconds"),
 )
+
+
+def random_sites(seed: int) -> lb.System:
+    """Three to twelve sites with 300 to 1,000 servers in all, at a load of 0.8 to 1.2.
+
+    The most patient site's customers wait 10 to 30 times as long as the least patient's.
+    """
+    random = np.random.default_rng(seed)
+    sites, servers = int(random.integers(3, 13)), 300 * (10 / 3) ** random.random() ** 2
+    sizes, places = random.uniform(1, 3, sites), random.random(sites)
+    patience = random.uniform(10, 30) ** ((places - places.min()) / np.ptp(places))
+    patience *= random.uniform(0.5, 2)
+    penalty = random.uniform(2, 6)
+    stations = [
+        {
+            "servers": math.ceil(servers * size / sizes.sum()),
+            "mean_service_time": random.uniform(3.5, 6),
+            "mean_patience": mean_patience,
+            "abandons": "while_waiting",
+            "reward": random.uniform(3.5, 6),
+            "abandonment_penalty": penalty,
+        }
+        for size, mean_patience in zip(sizes.tolist(), patience.tolist(), strict=True)
+    ]
+    service = sum(site["servers"] / site["mean_service_time"] for site in stations)
+    return lb.System(random.uniform(0.8, 1.2) * service, stations, random.uniform(0.5, 1.5))
 
 
 def row(name: str, system: lb.System, with_compare: bool) -> list[str]:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -69,7 +70,7 @@ def iterates(program: Program, start: Floats) -> Iterator[Iterate]:
             change, dual_change = newton(unpriced + pull[:width] + passed, unmet)
             change = np.append(change, change[owners] - np.bincount(events, change[size:]))
             slack_change = pull - slacks * (1 + change / amounts)
-            reach, dual_reach = _reach(amounts, change), _reach(slacks, slack_change)
+            reach, dual_reach = _reach(change / amounts), _reach(slack_change / slacks)
             if not is_corrector:
                 hoped = ((amounts + reach * change) * (slacks + dual_reach * slack_change)).mean()
                 pull = (min(hoped / mean, 1.0) ** 2 * mean - change * slack_change) / amounts
@@ -80,8 +81,60 @@ def iterates(program: Program, start: Floats) -> Iterator[Iterate]:
         yield Iterate(amounts[:size], duals, float((amounts * slacks).sum()))
 
 
-def _reach(values: Floats, changes: Floats) -> float:
-    return _STRIDE / max(-float((changes / values).min()), _STRIDE)
+class Matrix(Protocol):
+    """A matrix A that knows a quick way to its products."""
+
+    def rows(self, amounts: Floats) -> Floats:
+        """A·x."""
+
+    def costs(self, duals: Floats) -> Floats:
+        """Aᵀ·y."""
+
+    def solver(self, weights: Floats) -> Callable[[Floats], Floats] | None:
+        """Solves A·diag(`weights`)·Aᵀ, unless rounding has spoilt that."""
+
+
+def plain_iterates(
+    matrix: Matrix, rewards: Floats, sides: Floats, start: Floats
+) -> Iterator[Iterate]:
+    """As `iterates`, for a program of times alone."""
+    amounts, duals = start.copy(), np.zeros(len(sides))
+    slacks = _FIRST_SLACK * amounts.mean() / amounts
+    unpriced = rewards + slacks
+    while solve := matrix.solver(weights := amounts / slacks):
+        products = amounts * slacks
+        forces, mean = weights * unpriced, products.mean()
+        # Both changes are kept as shares of what they change.
+        falls = matrix.costs(solve(matrix.rows(forces) - sides))
+        falls -= unpriced
+        falls /= slacks
+        changes = -1 - falls
+        reach, dual_reach = _reach(changes), _reach(falls)
+        second = changes * falls
+        hoped = (1 - reach) * mean + products @ (dual_reach * falls - reach * falls) / len(falls)
+        hoped += reach * dual_reach * (products @ second) / len(falls)
+        pull = np.divide(min(hoped / mean, 1.0) ** 2 * mean, products, out=products)
+        pull -= second
+        forces += amounts * pull
+        dual_change = solve(matrix.rows(forces) - sides)
+        falls = matrix.costs(dual_change)
+        falls -= unpriced
+        falls /= slacks
+        pull -= falls
+        pull -= 1
+        reach, dual_reach = _reach(pull), _reach(falls)
+        amounts *= 1 + reach * pull
+        slacks *= 1 + dual_reach * falls
+        unpriced *= 1 - dual_reach
+        duals = duals + dual_reach * dual_change
+        if not np.isfinite(duals).all():
+            return
+        yield Iterate(amounts, duals, float(amounts @ slacks))
+
+
+def _reach(changes: Floats) -> float:
+    """How far to go along these changes, which are shares of what must stay positive."""
+    return _STRIDE / max(-float(changes.min()), _STRIDE)
 
 
 def _newton(
@@ -105,7 +158,9 @@ def _newton(
     free = sparse.diags_array([-rivals[1:], alone, -rivals[1:]], offsets=[-1, 0, 1], format="csr")
     columns = program.times + program.choices @ along
     normal = columns @ (columns * joint).T + program.choices @ (free @ program.choices.T)
-    solve = _factored(normal, program.border)
+    inner = normal.shape[0] - program.border
+    edge = normal[inner:].toarray()
+    solve = factored(normal[:inner, :inner], edge[:, :inner].T, edge[:, inner:])
     if solve is None:
         return None
 
@@ -120,22 +175,23 @@ def _newton(
     return newton
 
 
-def _factored(normal: sparse.csr_array, border: int) -> Callable[[Floats], Floats] | None:
-    """Cholesky's method on the band, and then on what that leaves of the border."""
-    inner = normal.shape[0] - border
-    entries, diagonal = normal.tocoo(), normal.diagonal()
-    is_inside = (entries.col <= entries.row) & (entries.row < inner)
+def factored(
+    banded: sparse.csr_array, edge: Floats, last_block: Floats
+) -> Callable[[Floats], Floats] | None:
+    """Solves [[`banded`, `edge`], [`edge`ᵀ, `last_block`]], by Cholesky's method on the band and
+    then on what that leaves of the border."""
+    inner, entries = len(edge), banded.tocoo()
+    diagonal, is_inside = np.append(banded.diagonal(), last_block.diagonal()), entries.col <= entries.row
     rows, columns = entries.row[is_inside], entries.col[is_inside]
-    edge = normal[inner:].toarray()
     for ridge in _RIDGES:
         raised = np.where(diagonal > 0, diagonal * ridge, 1.0)
-        band = np.zeros((int((rows - columns).max()) + 1, inner), order="F")
+        band = np.zeros((int((rows - columns).max(initial=1)) + 1, inner), order="F")
         band[rows - columns, columns] = entries.data[is_inside]
         band[0] += raised[:inner]
         factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         if not failed:
-            links = _forward(factor, edge[:, :inner].T)
-            left = edge[:, inner:] + np.diag(raised[inner:]) - links.T @ links
+            links = _forward(factor, edge)
+            left = last_block + np.diag(raised[inner:]) - links.T @ links
             corner, failed = lapack.dpotrf(left, lower=1)
         if not failed:
             break

@@ -36,7 +36,7 @@ from lpbandit.support.arrays import Floats, Integers
 _Entry = tuple[Any, Any]
 _NO_ROW = -1
 # Nobody joins for so little, and much less would cost the solver its digits.
-_LEAST_WORTH = -1e3
+LEAST_WORTH = -1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +170,7 @@ class Balance:
                 entries += self._own(number, at, k, share * raises)
                 moves = self._move(number, t, n, (1, 0), copies * share)
                 self._add_choices([(seen[t, k], copies * share), *moves], keys + k)
-            worths = np.maximum(kind.worths[k, level] / self._unit, _LEAST_WORTH)
+            worths = np.maximum(kind.worths[k, level] / self._unit, LEAST_WORTH)
             self._add_choices(entries, keys[may] + k, copies * share * worths)
         if layout.paces is not None:
             span = copies * rest.span[t, 0] / self._rate
