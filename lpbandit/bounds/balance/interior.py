@@ -90,19 +90,20 @@ class Matrix(Protocol):
     def costs(self, duals: Floats) -> Floats:
         """Aᵀ·y."""
 
+    def sides(self, duals: Floats) -> Floats:
+        """b + R·y, where yᵀ·R·y / 2 is a slight charge on the duals."""
+
     def solver(self, weights: Floats) -> Callable[[Floats], Floats] | None:
-        """Solves A·diag(`weights`)·Aᵀ, unless rounding has spoilt that."""
+        """Solves A·diag(`weights`)·Aᵀ + R, unless rounding has spoilt that."""
 
 
-def plain_iterates(
-    matrix: Matrix, rewards: Floats, sides: Floats, start: Floats
-) -> Iterator[Iterate]:
+def plain_iterates(matrix: Matrix, rewards: Floats, start: Floats, rows: int) -> Iterator[Iterate]:
     """As `iterates`, for a program of times alone."""
-    amounts, duals = start.copy(), np.zeros(len(sides))
+    amounts, duals = start.copy(), np.zeros(rows)
     slacks = _FIRST_SLACK * amounts.mean() / amounts
     unpriced = rewards + slacks
     while solve := matrix.solver(weights := amounts / slacks):
-        products = amounts * slacks
+        products, sides = amounts * slacks, matrix.sides(duals)
         forces, mean = weights * unpriced, products.mean()
         # Both changes are kept as shares of what they change.
         falls = matrix.costs(solve(matrix.rows(forces) - sides))
@@ -111,8 +112,8 @@ def plain_iterates(
         changes = -1 - falls
         reach, dual_reach = _reach(changes), _reach(falls)
         second = changes * falls
-        hoped = (1 - reach) * mean + products @ (dual_reach * falls - reach * falls) / len(falls)
-        hoped += reach * dual_reach * (products @ second) / len(falls)
+        moved = (dual_reach - reach) * (products @ falls) + reach * dual_reach * (products @ second)
+        hoped = (1 - reach) * mean + moved / len(falls)
         pull = np.divide(min(hoped / mean, 1.0) ** 2 * mean, products, out=products)
         pull -= second
         forces += amounts * pull
@@ -158,9 +159,7 @@ def _newton(
     free = sparse.diags_array([-rivals[1:], alone, -rivals[1:]], offsets=[-1, 0, 1], format="csr")
     columns = program.times + program.choices @ along
     normal = columns @ (columns * joint).T + program.choices @ (free @ program.choices.T)
-    inner = normal.shape[0] - program.border
-    edge = normal[inner:].toarray()
-    solve = factored(normal[:inner, :inner], edge[:, :inner].T, edge[:, inner:])
+    solve = _factored(normal, program.border)
     if solve is None:
         return None
 
@@ -175,33 +174,69 @@ def _newton(
     return newton
 
 
-def factored(
-    banded: sparse.csr_array, edge: Floats, last_block: Floats
-) -> Callable[[Floats], Floats] | None:
-    """Solves [[`banded`, `edge`], [`edge`ᵀ, `last_block`]], by Cholesky's method on the band and
-    then on what that leaves of the border."""
-    inner, entries = len(edge), banded.tocoo()
-    diagonal, is_inside = np.append(banded.diagonal(), last_block.diagonal()), entries.col <= entries.row
-    rows, columns = entries.row[is_inside], entries.col[is_inside]
+class Band:
+    """Cholesky's method on the band of [[`banded`, `edge`], [`edge`ᵀ, corner]].
+
+    That takes `links`ᵀ·`links` off the corner. Raises `LinAlgError` once rounding forbids it.
+    """
+
+    def __init__(self, banded: sparse.csr_array, edge: Floats) -> None:
+        entries = sparse.tril(banded, format="coo")
+        rows, columns = entries.row, entries.col
+        band = np.zeros((int((rows - columns).max(initial=1)) + 1, len(edge)), order="F")
+        band[rows - columns, columns] = entries.data
+
+        def factor(raised: Floats) -> tuple[Floats, int]:
+            ridged = band.copy(order="F")
+            ridged[0] += raised
+            return lapack.dpbtrf(ridged, lower=1, overwrite_ab=1)
+
+        self._factor = _with_ridge(factor, band[0])
+        self.links = _forward(self._factor, edge)
+
+    def forward(self, sides: Floats) -> Floats:
+        """Half a solve. It takes its product with `links` off the border's sides."""
+        return lapack.dtbtrs(self._factor, sides, uplo="L")[0]
+
+    def backward(self, half: Floats, border: Floats) -> Floats:
+        """The other half, once the `border` is solved."""
+        return lapack.dtbtrs(self._factor, half - self.links @ border, uplo="L", trans="T")[0]
+
+
+def dense_solver(matrix: Floats, sizes: Floats) -> Callable[[Floats], Floats]:
+    """`sizes` is the diagonal before anything was eliminated, which rounding is relative to."""
+
+    def factor(raised: Floats) -> tuple[Floats, int]:
+        ridged = matrix.copy().T
+        ridged[np.diag_indices(len(matrix))] += raised
+        return lapack.dpotrf(ridged, lower=1, clean=0, overwrite_a=1)
+
+    lower = _with_ridge(factor, sizes)
+    return lambda sides: lapack.dpotrs(lower, sides, lower=1)[0]
+
+
+def _with_ridge(factor: Callable[[Floats], tuple[Floats, int]], diagonal: Floats) -> Floats:
     for ridge in _RIDGES:
-        raised = np.where(diagonal > 0, diagonal * ridge, 1.0)
-        band = np.zeros((int((rows - columns).max(initial=1)) + 1, inner), order="F")
-        band[rows - columns, columns] = entries.data[is_inside]
-        band[0] += raised[:inner]
-        factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        found, failed = factor(np.where(diagonal > 0, diagonal * ridge, 1.0))
         if not failed:
-            links = _forward(factor, edge)
-            left = last_block + np.diag(raised[inner:]) - links.T @ links
-            corner, failed = lapack.dpotrf(left, lower=1)
-        if not failed:
-            break
-    else:
+            return found
+    raise np.linalg.LinAlgError
+
+
+def _factored(normal: sparse.csr_array, border: int) -> Callable[[Floats], Floats] | None:
+    """Solves the band, and then what that leaves of the border."""
+    inner = normal.shape[0] - border
+    edge = normal[inner:].toarray()
+    try:
+        band, corner = Band(normal[:inner, :inner], edge[:, :inner].T), edge[:, inner:]
+        solve_border = dense_solver(corner - band.links.T @ band.links, corner.diagonal())
+    except np.linalg.LinAlgError:
         return None
 
     def solve(sides: Floats) -> Floats:
-        first = lapack.dtbtrs(factor, sides[:inner], uplo="L")[0]
-        last = lapack.dpotrs(corner, sides[inner:] - first @ links, lower=1)[0]
-        return np.append(lapack.dtbtrs(factor, first - links @ last, uplo="L", trans="T")[0], last)
+        half = band.forward(sides[:inner])
+        last = solve_border(sides[inner:] - half @ band.links)
+        return np.append(band.backward(half, last), last)
 
     return solve
 

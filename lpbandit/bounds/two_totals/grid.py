@@ -50,14 +50,16 @@ class Kind:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`spans` has the values of i and of q, at least three of each.
+    """`spans` has the values of i and of q, or just 0 where a total is always that.
 
     The last of a span stands for all beyond it too, and so does the first unless it is 0. Φ is
-    level from such an end's neighbour outwards.
+    level from such an end's neighbour outwards. The grid sees only its `kinds`, and has their
+    rewards only if it `earns`.
     """
 
     kinds: Sequence[Kind]
     spans: tuple[range, range]
+    earns: bool = True
 
     @property
     def size(self) -> int:
@@ -75,7 +77,7 @@ class Grid:
     def ends(self) -> Integers:
         """[point, total]: 1 if it stands for smaller totals too, −1 if for larger, and else 0."""
         first, last = self.points[[0, -1]]
-        return 1 * ((self.points == first) & (first > 0)) - (self.points == last)
+        return 1 * ((self.points == first) & (first > 0)) - ((self.points == last) & (last > 0))
 
     @cached_property
     def rises(self) -> sparse.csr_array:
@@ -84,7 +86,7 @@ class Grid:
         The shorter span runs fastest, so that neighbouring entries lie in a narrow band.
         """
         first, last = self.points[[0, -1]]
-        first, last = first + (first > 0), last - 1
+        first, last = first + (first > 0), last - (last > 0)
         shape = last - first + 1
 
         def chosen(points: Integers) -> sparse.csr_array:
@@ -95,6 +97,11 @@ class Grid:
 
         before = self.points[:, None].repeat(len(MOVES), axis=1)
         return chosen(before + MOVES) - chosen(before)
+
+    def worths(self, kind: Kind) -> Floats:
+        """By level, what is booked on joining; −∞ where nobody may."""
+        worths = kind.levels.worths[0]
+        return worths if self.earns else np.where(np.isfinite(worths), 0.0, -np.inf)
 
     def allows(self, counts: Integers) -> NDArray[np.bool_]:
         """[point, level]: whether one station can add these `counts` to the totals."""
@@ -110,28 +117,32 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """`table` is Φ, and each kind has `slopes` at its knots. By point: two `rents`, and `prices`."""
+    """`table` is Φ. By point there are two `rents`, and `prices`.
+
+    At its knots each kind has `slopes`, and the `fees` that it pays other grids for a departure.
+    """
 
     grid: Grid
     table: Floats
     slopes: Sequence[Floats]
+    fees: Sequence[Floats]
     rents: Floats
     prices: Floats
 
     def largest_residual(self) -> float:
-        """At least that of every state, however large, and so at least the optimal gain."""
+        """At least that of every state, however large."""
         grid, rate = self.grid, self.grid.arrival_rate
         rises, prices = (grid.rises @ self.table).reshape(grid.size, -1), np.maximum(self.prices, 0)
         # At an end that stands for further totals, only one sign of the rent is safe.
         rents = np.where(grid.ends * self.rents < 0, 0.0, self.rents)
         residuals = rate * prices + (rents * grid.points).sum(axis=1)
-        for kind, slopes in zip(grid.kinds, self.slopes, strict=True):
+        for kind, slopes, fees in zip(grid.kinds, self.slopes, self.fees, strict=True):
             budget.spend(grid.checking_steps / len(grid.kinds))
             levels, n = kind.levels, kind.levels.head_counts
             moves, counts = kind.moves(n).T, kind.counts(n)
-            joining = levels.worths[0] + levels.fading * (kind.slopes(n + 1) @ slopes)
+            joining = grid.worths(kind) + levels.fading * (kind.slopes(n + 1) @ slopes)
             terms = rate * np.maximum(joining + rises[:, :2] @ moves[:2] - prices[:, None], 0.0)
-            terms += levels.departures * (rises[:, 2:] @ moves[2:] - kind.slopes(n) @ slopes)
+            terms += levels.departures * (rises[:, 2:] @ moves[2:] - kind.slopes(n) @ (slopes + fees))
             terms -= rents @ counts.T
             residuals += levels.copies * terms.max(axis=1, where=grid.allows(counts), initial=-np.inf)
         return float(residuals.max()) + self._rounding()
@@ -140,7 +151,7 @@ class Values:
         """Far more than rounding can have taken off a residual: every rate times every amount."""
         kinds = [kind.levels for kind in self.grid.kinds]
         rate = sum(own.copies * (self.grid.arrival_rate + own.departures.max()) for own in kinds)
-        amount = max(np.abs(table).max() for table in (self.table, self.prices, *self.slopes))
+        amount = max(np.abs(table).max() for table in (self.table, self.prices, *self.slopes, *self.fees))
         amount = max(amount, *(own.worths.max() for own in kinds))
         counted = self.grid.points.max() + sum(own.copies * own.top for own in kinds)
         size = rate * amount + np.abs(self.rents).max() * counted
