@@ -70,6 +70,10 @@ def fineness_of(system: System, pool: Pool) -> float:
     return min(max(stake / pool.bound, _FINEST), 1.0)
 
 
+def has_few_servers(arms: Sequence[StationArm]) -> bool:
+    return sum(arm.station.service_places for arm in arms) <= _FEW_SERVERS * len(arms)
+
+
 def overflow_bounds(
     arms: Sequence[StationArm],
     pool: Pool,
@@ -81,7 +85,7 @@ def overflow_bounds(
 
     It yields nothing unless the stations have few servers, and few enough cells.
     """
-    if sum(arm.station.service_places for arm in arms) > _FEW_SERVERS * len(arms):
+    if not has_few_servers(arms):
         return
     members, enough = kinds_of(arms), pooled.likely_total(arms, pool, _ACCURACY * fineness)
     likely = zip(pooled.filled_to(arms, enough, max), arms, strict=True)

@@ -139,7 +139,8 @@ class Candidates:
 
         if not (self.system.meets_c1 or has_classes(self._arms)):
             return
-        for found in tighter_bounds(self.system, allowance, self._pool, capped):
+        guide = self.policies.get(AGAINST_THE_REST) or self.policies.get(POOLED)
+        for found in tighter_bounds(self.system, allowance, self._pool, capped, guide):
             self.bounds[found.method] = min(found.value, self.bounds.get(found.method, math.inf))
             if found.policy is not None and with_policies:
                 self.policies[found.policy.name] = found.policy

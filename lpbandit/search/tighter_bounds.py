@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from lpbandit.bounds.balance.rounds import balance_bounds
+from lpbandit.bounds.two_totals.fitting import MOST_KINDS, gain_bounds
 from lpbandit.errors import Error
 from lpbandit.lp.pairs.greedy import greedy_policy
 from lpbandit.lp.pairs.layout import Layout, layout_for, total_layout
@@ -14,15 +17,20 @@ from lpbandit.lp.pairs.solving import Solved, ever_wider
 from lpbandit.lp.pairs.windows import Windows, open_positions, wanted_windows
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.queues.arms import arms_of
+from lpbandit.queues.arms import StationArm, arms_of
 from lpbandit.queues.pool import Pool
-from lpbandit.search.affordable import fineness_of, overflow_bounds
+from lpbandit.search.affordable import fineness_of, has_few_servers, overflow_bounds
 from lpbandit.solver.upper_bounds import Certificate
+from lpbandit.support import budget, work
+from lpbandit.support.arrays import Integers
 from lpbandit.support.effort import Allowance
 
 # The totals are widened if the solution spends this long past either end.
 _ASTRAY = 0.01
 _MOST_ROUNDS = 2
+# The states that a bound is fitted to, which may take this share of the effort.
+_SAMPLES, _ARRIVALS_APART, _WARM_UP_PER_SERVER, _SAMPLE_SHARE = 2000, 150, 50, 0.3
+TWO_TOTALS = "two totals"
 _BALANCE = "pooled, with each station's balance"
 
 
@@ -36,11 +44,16 @@ class Bound:
 
 
 def tighter_bounds(
-    system: System, allowance: Allowance, pool: Pool | None, capped: Certificate | None = None
+    system: System,
+    allowance: Allowance,
+    pool: Pool | None,
+    capped: Certificate | None = None,
+    guide: Policy | None = None,
 ) -> Iterator[Bound]:
     """Proven bounds for a system that meets condition (C1) and has no targets; perhaps none.
 
-    A `capped` optimum speeds up the pooled overflow.
+    A `capped` optimum speeds up the pooled overflow. The bound by two totals needs a good policy
+    as its `guide`.
     """
     if not open_positions(system):
         return
@@ -48,6 +61,13 @@ def tighter_bounds(
         for value in balance_bounds(system, pool, allowance) if pool else ():
             yield Bound(value, _BALANCE)
         return
+    arms = arms_of(system)
+    by_totals = (
+        Bound(gain - system.discard_cost_rate, TWO_TOTALS)
+        for gain in gains_by_totals(system, arms, guide, allowance)
+    )
+    if not has_few_servers(arms):
+        yield from by_totals
     windows = allowance.attempt(partial(wanted_windows, system))
     if isinstance(windows, Error):
         return
@@ -58,16 +78,48 @@ def tighter_bounds(
     gains = []
     if pool is not None:
         fineness = fineness_of(system, pool)
-        gains = list(overflow_bounds(arms_of(system), pool, allowance, capped, fineness))
+        gains = list(overflow_bounds(arms, pool, allowance, capped, fineness))
     if gains:
         # Where any overflow can be afforded, it beats the larger programs.
         yield Bound(min(gains) - system.discard_cost_rate, "pooled overflow")
         return
+    yield from by_totals
     for last in with_totals:
         yield _bound_of(last)
     if last is not None:
         windows = last.windows.widened(last.head_counts, last.beyond_totals) or last.windows
     yield from map(_bound_of, _programs(windows, _pairs_until_narrowed, allowance))
+
+
+def gains_by_totals(
+    system: System, arms: Sequence[StationArm], guide: Policy | None, allowance: Allowance
+) -> Iterator[float]:
+    """Bounds on the gain of these arms of one stream, fitted to where the `guide` goes."""
+    # Beside the stand-in for an infinite penalty, the solver would not see the real money.
+    if guide is None or system.forbids_discards or len(set(arms)) > MOST_KINDS:
+        return
+    states = allowance.part(_SAMPLE_SHARE * allowance.left).attempt(
+        partial(_sampled_states, system, guide)
+    )
+    if not isinstance(states, Error):
+        yield from gain_bounds(arms, states, allowance)
+
+
+def _sampled_states(system: System, policy: Policy) -> Integers:
+    # Imported late, so that a job that needs no simulation does not wait for numba.
+    from lpbandit.engines.simulation.path import Path
+
+    budget.require_effort(
+        _SAMPLES
+        * (work.STRETCH + work.STRETCH_STATION * len(system.stations))
+        / work.STEPS_PER_EFFORT
+    )
+    path, states = Path(system, [policy], 0), []
+    path.advance(_WARM_UP_PER_SERVER * sum(s.service_places for s in system.stations))
+    for _ in range(_SAMPLES):
+        path.advance(_ARRIVALS_APART)
+        states.append(path.found_by_arrival(0))
+    return np.array(states)
 
 
 def _programs(

@@ -29,7 +29,7 @@ BALANCE_CALL, BALANCE_CHOICE, BALANCE_LINKED_CHOICE = 3_000_000, 350.0, 1_800.0
 # An entry of that step's factor, a multiply-add there, and one term of the proof.
 BALANCE_ENTRY, BALANCE_ELIMINATION, BALANCE_TERM = 7.0, 0.035, 12.0
 # The bound by two totals, at one point in one step: a listed level, a knot, and a multiply-add.
-TOTALS_LEVEL, TOTALS_KNOT, TOTALS_ELIMINATION = 70.0, 80.0, 0.1
+TOTALS_LEVEL, TOTALS_KNOT, TOTALS_ELIMINATION = 80.0, 100.0, 0.12
 # An entry of the dense block that its grids share.
 TOTALS_BORDER = 5.0
 # The static split: one round for one kind of station.

@@ -93,7 +93,9 @@ class Grid:
             places = np.clip(points.reshape(-1, 2), first, last) - first
             entries = places @ ((shape[1], 1) if shape[1] <= shape[0] else (1, shape[0]))
             rows = np.arange(len(entries))
-            return sparse.csr_array((np.ones(len(rows)), (rows, entries)), (len(rows), shape.prod()))
+            return sparse.csr_array(
+                (np.ones(len(rows)), (rows, entries)), (len(rows), shape.prod())
+            )
 
         before = self.points[:, None].repeat(len(MOVES), axis=1)
         return chosen(before + MOVES) - chosen(before)
@@ -142,16 +144,22 @@ class Values:
             moves, counts = kind.moves(n).T, kind.counts(n)
             joining = grid.worths(kind) + levels.fading * (kind.slopes(n + 1) @ slopes)
             terms = rate * np.maximum(joining + rises[:, :2] @ moves[:2] - prices[:, None], 0.0)
-            terms += levels.departures * (rises[:, 2:] @ moves[2:] - kind.slopes(n) @ (slopes + fees))
+            terms += levels.departures * (
+                rises[:, 2:] @ moves[2:] - kind.slopes(n) @ (slopes + fees)
+            )
             terms -= rents @ counts.T
-            residuals += levels.copies * terms.max(axis=1, where=grid.allows(counts), initial=-np.inf)
+            residuals += levels.copies * terms.max(
+                axis=1, where=grid.allows(counts), initial=-np.inf
+            )
         return float(residuals.max()) + self._rounding()
 
     def _rounding(self) -> float:
         """Far more than rounding can have taken off a residual: every rate times every amount."""
         kinds = [kind.levels for kind in self.grid.kinds]
         rate = sum(own.copies * (self.grid.arrival_rate + own.departures.max()) for own in kinds)
-        amount = max(np.abs(table).max() for table in (self.table, self.prices, *self.slopes, *self.fees))
+        amount = max(
+            np.abs(table).max() for table in (self.table, self.prices, *self.slopes, *self.fees)
+        )
         amount = max(amount, *(own.worths.max() for own in kinds))
         counted = self.grid.points.max() + sum(own.copies * own.top for own in kinds)
         size = rate * amount + np.abs(self.rents).max() * counted

@@ -66,7 +66,9 @@ class _Columns:
         below, above = np.append(listed[1:] - 1, listed[-1]), np.append(0, listed[:-1] + 1)
         nearest = np.clip(kind.split, np.minimum(above, listed), np.maximum(below, listed))
         self.allowed = grid.allows(kind.counts(nearest[places]))
-        self.products = (self.entries[:, :_SHARED, None] * self.entries[:, None]).reshape(len(n), -1)
+        self.products = (self.entries[:, :_SHARED, None] * self.entries[:, None]).reshape(
+            len(n), -1
+        )
 
 
 class Part:
@@ -94,7 +96,11 @@ class Part:
             self._near[columns, number], self._near[columns, count:] = 1.0, own.entries[:, :_SHARED]
             self._far[columns, self._knots[number]] = own.entries[:, _SHARED:]
         self._near[self._time, :count], self._far[self._time, -1] = -1.0, 1.0
-        allowed = [*(own.allowed for own in self._kinds), np.ones(grid.size, bool), self._signs != 0]
+        allowed = [
+            *(own.allowed for own in self._kinds),
+            np.ones(grid.size, bool),
+            self._signs != 0,
+        ]
         self._table = np.zeros((grid.size, len(self._near)))
         self._allowed = np.column_stack(allowed)
         self._ends = np.cumsum([grid.size * count, grid.size * _OWN])
@@ -116,7 +122,9 @@ class Part:
             both = self._unit * far[rows].reshape(-1, len(kind.levels.knots))
             slopes.append(both[0])
             fees.append(both[1:].sum(axis=0))
-        return Values(self.grid, table, slopes, fees, self.grid.arrival_rate * own[:, :2], own[:, 2])
+        return Values(
+            self.grid, table, slopes, fees, self.grid.arrival_rate * own[:, :2], own[:, 2]
+        )
 
     def _split(self, near: Floats) -> tuple[Floats, Floats, Floats]:
         """By point and kind, by point and own row, and by entry of Φ."""
@@ -204,13 +212,17 @@ class Part:
             def backward(slopes: Floats) -> Floats:
                 values = band.backward(half, slopes)
                 moves = (rises @ values).reshape(size, -1)
-                own = np.einsum("ijk,ik->ij", inverse, left) - np.einsum("ijk,ik->ij", to_moves, moves)
+                own = np.einsum("ijk,ik->ij", inverse, left) - np.einsum(
+                    "ijk,ik->ij", to_moves, moves
+                )
                 own -= (to_far.reshape(-1, far) @ slopes).reshape(size, -1)
                 near = np.hstack([own, moves])
                 terms = np.einsum("ikj,ij->ik", means, near)
                 terms += far_means[:, :-1] @ (np.eye(len(self._kinds))[owners] * slopes[:-1, None])
                 pushed = joint * ((along * near).sum(axis=1) + far_means @ slopes)[:, None] - pulled
-                return np.concatenate([(alone - terms + pushed / masses).ravel(), own.ravel(), values])
+                return np.concatenate(
+                    [(alone - terms + pushed / masses).ravel(), own.ravel(), values]
+                )
 
             return of_far - half @ band.links, backward
 

@@ -94,7 +94,9 @@ class Program:
             reduced = [part.reduced(weights[own]) for part, own in pairs]
             for own, chosen in zip(reduced, self._to_parts, strict=True):
                 entries = chosen.tocoo()
-                block = own.corner[entries.row][:, entries.row] * entries.data * entries.data[:, None]
+                block = (
+                    own.corner[entries.row][:, entries.row] * entries.data * entries.data[:, None]
+                )
                 corner[np.ix_(entries.col, entries.col)] += block
                 sizes[entries.col] += own.sizes[entries.row]
             solve_far = interior.dense_solver(corner, sizes)
