@@ -33,6 +33,17 @@ class AgainstTheRestPolicy(Policy):
     def likely_caps(self, chance: float) -> Caps:
         return tuple(outlook.cap for outlook in self.outlooks)
 
+    def limited(self, limit: int) -> AgainstTheRestPolicy:
+        """The same, but admitting nobody once there are `limit` customers in all."""
+        first = max(min(self.first_total, limit - 1), 0)
+        totals = np.arange(first, max(min(limit, self.last_total), first) + 1)
+        rows, admits = np.maximum(totals - self.first_total, 0), totals[:, None] < limit
+        made = {
+            own: Outlook(own.first, own.scores[rows], admits * own.worths[rows])
+            for own in dict.fromkeys(self.outlooks)
+        }
+        return AgainstTheRestPolicy(self.system, first, [made[own] for own in self.outlooks])
+
     def rule(self) -> Outlooks:
         return Outlooks(self.first_total, self.outlooks, self.tie_order)
 

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from lpbandit.errors import Error, SolverError
-from lpbandit.model.scope import taken_by
+from lpbandit.model.scope import CLASSES, NO_DISCARDS, kinds_in, taken_by
 from lpbandit.model.system import System
 from lpbandit.model.verdicts import MISSED, TOO_CLOSE, Reading, verdict
 from lpbandit.policies import Policy
@@ -31,8 +31,9 @@ from lpbandit.support.lazy import pd
 _QUICK_STATES, _SLOW_STATES, _SOLVES_UNDER_TARGETS = 3_000_000, 20_000_000, 10
 # Shares of the effort: for a certified optimum, for picking the best policy, and for measuring it.
 _OPTIMUM_SHARE, _RACE_SHARE, _MEASURE_SHARE = 0.5, 0.1, 0.15
-# Under targets, the bounds may take this share of what the optimum has left.
-_BOUNDS_SHARE, _CLASS_BOUND_SHARE = 0.3, 0.75
+# Under targets, shares of what is left: for the first bounds, for a tighter one once the policy is
+# chosen, and for one that comes before the search.
+_BOUNDS_SHARE, _SOLE_BOUND_SHARE, _TOTALS_SHARE = 0.3, 0.75, 0.5
 # States of a solve under targets that a unit of effort buys.
 _TARGET_STATES_PER_EFFORT = 10_000
 _TOO_SHORT = f"{TOO_SHORT} Allow more effort."
@@ -147,7 +148,14 @@ def best_of(found: Candidates, seed: int, allowance: Allowance) -> Approximation
 
 def within_targets(system: System, seed: int, allowance: Allowance) -> Approximation:
     """The optimum under the targets, or else a tuned policy that a fresh run does not refute."""
-    from lpbandit.search.target_search import bounds_at, bounds_under_targets, search_for
+    from lpbandit.search.target_search import (
+        Trial,
+        bound_by_totals,
+        bounds_at,
+        bounds_under_targets,
+        search_for,
+        usual_policy,
+    )
 
     solving = allowance.part(_OPTIMUM_SHARE * allowance.size)
     best = solving.attempt(partial(optimize, system), _TARGET_STATES_PER_EFFORT * solving.size)
@@ -157,13 +165,21 @@ def within_targets(system: System, seed: int, allowance: Allowance) -> Approxima
     bounding = allowance.part(_BOUNDS_SHARE * allowance.left)
     bounds, multipliers = bounds_under_targets(system, bounding)
     free = Candidates(system.with_targets({}))
+    trials, usual = list[Trial](), None
+    if system.meets_c1 and not {CLASSES, NO_DISCARDS} & set(kinds_in(system)):
+        usual = usual_policy(system, allowance.part(_MEASURE_SHARE * allowance.left))
+        # Where the targets do not bind there is nothing to tune, and the bound has the effort.
+        trials = search_for(system, seed, allowance.part(allowance.left / 4)).trial_of(usual)
+        share = _SOLE_BOUND_SHARE if trials else _TOTALS_SHARE
+        tighter, prices = bound_by_totals(system, usual, allowance.part(share * allowance.left))
+        bounds, multipliers = bounds | tighter, multipliers if prices is None else prices
     searching = allowance.part(allowance.left * (1 - 2 * _MEASURE_SHARE))
-    trials = search_for(system, seed, searching).run(multipliers)
+    trials = trials or search_for(system, seed, searching, usual).run(multipliers)
     if trials:
         bounds |= bounds_at(system, trials[0].multipliers, allowance.part(allowance.left / 4))
     if trials and not system.streams.are_alike:
         # The pooled bound is loose with classes, so even this one may well be the least.
-        free.add_tighter_bounds(allowance.part(_CLASS_BOUND_SHARE * allowance.left))
+        free.add_tighter_bounds(allowance.part(_SOLE_BOUND_SHARE * allowance.left))
     # A bound without the targets holds with them too.
     bounds["without the targets"] = free.least_bound[1]
     missed = [target.name for target in system.targets.limits]

@@ -11,6 +11,7 @@ multipliers alone make the policy, by solving each station against the rest.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,12 +25,14 @@ from lpbandit.model import measures, verdicts
 from lpbandit.model.scope import CLASSES, NO_DISCARDS, kinds_in
 from lpbandit.model.system import System
 from lpbandit.model.targets import Target
+from lpbandit.policies.against_the_rest import AgainstTheRestPolicy
 from lpbandit.policies.base import Policy
-from lpbandit.policies.pooling import PooledPolicy, pooled_by_class
+from lpbandit.policies.pooling import PooledPolicy, pooled_alike, pooled_by_class
 from lpbandit.queues.arms import arms_for, arms_of, has_classes
 from lpbandit.queues.pool import affordable_pool, solve_pool
 from lpbandit.search.heuristics import takes
 from lpbandit.search.measuring import Measured, measure_all, target_readings
+from lpbandit.search.tighter_bounds import TWO_TOTALS, bounds_by_totals
 from lpbandit.solver.against_the_rest import against_the_rest
 from lpbandit.solver.caps import best_index
 from lpbandit.solver.targets.problem import Problem
@@ -42,7 +45,9 @@ _FIRST_ARRIVALS = 2**16
 _ROUND_SHARE, _SEARCH_SHARE = 0.08, 0.6
 # The last search has more zooms than a round, so a round's length is planned at this share.
 _LAST_SHARE = 0.8
-_ZOOMS, _LAST_ZOOMS = 2, 3
+_ZOOMS, _LAST_ZOOMS, _FINALISTS = 2, 3, 2
+# Under a service level, all stations but one are tried with only the places this sure to be prompt.
+_PROMPT_CHANCES = (0.9, 0.6)
 # Under targets on stations, a busier station's scores fall by up to this share of the best index.
 # That turns a jump in the order of the stations into a gradual shift of traffic.
 _SMOOTHING = 0.03
@@ -61,6 +66,9 @@ _LAST_STAGE = 0.4
 _LEAST_PRICE, _FAR, _NEAR, _HASTE = 0.01, 3.0, 1.1, 1.2
 # A bound finds the targets easier than a policy does, so its best multipliers are smaller.
 _BOUND_SCALES = (1.0, 0.7, 0.5, 0.25)
+
+# Policies that differ only in their limit on the total.
+_Family = Callable[[float], Policy]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +132,25 @@ def bounds_at(system: System, multipliers: Floats, allowance: Allowance) -> dict
     return {"pooled": min(bounds)} if bounds else {}
 
 
+def usual_policy(system: System, allowance: Allowance) -> Policy:
+    """The one that is usually best for one stream, if the targets are left aside."""
+    found = allowance.attempt(partial(against_the_rest, system, arms_of(system)))
+    return pooled_alike(system.with_targets({})) if isinstance(found, Error) else found
+
+
+def bound_by_totals(
+    system: System, usual: Policy, allowance: Allowance
+) -> tuple[dict[str, float], Floats | None]:
+    """As `bounds_under_targets`, for one stream. It may find nothing.
+
+    A policy that meets the targets lies somewhere between the `usual` one and letting nobody wait.
+    """
+    servers = sum(s.within_capacity(s.service_places) for s in system.stations)
+    found = bounds_by_totals(system, [usual, PooledPolicy(system, servers)], allowance)
+    least = min(found, key=lambda pair: pair[0], default=None)
+    return ({}, None) if least is None else ({TWO_TOTALS: least[0]}, least[1])
+
+
 def _pooled_at(problem: Problem, multipliers: Floats) -> float:
     """At any multipliers this is a bound, and it owes nothing to a program's tolerances."""
     system, form = problem.system, problem.lagrangian(multipliers)
@@ -131,14 +158,30 @@ def _pooled_at(problem: Problem, multipliers: Floats) -> float:
 
 
 class TargetSearch:
-    """`best` is the trial that meets the targets and earns most, or else that misses them least."""
+    """`best` is the trial that meets the targets and earns most, or else that misses them least.
 
-    def __init__(self, system: System, seed: int, allowance: Allowance) -> None:
+    Last of all, limits are also tried on the `usual` policy and on other ways to route.
+    """
+
+    def __init__(
+        self, system: System, seed: int, allowance: Allowance, usual: Policy | None = None
+    ) -> None:
+        self._usual = usual
         self._system, self._seed, self._allowance = system, seed, allowance
         self._problem = Problem.of_rewards(system, system.targets.limits)
         self._servers = sum(s.within_capacity(s.service_places) for s in system.stations)
         self._arrivals = _FIRST_ARRIVALS
         self._trials: list[Trial] = []
+
+    def trial_of(self, policy: Policy) -> list[Trial]:
+        """This policy's, if it meets the targets by a safe margin."""
+        options = RunOptions.checked(16 * _FIRST_ARRIVALS, self._seed)
+        found = self._allowance.attempt(partial(measure_all, self._system, {"": policy}, options))
+        if isinstance(found, Error) or not found[0]:
+            return []
+        nothing = np.zeros(len(self._problem.targets))
+        trial = Trial(policy, nothing, math.inf, *self._read(found[0][""]))
+        return [] if trial.standing(_GREATER_CAUTIONS[0])[0] else [trial]
 
     def run(self, multipliers: Floats) -> list[Trial]:
         """The best trials: one that meets the targets with a margin, and then ever safer ones."""
@@ -150,19 +193,40 @@ class TargetSearch:
                 break
             tried.append(multipliers)
             before = allowance.spent
-            self._trials += self._best_limits(multipliers, self._first_limits(multipliers), _ZOOMS)
+            family, limits = self._by_indices(multipliers), self._first_limits(multipliers)
+            self._trials += self._best_limits(multipliers, family, limits, _ZOOMS)
             cost = allowance.spent - before
             if not self._trials:
                 return []
             if len(tried) == 1:
                 self._lengthen(cost, _ROUND_SHARE * allowance.size)
         best = min(self._trials, key=Trial.standing)
-        self._lengthen(cost, _LAST_SHARE * allowance.plannable)
+        finalists = [(self._by_indices(best.multipliers), best)]
+        for family in self._other_families():
+            trials = self._best_limits(tried[0], family, self._first_limits(tried[0]), _ZOOMS)
+            finalists += [(family, min(trials, key=Trial.standing))] if trials else []
+        finalists = sorted(finalists, key=lambda pair: pair[1].standing())[:_FINALISTS]
+        self._lengthen(cost, _LAST_SHARE * allowance.plannable / len(finalists))
         self._seed += 1
         spread = math.sqrt(self._servers) / 2
-        near = [best.limit + k * spread for k in (-1, 0, 1)]
-        last = self._best_limits(best.multipliers, near, _LAST_ZOOMS) or self._trials
-        return _safer_and_safer(last)
+        last = list[Trial]()
+        for family, best in finalists:
+            near = [best.limit + k * spread for k in (-1, 0, 1)]
+            last += self._best_limits(best.multipliers, family, near, _LAST_ZOOMS)
+        return _safer_and_safer(last or self._trials)
+
+    def _by_indices(self, multipliers: Floats) -> _Family:
+        return partial(_policy, self._system, self._scores(multipliers))
+
+    def _other_families(self) -> Iterator[_Family]:
+        """For a service level, it can pay to let one station have all the callers who are late."""
+        system, usual = self._system, self._usual
+        if isinstance(usual, AgainstTheRestPolicy):
+            yield lambda limit: usual.limited(round(min(limit, usual.last_total)))
+        if any(target.measure == "service_level" for target in self._problem.targets):
+            tables = self._scores(np.zeros(len(self._problem.targets)))
+            for least in _PROMPT_CHANCES:
+                yield partial(_policy, system, _with_one_long_queue(system, tables, least))
 
     def _lengthen(self, cost: float, allowed: float) -> None:
         """Simulate for longer, if a round that had this cost may now take more."""
@@ -178,13 +242,15 @@ class TargetSearch:
         usual = [servers / 2, servers - spread, servers, servers + spread, servers + 4 * spread]
         return [*usual, math.inf, *([] if suggested is None else [suggested])]
 
-    def _best_limits(self, multipliers: Floats, limits: list[float], zooms: int) -> list[Trial]:
+    def _best_limits(
+        self, multipliers: Floats, family: _Family, limits: list[float], zooms: int
+    ) -> list[Trial]:
         """Try these limits, and then ones ever nearer to the best."""
-        tables, trials = self._scores(multipliers), list[Trial]()
+        trials = list[Trial]()
         for _ in range(zooms + 1):
             new = sorted({max(limit, 0.0) for limit in limits} - {trial.limit for trial in trials})
             is_first = not trials and not self._trials
-            found = self._simulate(multipliers, tables, new, is_optional=not is_first)
+            found = self._simulate(multipliers, family, new, is_optional=not is_first)
             if not found:
                 break
             trials = sorted(trials + found, key=lambda trial: trial.limit)
@@ -212,10 +278,10 @@ class TargetSearch:
         return [tables[arm] for arm in arms]
 
     def _simulate(
-        self, multipliers: Floats, tables: list[Floats], limits: list[float], *, is_optional: bool
+        self, multipliers: Floats, family: _Family, limits: list[float], *, is_optional: bool
     ) -> list[Trial]:
         system, options = self._system, RunOptions.checked(self._arrivals, self._seed)
-        policies = {repr(limit): _policy(system, limit, tables) for limit in limits}
+        policies = {repr(limit): family(limit) for limit in limits}
         simulate = partial(measure_all, system, policies, options)
         found = self._allowance.attempt(simulate) if is_optional else simulate()
         if isinstance(found, Error):
@@ -319,9 +385,11 @@ class PriceSearch(TargetSearch):
         return PooledPolicy(system, limit, tables=self._scores(multipliers))
 
 
-def search_for(system: System, seed: int, allowance: Allowance) -> TargetSearch:
+def search_for(
+    system: System, seed: int, allowance: Allowance, usual: Policy | None = None
+) -> TargetSearch:
     has_one_limit = not {CLASSES, NO_DISCARDS} & set(kinds_in(system))
-    return (TargetSearch if has_one_limit else PriceSearch)(system, seed, allowance)
+    return (TargetSearch if has_one_limit else PriceSearch)(system, seed, allowance, usual)
 
 
 def _safer_and_safer(trials: list[Trial]) -> list[Trial]:
@@ -338,7 +406,25 @@ def _excess_of_a_miss(system: System, target: Target) -> float:
     return measures.target_ratio(system, target)[1].constant or 1.0
 
 
-def _policy(system: System, limit: float, tables: list[Floats]) -> PooledPolicy:
+def _with_one_long_queue(system: System, tables: list[Floats], least: float) -> list[Floats]:
+    """Scores that refuse a place where the chance of a prompt answer is below `least`.
+
+    One station takes the late all the same, as a last resort: that which loses fewest of them.
+    """
+    stations, time = system.stations, system.targets.service_level_time
+    losses = [
+        s.tail_abandonment_step / s.top_service if s.top_service else np.inf for s in stations
+    ]
+    late, listed = int(np.argmin(losses)), np.concatenate(tables)
+    fall, scores = 2 * np.abs(listed[np.isfinite(listed)]).max(initial=1.0), []
+    for m, (station, table) in enumerate(budget.paced(zip(stations, tables, strict=True))):
+        prompt = measures.tally(station, "prompt", len(table), time)
+        is_prompt = (prompt >= least * station.departure(len(table)))[1:]
+        scores.append(np.where(is_prompt, table, table - fall if m == late else -np.inf))
+    return scores
+
+
+def _policy(system: System, tables: list[Floats], limit: float) -> PooledPolicy:
     """A limit between two whole numbers admits by chance at the lower one."""
     if limit == math.inf:
         return PooledPolicy(system, None, tables=tables)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,19 +10,21 @@ import numpy as np
 
 from lpbandit.bounds.balance.rounds import balance_bounds
 from lpbandit.bounds.two_totals.fitting import MOST_KINDS, gain_bounds
+from lpbandit.bounds.two_totals.grid import Limit
 from lpbandit.errors import Error
 from lpbandit.lp.pairs.greedy import greedy_policy
 from lpbandit.lp.pairs.layout import Layout, layout_for, total_layout
 from lpbandit.lp.pairs.solving import Solved, ever_wider
 from lpbandit.lp.pairs.windows import Windows, open_positions, wanted_windows
+from lpbandit.model.measures import excess_form
 from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
-from lpbandit.queues.arms import StationArm, arms_of
+from lpbandit.queues.arms import arms_for, arms_of
 from lpbandit.queues.pool import Pool
 from lpbandit.search.affordable import fineness_of, has_few_servers, overflow_bounds
 from lpbandit.solver.upper_bounds import Certificate
 from lpbandit.support import budget, work
-from lpbandit.support.arrays import Integers
+from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.effort import Allowance
 
 # The totals are widened if the solution spends this long past either end.
@@ -30,6 +32,9 @@ _ASTRAY = 0.01
 _MOST_ROUNDS = 2
 # The states that a bound is fitted to, which may take this share of the effort.
 _SAMPLES, _ARRIVALS_APART, _WARM_UP_PER_SERVER, _SAMPLE_SHARE = 2000, 150, 50, 0.3
+# With so few kinds of site, the balance bound may beat that by two totals in this share of the
+# effort. The pairwise programs seldom do, and are tried only if this much is left.
+_FEW_KINDS, _BALANCE_SHARE, _AMPLE_EFFORT = 7, 0.45, 8
 TWO_TOTALS = "two totals"
 _BALANCE = "pooled, with each station's balance"
 
@@ -62,12 +67,9 @@ def tighter_bounds(
             yield Bound(value, _BALANCE)
         return
     arms = arms_of(system)
-    by_totals = (
-        Bound(gain - system.discard_cost_rate, TWO_TOTALS)
-        for gain in gains_by_totals(system, arms, guide, allowance)
-    )
-    if not has_few_servers(arms):
-        yield from by_totals
+    by_totals = _by_totals(system, allowance, pool, guide)
+    if not has_few_servers(arms) and (yield from by_totals):
+        return
     windows = allowance.attempt(partial(wanted_windows, system))
     if isinstance(windows, Error):
         return
@@ -83,7 +85,8 @@ def tighter_bounds(
         # Where any overflow can be afforded, it beats the larger programs.
         yield Bound(min(gains) - system.discard_cost_rate, "pooled overflow")
         return
-    yield from by_totals
+    if (yield from by_totals):
+        return
     for last in with_totals:
         yield _bound_of(last)
     if last is not None:
@@ -91,34 +94,55 @@ def tighter_bounds(
     yield from map(_bound_of, _programs(windows, _pairs_until_narrowed, allowance))
 
 
-def gains_by_totals(
-    system: System, arms: Sequence[StationArm], guide: Policy | None, allowance: Allowance
-) -> Iterator[float]:
-    """Bounds on the gain of these arms of one stream, fitted to where the `guide` goes."""
+def _by_totals(
+    system: System, allowance: Allowance, pool: Pool | None, guide: Policy | None
+) -> Generator[Bound, None, bool]:
+    """The bounds by two totals, and then the balance bound. Returns whether those will do."""
+    arms, is_found = arms_of(system), False
+    for value, _ in bounds_by_totals(system, [guide] if guide else [], allowance):
+        is_found = True
+        yield Bound(value, TWO_TOTALS)
+    if is_found and pool and not has_few_servers(arms) and len(set(arms)) <= _FEW_KINDS:
+        for value in balance_bounds(system, pool, allowance.part(_BALANCE_SHARE * allowance.size)):
+            yield Bound(value, _BALANCE)
+    return is_found and allowance.left < _AMPLE_EFFORT
+
+
+def bounds_by_totals(
+    system: System, guides: Sequence[Policy], allowance: Allowance
+) -> Iterator[tuple[float, Floats]]:
+    """Bounds for one stream, fitted to where the `guides` go, and the targets' multipliers there.
+
+    Targets on one station or class are left out, which only loosens a bound.
+    """
+    arms, targets = arms_of(system), system.targets.limits
     # Beside the stand-in for an infinite penalty, the solver would not see the real money.
-    if guide is None or system.forbids_discards or len(set(arms)) > MOST_KINDS:
+    if not guides or system.forbids_discards or len(set(arms)) > MOST_KINDS:
         return
-    states = allowance.part(_SAMPLE_SHARE * allowance.left).attempt(
-        partial(_sampled_states, system, guide)
-    )
-    if not isinstance(states, Error):
-        yield from gain_bounds(arms, states, allowance)
+    sampling = allowance.part(_SAMPLE_SHARE * allowance.left)
+    states = sampling.attempt(partial(_sampled_states, system, guides))
+    if isinstance(states, Error):
+        return
+    kept = [k for k, t in enumerate(targets) if t.station is None and t.customer is None]
+    forms = [excess_form(system, targets[k]) for k in kept]
+    limits = [Limit(form.constant, arms_for(system, form)) for form in forms]
+    for gain, prices in gain_bounds(arms, states, allowance, limits):
+        multipliers = np.zeros(len(targets))
+        multipliers[kept] = prices
+        yield gain - system.discard_cost_rate, multipliers
 
 
-def _sampled_states(system: System, policy: Policy) -> Integers:
+def _sampled_states(system: System, policies: Sequence[Policy]) -> Integers:
     # Imported late, so that a job that needs no simulation does not wait for numba.
     from lpbandit.engines.simulation.path import Path
 
-    budget.require_effort(
-        _SAMPLES
-        * (work.STRETCH + work.STRETCH_STATION * len(system.stations))
-        / work.STEPS_PER_EFFORT
-    )
-    path, states = Path(system, [policy], 0), []
+    each = work.STRETCH + work.STRETCH_STATION * len(system.stations) + work.EVENT * _ARRIVALS_APART
+    budget.require_effort(_SAMPLES * each / work.STEPS_PER_EFFORT)
+    path, states = Path(system, policies, 0), []
     path.advance(_WARM_UP_PER_SERVER * sum(s.service_places for s in system.stations))
     for _ in range(_SAMPLES):
         path.advance(_ARRIVALS_APART)
-        states.append(path.found_by_arrival(0))
+        states += map(path.found_by_arrival, range(len(policies)))
     return np.array(states)
 
 

@@ -23,6 +23,7 @@ from lpbandit.queues.pool import affordable_pool
 from lpbandit.results.provenance import recorded, unwrapped
 from lpbandit.results.result import ESTIMATE, EXACT, UPPER, Figure
 from lpbandit.results.sentences import TOO_SHORT
+from lpbandit.search.affordable import has_few_servers
 from lpbandit.search.approximation import Approximation, best_of, most_solved_states
 from lpbandit.search.candidates import MOST_TOTALS, Candidates
 from lpbandit.search.measuring import Exact, measure, most_lost
@@ -39,6 +40,8 @@ from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
 # Multiples of the effort: past the first, evaluating the index policy takes longer than a good
 # simulation, and past the second the pairwise bound is given up unless it was asked for.
 _EVALUATION_SHARE, _PAIRWISE_SHARE = 1.5, 1.2
+# On stations of many servers it is slow, and seldom as low as the bounds of `approximate`.
+_SITES_PAIRWISE_SHARE = 0.1
 # What rounding alone may do to a figure, as a share of the gain, and of a gain that is made of
 # stand-ins for infinite penalties. Those are not money, so they excuse only their last digits.
 _ROUNDING, _STAND_IN_ROUNDING = 1e-11, 1e-14
@@ -63,9 +66,10 @@ def compare(
     """Compare the index policy with the certified optimum and REL, ignoring any targets.
 
     Raises `CrossCheckError` if two routes to a number disagree. Where the system is too large to
-    solve, it turns to `approximate`, adds the pairwise bound, and simulates with `seed` if it must.
-    `pairwise=True` or `False` adds or leaves out that bound at any size. `method` and
-    `tolerance` are as in `optimize`, `ties` as in `index_policy`, and `effort` as in `approximate`.
+    solve, it turns to `approximate`, adds the pairwise bound if that is quick, and simulates with
+    `seed` if it must. `pairwise=True` or `False` adds or leaves out that bound at any size.
+    `method` and `tolerance` are as in `optimize`, `ties` as in `index_policy`, and `effort` as in
+    `approximate`.
 
     Unlike classes have no index policy. Its place goes to the policy that REL's prices give, and
     there is no pairwise bound.
@@ -103,7 +107,8 @@ def compare(
         if pairwise:
             tighter = _pairwise_bound(system, Allowance(math.inf), remarks)
         elif pairwise is None and best is None and has_indices:
-            tighter = _pairwise_bound(system, granted.allow(_PAIRWISE_SHARE), remarks)
+            share = _PAIRWISE_SHARE if has_few_servers(arms_of(system)) else _SITES_PAIRWISE_SHARE
+            tighter = _pairwise_bound(system, granted.allow(share), remarks)
 
         audit = _Audit(system, relaxed.bound)
         if has_indices:

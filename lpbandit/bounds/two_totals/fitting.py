@@ -16,12 +16,12 @@ from itertools import islice
 import numpy as np
 
 from lpbandit.bounds.balance.layout import Levels
-from lpbandit.bounds.two_totals.grid import Grid, Kind
+from lpbandit.bounds.two_totals.grid import Grid, Kind, Limit
 from lpbandit.bounds.two_totals.program import Program, iteration_steps
 from lpbandit.errors import Error, SolverError
 from lpbandit.queues.arms import StationArm
 from lpbandit.support import budget
-from lpbandit.support.arrays import Integers
+from lpbandit.support.arrays import Floats, Integers
 from lpbandit.support.effort import Allowance
 from lpbandit.support.threads import one_thread
 from lpbandit.support.work import STEPS_PER_EFFORT
@@ -35,27 +35,33 @@ _FURTHER, _SPACING = 0.25, 2.0
 _BULGE, _MOST_ADDED_KNOTS = 3e-4, 12
 # From many inner grids to none: the share of the arrivals that the stations outside each one serve.
 _LEFT_OUT = ((0.02, 0.05, 0.12, 0.2, 0.3, 0.45), (0.04, 0.12, 0.2, 0.32), (0.06, 0.2), (0.12,), ())
-_LIKELY_ITERATIONS, _MOST_ITERATIONS, _TOLERANCE = 52, 90, 1e-4
+# A station is a reserve if it has more servers than this idle on average.
+_RESERVE = 3
+# Two totals are tried if they alone would take this share of the effort. Wider spans gain less.
+_SPLIT_SHARE = 0.35
+_LIKELY_ITERATIONS, _MOST_ITERATIONS, _TOLERANCE = 60, 100, 5e-5
 _MOST_ENTRIES, _BYTES_PER_ENTRY = 10**7, 100
 
 
 def gain_bounds(
-    arms: Sequence[StationArm], states: Integers, allowance: Allowance
-) -> Iterator[float]:
+    arms: Sequence[StationArm], states: Integers, allowance: Allowance, limits: Sequence[Limit] = ()
+) -> Iterator[tuple[float, Floats]]:
     """Proven bounds on the gain of one stream; perhaps none. `states` has a row for each.
 
-    The first follows the idle and the waiting apart, and the second, which is cheaper, their sum.
+    The first follows the total head count, and the second the idle and the waiting apart. Each
+    comes with the multipliers of the `limits`, which have an arm for each station.
     """
-    sample = _Sample(arms, states)
+    sample = _Sample(arms, states, limits)
     if not any(levels.worths.max() > 0 for levels in sample.levels):
         return
     everyone = range(len(sample.levels))
     inner = [sample.inner_grids(shares) for shares in _LEFT_OUT]
-    apart, together = sample.grid(everyone, is_split=True), sample.grid(everyone, is_split=False)
-    # Where some stations take up the swings, inner grids add more than a second total does.
-    fewest = 2 if sample.has_reserves else len(inner) - 1
-    for first, choices in ((apart, inner[: fewest + 1]), (together, inner)):
-        grids = _affordable(([first, *others] for others in choices), allowance.plannable)
+    # Where some station is a reserve, the idle are mostly there, and a second total adds little.
+    for is_split in (False,) if sample.has_reserves else (False, True):
+        first = replace(sample.grid(everyone, is_split=is_split), limits=sample.limits)
+        if is_split and not _affordable([[first]], _SPLIT_SHARE * allowance.size):
+            return
+        grids = _affordable(([first, *others] for others in inner), allowance.plannable)
         if grids is not None:
             bound = allowance.attempt(partial(_solved, grids, allowance))
             if not isinstance(bound, Error):
@@ -65,10 +71,19 @@ def gain_bounds(
 class _Sample:
     """The open kinds of station, and the head counts of each one's members in the sample."""
 
-    def __init__(self, arms: Sequence[StationArm], states: Integers) -> None:
+    def __init__(
+        self, arms: Sequence[StationArm], states: Integers, limits: Sequence[Limit]
+    ) -> None:
         copies = Counter(arm for arm in arms if arm.station.room != 0)
         most = 2 * int(states.sum(axis=1).max()) + _SPARE_POINTS
-        self.levels = [_levels_of(arm, count, most) for arm, count in copies.items()]
+        self.limits = [
+            Limit(limit.constant, [limit.arms[arms.index(arm)] for arm in copies])
+            for limit in limits
+        ]
+        self.levels = [
+            _levels_of(arm, count, most, [limit.arms[number] for limit in self.limits])
+            for number, (arm, count) in enumerate(copies.items())
+        ]
         self._counts = [states[:, [own is arm for own in arms]] for arm in copies]
         pairs = list(zip(copies, self._counts, strict=True))
         self._flows = np.array([arm.rates(n.max())[0][n].sum(axis=1).mean() for arm, n in pairs])
@@ -76,7 +91,7 @@ class _Sample:
         strays = [np.mean((n - arm.station.service_places) ** 2) for arm, n in pairs]
         self._least_steady = np.argsort(strays, kind="stable")[::-1]
         idle = [np.maximum(arm.station.service_places - n, 0).mean() for arm, n in pairs]
-        self.has_reserves = max(idle) > 2
+        self.has_reserves = max(idle) > _RESERVE
 
     def grid(self, members: Iterable[int], *, is_split: bool) -> Grid:
         """Split at their servers, or else at 0, so that q is their whole head count."""
@@ -90,7 +105,9 @@ class _Sample:
                 totals += kinds[-1].counts(n)
         idle, waiting = totals.T
         if is_split:
-            return Grid(kinds, (_span(idle, _RARE_TOGETHER), _span(waiting, _RARE_TOGETHER, _FURTHER)))
+            return Grid(
+                kinds, (_span(idle, _RARE_TOGETHER), _span(waiting, _RARE_TOGETHER, _FURTHER))
+            )
         return Grid(kinds, (range(1), _span(waiting, _RARE_ALONE)))
 
     def inner_grids(self, shares: Sequence[float]) -> list[Grid]:
@@ -105,7 +122,7 @@ class _Sample:
         ]
 
 
-def _levels_of(arm: StationArm, copies: int, most: int) -> Levels:
+def _levels_of(arm: StationArm, copies: int, most: int, excesses: Sequence[StationArm]) -> Levels:
     """Customers count for as long as joining pays, up to `most` places: those who did not could
     be admitted unseen. Knots are added where the worth bends, as it does under a service level.
     """
@@ -113,12 +130,17 @@ def _levels_of(arm: StationArm, copies: int, most: int) -> Levels:
     pays = arm.worths(arm.station.within_capacity(servers + most))[0, servers:] > 0
     top = servers + int(np.flatnonzero(pays).max(initial=0)) + 1
     levels = Levels.spaced(arm, copies, top, _SPACING)
+    # By head count. An excess is weighed as if its price were half the best worth.
     worths = np.append(0.0, levels.worths[0, : levels.last])
+    pays = worths > 0
+    worths /= worths.max() or 1.0
+    for excess in excesses:
+        worths[1:] -= np.clip(excess.worths(levels.last - 1)[0], -1, 1) / 2
     for _ in range(_MOST_ADDED_KNOTS):
-        unlisted = np.setdiff1d(np.flatnonzero(worths > 0), levels.listed + 1)
+        unlisted = np.setdiff1d(np.flatnonzero(pays), levels.listed + 1)
         knots, weights = levels.between(unlisted)
         bulges = worths[unlisted] - (weights * worths[levels.knots[knots]]).sum(axis=0)
-        if bulges.max(initial=0.0) <= _BULGE * worths.max():
+        if bulges.max(initial=0.0) <= _BULGE:
             break
         levels = replace(levels, knots=np.union1d(levels.knots, unlisted[bulges.argmax()]))
     return levels
@@ -126,7 +148,9 @@ def _levels_of(arm: StationArm, copies: int, most: int) -> Levels:
 
 def _span(totals: Integers, rare: float, further: float = 0.0) -> range:
     low, high = np.quantile(totals, [rare, 1 - rare]).astype(np.int64).tolist()
-    return range(max(low - _SPARE_POINTS, 0), high + int(further * (high - low)) + _SPARE_POINTS + 1)
+    return range(
+        max(low - _SPARE_POINTS, 0), high + int(further * (high - low)) + _SPARE_POINTS + 1
+    )
 
 
 def _entries(grids: Sequence[Grid]) -> int:
@@ -144,7 +168,7 @@ def _affordable(choices: Iterable[list[Grid]], effort: float) -> list[Grid] | No
     return None
 
 
-def _solved(grids: Sequence[Grid], allowance: Allowance) -> float:
+def _solved(grids: Sequence[Grid], allowance: Allowance) -> tuple[float, Floats]:
     """If the allowance runs short the solver stops early, which only loosens the bound."""
     budget.require_memory(_entries(grids), _BYTES_PER_ENTRY, "The bound by two totals")
     steps, checking, found = iteration_steps(grids), sum(g.checking_steps for g in grids), None
@@ -158,4 +182,4 @@ def _solved(grids: Sequence[Grid], allowance: Allowance) -> float:
                 break
         if found is None or not math.isfinite(gain := found.proven_gain()):
             raise SolverError("The bound by two totals found no values.", "Use pooled_bound.")
-    return gain
+    return gain, found.values[0].multipliers

@@ -8,7 +8,7 @@ places below the splits, and q the customers above them. A *point* is a pair (i,
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from lpbandit.bounds.balance.layout import Levels
+from lpbandit.queues.arms import StationArm
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import EPSILON, Floats, Integers
 
@@ -49,17 +50,26 @@ class Kind:
 
 
 @dataclass(frozen=True, eq=False)
+class Limit:
+    """A target: `constant` plus what these arms earn must be at most 0. One for each kind."""
+
+    constant: float
+    arms: Sequence[StationArm]
+
+
+@dataclass(frozen=True, eq=False)
 class Grid:
     """`spans` has the values of i and of q, or just 0 where a total is always that.
 
     The last of a span stands for all beyond it too, and so does the first unless it is 0. Φ is
     level from such an end's neighbour outwards. The grid sees only its `kinds`, and has their
-    rewards only if it `earns`.
+    rewards only if it `earns`. Only such a grid has `limits`.
     """
 
     kinds: Sequence[Kind]
     spans: tuple[range, range]
     earns: bool = True
+    limits: Sequence[Limit] = ()
 
     @property
     def size(self) -> int:
@@ -105,6 +115,12 @@ class Grid:
         worths = kind.levels.worths[0]
         return worths if self.earns else np.where(np.isfinite(worths), 0.0, -np.inf)
 
+    def excesses(self, number: int) -> Floats:
+        """[level, limit]: what one who joins a station of this kind adds to each limit's excess."""
+        levels = self.kinds[number].levels
+        worths = [replace(levels, arm=limit.arms[number]).worths[0] for limit in self.limits]
+        return np.nan_to_num(np.reshape(worths, (-1, len(levels.head_counts))).T, neginf=0.0)
+
     def allows(self, counts: Integers) -> NDArray[np.bool_]:
         """[point, level]: whether one station can add these `counts` to the totals."""
         most = np.where(self.ends < 0, np.inf, self.points)
@@ -122,6 +138,7 @@ class Values:
     """`table` is Φ. By point there are two `rents`, and `prices`.
 
     At its knots each kind has `slopes`, and the `fees` that it pays other grids for a departure.
+    The limits' excesses are charged at the `multipliers`, none of which is negative.
     """
 
     grid: Grid
@@ -130,6 +147,7 @@ class Values:
     fees: Sequence[Floats]
     rents: Floats
     prices: Floats
+    multipliers: Floats
 
     def largest_residual(self) -> float:
         """At least that of every state, however large."""
@@ -138,11 +156,14 @@ class Values:
         # At an end that stands for further totals, only one sign of the rent is safe.
         rents = np.where(grid.ends * self.rents < 0, 0.0, self.rents)
         residuals = rate * prices + (rents * grid.points).sum(axis=1)
-        for kind, slopes, fees in zip(grid.kinds, self.slopes, self.fees, strict=True):
+        residuals -= self.multipliers @ [limit.constant for limit in grid.limits]
+        for number, kind in enumerate(grid.kinds):
+            slopes, fees = self.slopes[number], self.fees[number]
             budget.spend(grid.checking_steps / len(grid.kinds))
             levels, n = kind.levels, kind.levels.head_counts
             moves, counts = kind.moves(n).T, kind.counts(n)
             joining = grid.worths(kind) + levels.fading * (kind.slopes(n + 1) @ slopes)
+            joining -= grid.excesses(number) @ self.multipliers
             terms = rate * np.maximum(joining + rises[:, :2] @ moves[:2] - prices[:, None], 0.0)
             terms += levels.departures * (
                 rises[:, 2:] @ moves[2:] - kind.slopes(n) @ (slopes + fees)
@@ -161,6 +182,9 @@ class Values:
             np.abs(table).max() for table in (self.table, self.prices, *self.slopes, *self.fees)
         )
         amount = max(amount, *(own.worths.max() for own in kinds))
+        for number in range(len(kinds)):
+            amount += np.abs(self.grid.excesses(number)).max(axis=0) @ self.multipliers
         counted = self.grid.points.max() + sum(own.copies * own.top for own in kinds)
         size = rate * amount + np.abs(self.rents).max() * counted
+        size += self.multipliers @ np.abs([limit.constant for limit in self.grid.limits])
         return float(32 * (len(kinds) + 1) * EPSILON * size)

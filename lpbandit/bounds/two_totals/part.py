@@ -9,6 +9,7 @@ level, admitting or not: a *column*. Its rows, and their duals:
     each point is entered as often as it is left        `table`
     flow from n − 1 to n = flow back                    `slopes`, weighted by knot
     Σ x = 1                                             the gain
+    each limit's excess ≤ 0                             `multipliers`
 
 A column has the same coefficients at every point. So the products of an interior-point method are
 dense, and a point's own rows are eliminated at all points at once, which leaves a band for Φ.
@@ -23,9 +24,10 @@ import numpy as np
 from scipy import sparse
 
 from lpbandit.bounds.balance import interior
+from lpbandit.bounds.balance.layout import Levels
 from lpbandit.bounds.balance.program import LEAST_WORTH
-from lpbandit.bounds.two_totals.grid import MOVES, Grid, Kind, Values
-from lpbandit.support.arrays import Floats
+from lpbandit.bounds.two_totals.grid import MOVES, Grid, Values
+from lpbandit.support.arrays import Floats, Integers
 
 # The duals that all stations meet at a point: two rents and the price, and then the rises of Φ.
 _OWN = 3
@@ -49,7 +51,8 @@ class Reduced:
 class _Columns:
     """One kind's. `entries` has a row for each, with the shared duals first and then the knots."""
 
-    def __init__(self, grid: Grid, kind: Kind, unit: float, has_fees: bool) -> None:
+    def __init__(self, grid: Grid, number: int, unit: float, has_fees: bool) -> None:
+        kind = grid.kinds[number]
         levels, listed = kind.levels, kind.levels.listed
         may_join = np.isfinite(grid.worths(kind)[listed])
         places = np.append(np.arange(len(listed)), np.flatnonzero(may_join))
@@ -59,9 +62,10 @@ class _Columns:
         slopes = fees - admits * levels.fading[n, None] * kind.slopes(n + 1)
         flows = -1.0 * admits * moves[:, :2], -leaving * moves[:, 2:]
         entries = [kind.counts(n), admits, *flows, slopes, *[fees] * has_fees]
-        self.entries = levels.copies * np.hstack(entries)
+        entries.append(admits * grid.excesses(number)[n])
         worths = np.maximum(grid.worths(kind)[n] / unit, LEAST_WORTH)
-        self.rewards = levels.copies * admits[:, 0] * worths
+        raising = levels.copies * _raised_middles(levels, n)
+        self.entries, self.rewards = raising @ np.hstack(entries), raising @ (admits[:, 0] * worths)
         # A listed level also stands for the unlisted ones on its way to the split.
         below, above = np.append(listed[1:] - 1, listed[-1]), np.append(0, listed[:-1] + 1)
         nearest = np.clip(kind.split, np.minimum(above, listed), np.maximum(below, listed))
@@ -71,10 +75,25 @@ class _Columns:
         )
 
 
+def _raised_middles(levels: Levels, n: Integers) -> Floats:
+    """Doubles how far the column in the middle of a stretch lies from the line between its ends.
+
+    A parabola lies below the point so made and its ends, so the unlisted levels hardly bulge.
+    """
+    raising = np.eye(len(n))
+    is_end = np.isin(n, np.append(levels.knots, levels.knots - 1))
+    for place in np.flatnonzero(~is_end[1:-1]) + 1:
+        before, middle, after = n[place - 1 : place + 2]
+        if before < middle < after and after - before > 2:
+            share = (middle - before) / (after - before)
+            raising[place, place - 1 : place + 2] = share - 1, 2.0, -share
+    return raising
+
+
 class Part:
     """One grid's variables and rows. Money is counted in `unit`s, and the arrival rate is 1.
 
-    The *far* rows are each kind's slopes and then its fees, if any, and last the gain.
+    The *far* rows are each kind's slopes, its fees if any and the limits, and last the gain.
 
     The variables are a table with a row for each point, less what is not `_allowed`. After the
     kinds' columns come x, and a slack for each of the point's own rows that is an inequality.
@@ -82,7 +101,7 @@ class Part:
 
     def __init__(self, grid: Grid, unit: float, *, has_fees: bool) -> None:
         self.grid, self._unit = grid, unit
-        self._kinds = [_Columns(grid, kind, unit, has_fees) for kind in grid.kinds]
+        self._kinds = [_Columns(grid, m, unit, has_fees) for m in range(len(grid.kinds))]
         self._columns = slices([len(own.rewards) for own in self._kinds])
         self._knots = slices([own.entries.shape[1] - _SHARED for own in self._kinds])
         count, self._time = len(self._kinds), self._columns[-1].stop
@@ -117,13 +136,22 @@ class Part:
 
     def values(self, near: Floats, far: Floats) -> Values:
         _, own, table = self._split(self._unit * near)
-        slopes, fees = [], []
+        slopes, fees, limits = [], [], len(self.grid.limits)
         for kind, rows in zip(self.grid.kinds, self._knots, strict=True):
-            both = self._unit * far[rows].reshape(-1, len(kind.levels.knots))
+            both = self._unit * far[rows.start : rows.stop - limits].reshape(
+                -1, len(kind.levels.knots)
+            )
             slopes.append(both[0])
             fees.append(both[1:].sum(axis=0))
+        multipliers = self._unit * np.maximum(far[-1 - limits : -1], 0.0)
         return Values(
-            self.grid, table, slopes, fees, self.grid.arrival_rate * own[:, :2], own[:, 2]
+            self.grid,
+            table,
+            slopes,
+            fees,
+            self.grid.arrival_rate * own[:, :2],
+            own[:, 2],
+            multipliers,
         )
 
     def _split(self, near: Floats) -> tuple[Floats, Floats, Floats]:

@@ -48,7 +48,10 @@ def iteration_steps(grids: Sequence[Grid]) -> float:
 
 
 class Program:
-    """Its rows are each part's near ones, and then all the far ones but the first part's fees."""
+    """Its rows are each part's near ones, and then all the far ones but the first part's fees.
+
+    The last rows are the limits', and the last variables their slacks.
+    """
 
     def __init__(self, grids: Sequence[Grid]) -> None:
         unit = max(float(kind.levels.worths.max()) for kind in grids[0].kinds)
@@ -58,15 +61,19 @@ class Program:
         self._columns = slices([len(own) for own in self._rewards])
         self._near = slices([part.near_rows for part in self._parts])
         self._far = slice(self._near[-1].stop, None)
-        self._to_parts, self._gains, self._charges = _far_rows(grids)
+        self._to_parts, self._sides, self._charges = _far_rows(grids)
+        limits = len(grids[0].limits)
+        self._slacks = sparse.eye_array(limits, len(self._sides), k=len(self._sides) - limits)
 
     def solutions(self) -> Iterator[Solution]:
         """Ever better ones."""
-        start = np.concatenate([part.start() for part in self._parts])
-        rows = self._far.start + len(self._gains)
-        for found in interior.plain_iterates(self, np.concatenate(self._rewards), start, rows):
+        slacks = np.ones(self._slacks.shape[0])
+        start = np.concatenate([*(part.start() for part in self._parts), slacks])
+        rewards = np.concatenate([*self._rewards, 0 * slacks])
+        rows = self._far.start + len(self._sides)
+        for found in interior.plain_iterates(self, rewards, start, rows):
             values = [part.values(*own) for part, *own in self._by_part(found.duals)]
-            gain = float(self._gains @ found.duals[self._far])
+            gain = float(self._sides @ found.duals[self._far])
             yield Solution(values, self._scale * gain, self._scale * found.gap)
 
     def _by_part(self, duals: Floats) -> Iterator[tuple[Part, Floats, Floats]]:
@@ -79,26 +86,29 @@ class Program:
     def rows(self, amounts: Floats) -> Floats:
         pairs = zip(self._parts, self._columns, strict=True)
         near, far = zip(*(part.rows(amounts[own]) for part, own in pairs), strict=True)
-        return np.concatenate([*near, self._gathered(far)])
+        return np.concatenate(
+            [*near, self._gathered(far) + amounts[self._columns[-1].stop :] @ self._slacks]
+        )
 
     def costs(self, duals: Floats) -> Floats:
-        return np.concatenate([part.costs(*own) for part, *own in self._by_part(duals)])
+        costs = [part.costs(*own) for part, *own in self._by_part(duals)]
+        return np.concatenate([*costs, self._slacks @ duals[self._far]])
 
     def sides(self, duals: Floats) -> Floats:
-        return np.append(np.zeros(self._far.start), self._gains + self._charges @ duals[self._far])
+        return np.append(np.zeros(self._far.start), self._sides + self._charges @ duals[self._far])
 
     def solver(self, weights: Floats) -> Callable[[Floats], Floats] | None:
-        corner, sizes = self._charges.toarray(), self._charges.diagonal()
+        corner = self._charges.toarray()
+        corner[np.diag_indices(len(corner))] += weights[self._columns[-1].stop :] @ self._slacks
+        sizes = corner.diagonal().copy()
         try:
             pairs = zip(self._parts, self._columns, strict=True)
             reduced = [part.reduced(weights[own]) for part, own in pairs]
             for own, chosen in zip(reduced, self._to_parts, strict=True):
-                entries = chosen.tocoo()
-                block = (
-                    own.corner[entries.row][:, entries.row] * entries.data * entries.data[:, None]
-                )
-                corner[np.ix_(entries.col, entries.col)] += block
-                sizes[entries.col] += own.sizes[entries.row]
+                used = np.unique(chosen.indices)
+                spread = chosen[:, used].T
+                corner[np.ix_(used, used)] += spread @ (spread @ own.corner).T
+                sizes += own.sizes @ abs(chosen)
             solve_far = interior.dense_solver(corner, sizes)
         except np.linalg.LinAlgError:
             return None
@@ -114,8 +124,8 @@ class Program:
 
 
 def _far_rows(grids: Sequence[Grid]) -> tuple[list[sparse.csr_array], Floats, sparse.csr_array]:
-    """From the far duals to each part's, which of them are gains, and the charge on roughness."""
-    # A run of duals is a grid's number, a kind's levels and whether it is fees; or a grid's gain.
+    """From the far duals to each part's, their right sides, and the charge on roughness."""
+    # A run of duals is a grid's number, a kind's levels and whether it is fees.
     runs = [
         (number, kind.levels, is_fee)
         for number, grid in enumerate(grids)
@@ -123,7 +133,8 @@ def _far_rows(grids: Sequence[Grid]) -> tuple[list[sparse.csr_array], Floats, sp
         for is_fee in (False, True)[: 1 + (number > 0)]
     ]
     places = slices([len(levels.knots) for _, levels, _ in runs])
-    every = sparse.eye_array(places[-1].stop + len(grids), format="csr")
+    sides = [1.0] * len(grids) + [-x.constant / grids[0].arrival_rate for x in grids[0].limits]
+    every = sparse.eye_array(places[-1].stop + len(sides), format="csr")
     chosen = {run: every[own] for run, own in zip(runs, places, strict=True)}
     for kind in grids[0].kinds if len(grids) > 1 else ():
         paid = (chosen.get((number, kind.levels, True)) for number in range(1, len(grids)))
@@ -131,9 +142,14 @@ def _far_rows(grids: Sequence[Grid]) -> tuple[list[sparse.csr_array], Floats, sp
         chosen[0, kind.levels, True] = nothing - sum((x for x in paid if x is not None), nothing)
     to_parts = []
     for number, grid in enumerate(grids):
-        keys = [(number, kind.levels, is_fee) for kind in grid.kinds for is_fee in (False, True)]
-        own = [chosen[key] for key in keys if key in chosen]
+        own = []
+        for kind in grid.kinds:
+            own += [chosen[number, kind.levels, x] for x in (False, True)[: len(grids)]]
+            own.append(every[every.shape[0] - len(grid.limits) :])
         to_parts.append(sparse.vstack([*own, every[[places[-1].stop + number]]], format="csr"))
     steps = sparse.vstack([every[own][1:] - every[own][:-1] for own in places])
-    gains = 1.0 * (np.arange(every.shape[0]) >= places[-1].stop)
-    return to_parts, gains, sparse.csr_array(_ROUGHNESS * steps.T @ steps)
+    return (
+        to_parts,
+        np.append(np.zeros(places[-1].stop), sides),
+        sparse.csr_array(_ROUGHNESS * steps.T @ steps),
+    )
