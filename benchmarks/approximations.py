@@ -1,15 +1,18 @@
 """How narrow `approximate` gets at the default effort, and how long `compare` takes.
 
     python benchmarks/approximations.py [NAME ...] [--compare]
+    python benchmarks/approximations.py --random [FIRST_SEED]
 
 The peer is what the paper offers: the index policy against REL, measured in the same run. With
-classes, the policy that REL's prices give takes its place.
+classes, the policy that REL's prices give takes its place. `--random` runs seeded random sites,
+and then some with a target on the service level. Seeds below 100 were used for tuning.
 """
 
 from __future__ import annotations
 
 import argparse
 import math
+import statistics
 import time
 from pathlib import Path
 
@@ -17,6 +20,7 @@ import numpy as np
 from problems import sites_with_classes, unequal_servers
 
 import lpbandit as lb
+from lpbandit.policies.pooling import PooledPolicy
 
 SITES = Path(__file__).parent.parent / "tests" / "sites"
 CLASSES = SITES.parent / "expected" / "classes"
@@ -27,6 +31,9 @@ COLUMNS = (
     *("System", "Servers", "Policy", "Bound", "Width", "Seconds"),
     *("Index policy to REL", "Times narrower", "`compare`, seconds"),
 )
+RANDOM_SYSTEMS, WITH_TARGETS = 12, 4
+# In the units of `random_sites`, which are minutes.
+PROMPT = 1 / 3
 
 
 def random_sites(seed: int) -> lb.System:
@@ -75,6 +82,48 @@ def row(name: str, system: lb.System, with_compare: bool) -> list[str]:
     ]
 
 
+def with_service_level(system: lb.System) -> lb.System:
+    """Two thirds of the way from the pooled policy's level to that of admitting only as many
+    as there are servers, if that is higher."""
+    timed = system.with_targets({"service_level_time": PROMPT})
+    servers = sum(station.service_places for station in system.stations)
+    usual, strict = (
+        lb.simulate(timed, policy, seed=0, progress=False).service_level
+        for policy in (lb.policies.pooled(system), PooledPolicy(system, servers))
+    )
+    level = round(usual + max(strict - usual, 0) * 2 / 3, 3)
+    return system.with_targets({"min_service_level": level, "service_level_time": PROMPT})
+
+
+def random_section(systems: dict[int, lb.System]) -> None:
+    columns = (
+        "Seed",
+        "Sites",
+        "Servers",
+        "Load",
+        "Service level",
+        "Policy",
+        "Bound",
+        "Width",
+        "Seconds",
+    )
+    print(f"| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    widths = []
+    for seed, system in systems.items():
+        started, stations = time.perf_counter(), system.stations
+        found = lb.approximate(system, progress=False)
+        widths.append(found.width_percent)
+        load = system.arrival_rate / sum(station.top_service for station in stations)
+        cells = (
+            *(seed, len(stations), sum(station.service_places for station in stations)),
+            *(f"{load:.2f}", "".join(f"{target.limit:g}" for target in system.targets.limits)),
+            *(found.policy_name, found.bound_name, f"{found.width_percent:.3f}%"),
+            f"{time.perf_counter() - started:.1f}",
+        )
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    print(f"\nMedian width {statistics.median(widths):.3f}%, worst {max(widths):.3f}%.\n")
+
+
 def main() -> None:
     systems = {path.stem: lb.read(path) for path in sorted(SITES.glob("*.json"))}
     systems |= {name: lb.example(name) for name in EXAMPLES}
@@ -86,8 +135,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(systems)}; default all")
     parser.add_argument("--compare", action="store_true", help="time compare too")
+    parser.add_argument("--random", nargs="?", type=int, const=1000, metavar="FIRST_SEED")
     options = parser.parse_args()
     lb.approximate(systems["ten_stations"], effort=2, progress=False)  # Loads the compiled kernels.
+    if options.random is not None:
+        seeds = range(options.random, options.random + RANDOM_SYSTEMS)
+        random_section({seed: random_sites(seed) for seed in seeds})
+        random_section({x: with_service_level(random_sites(x)) for x in seeds[:WITH_TARGETS]})
+        return
     print(f"| {' | '.join(COLUMNS)} |\n|{'---|' * len(COLUMNS)}")
     for name in options.names or systems:
         print(f"| {' | '.join(row(name, systems[name], options.compare))} |", flush=True)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from lpbandit.errors import Error, SolverError
-from lpbandit.model.scope import CLASSES, NO_DISCARDS, kinds_in, taken_by
+from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.model.verdicts import MISSED, TOO_CLOSE, Reading, verdict
 from lpbandit.policies import Policy
@@ -154,6 +154,7 @@ def within_targets(system: System, seed: int, allowance: Allowance) -> Approxima
         bounds_at,
         bounds_under_targets,
         search_for,
+        suits_two_totals,
         usual_policy,
     )
 
@@ -166,12 +167,12 @@ def within_targets(system: System, seed: int, allowance: Allowance) -> Approxima
     bounds, multipliers = bounds_under_targets(system, bounding)
     free = Candidates(system.with_targets({}))
     trials, usual = list[Trial](), None
-    if system.meets_c1 and not {CLASSES, NO_DISCARDS} & set(kinds_in(system)):
+    if suits_two_totals(system):
         usual = usual_policy(system, allowance.part(_MEASURE_SHARE * allowance.left))
         # Where the targets do not bind there is nothing to tune, and the bound has the effort.
         trials = search_for(system, seed, allowance.part(allowance.left / 4)).trial_of(usual)
-        share = _SOLE_BOUND_SHARE if trials else _TOTALS_SHARE
-        tighter, prices = bound_by_totals(system, usual, allowance.part(share * allowance.left))
+        size = (_SOLE_BOUND_SHARE if trials else _TOTALS_SHARE) * allowance.left
+        tighter, prices = bound_by_totals(system, usual, allowance.part(size))
         bounds, multipliers = bounds | tighter, multipliers if prices is None else prices
     searching = allowance.part(allowance.left * (1 - 2 * _MEASURE_SHARE))
     trials = trials or search_for(system, seed, searching, usual).run(multipliers)

@@ -132,6 +132,16 @@ def bounds_at(system: System, multipliers: Floats, allowance: Allowance) -> dict
     return {"pooled": min(bounds)} if bounds else {}
 
 
+def suits_two_totals(system: System) -> bool:
+    """Targets on stations are hard to meet, so there the search needs all the effort."""
+    on_stations = any(target.station is not None for target in system.targets.limits)
+    return system.meets_c1 and _has_one_limit(system) and not on_stations
+
+
+def _has_one_limit(system: System) -> bool:
+    return not {CLASSES, NO_DISCARDS} & set(kinds_in(system))
+
+
 def usual_policy(system: System, allowance: Allowance) -> Policy:
     """The one that is usually best for one stream, if the targets are left aside."""
     found = allowance.attempt(partial(against_the_rest, system, arms_of(system)))
@@ -388,8 +398,7 @@ class PriceSearch(TargetSearch):
 def search_for(
     system: System, seed: int, allowance: Allowance, usual: Policy | None = None
 ) -> TargetSearch:
-    has_one_limit = not {CLASSES, NO_DISCARDS} & set(kinds_in(system))
-    return (TargetSearch if has_one_limit else PriceSearch)(system, seed, allowance, usual)
+    return (TargetSearch if _has_one_limit(system) else PriceSearch)(system, seed, allowance, usual)
 
 
 def _safer_and_safer(trials: list[Trial]) -> list[Trial]:

@@ -113,9 +113,9 @@ def bounds_by_totals(
 ) -> Iterator[tuple[float, Floats]]:
     """Bounds for one stream, fitted to where the `guides` go, and the targets' multipliers there.
 
-    Targets on one station or class are left out, which only loosens a bound.
+    Any targets must be on the whole system.
     """
-    arms, targets = arms_of(system), system.targets.limits
+    arms = arms_of(system)
     # Beside the stand-in for an infinite penalty, the solver would not see the real money.
     if not guides or system.forbids_discards or len(set(arms)) > MOST_KINDS:
         return
@@ -123,12 +123,9 @@ def bounds_by_totals(
     states = sampling.attempt(partial(_sampled_states, system, guides))
     if isinstance(states, Error):
         return
-    kept = [k for k, t in enumerate(targets) if t.station is None and t.customer is None]
-    forms = [excess_form(system, targets[k]) for k in kept]
+    forms = [excess_form(system, target) for target in system.targets.limits]
     limits = [Limit(form.constant, arms_for(system, form)) for form in forms]
-    for gain, prices in gain_bounds(arms, states, allowance, limits):
-        multipliers = np.zeros(len(targets))
-        multipliers[kept] = prices
+    for gain, multipliers in gain_bounds(arms, states, allowance, limits):
         yield gain - system.discard_cost_rate, multipliers
 
 
@@ -138,7 +135,7 @@ def _sampled_states(system: System, policies: Sequence[Policy]) -> Integers:
 
     each = work.STRETCH + work.STRETCH_STATION * len(system.stations) + work.EVENT * _ARRIVALS_APART
     budget.require_effort(_SAMPLES * each / work.STEPS_PER_EFFORT)
-    path, states = Path(system, policies, 0), []
+    path, states = Path(system, policies, 0), list[Integers]()
     path.advance(_WARM_UP_PER_SERVER * sum(s.service_places for s in system.stations))
     for _ in range(_SAMPLES):
         path.advance(_ARRIVALS_APART)

@@ -40,8 +40,9 @@ from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
 # Multiples of the effort: past the first, evaluating the index policy takes longer than a good
 # simulation, and past the second the pairwise bound is given up unless it was asked for.
 _EVALUATION_SHARE, _PAIRWISE_SHARE = 1.5, 1.2
-# On stations of many servers it is slow, and seldom as low as the bounds of `approximate`.
-_SITES_PAIRWISE_SHARE = 0.1
+# On stations of many servers it is slow, and seldom as low as the bounds of `approximate`. There
+# it gets only what all the earlier steps have left of this multiple.
+_SITES_SHARE = 0.9
 # What rounding alone may do to a figure, as a share of the gain, and of a gain that is made of
 # stand-ins for infinite penalties. Those are not money, so they excuse only their last digits.
 _ROUNDING, _STAND_IN_ROUNDING = 1e-11, 1e-14
@@ -93,6 +94,7 @@ def compare(
             index_policy(system, ties) if has_indices else at_best_prices(system).policy(ties)
         )
         granted, options = Effort(effort), RunOptions.checked(None, seed)
+        so_far = granted.allow(_SITES_SHARE)
         best = _optimum(system, method, tolerance, job, remarks)
         relaxed, pool = relax(system), affordable_pool(arms_of(system), MOST_TOTALS)
         pooled = None if pool is None else pool.bound - system.discard_cost_rate
@@ -107,8 +109,9 @@ def compare(
         if pairwise:
             tighter = _pairwise_bound(system, Allowance(math.inf), remarks)
         elif pairwise is None and best is None and has_indices:
-            share = _PAIRWISE_SHARE if has_few_servers(arms_of(system)) else _SITES_PAIRWISE_SHARE
-            tighter = _pairwise_bound(system, granted.allow(share), remarks)
+            is_quick = has_few_servers(arms_of(system))
+            allowance = granted.allow(_PAIRWISE_SHARE) if is_quick else so_far.part(so_far.left)
+            tighter = _pairwise_bound(system, allowance, remarks)
 
         audit = _Audit(system, relaxed.bound)
         if has_indices:
