@@ -90,8 +90,8 @@ def holders(arms: Sequence[StationArm], reach: Caps) -> list[int]:
         waiting = arm.tail_reward_step - price * station.tail_abandonment_step
         return waiting, reach[m] - station.service_places, m
 
-    alone = [m for m, *twins in kinds_of(arms) if not twins and _is_plain(arms[m], reach[m])]
-    return sorted(alone, key=merit, reverse=True)
+    plain = {arm: _is_plain(arm, cap) for arm, cap in dict(zip(arms, reach, strict=True)).items()}
+    return sorted((m for m, arm in enumerate(arms) if plain[arm]), key=merit, reverse=True)
 
 
 def _is_plain(arm: StationArm, cap: int) -> bool:

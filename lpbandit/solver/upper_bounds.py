@@ -25,7 +25,7 @@ from lpbandit.solver.class_prices import best_station_gain, relaxed_gain
 from lpbandit.solver.filling_path import FillingPath
 from lpbandit.solver.spaces import Space
 from lpbandit.spaces.boxes import Caps, count_states, summed
-from lpbandit.spaces.cells import Cells, Decisions, kinds_of
+from lpbandit.spaces.cells import Cells, Decisions, Kinds, kinds_of
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
 
@@ -40,9 +40,9 @@ _MOST_BEYOND_INDEX = 2.5
 _OVERFLOW_QUEUE = 0.5
 # The share of the tolerance to which a pooled bound is solved, at most.
 _OVERFLOW_ACCURACY = 0.02
-# A pooled state costs this many of a box. Unless the model is itself a box, it costs as much again
-# for each axis this long.
-_POOLED_STATE_COST, _SLOW_AXIS = 3, 12
+# A pooled state costs this many of a box. Where sweeps cannot solve the model, it costs so many
+# times that, and as much again for each axis this long.
+_POOLED_STATE_COST, _LISTED_COST, _SLOW_AXIS = 3, 3, 12
 # Where the policy's queues are known, the pool's is listed to this multiple of its holder's or of
 # their sum, and so many places more.
 _DEPTH_PER_QUEUE, _DEPTH_PER_WAITING, _SPARE_DEPTH = 1.2, 0.4, 9
@@ -142,10 +142,12 @@ class BoundaryModel:
     def needs_every_capacity(self, capped: Caps) -> bool:
         return self.caps_needed(capped) == tuple(station.room for station in self._stations)
 
-    def cost(self, capped: Caps) -> int:
-        """Its work, in states of a box."""
-        solves = 1 if self.needs_every_capacity(capped) else _BOUNDARY_SOLVES
-        return solves * count_states(self.caps_needed(capped))
+    def cost(self, capped: Caps, reach: Caps | None) -> int:
+        """Its work, in states of a box. `reach` is where the policy goes, if that is known."""
+        policy_needs = capped if reach is None else tuple(n + 1 for n in reach)
+        needed = tuple(map(max, self.caps_needed(policy_needs), capped))
+        is_whole = needed == tuple(station.room for station in self._stations)
+        return (1 if is_whole else _BOUNDARY_SOLVES) * count_states(needed)
 
 
 class PooledOverflow:
@@ -168,8 +170,13 @@ class PooledOverflow:
         self._search = CapSearch([arm.station for arm in arms], limited(first), "the pooled bound")
         self._least_depth = self._spent = 0
         self._holders = pooled.holders(arms, self.capped_guess)
-        # The head counts that a solved policy reaches, once there is one.
-        self._reach: Caps | None = None
+        self.list_by(kinds_of(arms))
+
+    def list_by(self, kinds: Kinds) -> None:
+        """Count together the stations of each kind, and forget any path that was followed."""
+        self._kinds = kinds
+        # The head counts that a solved policy reaches.
+        self.reach: Caps | None = None
 
     def values_over(self, caps: Caps) -> Floats:
         """The pool's relative values over a box, which are a better start than the indices'."""
@@ -181,7 +188,7 @@ class PooledOverflow:
         A pool helps only a station at its cap, so the bound's error is of the second order.
         """
         tolerance = self._ends.tolerance
-        self._reach = path.reach(tolerance)
+        self.reach = path.reach(tolerance)
         wanted = np.maximum(np.add(path.reach(math.sqrt(tolerance)), 1), self._servers - 1)
         if self._spent:
             wanted = np.maximum(wanted, self._search.caps)
@@ -201,7 +208,7 @@ class PooledOverflow:
             ends.bring_down(bound)
             # The capped model is short if this end does not fall, or if the lower end still rises
             # and the caps were not fitted to the policy.
-            capped_is_short = not is_closing or (ends.is_rising and self._reach is None)
+            capped_is_short = not is_closing or (ends.is_rising and self.reach is None)
             is_too_dear = self.cost(capped.caps) >= budget_in_states
             if ends.goal_met or not ends.may_grow or capped_is_short or is_too_dear:
                 return
@@ -212,8 +219,11 @@ class PooledOverflow:
 
     def next_cost(self, capped: Caps) -> int:
         cells = self._cells(self._search.caps)
-        is_box = pooled.sole_holder(self._arms, cells) is not None
-        slowness = 1 if is_box else 1 + max(cells.caps) // _SLOW_AXIS
+        is_box = pooled.sole_holder(self._arms, cells) is not None and all(
+            cap in (0, station.room) or cap + 1 >= station.tail_start
+            for station, cap in zip(self._search.stations, cells.station_caps, strict=True)
+        )
+        slowness = 1 if is_box else _LISTED_COST * (1 + max(cells.caps) // _SLOW_AXIS)
         return _POOLED_STATE_COST * slowness * cells.pooled_size(self._depth(cells, capped))
 
     def _bounds(self, capped: Certificate) -> Iterator[float]:
@@ -239,18 +249,18 @@ class PooledOverflow:
                 return
 
     def _cells(self, caps: Caps) -> Cells:
-        """The best holder that does not fill its capacity gets a cap of 0."""
-        reach, stations = self._reach or caps, self._search.stations
+        """Of the holders that are listed alone and do not fill up, the best gets a cap of 0."""
+        reach, stations = self.reach or caps, self._search.stations
         with_room = (m for m in self._holders if stations[m].room not in (caps[m], reach[m]))
-        holder = next(with_room, None)
+        holder = next((m for m in with_room if (m,) in self._kinds), None)
         zeroed = tuple(0 if m == holder else cap for m, cap in enumerate(caps))
-        return Cells.within(kinds_of(self._arms), zeroed)
+        return Cells.within(self._kinds, zeroed)
 
     def _depth(self, cells: Cells, capped: Caps) -> int:
         holder = pooled.sole_holder(self._arms, cells)
-        if self._reach is None or holder is None:
+        if self.reach is None or holder is None:
             return max(pooled.depth_for(self._arms, cells, capped), self._least_depth)
-        queues = np.maximum(self._reach - self._servers, 0)
+        queues = np.maximum(self.reach - self._servers, 0)
         queue = max(_DEPTH_PER_QUEUE * queues[holder], _DEPTH_PER_WAITING * queues.sum())
         depth = self._servers[holder] + queue + _SPARE_DEPTH
         return max(int(depth), self._least_depth)
@@ -288,7 +298,11 @@ class BoundChoice:
 
     def better_caps(self, capped: Certificate) -> Caps | None:
         """Other caps for the capped model, if its policy shows that no bound is worth trying."""
-        if self.overflow is None or capped.space.is_counted or not self._may_pool:
+        if self.overflow is None or not self._may_pool:
+            return None
+        # In a box, identical stations are listed one by one, and any of them may hold the pool.
+        self.overflow.list_by(capped.space.cells.members)
+        if capped.space.is_counted:
             return None
         path = FillingPath(self._arms, capped.solution.actions)
         self.overflow.follow(path)
@@ -315,7 +329,11 @@ class BoundChoice:
 
     def _choose(self, caps: Caps) -> None:
         assert self.overflow is not None
-        self._boxes_pool = self._may_pool and self.overflow.cost(caps) < self.boundary.cost(caps)
+        self._boxes_pool = self._may_pool and self.overflow.cost(caps) < self._rival(caps)
+
+    def _rival(self, caps: Caps) -> int:
+        assert self.overflow is not None
+        return self.boundary.cost(caps, self.overflow.reach)
 
     def pools(self, space: Space) -> bool:
         return space.is_counted or self._boxes_pool
@@ -325,7 +343,7 @@ class BoundChoice:
         if not self.pools(capped.space):
             return self.boundary.close_in(capped, engine)
         assert self.overflow is not None
-        rival = math.inf if capped.space.is_counted else self.boundary.cost(capped.caps)
+        rival = math.inf if capped.space.is_counted else self._rival(capped.caps)
         self.overflow.close_in(capped, rival)
         self._choose(capped.caps)
         return None
