@@ -35,13 +35,19 @@ def with_paid(periods: pd.DataFrame, system: System) -> pd.DataFrame:
     return table
 
 
+def on_payroll(periods: pd.DataFrame, system: System, key: str) -> pd.Series:
+    """In each period, the `servers` or the `paid` of all teams but an outsourcer's."""
+    teams = filter(is_on_payroll, system.declared)
+    nobody = 0 * periods["length"]
+    return sum((team.count * periods[f"{team.name}.{key}"] for team in teams), start=nobody)
+
+
 def totals_by_day(periods: pd.DataFrame, system: System) -> pd.DataFrame:
     """A row for each day of a plan. It has hours only if the model's unit of time is known."""
     amounts = periods.filter(["cost", "profit"])
     if seconds := seconds_of(system.time_unit):
-        paid = [entry for entry in system.declared if is_on_payroll(entry)]
         for name, key in (("agent_hours", "servers"), ("paid_hours", "paid")):
-            people = sum(entry.count * periods[f"{entry.name}.{key}"] for entry in paid)
+            people = on_payroll(periods, system, key)
             amounts = amounts.assign(**{name: people * periods["length"] * seconds / HOUR})
     days = amounts.groupby(days_of(periods, system.time_unit), sort=False)
     return days.sum().assign(periods=days.size())[["periods", *amounts]]

@@ -10,7 +10,7 @@ import pandas as pd
 from lpbandit.errors import TimeLimitError
 from lpbandit.model.measures import SERVICE, SYSTEM_MEASURES
 from lpbandit.model.system import System
-from lpbandit.planning import rehearsal
+from lpbandit.planning import hours, rehearsal
 from lpbandit.planning.days.simulation import SimulatedDays
 from lpbandit.planning.fitting.fit import Fit
 from lpbandit.planning.fitting.skills import among
@@ -61,8 +61,7 @@ class DayPlan(rehearsal.Rehearsal, title="Plan"):
         columns = [periods["start"], (periods["arrival_rate"] * periods["length"]).rename("calls")]
         columns += [periods[f"{entry.name}.servers"].rename(entry.name) for entry in entries]
         if self.paid_hours > self.agent_hours:
-            paid = pd.DataFrame([entry.count * periods[f"{entry.name}.paid"] for entry in entries])
-            columns.append(paid.sum().rename("paid"))
+            columns.append(hours.on_payroll(periods, self._system, "paid").rename("paid"))
         service = periods.filter(list(_SHOWN)).rename(columns=_SHOWN).round(3)
         shown = pd.concat([pd.concat(columns, axis=1).round(1), service], axis=1)
         tables = super()._tables()

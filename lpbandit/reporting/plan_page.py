@@ -9,6 +9,7 @@ import pandas as pd
 
 from lpbandit.model.measures import SERVICE
 from lpbandit.model.system import System
+from lpbandit.planning.hours import on_payroll
 from lpbandit.planning.plans import DayPlan
 from lpbandit.planning.staffing import plan_summaries
 from lpbandit.planning.staffing.result import Staffing
@@ -42,10 +43,10 @@ def write_plan(page: Page, plan: Staffing | DayPlan) -> None:
     _method(page, plan)
 
 
-def _people(system: System, periods: pd.DataFrame, key: str = "servers") -> dict[str, Any]:
-    """For each entry of the model, this column in each period, over all its stations."""
+def _people(system: System, periods: pd.DataFrame) -> dict[str, Any]:
+    """For each entry of the model, the servers in each period, over all its stations."""
     return {
-        str(entry.name): entry.count * periods[f"{entry.name}.{key}"].to_numpy()
+        str(entry.name): entry.count * periods[f"{entry.name}.servers"].to_numpy()
         for entry in system.declared
     }
 
@@ -128,10 +129,11 @@ def _periods(
     page: Page, system: System, periods: pd.DataFrame, measures: list[str], prefix: str
 ) -> None:
     servers = _people(system, periods)
-    totals, paid = sum(servers.values()), sum(_people(system, periods, "paid").values())
+    totals, paid = sum(servers.values()), on_payroll(periods, system, "paid").to_numpy()
+    has_shrinkage = np.any(paid != on_payroll(periods, system, "servers"))
     shown: dict[Cell, Any] = {(name, "servers"): counts for name, counts in servers.items()}
     shown = (shown if 1 < len(servers) <= _MOST_COLUMNS else {}) | {"All servers": totals}
-    shown |= {("Paid", "with shrinkage"): np.round(paid, 1)} if np.any(paid != totals) else {}
+    shown |= {("Paid", "with shrinkage"): np.round(paid, 1)} if has_shrinkage else {}
     rows: list[list[Cell]] = []
     for k, (position, row) in enumerate(periods.iterrows()):
         cells: list[Cell] = [_period_name(row, position)]

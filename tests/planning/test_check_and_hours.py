@@ -13,6 +13,7 @@ from matplotlib import pyplot
 
 import lpbandit as lb
 from lpbandit.cli import main
+from lpbandit.planning.hours import on_payroll
 from lpbandit.planning.periods import read_periods
 from lpbandit.planning.starts import days_of
 
@@ -166,6 +167,14 @@ def test_five_days_have_a_total_and_each_its_own(tmp_path):
     assert [label.get_text() for label in ax.get_xticklabels()] == dates
     assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
     pyplot.close("all")
+
+
+def test_an_outsourcers_lines_are_not_among_the_paid():
+    lines = {"name": "lines", "call_cost": 2, "mean_service_time": 300, "servers": 7}
+    team = TEAM | {"mean_service_time": 300, "shrinkage": 0.2}
+    system = lb.System(0, [team, lines], targets=GOALS, time_unit="second")
+    hour = {"length": [3600], "arrival_rate": [0.01], "desk.paid": [12.5], "lines.paid": [7]}
+    assert list(on_payroll(pd.DataFrame(hour), system, "paid")) == [12.5]
 
 
 def test_check_sets_the_plan_beside_the_log():
