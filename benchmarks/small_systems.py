@@ -1,6 +1,6 @@
 """How long the exact calls take on random systems of one to three stations, of every kind.
 
-python benchmarks/small_systems.py [--systems 1000] [--first-seed 0] [--limit 30]
+python benchmarks/small_systems.py [--systems 1000] [--first-seed 0] [--limit 12] [--workers 2]
 """
 
 from __future__ import annotations
@@ -10,7 +10,8 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -182,6 +183,12 @@ def cross_check(system: lb.System, found: dict[str, Timing]) -> None:
                 raise lb.CrossCheckError(f"{low} gave {value} and {high} {bound} for {system!r}")
 
 
+def measure(seed: int, limit: float) -> dict[str, Timing]:
+    found = {name: timed(seed, call) for name, call in calls_on(seed, limit).items()}
+    cross_check(random_system(seed), found)
+    return {name: replace(timing, answer=None) for name, timing in found.items()}
+
+
 def row(name: str, timings: list[Timing]) -> str:
     seconds = np.array([timing.seconds for timing in timings])
     counts = Counter(timing.outcome for timing in timings)
@@ -211,18 +218,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--systems", type=int, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--limit", type=float, default=30, help="cut a call off after this long")
+    parser.add_argument("--limit", type=float, default=12, help="cut a call off after this long")
+    parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
-    load_everything()
-    timings: dict[str, list[Timing]] = {name: [] for name in CALLS}
-    for seed in range(arguments.first_seed, arguments.first_seed + arguments.systems):
-        found = {name: timed(seed, call) for name, call in calls_on(seed, arguments.limit).items()}
-        cross_check(random_system(seed), found)
-        for name, timing in found.items():
-            timings[name].append(Timing(seed, timing.seconds, timing.outcome, None))
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.systems)
+    with ProcessPoolExecutor(arguments.workers, initializer=load_everything) as pool:
+        timings = list(pool.map(partial(measure, limit=arguments.limit), seeds))
     heads = ["Call", "Under 1 s", "Median", "99%", *map(str.capitalize, OUTCOMES[1:])]
     print(f"| {' | '.join(heads)} | Slowest (seed) |\n{'|---' * (len(heads) + 1)}|")
-    print(*(row(name, timings[name]) for name in CALLS), sep="\n")
+    print(*(row(name, [own[name] for own in timings]) for name in CALLS), sep="\n")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from lpbandit.studies.model_numbers import (
     numbers_of,
 )
 from lpbandit.studies.slopes import slopes_of
-from lpbandit.studies.ties import Ties, first_reached
+from lpbandit.studies.ties import TOO_LARGE, Sides, Ties, first_reached
 from lpbandit.support import budget
 from lpbandit.support.lazy import pd
 from lpbandit.support.work import STEPS_PER_EFFORT
@@ -31,6 +31,8 @@ from lpbandit.support.work import STEPS_PER_EFFORT
 ENDLESS = "none: endless queue"
 # Each is tried in turn until one is reached.
 _TOLERANCES = (1e-8, 1e-7, 1e-6)
+# A tolerance that was missed after this effort was too slow, and not beyond rounding.
+_GIVING_UP = 4
 # A discard penalty is cut to this many times the most that a customer can earn or cost.
 _AMPLE_PENALTY = 100
 
@@ -63,14 +65,19 @@ def sensitivity(
     system = _without_idle_penalty(given)
     tolerances = _TOLERANCES if tolerance is None else (checked_tolerance(tolerance),)
     with budget.job("sensitivity", time_limit, progress):
-        first_step, optimum = budget.steps_done(), first_reached(system, method, tolerances)[0]
+        first_step = budget.steps_done()
+        optimum, reached = first_reached(system, method, tolerances)
         effort = (budget.steps_done() - first_step) / STEPS_PER_EFFORT
         numbers = numbers_of(system, stake_of(system, optimum))
         slopes, tied = slopes_of(system, optimum, method)
         free = [number for number in numbers if number.is_free]
         endless = {key for key, slope in slopes.items() if math.isnan(slope)}
-        ties = Ties(system, optimum, numbers, method, effort)
-        sides, rows = ties.sides([n for n in free if n.key in tied - endless]), {}
+        unsure, rows = [number for number in free if number.key in tied - endless], {}
+        if reached > tolerances[0] and effort > _GIVING_UP:
+            # A solve beside a tie needs a finer tolerance than the one that was too slow.
+            sides = {number.key: Sides(math.nan, math.nan, TOO_LARGE) for number in unsure}
+        else:
+            sides = Ties(system, optimum, numbers, method, effort).sides(unsure)
         for number in free:
             if number.key in endless:
                 rows[number.key] = _row(number.value, math.nan, math.nan, ENDLESS)

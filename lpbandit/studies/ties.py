@@ -20,10 +20,7 @@ from lpbandit.errors import (
 from lpbandit.model.system import System
 from lpbandit.solver.margins import stake_of
 from lpbandit.solver.optimum import Optimum, optimize
-from lpbandit.studies.model_numbers import (
-    Number,
-    units_of,
-)
+from lpbandit.studies.model_numbers import Number, units_of
 from lpbandit.studies.slopes import slopes_of
 from lpbandit.support import budget
 from lpbandit.support.draws import uniforms
@@ -42,8 +39,12 @@ _LARGEST_NUDGE = 1e-3
 _SAME_SLOPE = 10
 # If the optimum moves by this share more than the slope explains, it has jumped and has no slope.
 _JUMP = 1e-5
-# A solve may take this effort, or this many times that of the system's own. The next is looser.
-_LEAST_EFFORT, _MOST_DEARER, _LOOSER = 1.5, 10, 100
+# A solve may take this effort, or this many times that of the system's own. If that is more than
+# the third figure, `optimize` is left to give up by itself.
+_LEAST_EFFORT, _MOST_DEARER, _MOST_LIMIT = 1.5, 10, 7
+# A tolerance that a nudge still far exceeds. It is the first to be tried after a solve that was too
+# slow, or for a system that took this effort, unless λD is this many times the stake.
+_AMPLE, _SLOW_EFFORT, _MOSTLY_PENALTY = 1e-9, 0.03, 10
 # After this effort, loading the compiled engine is quicker than more linear programs.
 _LINEAR_EFFORT = 0.2
 # Moving all numbers at once takes two solves, so it is tried for this many or more.
@@ -62,9 +63,9 @@ def first_reached(
     system: System, method: str, tolerances: Sequence[float], effort: float = math.inf
 ) -> tuple[Optimum, float]:
     """The optimum at the first of these tolerances that a solve reaches in `effort`, and which."""
-    least, slow = 0.0, 0
+    least = 0.0
     for tolerance in tolerances:
-        if tolerance < least or slow == 2:
+        if tolerance < least:
             continue
         solve = partial(optimize, system, method=method, tolerance=tolerance)
         found = budget.attempt(solve, effort=effort)
@@ -72,7 +73,7 @@ def first_reached(
             return found, tolerance
         failure = found
         if isinstance(found, TimeLimitError):
-            least, slow = 0.99 * _LOOSER * tolerance, slow + 1
+            least = _AMPLE if tolerance < _AMPLE else math.inf
         elif found.key == "tolerance" and found.lower is not None and found.upper is not None:
             # It gave up, and so would any solve that needs more than it reached.
             least = (found.upper - found.lower) / (abs(found.upper) + system.discard_cost_rate)
@@ -96,10 +97,14 @@ class Ties:
     ) -> None:
         self._system, self._optimum, self._numbers = system, optimum, numbers
         self._method = optimum.method if optimum.method == "iteration" else method
-        self._tolerances: Sequence[float] = _TOLERANCES
         self._stake = stake_of(system, optimum)
         self._money = self._stake + system.discard_cost_rate
-        self._most_effort = max(_LEAST_EFFORT, _MOST_DEARER * effort)
+        # Under targets the slopes are those of the solve's own policy and prices.
+        is_sharp = bool(system.targets) or self._money > _MOSTLY_PENALTY * self._stake
+        first = 0.0 if is_sharp or effort < _SLOW_EFFORT else _AMPLE
+        self._tolerances = [each for each in _TOLERANCES if each >= first]
+        limit = max(_LEAST_EFFORT, _MOST_DEARER * effort)
+        self._most_effort = limit if limit <= _MOST_LIMIT else math.inf
         self._last_linear_step = budget.steps_done() + (_LINEAR_EFFORT - effort) * STEPS_PER_EFFORT
 
     def sides(self, tied: Sequence[Number]) -> dict[str, Sides]:
