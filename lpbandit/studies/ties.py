@@ -74,9 +74,10 @@ def first_reached(
         failure = found
         if isinstance(found, TimeLimitError):
             least = _AMPLE if tolerance < _AMPLE else math.inf
-        elif found.key == "tolerance" and found.lower is not None and found.upper is not None:
+        elif isinstance(found, StoppedEarly) and found.upper is not None:
             # It gave up, and so would any solve that needs more than it reached.
-            least = (found.upper - found.lower) / (abs(found.upper) + system.discard_cost_rate)
+            gain = abs(found.upper) + system.discard_cost_rate
+            least = 0.0 if found.lower is None or not gain else (found.upper - found.lower) / gain
     raise failure
 
 
