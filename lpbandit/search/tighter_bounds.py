@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from lpbandit.bounds.balance.rounds import balance_bounds
+from lpbandit.bounds.balance.rounds import balance_bounds, one_stream_bounds
 from lpbandit.bounds.two_totals.fitting import MOST_KINDS, gain_bounds
 from lpbandit.bounds.two_totals.grid import Limit
 from lpbandit.errors import Error
@@ -34,7 +34,7 @@ _MOST_ROUNDS = 2
 _SAMPLES, _ARRIVALS_APART, _WARM_UP_PER_SERVER, _SAMPLE_SHARE = 2000, 150, 50, 0.3
 # With so few kinds of site, the balance bound may beat that by two totals in this share of the
 # effort. The pairwise programs seldom do, and are tried only if this much is left.
-_FEW_KINDS, _BALANCE_SHARE, _AMPLE_EFFORT = 7, 0.45, 8
+_FEW_KINDS, _BALANCE_SHARE, _AMPLE_EFFORT = 7, 0.55, 8
 TWO_TOTALS = "two totals"
 _BALANCE = "pooled, with each station's balance"
 
@@ -67,9 +67,9 @@ def tighter_bounds(
             yield Bound(value, _BALANCE)
         return
     arms = arms_of(system)
-    by_totals = _by_totals(system, allowance, pool, guide)
-    if not has_few_servers(arms) and (yield from by_totals):
-        return
+    is_small, is_enough = has_few_servers(arms), False
+    if not is_small:
+        is_enough = yield from _by_totals(system, allowance, pool, guide)
     windows = allowance.attempt(partial(wanted_windows, system))
     if isinstance(windows, Error):
         return
@@ -85,7 +85,7 @@ def tighter_bounds(
         # Where any overflow can be afforded, it beats the larger programs.
         yield Bound(min(gains) - system.discard_cost_rate, "pooled overflow")
         return
-    if (yield from by_totals):
+    if is_enough or (is_small and (yield from _by_totals(system, allowance, pool, guide))):
         return
     for last in with_totals:
         yield _bound_of(last)
@@ -103,7 +103,9 @@ def _by_totals(
         is_found = True
         yield Bound(value, TWO_TOTALS)
     if is_found and pool and not has_few_servers(arms) and len(set(arms)) <= _FEW_KINDS:
-        for value in balance_bounds(system, pool, allowance.part(_BALANCE_SHARE * allowance.size)):
+        for value in one_stream_bounds(
+            system, pool, allowance.part(_BALANCE_SHARE * allowance.size)
+        ):
             yield Bound(value, _BALANCE)
     return is_found and allowance.left < _AMPLE_EFFORT
 

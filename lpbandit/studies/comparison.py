@@ -42,7 +42,7 @@ from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
 _EVALUATION_SHARE, _PAIRWISE_SHARE = 1.5, 1.2
 # On stations of many servers it is slow, and seldom as low as the bounds of `approximate`. There
 # it gets only what all the earlier steps have left of this multiple.
-_SITES_SHARE = 0.9
+_SITES_SHARE = 0.95
 # What rounding alone may do to a figure, as a share of the gain, and of a gain that is made of
 # stand-ins for infinite penalties. Those are not money, so they excuse only their last digits.
 _ROUNDING, _STAND_IN_ROUNDING = 1e-11, 1e-14

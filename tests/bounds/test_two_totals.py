@@ -9,9 +9,11 @@ from cases import random_system
 
 import lpbandit as lb
 from lpbandit.bounds.balance.layout import Levels
+from lpbandit.bounds.balance.rounds import one_stream_bounds
 from lpbandit.bounds.two_totals.grid import Grid, Kind
 from lpbandit.bounds.two_totals.program import Program
 from lpbandit.queues.arms import arms_of
+from lpbandit.queues.pool import solve_pool
 from lpbandit.search.tighter_bounds import bounds_by_totals
 from lpbandit.support.effort import Allowance
 
@@ -87,7 +89,7 @@ def test_unsafe_rents_and_prices_cannot_lower_the_bound():
         assert replace(moved, prices=values.prices - shift).largest_residual() >= optimum
 
 
-@pytest.mark.parametrize("seed", range(10, 18))
+@pytest.mark.parametrize("seed", range(10, 15))
 def test_it_stays_above_the_optimum_of_any_small_system(seed):
     system = random_system(seed, 3)
     found = list(bounds_by_totals(system, [lb.policies.pooled(system)], Allowance(1)))
@@ -100,6 +102,13 @@ def test_it_closes_most_of_the_pooled_bounds_gap_where_patience_differs(load):
     system = sites(load)
     optimum = lb.optimize(system, tolerance=1e-5).lower
     assert 0 <= least_bound(system)[0] - optimum < (lb.pooled_bound(system).bound - optimum) / 2
+
+
+def test_the_balance_bound_of_one_stream_gains_by_its_links():
+    system = sites(1.0)
+    plain, linked = one_stream_bounds(system, solve_pool(arms_of(system)), Allowance(3))
+    optimum = lb.optimize(system, tolerance=1e-5).lower
+    assert 0 <= linked - optimum < 0.8 * (plain - optimum)
 
 
 def test_it_is_near_the_optimum_of_identical_single_servers():

@@ -201,6 +201,13 @@ class Layout:
         return Rest(base, span, parts)
 
 
+def paying_top(arm: StationArm, most: int) -> int:
+    """The head count from which joining no longer pays one stream, with at most so many waiting."""
+    servers = arm.station.service_places
+    pays = arm.worths(arm.station.within_capacity(servers + most))[0, servers:] > 0
+    return servers + int(np.flatnonzero(pays).max(initial=0)) + 1
+
+
 def _offsets(last: int, spacing: float) -> Integers:
     offsets = [0]
     while offsets[-1] < last:

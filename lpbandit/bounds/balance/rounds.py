@@ -15,7 +15,7 @@ from itertools import islice
 
 import numpy as np
 
-from lpbandit.bounds.balance.layout import Layout, Levels, Paces
+from lpbandit.bounds.balance.layout import Layout, Levels, Paces, paying_top
 from lpbandit.bounds.balance.program import Balance, Solution, iteration_steps
 from lpbandit.errors import Error, SolverError
 from lpbandit.model.system import System
@@ -43,6 +43,8 @@ _ASTRAY = 0.25
 _SPARE_PLACES = 8
 # With φ: places beyond the usual queue, and linked head counts on each side of the likely ones.
 _LINKED_PLACES, _LINKED_BELOW, _LINKED_ABOVE = 6, 4, 2
+# For one stream, from many to few: the linked head counts below and above the servers.
+_NEAR_FULL = ((8, 9), (6, 7), (4, 5), (3, 4))
 # A pace is likely within so many standard deviations.
 _DEVIATIONS = 0.75
 # Totals times levels, in all.
@@ -96,6 +98,38 @@ def balance_bounds(system: System, pool: Pool, allowance: Allowance) -> Iterator
     )
     second = _affordable(_linked(guess, found), allowance.plannable)
     if second := second or _affordable(finer, allowance.plannable):
+        outcome = allowance.attempt(partial(_solved, system, second, allowance))
+        if not isinstance(outcome, Error):
+            yield outcome[1]
+
+
+def one_stream_bounds(system: System, pool: Pool, allowance: Allowance) -> Iterator[float]:
+    """The same for one stream, whose queues may be long.
+
+    Customers count for as long as joining pays, since those who did not could be admitted unseen.
+    That leaves room for φ only near where each station's servers fill up.
+    """
+    guess = _first_guess(system, pool)
+    tops = {arm: paying_top(arm, 2 * len(pool.times)) for arm in guess.tops}
+    layout = _affordable(replace(guess, tops=tops).layouts(_GRADES[2:3]), allowance.left / 2)
+    if layout is None:
+        return
+    first = allowance.attempt(partial(_solved, system, layout, allowance))
+    if isinstance(first, Error):
+        return
+    yield first[1]
+
+    def near_full(kind: Levels, below: int, above: int) -> Levels:
+        last = min(kind.arm.station.service_places + above, kind.top)
+        return kind.with_links(range(max(last - above - below, 0), last + 1))
+
+    paces = _paces(layout, first[0].times)
+    linked = (
+        Layout([near_full(kind, *reach) for kind in layout.kinds], layout.totals, paces)
+        for reach in _NEAR_FULL
+        if len(layout.totals) > 3
+    )
+    if second := _affordable(linked, allowance.plannable):
         outcome = allowance.attempt(partial(_solved, system, second, allowance))
         if not isinstance(outcome, Error):
             yield outcome[1]

@@ -15,7 +15,7 @@ from itertools import islice
 
 import numpy as np
 
-from lpbandit.bounds.balance.layout import Levels
+from lpbandit.bounds.balance.layout import Levels, paying_top
 from lpbandit.bounds.two_totals.grid import Grid, Kind, Limit
 from lpbandit.bounds.two_totals.program import Program, iteration_steps
 from lpbandit.errors import Error, SolverError
@@ -39,7 +39,8 @@ _LEFT_OUT = ((0.02, 0.05, 0.12, 0.2, 0.3, 0.45), (0.04, 0.12, 0.2, 0.32), (0.06,
 _RESERVE = 3
 # Two totals are tried if they alone would take this share of the effort. Wider spans gain less.
 _SPLIT_SHARE = 0.35
-_LIKELY_ITERATIONS, _MOST_ITERATIONS, _TOLERANCE = 60, 100, 5e-5
+# The solver takes about so many steps, and one more for every few points of the longest span.
+_LIKELY_ITERATIONS, _POINTS_PER_ITERATION, _MOST_ITERATIONS, _TOLERANCE = 52, 5, 110, 5e-5
 _MOST_ENTRIES, _BYTES_PER_ENTRY = 10**7, 100
 
 
@@ -126,10 +127,7 @@ def _levels_of(arm: StationArm, copies: int, most: int, excesses: Sequence[Stati
     """Customers count for as long as joining pays, up to `most` places: those who did not could
     be admitted unseen. Knots are added where the worth bends, as it does under a service level.
     """
-    servers = arm.station.service_places
-    pays = arm.worths(arm.station.within_capacity(servers + most))[0, servers:] > 0
-    top = servers + int(np.flatnonzero(pays).max(initial=0)) + 1
-    levels = Levels.spaced(arm, copies, top, _SPACING)
+    levels = Levels.spaced(arm, copies, paying_top(arm, most), _SPACING)
     # By head count. An excess is weighed as if its price were half the best worth.
     worths = np.append(0.0, levels.worths[0, : levels.last])
     pays = worths > 0
@@ -162,7 +160,8 @@ def _entries(grids: Sequence[Grid]) -> int:
 def _affordable(choices: Iterable[list[Grid]], effort: float) -> list[Grid] | None:
     """The first that is likely to take no more than this."""
     for grids in choices:
-        steps = _LIKELY_ITERATIONS * iteration_steps(grids) + sum(g.checking_steps for g in grids)
+        likely = _LIKELY_ITERATIONS + max(map(len, grids[0].spans)) / _POINTS_PER_ITERATION
+        steps = likely * iteration_steps(grids) + sum(g.checking_steps for g in grids)
         if steps <= effort * STEPS_PER_EFFORT and _entries(grids) <= _MOST_ENTRIES:
             return grids
     return None
