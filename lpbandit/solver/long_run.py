@@ -195,7 +195,7 @@ def joint_long_run(
     if not may_count or len(kinds) > boxes.MOST_AXES:
         boxes.require_box((0,) * len(stations), _BY_STATION)
     guess = policy.likely_caps(_RARE if len(stations) <= 3 else _RARE_AMONG_MANY)
-    first = tuple(s.within_capacity(cap) for s, cap in zip(stations, guess, strict=True))
+    first = likely = tuple(s.within_capacity(cap) for s, cap in zip(stations, guess, strict=True))
     if boxes.count_states(first) > _MOST_UNTESTED:
         first = tuple(map(min, first, map(partial(_testing_cap, system), stations)))
     search = CapSearch(stations, first if system.arrival_rate else (0,) * len(first), "evaluation")
@@ -227,6 +227,8 @@ def joint_long_run(
         # Of identical stations at their caps, only the one that wins ties is seen to spill.
         twins = (m for own in kinds if not set(own).isdisjoint(growing) for m in own)
         search.lengthen({*growing, *(m for m in twins if run.marginals[m][-1] > allowed)})
+        pairs = enumerate(zip(search.caps, likely, strict=True))
+        search.caps = tuple(max(own) if m in growing else own[0] for m, own in pairs)
     assert run is not None
     _require_nobody_discarded(policy, run)
     return run

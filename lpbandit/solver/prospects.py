@@ -19,8 +19,8 @@ from lpbandit.support.work import STEPS_PER_EFFORT
 
 # A box is large for its queues, and not its servers, if they multiply its states by this much.
 _MOSTLY_QUEUES = 10
-# More stations are slow for their number, and two rounds show no trend.
-_MOST_STATIONS, _LEAST_ROUNDS = 3, 3
+# More stations are slow for their number, and one round shows no trend.
+_MOST_STATIONS, _LEAST_ROUNDS = 3, 2
 # In efforts: what any certificate may take, and one whose end is in sight.
 _ALWAYS_WORTH, _WORTH_FINISHING = 7, 15
 # A round's cost goes as this power of its states. It gains this many times the last one's digits.
