@@ -182,12 +182,18 @@ class TargetSearch:
         self._servers = sum(s.within_capacity(s.service_places) for s in system.stations)
         self._arrivals = _FIRST_ARRIVALS
         self._trials: list[Trial] = []
+        targets = self._problem.targets
+        self._admits_all = any(t.measure == "discard_fraction" and t.limit == 0 for t in targets)
 
     def trial_of(self, policy: Policy) -> list[Trial]:
         """This policy's, if it meets the targets by a safe margin."""
         options = RunOptions.checked(16 * _FIRST_ARRIVALS, self._seed)
         found = self._allowance.attempt(partial(measure_all, self._system, {"": policy}, options))
         if isinstance(found, Error) or not found[0]:
+            return []
+        # What a short run never saw may still happen, so whole intervals must meet the targets.
+        readings = target_readings(self._system, found[0][""].result).items()
+        if any(verdicts.miss(target, end) > 0 for target, own in readings for end in own):
             return []
         nothing = np.zeros(len(self._problem.targets))
         trial = Trial(policy, nothing, math.inf, *self._read(found[0][""]))
@@ -212,7 +218,7 @@ class TargetSearch:
                 self._lengthen(cost, _ROUND_SHARE * allowance.size)
         best = min(self._trials, key=Trial.standing)
         finalists = [(self._by_indices(best.multipliers), best)]
-        for family in self._other_families():
+        for family in () if self._admits_all else self._other_families():
             trials = self._best_limits(tried[0], family, self._first_limits(tried[0]), _ZOOMS)
             finalists += [(family, min(trials, key=Trial.standing))] if trials else []
         finalists = sorted(finalists, key=lambda pair: pair[1].standing())[:_FINALISTS]
@@ -244,7 +250,7 @@ class TargetSearch:
         self._arrivals = min(int(self._arrivals * growth), MOST_ARRIVALS)
 
     def _first_limits(self, multipliers: Floats) -> list[float]:
-        if any(t.measure == "discard_fraction" and t.limit == 0 for t in self._problem.targets):
+        if self._admits_all:
             return [math.inf]
         pool = affordable_pool(arms_for(self._system, self._problem.lagrangian(multipliers)))
         suggested = None if pool is None else pool.limits[0]

@@ -34,7 +34,7 @@ _MOST_ROUNDS = 2
 _SAMPLES, _ARRIVALS_APART, _WARM_UP_PER_SERVER, _SAMPLE_SHARE = 2000, 150, 50, 0.3
 # With so few kinds of site, the balance bound may beat that by two totals in this share of the
 # effort. The pairwise programs seldom do, and are tried only if this much is left.
-_FEW_KINDS, _BALANCE_SHARE, _AMPLE_EFFORT = 7, 0.55, 8
+_FEW_KINDS, _BALANCE_SHARE, _AMPLE_EFFORT = 7, 0.65, 8
 TWO_TOTALS = "two totals"
 _BALANCE = "pooled, with each station's balance"
 
