@@ -84,14 +84,14 @@ def row(name: str, system: lb.System, with_compare: bool) -> list[str]:
 
 def with_service_level(system: lb.System) -> lb.System:
     """Two thirds of the way from the pooled policy's level to that of admitting only as many
-    as there are servers, if that is higher."""
+    as there are servers, if that is higher. It is at most 99.5%."""
     timed = system.with_targets({"service_level_time": PROMPT})
     servers = sum(station.service_places for station in system.stations)
     usual, strict = (
         lb.simulate(timed, policy, seed=0, progress=False).service_level
         for policy in (lb.policies.pooled(system), PooledPolicy(system, servers))
     )
-    level = round(usual + max(strict - usual, 0) * 2 / 3, 3)
+    level = min(round(usual + max(strict - usual, 0) * 2 / 3, 3), 0.995)
     return system.with_targets({"min_service_level": level, "service_level_time": PROMPT})
 
 
