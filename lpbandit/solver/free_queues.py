@@ -11,6 +11,7 @@ A class that is worth less at the free stations has a price that is as much lowe
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -29,6 +30,10 @@ _MARGIN = 32 * EPSILON
 _GRIDS, _POINTS = 11, 65
 # A station whose worth is within this share of the price still gets customers.
 _TIED = 1e-9
+# Customers who are left over come in bursts, which take a queue this many times as long.
+_BURSTS = 1.3
+# Of more free queues than this, those that are fed first would be long too.
+_MOST_FED = 3
 
 
 @dataclass(frozen=True)
@@ -45,11 +50,13 @@ class Others:
 @dataclass(frozen=True)
 class FreeBound:
     """No policy gains more than `upper`. To come close takes long queues at the stations `used`,
-    and these `caps` at those that are not free, by position."""
+    and these `caps` at those that are not free, by position. The free ones in `fed_first` need only
+    short queues: their chance of running dry falls by the factor given with each place."""
 
     upper: float
     used: list[int]
     caps: dict[int, int]
+    fed_first: dict[int, float]
 
     def first_caps(self, arms: Sequence[StationArm], tolerance: float, given: Caps | None) -> Caps:
         """Where to start. A place to spare lets the others keep a free queue off its ends."""
@@ -57,6 +64,9 @@ class FreeBound:
         for m, arm in enumerate(arms):
             if m in self.caps:
                 caps[m] = arm.station.within_capacity(self.caps[m] + 1)
+            elif m in self.fed_first:
+                places = _BURSTS * math.log(tolerance) / math.log(self.fed_first[m])
+                caps[m] = arm.station.queue_start + math.ceil(places)
             elif m not in self.used:
                 caps[m] = min(caps[m], arm.station.queue_start + 1)
             elif given is None:
@@ -121,11 +131,16 @@ def free_bound(
     # The best policy may mix in one from just under the best price, which admits more.
     under = max((at for at in tried if at < best), default=best)
     lowest = min(best, price) * (1 - _TIED)
-    return FreeBound(
-        upper + _MARGIN * (upper + rates.sum() * worths.max()),
-        [m for m, worth in zip(free, worths, strict=True) if worth >= lowest],
-        dict(zip(positions, map(max, tried[best].caps, tried[under].caps), strict=True)),
-    )
+    used, fed_first = [m for m in free if free[m].max() >= lowest], {}
+    are_busy = all(free[m].max() > max(best, price) * (1 + _TIED) for m in used)
+    if are_busy and len(used) <= _MOST_FED and not has_classes(arms):
+        # None of them may idle. One long queue can even out the customers for all.
+        speeds = {m: arms[m].station.top_departure for m in used}
+        used = [max(used, key=speeds.__getitem__)]
+        share = 1 - speeds[used[0]] / sum(speeds.values())
+        fed_first = {m: share for m in speeds if m not in used}
+    caps = dict(zip(positions, map(max, tried[best].caps, tried[under].caps), strict=True))
+    return FreeBound(upper + _MARGIN * (upper + rates.sum() * worths.max()), used, caps, fed_first)
 
 
 def _least(convex: Callable[[Floats], Floats], high: float) -> tuple[float, float]:

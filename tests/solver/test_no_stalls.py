@@ -46,6 +46,13 @@ def test_a_free_queue_beside_a_costly_one_is_certified(rate):
     assert lb.pooled_bound(system, 1).bound == pytest.approx(expected, abs=1e-6)
 
 
+def test_two_free_queues_need_only_one_to_be_long():
+    system = lb.System(2.2, [COSTLY, FREE | {"servers": 1, "count": 2}], 0.82)
+    found = lb.optimize(system, tolerance=1e-4)
+    assert found.lower <= beside_a_full_free_queue(2.2) <= found.upper
+    assert sorted(found.caps)[1] < 30
+
+
 def test_an_overloaded_free_queue_leaves_the_others_to_themselves():
     others = [WAITS | {"service_rate": 1, "abandonment_rate": 3, "reward": r} for r in (1, 4)]
     found, effort = with_effort(lb.optimize, lb.System(12, [*others, FREE], 0.6))
