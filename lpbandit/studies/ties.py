@@ -113,9 +113,11 @@ class Ties:
         inner = [n for n in tied if self._step(n) * 2 <= min(n.value, n.most - n.value)]
         inner = [n for n in inner if self._nudge(n) <= _LARGEST_NUDGE]
         found: dict[str, Sides] = {}
-        # Under targets the optimum is a saddle, whose kinks can hide from a pair of solves.
-        if len(inner) >= _WORTH_TOGETHER and not self._system.targets:
-            found = self._together(inner)
+        # Once a class's number has moved, it no longer follows the one that it was taken from.
+        for group in ([n for n in inner if n.is_given], [n for n in inner if not n.is_given]):
+            # Under targets the optimum is a saddle, whose kinks can hide from a pair of solves.
+            if len(group) >= _WORTH_TOGETHER and not self._system.targets:
+                found |= self._together(group)
         for number in tied:
             budget.tick(number.key)
             found[number.key] = found.get(number.key) or self._alone(number)

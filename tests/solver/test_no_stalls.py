@@ -159,3 +159,17 @@ def test_pivoting_among_tied_policies_does_not_go_in_a_circle(monkeypatch):
     found = lb.optimize(system)
     assert found.lower == pytest.approx(plain.optimum(plain_model(system), [200, 6]), abs=2e-4)
     assert len(rounds) < 300
+
+
+def test_at_a_tie_a_number_still_moves_the_classes_that_take_it():
+    classes = [{"name": name, "arrival_rate": 2, "reward": r} for name, r in (("a", 3), ("b", 1))]
+    system = lb.System(None, [FREE, COSTLY], 0.5, classes=classes)
+    found = lb.sensitivity(system)
+    assert found.loc["discard_penalty", "kind"] == "exact nearby"
+    for key, parts in [
+        ("discard_penalty", "{}.discard_penalty"),
+        ("costly.holding_cost", "{}.holding_cost.costly"),
+    ]:
+        total = sum(found.loc[parts.format(name), "slope"] for name in "ab")
+        assert found.loc[key, "slope"] == pytest.approx(total)
+        assert total < -0.1
