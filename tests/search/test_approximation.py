@@ -142,3 +142,15 @@ def test_sites_where_waiting_is_free_are_filled_in_order_of_reward():
     best = 40 * (4 + 3 + 2) + 30
     assert found.upper == pytest.approx(best)
     assert 0.98 * best < found.interval[0] <= best
+
+
+def test_a_policy_that_seldom_discards_is_not_taken_for_one_that_never_does():
+    queue = {"abandonment_rate": 0.3, "abandons": "while_waiting", "abandonment_penalty": 2}
+    stations = [
+        {"servers": 20 + 3 * m, "service_rate": 1 + m / 20, "reward": 2 + m / 5, **queue}
+        for m in range(8)
+    ]
+    system = lb.System(270, stations, 0.5)
+    found = lb.approximate(system, targets={"max_discard_fraction": 0}, effort=2)
+    assert found.discard_fraction == 0
+    assert found.policy.limit is None
