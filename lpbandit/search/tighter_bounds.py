@@ -36,7 +36,7 @@ _SAMPLES, _ARRIVALS_APART, _WARM_UP_PER_SERVER, _SAMPLE_SHARE = 2000, 150, 50, 0
 # effort. The pairwise programs seldom do, and are tried only if this much is left.
 _FEW_KINDS, _BALANCE_SHARE, _AMPLE_EFFORT = 7, 0.65, 8
 TWO_TOTALS = "two totals"
-_BALANCE = "pooled, with each station's balance"
+BALANCE = "pooled, with each station's balance"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def tighter_bounds(
         return
     if not system.streams.are_alike:
         for value in balance_bounds(system, pool, allowance) if pool else ():
-            yield Bound(value, _BALANCE)
+            yield Bound(value, BALANCE)
         return
     arms = arms_of(system)
     is_small, is_enough = has_few_servers(arms), False
@@ -106,7 +106,7 @@ def _by_totals(
         for value in one_stream_bounds(
             system, pool, allowance.part(_BALANCE_SHARE * allowance.size)
         ):
-            yield Bound(value, _BALANCE)
+            yield Bound(value, BALANCE)
     return is_found and allowance.left < _AMPLE_EFFORT
 
 
@@ -171,5 +171,5 @@ def _pairs_until_narrowed(windows: Windows, last: Solved | None) -> Layout | Non
 
 
 def _bound_of(solved: Solved) -> Bound:
-    method = "pairwise" if solved.program.layout.pairs else _BALANCE
+    method = "pairwise" if solved.program.layout.pairs else BALANCE
     return Bound(solved.bound, method, greedy_policy(solved))

@@ -19,7 +19,7 @@ from lpbandit.solver.boundary import tuned_tails
 from lpbandit.solver.caps import best_index
 from lpbandit.solver.class_prices import best_station_gain, relaxed_gain
 from lpbandit.solver.free_queues import Others, free_bound, free_worths
-from lpbandit.spaces.boxes import Caps
+from lpbandit.spaces.boxes import Caps, has_short_sides
 from lpbandit.spaces.cells import Cells, kinds_of
 from lpbandit.support.arrays import Floats
 
@@ -167,6 +167,16 @@ def sole_holder(arms: Sequence[StationArm], cells: Cells) -> int | None:
     """The one station with a cap of 0 that can hold the pool, if the stations all differ."""
     found = [m for m, cap in enumerate(cells.station_caps) if cap == 0 != arms[m].station.room]
     return found[0] if len(found) == 1 and len(cells.members) == len(arms) else None
+
+
+def suits_sweeps(arms: Sequence[StationArm], cells: Cells, depth: int) -> bool:
+    """Whether the model is a box that sweeps are likely to solve."""
+    pairs = zip((arm.station for arm in arms), cells.station_caps, strict=True)
+    is_even = all(
+        cap in (0, station.room) or cap + 1 >= station.tail_start for station, cap in pairs
+    )
+    is_box = is_even and sole_holder(arms, cells) is not None
+    return is_box and has_short_sides([*cells.shape, depth + 1])
 
 
 def _slope_for_holder(

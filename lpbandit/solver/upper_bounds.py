@@ -24,7 +24,7 @@ from lpbandit.solver.caps import CapSearch, capacities_if_near
 from lpbandit.solver.class_prices import best_station_gain, relaxed_gain
 from lpbandit.solver.filling_path import FillingPath
 from lpbandit.solver.spaces import Space
-from lpbandit.spaces.boxes import Caps, count_states, summed
+from lpbandit.spaces.boxes import Caps, count_states, has_short_sides, shape_of, summed
 from lpbandit.spaces.cells import Cells, Decisions, Kinds, kinds_of
 from lpbandit.support import budget
 from lpbandit.support.arrays import Floats
@@ -219,12 +219,10 @@ class PooledOverflow:
 
     def next_cost(self, capped: Caps) -> int:
         cells = self._cells(self._search.caps)
-        is_box = pooled.sole_holder(self._arms, cells) is not None and all(
-            cap in (0, station.room) or cap + 1 >= station.tail_start
-            for station, cap in zip(self._search.stations, cells.station_caps, strict=True)
-        )
-        slowness = 1 if is_box else _LISTED_COST * (1 + max(cells.caps) // _SLOW_AXIS)
-        return _POOLED_STATE_COST * slowness * cells.pooled_size(self._depth(cells, capped))
+        depth = self._depth(cells, capped)
+        is_swept = pooled.suits_sweeps(self._arms, cells, depth)
+        slowness = 1 if is_swept else _LISTED_COST * (1 + max(cells.caps) // _SLOW_AXIS)
+        return _POOLED_STATE_COST * slowness * cells.pooled_size(depth)
 
     def _bounds(self, capped: Certificate) -> Iterator[float]:
         """Upper bounds that aim for the goal, each at larger caps and with a deeper pool."""
@@ -307,7 +305,8 @@ class BoundChoice:
         path = FillingPath(self._arms, capped.solution.actions)
         self.overflow.follow(path)
         self._choose(capped.caps)
-        if self._fittings_left:
+        # On long sides each solve is dear, and the indices' guess has the right shape anyway.
+        if self._fittings_left and has_short_sides(shape_of(capped.caps)):
             self._fittings_left -= 1
             if better := path.better_caps(capped.caps, _HARMLESS_REACH * self._ends.tolerance):
                 return better

@@ -25,6 +25,7 @@ DISCARD = -1
 # NumPy allows an array 64 axes, and a box of even 32 stations is beyond any memory.
 MOST_AXES = 32
 _STATES_AT_ONCE = 2**15
+_SHORT_SIDE = 40
 
 
 def shape_of(caps: Sequence[int]) -> tuple[int, ...]:
@@ -63,6 +64,12 @@ def factor_work(caps: Sequence[int]) -> int:
     """Roughly the operations in a sparse LU over the box: its widest separator, cubed."""
     states = count_states(caps)
     return (states // (max(caps) + 1)) ** 3 + 1000 * states
+
+
+def has_short_sides(shape: Sequence[int]) -> bool:
+    """Whether a box has three axes or more, and is short enough along them for sweeps to settle."""
+    sides = [size for size in shape if size > 1]
+    return len(sides) >= 3 and math.prod(sides) <= _SHORT_SIDE ** len(sides)
 
 
 def along(vector: NDArray[Any], axis: int, axes: int) -> NDArray[Any]:

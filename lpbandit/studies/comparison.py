@@ -27,6 +27,7 @@ from lpbandit.search.affordable import has_few_servers
 from lpbandit.search.approximation import Approximation, best_of, most_solved_states
 from lpbandit.search.candidates import MOST_TOTALS, Candidates
 from lpbandit.search.measuring import Exact, measure, most_lost
+from lpbandit.search.tighter_bounds import BALANCE
 from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.evaluation import evaluation_of
 from lpbandit.solver.long_run import LongRun, long_run
@@ -40,9 +41,10 @@ from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
 # Multiples of the effort: past the first, evaluating the index policy takes longer than a good
 # simulation, and past the second the pairwise bound is given up unless it was asked for.
 _EVALUATION_SHARE, _PAIRWISE_SHARE = 1.5, 1.2
-# On stations of many servers it is slow, and seldom as low as the bounds of `approximate`. There
-# it gets only what all the earlier steps have left of this multiple.
-_SITES_SHARE = 0.95
+_WITHOUT_PAIRS = (
+    "With so many servers the pairs are slow and add little, so the pairwise figure is the bound "
+    "without them: the pooled one, with each station's balance. pairwise=True solves it with pairs."
+)
 # What rounding alone may do to a figure, as a share of the gain, and of a gain that is made of
 # stand-ins for infinite penalties. Those are not money, so they excuse only their last digits.
 _ROUNDING, _STAND_IN_ROUNDING = 1e-11, 1e-14
@@ -67,10 +69,10 @@ def compare(
     """Compare the index policy with the certified optimum and REL, ignoring any targets.
 
     Raises `CrossCheckError` if two routes to a number disagree. Where the system is too large to
-    solve, it turns to `approximate`, adds the pairwise bound if that is quick, and simulates with
-    `seed` if it must. `pairwise=True` or `False` adds or leaves out that bound at any size.
-    `method` and `tolerance` are as in `optimize`, `ties` as in `index_policy`, and `effort` as in
-    `approximate`.
+    solve, it turns to `approximate`, adds the pairwise bound, and simulates with `seed` if it must.
+    On stations of many servers, that bound leaves its pairs out. `pairwise=True` or `False` adds it
+    whole or leaves it out, at any size. `method` and `tolerance` are as in `optimize`, `ties` as in
+    `index_policy`, and `effort` as in `approximate`.
 
     Unlike classes have no index policy. Its place goes to the policy that REL's prices give, and
     there is no pairwise bound.
@@ -94,7 +96,6 @@ def compare(
             index_policy(system, ties) if has_indices else at_best_prices(system).policy(ties)
         )
         granted, options = Effort(effort), RunOptions.checked(None, seed)
-        so_far = granted.allow(_SITES_SHARE)
         best = _optimum(system, method, tolerance, job, remarks)
         relaxed, pool = relax(system), affordable_pool(arms_of(system), MOST_TOTALS)
         pooled = None if pool is None else pool.bound - system.discard_cost_rate
@@ -108,10 +109,12 @@ def compare(
         tighter = None
         if pairwise:
             tighter = _pairwise_bound(system, Allowance(math.inf), remarks)
-        elif pairwise is None and best is None and has_indices:
-            is_quick = has_few_servers(arms_of(system))
-            allowance = granted.allow(_PAIRWISE_SHARE) if is_quick else so_far.part(so_far.left)
-            tighter = _pairwise_bound(system, allowance, remarks)
+        elif pairwise is None and isinstance(found, Approximation) and has_indices:
+            if BALANCE in found.bounds and not has_few_servers(arms_of(system)):
+                tighter = min(found.bounds[BALANCE], relaxed.bound)
+                remarks.append(_WITHOUT_PAIRS)
+            else:
+                tighter = _pairwise_bound(system, granted.allow(_PAIRWISE_SHARE), remarks)
 
         audit = _Audit(system, relaxed.bound)
         if has_indices:

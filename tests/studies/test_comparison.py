@@ -63,8 +63,7 @@ def test_system_worth_nothing():
 
 
 def test_too_large_gives_a_policy_an_estimate_and_bounds():
-    system = lb.read(ROOT / "tests" / "sites" / "six_small.json")
-    result = lb.compare(system, effort=3, pairwise=True)
+    result = lb.compare(lb.read(ROOT / "tests" / "sites" / "six_small.json"), effort=5)
     assert (result.optimum, result.gap_percent, result.method) == (None, None, "bounds")
     assert result.index_interval[0] < result.index < result.index_interval[1] < result.best
     assert result.best < result.upper <= min(result.pairwise, result.pooled) < result.relaxation

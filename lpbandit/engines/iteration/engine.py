@@ -25,7 +25,7 @@ from lpbandit.engines.iteration.grid import Grid, narrow_order, wide_order
 from lpbandit.engines.iteration.multigrid import Level
 from lpbandit.engines.iteration.rounds import FEW_CYCLES, RESTARTS, Rounds, Safeguard, converge
 from lpbandit.results.result import EXACT, WITHIN_BOUNDS, Figure
-from lpbandit.spaces.boxes import DISCARD, Routing
+from lpbandit.spaces.boxes import DISCARD, Routing, has_short_sides
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
 
@@ -116,7 +116,7 @@ class PolicyIteration(Rounds):
         drain_time = max(sum(1 / rate for rate in rates) for rates in moving)
         self._first_discount = (_THIN_DISCOUNT if self.thin else _DISCOUNT) / drain_time
         self._multigrid: tuple[Level, Anderson] | None = None
-        self._suits_sweeps = not (self.thin or box.by_class) and sweeps.suits(shape)
+        self._suits_sweeps = not (self.thin or box.by_class) and has_short_sides(shape)
         is_small = grid.states * len(shape) <= _SMALL_BOX
         self._is_uncompiled = self._suits_sweeps and is_small and goal is None
         self._cycles = 0

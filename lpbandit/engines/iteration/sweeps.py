@@ -36,8 +36,6 @@ _CAUTION, _MOST_RETRIES = 2, 4
 # On more states than this, a solve may well be stopped early. So it also gets values each time
 # that their residuals' range shrinks to this share.
 _SLOW_STATES, _MILESTONE = 1_000_000, 0.01
-# Sweeps are not tried if the mean side of the box is longer than this.
-_LONGEST_SIDE = 40
 
 
 class Axis(NamedTuple):
@@ -51,12 +49,6 @@ class Axis(NamedTuple):
     @classmethod
     def with_tail(cls, departures: Floats, rewards: Floats, slope: float, reward: float) -> Axis:
         return cls(departures, rewards, TAIL, (slope, reward))
-
-
-def suits(shape: Sequence[int]) -> bool:
-    """Whether sweeps are likely to beat policy iteration on a box of this shape."""
-    sides = [size for size in shape if size > 1]
-    return len(sides) >= INNER_AXES and math.prod(sides) <= _LONGEST_SIDE ** len(sides)
 
 
 class Sweeps:

@@ -16,6 +16,7 @@ from lpbandit.engines.iteration.compiled import Team
 from lpbandit.engines.iteration.grid import wide_order
 from lpbandit.engines.iteration.pooled.model import Model
 from lpbandit.engines.iteration.stencil import POOL
+from lpbandit.spaces.boxes import has_short_sides
 from lpbandit.support.arrays import Floats
 
 
@@ -41,7 +42,7 @@ class PooledBox:
             return None
         # Past its cap, a station may have one first step and one run of equal ones.
         is_even = all(len(model.steps_of(kind)) <= 2 for kind in kinds if kind not in holders)
-        is_suited = is_even and sweeps.suits([*cells.shape, model.depth + 1])
+        is_suited = is_even and has_short_sides([*cells.shape, model.depth + 1])
         return cls(model, holders[0], team) if is_suited else None
 
     def proposals(
