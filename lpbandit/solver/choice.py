@@ -18,8 +18,9 @@ METHODS = ("auto", "lp", "iteration")
 # One linear program of this many states, or of this much `boxes.factor_work`, takes about as
 # long as loading the compiled engine.
 _LOADING_STATES, _LOADING_WORK = 5000, 2 * 10**8
-# A job may spend this many loadings on linear programs, since a first load also compiles.
-_MOST_LOADINGS = 1.2
+# A job may spend this many loadings on linear programs. One that solves again at other prices
+# may spend more, so that a trade-off curve of a small system never waits for the compiler.
+_MOST_LOADINGS, _MOST_REPRICED_LOADINGS = 1.2, 3.0
 # Solving again with other rewards skips the building, which is most of the work.
 _REPRICING_SHARE = 0.25
 
@@ -34,7 +35,7 @@ class EngineChoice:
         self.classes = classes
         self._method = checks.choice("method", method, METHODS)
         self.used = "iteration" if method == "iteration" else "lp"
-        self._spent = 0.0
+        self._spent, self._most = 0.0, _MOST_LOADINGS
         self._linear: Engine | None = None
 
     def stays_linear(self, caps: Caps) -> bool:
@@ -61,7 +62,8 @@ class EngineChoice:
         boxes.require_box(caps, "The optimum")
         if self._method == "auto" and self.used == "lp":
             self._spent += self._loadings(caps) * (1 + _REPRICING_SHARE * (solves - 1))
-            if self._spent > _MOST_LOADINGS or self._loadings(later or caps) > 1:
+            self._most = _MOST_REPRICED_LOADINGS if solves > 1 else self._most
+            if self._spent > self._most or self._loadings(later or caps) > 1:
                 self.used = "iteration"
         if self.used == "iteration":
             return _compiled()

@@ -10,7 +10,7 @@ STEPS_PER_EFFORT = 10**9
 # Iteration: one call of a kernel from Python, and a pass over one state of a box along one axis.
 KERNEL_CALL, BOX_PASS = 15_000, 1.4
 # A sweep of one state in planes, without a pool and with one.
-SWEEP, POOL_SWEEP = 2.5, 5.0
+SWEEP, POOL_SWEEP = 2.5, 6.5
 # Extrapolating one state's value, and a pass over one listed move between cells.
 EXTRAPOLATION, MOVE_PASS = 6.0, 1.5
 # A residual of the pooled model, for each term of one state.
