@@ -30,7 +30,7 @@ from lpbandit.queues.filling import filling_caps
 from lpbandit.results.result import EXACT, Figure, figure
 from lpbandit.solver.boundary import box_for
 from lpbandit.solver.caps import checked_caps, first_caps
-from lpbandit.solver.certificate import certify
+from lpbandit.solver.certificate import as_far_as_quick
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.no_discards import admitting_optimum
 from lpbandit.solver.prices import without_stand_ins
@@ -292,7 +292,7 @@ def _roomy(system: System) -> Caps:
         if system.forbids_discards:
             caps = admitting_optimum(system, engines, tolerance, None, job).caps
         else:
-            caps = certify(arms, engines, tolerance).caps
+            caps = as_far_as_quick(arms, engines, tolerance).caps
     needed = tuple(s.within_capacity(max(k, 1)) for s, k in zip(stations, caps, strict=True))
 
     def servers_per_customer(position: int, up_to: int) -> Floats:

@@ -184,6 +184,11 @@ class StationArm:
         return self.tail_reward_step == 0 and self.station.tail_abandonment_step == 0
 
     @property
+    def counts_promptness(self) -> bool:
+        """Whether it earns by the service level, which a long enough wait always spoils."""
+        return bool(self._weights.get("prompt"))
+
+    @property
     def tail_slope(self) -> float:
         """The limit of the slopes where abandonment keeps growing, and −∞ where it does not."""
         step = self.station.tail_abandonment_step

@@ -81,12 +81,15 @@ def first_caps(arms: Sequence[StationArm], tolerance: float) -> Caps:
     if has_classes(arms):
         filled = tuple(map(min, filled, (_reach_alone(arm, tolerance) for arm in arms)))
     if len(arms) > 1:
-        filled = tuple(
-            cap if s.top_departure == math.inf else min(cap, s.queue_start + _PATIENT_QUEUE)
-            for s, cap in zip(stations, filled, strict=True)
-        )
+        filled = tuple(map(among_others, stations, filled))
     spare = _SPARE_PLACES if len(arms) <= 2 else _FEWER_SPARE_PLACES
     return tuple(_rounded_up(s, cap + spare) for s, cap in zip(stations, filled, strict=True))
+
+
+def among_others(station: Station, cap: int) -> int:
+    """A first cap, cut short if nobody abandons and there are other stations to go to."""
+    is_patient = station.top_departure < math.inf
+    return min(cap, station.queue_start + _PATIENT_QUEUE) if is_patient else cap
 
 
 def _reach_alone(arm: StationArm, chance: float) -> int:

@@ -25,7 +25,7 @@ from lpbandit.solver.caps import (
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.class_prices import relaxed_gain
 from lpbandit.solver.free_queues import FreeBound, Others, free_bound, free_worths
-from lpbandit.solver.prospects import Prospects
+from lpbandit.solver.prospects import Prospects, TooSlowError
 from lpbandit.solver.spaces import BoxSpace, CellSpace, Space, discarding_solution
 from lpbandit.solver.upper_bounds import BoundChoice, Certificate, Ends
 from lpbandit.spaces import boxes
@@ -92,12 +92,14 @@ def certify(
         if better := bounds.better_caps(found):
             search.caps = bounds.or_capacities(found.space, better)
             continue
-        pressed = None if free else bounds.close_in(found, engine)
+        # The bound beside free queues needs no help for as long as the lower end closes in on it.
+        nears_free = free is not None and ends.upper - ends.lower < _STILL_CLOSING * earlier_width
+        pressed = None if nears_free else bounds.close_in(found, engine)
         if ends.goal_met or not grow:
             break
         width = ends.upper - ends.lower
         is_short = ends.is_rising and width > _QUICK * earlier_width
-        if free and width < _STILL_CLOSING * earlier_width:
+        if free and nears_free:
             search.lengthen(free.used, _LONE_GROWTH if len(free.used) == 1 else 1.0)
         elif is_short and (full := _often_full(arms, found, engines)):
             search.lengthen(full, _LONE_GROWTH if len(full) == 1 else 1.0)
@@ -113,6 +115,16 @@ def certify(
         prospects.require_hope(found, search.caps)
     require_at_most("lower ≤ upper", ends.lower, ends.upper, _ROUNDING * abs(ends.upper))
     return replace(found, upper=max(ends.upper, found.solution.gain))
+
+
+def as_far_as_quick(
+    arms: Sequence[StationArm], engines: EngineChoice, tolerance: float
+) -> Certificate:
+    """`certify` at a tolerance that is not the user's, so that one given up on will do."""
+    try:
+        return certify(arms, engines, tolerance)
+    except TooSlowError as error:
+        return error.found
 
 
 def _share_to_go(ends: Ends, earlier_width: float) -> float:

@@ -50,7 +50,9 @@ class FillingPath:
         is believed, and it is continued as it was going.
         """
         path, often = self._head_counts, self._head_counts[self._last_step(chance)]
-        full = [m for m, s in enumerate(self._stations) if often[m] == caps[m] != s.room]
+        full = [
+            m for m, s in enumerate(self._stations) if often[m] == caps[m] and caps[m] != s.room
+        ]
         if not full:
             return None
         hit, first = min((int(path[:, m].searchsorted(caps[m])), m) for m in full)

@@ -19,7 +19,7 @@ import numpy as np
 
 from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import ROUNDING, StationArm, has_classes
-from lpbandit.solver.caps import first_caps, without_ruinous_queues
+from lpbandit.solver.caps import among_others, first_caps, without_ruinous_queues
 from lpbandit.spaces.boxes import Caps
 from lpbandit.support import budget
 from lpbandit.support.arrays import EPSILON, Floats
@@ -63,7 +63,7 @@ class FreeBound:
         caps = list(given or first_caps(arms, tolerance))
         for m, arm in enumerate(arms):
             if m in self.caps:
-                caps[m] = arm.station.within_capacity(self.caps[m] + 1)
+                caps[m] = arm.station.within_capacity(among_others(arm.station, self.caps[m]) + 1)
             elif m in self.fed_first:
                 places = _BURSTS * math.log(tolerance) / math.log(self.fed_first[m])
                 caps[m] = arm.station.queue_start + math.ceil(places)
@@ -81,7 +81,8 @@ def free_worths(arms: Sequence[StationArm]) -> dict[int, Floats]:
     """
     found = {}
     for m, arm in enumerate(arms):
-        if arm.station.room is None and all(own.has_free_queue for own in arm.by_class if own):
+        are_free = (own.has_free_queue and not own.counts_promptness for own in arm.by_class if own)
+        if arm.station.room is None and all(are_free):
             worths = arm.worths(arm.station.tail_start)
             best = worths.max(axis=1)
             pays = best > 0

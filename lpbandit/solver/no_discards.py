@@ -20,7 +20,7 @@ from lpbandit.model.system import System
 from lpbandit.policies.base import Policy
 from lpbandit.policies.table import table_policy
 from lpbandit.queues.arms import arms_for, arms_of
-from lpbandit.solver.certificate import FINEST_TOLERANCE, certify
+from lpbandit.solver.certificate import FINEST_TOLERANCE, as_far_as_quick, certify
 from lpbandit.solver.choice import EngineChoice
 from lpbandit.solver.class_prices import relaxed_gain
 from lpbandit.solver.long_run import LongRun, long_run
@@ -110,5 +110,6 @@ def require_room_together(system: System, engines: EngineChoice) -> None:
     closed = {f"{entry.name}.capacity": 0 for entry in system.declared if entry.room is None}
     counted = np.outer(is_limited, is_finite).astype(float)
     admitted = Form(0.0, dict.fromkeys(ADMITTED.weights, counted if system.classes else counted[0]))
-    most = certify(arms_for(system.with_changes(closed), admitted), engines, _THROUGHPUT_TOLERANCE)
+    arms = arms_for(system.with_changes(closed), admitted)
+    most = as_far_as_quick(arms, engines, _THROUGHPUT_TOLERANCE)
     require_throughput(streams, np.flatnonzero(is_limited).tolist(), endless + most.upper)

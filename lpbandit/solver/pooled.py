@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lpbandit.engines.iteration.pooled.model import Model, sole_holder
 from lpbandit.queues import lagrangian
 from lpbandit.queues.arms import StationArm
 from lpbandit.queues.bends import has_convex_costs
@@ -19,13 +20,12 @@ from lpbandit.solver.boundary import tuned_tails
 from lpbandit.solver.caps import best_index
 from lpbandit.solver.class_prices import best_station_gain, relaxed_gain
 from lpbandit.solver.free_queues import Others, free_bound, free_worths
-from lpbandit.spaces.boxes import Caps, has_short_sides
+from lpbandit.spaces.boxes import Caps
 from lpbandit.spaces.cells import Cells, kinds_of
 from lpbandit.support.arrays import Floats
 
 if TYPE_CHECKING:
     from lpbandit.engines.iteration.pooled.engine import Overflow
-    from lpbandit.engines.iteration.pooled.model import Model
 
 # These were set on the benchmark's family, and on identical stations.
 # Truncating the pool's total in the capped model may lose this share of the tolerance.
@@ -125,7 +125,6 @@ def bound_at_depth(
 ) -> Overflow:
     """The bound at the first slope that works. `lower` is near the optimal gain, if known."""
     from lpbandit.engines.iteration.pooled.engine import bound_untruncated
-    from lpbandit.engines.iteration.pooled.model import Model
 
     model, tried = Model([arms[own[0]] for own in cells.members], cells, depth), []
     slopes = _slopes_to_try(arms, cells, depth, lower)
@@ -161,22 +160,6 @@ def _slopes_to_try(
     safe = float(slopes[np.maximum(staying, _CLEARANCE * level).argmin()])
     if safe > shallow:
         yield from ((3 * shallow + safe) / 4, safe)
-
-
-def sole_holder(arms: Sequence[StationArm], cells: Cells) -> int | None:
-    """The one station with a cap of 0 that can hold the pool, if the stations all differ."""
-    found = [m for m, cap in enumerate(cells.station_caps) if cap == 0 != arms[m].station.room]
-    return found[0] if len(found) == 1 and len(cells.members) == len(arms) else None
-
-
-def suits_sweeps(arms: Sequence[StationArm], cells: Cells, depth: int) -> bool:
-    """Whether the model is a box that sweeps are likely to solve."""
-    pairs = zip((arm.station for arm in arms), cells.station_caps, strict=True)
-    is_even = all(
-        cap in (0, station.room) or cap + 1 >= station.tail_start for station, cap in pairs
-    )
-    is_box = is_even and sole_holder(arms, cells) is not None
-    return is_box and has_short_sides([*cells.shape, depth + 1])
 
 
 def _slope_for_holder(

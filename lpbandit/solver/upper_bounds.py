@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from lpbandit.engines.box import CappedSolution, Engine, Tail
+from lpbandit.engines.iteration.pooled.model import sole_holder, suits_sweeps
 from lpbandit.model.system import caps_for
 from lpbandit.queues.arms import StationArm, has_classes
 from lpbandit.queues.pool import solve_pool
@@ -220,7 +221,7 @@ class PooledOverflow:
     def next_cost(self, capped: Caps) -> int:
         cells = self._cells(self._search.caps)
         depth = self._depth(cells, capped)
-        is_swept = pooled.suits_sweeps(self._arms, cells, depth)
+        is_swept = suits_sweeps(self._arms, cells, depth)
         slowness = 1 if is_swept else _LISTED_COST * (1 + max(cells.caps) // _SLOW_AXIS)
         return _POOLED_STATE_COST * slowness * cells.pooled_size(depth)
 
@@ -255,7 +256,7 @@ class PooledOverflow:
         return Cells.within(self._kinds, zeroed)
 
     def _depth(self, cells: Cells, capped: Caps) -> int:
-        holder = pooled.sole_holder(self._arms, cells)
+        holder = sole_holder(self._arms, cells)
         if self.reach is None or holder is None:
             return max(pooled.depth_for(self._arms, cells, capped), self._least_depth)
         queues = np.maximum(self.reach - self._servers, 0)
@@ -268,7 +269,7 @@ class BoundChoice:
     """Which of the two bounds a round gets.
 
     Cells always get pooled overflow. A box gets it while it is the cheaper, counting what it has
-    cost so far, and from then on gets the boundary model.
+    cost so far, and otherwise gets the boundary model.
     """
 
     def __init__(self, arms: Sequence[StationArm], ends: Ends) -> None:

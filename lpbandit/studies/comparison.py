@@ -41,9 +41,9 @@ from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
 # Multiples of the effort: past the first, evaluating the index policy takes longer than a good
 # simulation, and past the second the pairwise bound is given up unless it was asked for.
 _EVALUATION_SHARE, _PAIRWISE_SHARE = 1.5, 1.2
-_WITHOUT_PAIRS = (
-    "With so many servers the pairs are slow and add little, so the pairwise figure is the bound "
-    "without them: the pooled one, with each station's balance. pairwise=True solves it with pairs."
+_STANDS_IN = (
+    "With so many servers the pairs are slow, so the pooled bound with each station's balance "
+    "stands in for the pairwise one. pairwise=True solves that, which may be higher or lower."
 )
 # What rounding alone may do to a figure, as a share of the gain, and of a gain that is made of
 # stand-ins for infinite penalties. Those are not money, so they excuse only their last digits.
@@ -70,9 +70,9 @@ def compare(
 
     Raises `CrossCheckError` if two routes to a number disagree. Where the system is too large to
     solve, it turns to `approximate`, adds the pairwise bound, and simulates with `seed` if it must.
-    On stations of many servers, that bound leaves its pairs out. `pairwise=True` or `False` adds it
-    whole or leaves it out, at any size. `method` and `tolerance` are as in `optimize`, `ties` as in
-    `index_policy`, and `effort` as in `approximate`.
+    On stations of many servers, a quicker bound stands in. `pairwise=True` or `False` adds the
+    pairwise bound or leaves it out, at any size. `method` and `tolerance` are as in `optimize`,
+    `ties` as in `index_policy`, and `effort` as in `approximate`.
 
     Unlike classes have no index policy. Its place goes to the policy that REL's prices give, and
     there is no pairwise bound.
@@ -112,7 +112,7 @@ def compare(
         elif pairwise is None and isinstance(found, Approximation) and has_indices:
             if BALANCE in found.bounds and not has_few_servers(arms_of(system)):
                 tighter = min(found.bounds[BALANCE], relaxed.bound)
-                remarks.append(_WITHOUT_PAIRS)
+                remarks.append(_STANDS_IN)
             else:
                 tighter = _pairwise_bound(system, granted.allow(_PAIRWISE_SHARE), remarks)
 

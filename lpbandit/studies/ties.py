@@ -39,12 +39,14 @@ _LARGEST_NUDGE = 1e-3
 _SAME_SLOPE = 10
 # If the optimum moves by this share more than the slope explains, it has jumped and has no slope.
 _JUMP = 1e-5
-# A solve may take this effort, or this many times that of the system's own. If that is more than
-# the third figure, `optimize` is left to give up by itself.
-_LEAST_EFFORT, _MOST_DEARER, _MOST_LIMIT = 1.5, 10, 7
-# A tolerance that a nudge still far exceeds. It is the first to be tried after a solve that was too
-# slow, or for a system that took this effort, unless λD is this many times the stake.
-_AMPLE, _SLOW_EFFORT, _MOSTLY_PENALTY = 1e-9, 0.03, 10
+# A solve may take this effort, or this many times that of the system's own.
+_LEAST_EFFORT, _MOST_DEARER = 1.5, 10
+# Where that comes to more than this, `optimize` is left to give up by itself.
+_MOST_LIMIT = 7
+# A tolerance that is quicker to reach, and still far finer than a nudge.
+_AMPLE = 1e-9
+# A system that took this effort starts there, unless λD is this many times the stake.
+_SLOW_EFFORT, _MOSTLY_PENALTY = 0.03, 10
 # After this effort, loading the compiled engine is quicker than more linear programs.
 _LINEAR_EFFORT = 0.2
 # Moving all numbers at once takes two solves, so it is tried for this many or more.

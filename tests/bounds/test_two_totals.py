@@ -125,8 +125,9 @@ def test_it_is_near_the_optimum_of_identical_single_servers():
         {"max_abandon_fraction": 0.004, "max_discard_fraction": 0.3},
     ],
 )
-def test_it_prices_targets(targets):
-    free = sites(1.0, capacity=10)
+@pytest.mark.parametrize("limit", [{"capacity": 10}, {}], ids=["capacity", "endless"])
+def test_it_prices_targets(targets, limit):
+    free = sites(1.0, **limit)
     system = free.with_targets(targets)
     optimum, (bound, multipliers) = lb.optimize(system).lower, least_bound(system)
     assert 0 <= bound - optimum < (lb.optimize(free).lower - optimum) / 2

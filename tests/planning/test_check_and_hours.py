@@ -13,7 +13,6 @@ from matplotlib import pyplot
 
 import lpbandit as lb
 from lpbandit.cli import main
-from lpbandit.planning.hours import on_payroll
 from lpbandit.planning.periods import read_periods
 from lpbandit.planning.starts import days_of
 
@@ -169,12 +168,17 @@ def test_five_days_have_a_total_and_each_its_own(tmp_path):
     pyplot.close("all")
 
 
-def test_an_outsourcers_lines_are_not_among_the_paid():
+def test_an_outsourcers_lines_are_not_among_the_paid(tmp_path):
     lines = {"name": "lines", "call_cost": 2, "mean_service_time": 300, "servers": 7}
-    team = TEAM | {"mean_service_time": 300, "shrinkage": 0.2}
+    team = TEAM | {"mean_service_time": 300, "shrinkage": 0.3}
     system = lb.System(0, [team, lines], targets=GOALS, time_unit="second")
-    hour = {"length": [3600], "arrival_rate": [0.01], "desk.paid": [12.5], "lines.paid": [7]}
-    assert list(on_payroll(pd.DataFrame(hour), system, "paid")) == [12.5]
+    hours = pd.DataFrame({"length": [3600, 3600], "arrival_rate": [0.03, 0.04]})
+    plan = lb.staff(system, policy="shared_queue", periods=hours)
+    lb.report(plan, tmp_path / "plan.html")
+    page = (tmp_path / "plan.html").read_text("utf-8")
+    for desk, outsourced in plan.periods[["desk.servers", "lines.servers"]].to_numpy():
+        assert min(desk, outsourced) > 0
+        assert f"<td>{desk + outsourced}</td><td>{round(desk / 0.7, 1):g}</td>" in page
 
 
 def test_check_sets_the_plan_beside_the_log():

@@ -45,7 +45,7 @@ def test_only_a_cap_that_is_often_reached_grows():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_four_stations_agree_with_the_plain_solver(seed):
+def test_longer_queues_stay_within_the_certificate(seed):
     system = random_system(seed, stations=4, plain=seed % 2 == 0)
     found = lb.optimize(system, method="iteration")
     caps = [s.within_capacity(cap + 1) for s, cap in zip(system.stations, found.caps, strict=True)]

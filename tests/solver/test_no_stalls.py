@@ -1,4 +1,4 @@
-"""Small systems that once took minutes: their values, and the counted work that they take."""
+"""Small systems that are hard to certify: their values, and the counted work that they take."""
 
 import re
 
@@ -173,3 +173,25 @@ def test_at_a_tie_a_number_still_moves_the_classes_that_take_it():
         total = sum(found.loc[parts.format(name), "slope"] for name in "ab")
         assert found.loc[key, "slope"] == pytest.approx(total)
         assert total < -0.1
+
+
+def test_a_queue_under_a_generous_service_level_is_not_free():
+    stations = [
+        {"servers": 3, "service_rate": 1, "reward": 5},
+        {"servers": 2, "service_rate": 1, "reward": 2, "holding_cost": 0.5},
+    ]
+    goals = {"min_service_level": 0.95, "service_level_time": 10}
+    found, effort = with_effort(lb.optimize, lb.System(3.5, stations, 0.5, targets=goals))
+    assert found.reward_rate == pytest.approx(
+        lb.lp.full(found.policy.system, (120, 12)).solve().value
+    )
+    assert effort < 3
+
+
+def test_a_long_patient_queue_beside_a_free_one_starts_short():
+    free = {"servers": 3, "service_rate": 0.6, "reward": 4}
+    system = lb.System(4.8, [free, {"service_rate": 1.7, "reward": 2.2, "capacity": 3000}], 1)
+    found, effort = with_effort(lb.optimize, system)
+    # Both are all but always busy, and the other 1.3 of the arrivals are turned away.
+    assert found.reward_rate == pytest.approx(1.8 * 4 + 1.7 * 2.2 - 1.3, abs=2e-5)
+    assert effort < 1

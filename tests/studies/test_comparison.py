@@ -67,6 +67,7 @@ def test_too_large_gives_a_policy_an_estimate_and_bounds():
     assert (result.optimum, result.gap_percent, result.method) == (None, None, "bounds")
     assert result.index_interval[0] < result.index < result.index_interval[1] < result.best
     assert result.best < result.upper <= min(result.pairwise, result.pooled) < result.relaxation
+    assert "stands in for the pairwise" in " ".join(repr(result).split())
     assert result.pooled == pytest.approx(143.62970, abs=1e-5)
     assert result.width_percent < 0.4 < result.max_gap_percent
     assert isinstance(result.policy, lb.Policy)

@@ -173,7 +173,8 @@ def _solved(grids: Sequence[Grid], allowance: Allowance) -> tuple[float, Floats]
     steps, checking, found = iteration_steps(grids), sum(g.checking_steps for g in grids), None
     budget.spend(steps)
     # Threads may round differently, and on blocks this small they only wait for each other.
-    with one_thread:
+    # A program with no answer overflows, which the proof then shows.
+    with one_thread, np.errstate(all="ignore"):
         for found in islice(Program(grids).solutions(), _MOST_ITERATIONS):
             budget.spend(steps)
             is_close = found.gap <= _TOLERANCE * abs(found.gain)

@@ -146,7 +146,8 @@ def _add_edge(
     cap, row = stencil.sizes[axis] - 1, axis - len(stencil.counts)
     reward, rate = stencil.rewards[axis, cap], stencil.departures[axis, cap]
     own, beyond, last = values[start:], stencil.beyond[axis], len(stencil.sizes) - 1
-    lower = values[start - stencil.strides[axis] * (row < 0 < cap) :]
+    # Along an outer axis the states below are another block, unless the cap is 0.
+    lower = values[start - (stencil.strides[axis] if row < 0 and cap > 0 else 0) :]
     for face in range(stencil.face_starts[axis], stencil.face_starts[axis + 1]):
         i = np.uint64(stencil.faces[face])
         below = i if row < 0 else np.uint64(stencil.inner_below[row, i])

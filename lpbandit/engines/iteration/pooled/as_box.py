@@ -1,8 +1,8 @@
 """A pooled model as a box whose last axis is the pool, so that `sweeps` can propose its values.
 
-That takes stations that all differ, and one with a cap of 0 to hold the pool. The box gives that
-one no capacity, and lets each station at its cap draw on the pool as if no other did. So its
-residuals are at least the model's, and values that suit it suit the model too.
+That takes stations that are listed one by one, and one with a cap of 0 to hold the pool. The box
+gives that one no capacity, and lets each station at its cap draw on the pool as if no other did. So
+its residuals are at least the model's, and values that suit it suit the model too.
 """
 
 from __future__ import annotations
@@ -14,9 +14,8 @@ import numpy as np
 from lpbandit.engines.iteration import sweeps
 from lpbandit.engines.iteration.compiled import Team
 from lpbandit.engines.iteration.grid import wide_order
-from lpbandit.engines.iteration.pooled.model import Model
+from lpbandit.engines.iteration.pooled.model import Model, sole_holder, suits_sweeps
 from lpbandit.engines.iteration.stencil import POOL
-from lpbandit.spaces.boxes import has_short_sides
 from lpbandit.support.arrays import Floats
 
 
@@ -36,14 +35,11 @@ class PooledBox:
     @classmethod
     def of(cls, model: Model, team: Team) -> PooledBox | None:
         """`None` if the model is no box, or sweeps do not suit it."""
-        cells, kinds = model.cells, range(len(model.kinds))
-        holders = [kind for kind in kinds if cells.caps[kind] == 0 and len(model.steps_of(kind))]
-        if len(holders) != 1 or any(len(own) > 1 for own in cells.members):
+        arms = [arm for arm, _ in model.kinds]
+        holder = sole_holder(arms, model.cells)
+        if holder is None or not suits_sweeps(arms, model.cells, model.depth):
             return None
-        # Past its cap, a station may have one first step and one run of equal ones.
-        is_even = all(len(model.steps_of(kind)) <= 2 for kind in kinds if kind not in holders)
-        is_suited = is_even and has_short_sides([*cells.shape, model.depth + 1])
-        return cls(model, holders[0], team) if is_suited else None
+        return cls(model, holder, team)
 
     def proposals(
         self, start: Floats, gain: float, accuracy: float, goal: float | None

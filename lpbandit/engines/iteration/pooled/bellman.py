@@ -173,6 +173,7 @@ def visit(
                 if is_edge:
                     far = _share_pool(rates, pool, rates.slope, is_edge, steps, places, sums)[0]
                     leaking = far + leak[0] * max(leak[1] - price, 0.0)
+                # A plain False would have the helper compiled a second time.
                 near, draining = _share_pool(
                     rates, pool, price, np.bool_(False), steps, places, sums
                 )

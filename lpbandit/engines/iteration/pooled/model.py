@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from lpbandit.queues.arms import StationArm
 from lpbandit.queues.pool import Steps
+from lpbandit.spaces.boxes import has_short_sides
 from lpbandit.spaces.cells import Cells
 from lpbandit.support import budget, work
 from lpbandit.support.arrays import Floats, Integers
@@ -127,6 +128,24 @@ class Model:
 
     def by_state(self, by_cell: np.ndarray) -> np.ndarray:
         return np.repeat(by_cell, np.diff(self.layout.offsets))
+
+
+def sole_holder(arms: Sequence[StationArm], cells: Cells) -> int | None:
+    """The one station with a cap of 0 that can hold the pool, if each is listed on its own."""
+    if any(len(own) > 1 for own in cells.members):
+        return None
+    found = [m for m, cap in enumerate(cells.caps) if cap == 0 and arms[m].station.room != 0]
+    return found[0] if len(found) == 1 else None
+
+
+def suits_sweeps(arms: Sequence[StationArm], cells: Cells, depth: int) -> bool:
+    """Whether the model is a box that sweeps are likely to solve; see `as_box`."""
+    if sole_holder(arms, cells) is None:
+        return False
+    # Past its cap, a station may have one first step and one run of equal ones.
+    pairs = zip((arm.station for arm in arms), cells.caps, strict=True)
+    is_even = all(cap in (0, own.room) or cap + 1 >= own.tail_start for own, cap in pairs)
+    return is_even and has_short_sides([*cells.shape, depth + 1])
 
 
 def require_room(cells: Cells, depth: int) -> None:
