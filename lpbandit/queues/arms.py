@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -35,6 +35,8 @@ ROUNDING = 1e-12
 NEGLIGIBLE = 1e-18
 # The shortest curve goes this far into the tail, and each longer one is twice the last.
 _FIRST_QUEUE = 24
+# Within this share of a load of 1, a free queue's steps count beyond the longest curve.
+_CRITICAL = 1e-5
 _POOLED_AT_ONCE = 2048
 _EMPTY = np.zeros(0)
 
@@ -189,6 +191,14 @@ class StationArm:
         return bool(self._weights.get("prompt"))
 
     @property
+    def is_critical(self) -> bool:
+        """Whether its free queue only just keeps up with all arrivals, so no threshold is best."""
+        is_free = self.station.room is None and self.has_free_queue and not self.counts_promptness
+        return is_free and math.isclose(
+            self.station.top_departure, self.arrival_rate, rel_tol=_CRITICAL
+        )
+
+    @property
     def tail_slope(self) -> float:
         """The limit of the slopes where abandonment keeps growing, and −∞ where it does not."""
         step = self.station.tail_abandonment_step
@@ -219,6 +229,17 @@ class StationArm:
         while not curve.complete and curve.indices[-1] > price:
             curve = self.curve(len(curve.indices) + 1)
         return curve
+
+    def curve_for_surplus(self, price: float) -> Curve:
+        """`curve_down_to`, for a caller that only adds up throughputs times indices.
+
+        A critical queue's steps go on without end at one index, so its last stands for them all.
+        """
+        if not self.is_critical:
+            return self.curve_down_to(price)
+        curve = self.curve(1)
+        rest = min(self.arrival_rate, self.station.top_departure) - curve.throughputs[:-1].sum()
+        return replace(curve, throughputs=np.append(curve.throughputs[:-1], rest), complete=True)
 
     def has_decreasing_slopes(self) -> bool:
         """Theorem 2's hypothesis."""

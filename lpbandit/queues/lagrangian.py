@@ -26,7 +26,7 @@ _TURNOVER_ROUNDING = 8 * EPSILON
 
 def surplus(arm: StationArm, price: float) -> float:
     """The best the station can do on its own, paying `price` for each admission."""
-    curve = arm.curve_down_to(price)
+    curve = arm.curve_for_surplus(price)
     return float(curve.throughputs @ np.maximum(curve.indices - price, 0))
 
 
@@ -39,7 +39,7 @@ def dual_gain(arms: Sequence[StationArm], price: float) -> float:
     """R^opt(W) + λD. For W ≥ 0, no policy gains more."""
     terms, turnover = [arms[0].arrival_rate * price], 0.0
     for arm, count in paced(Counter(arms).items()):
-        curve = arm.curve_down_to(price)
+        curve = arm.curve_for_surplus(price)
         terms.append(count * surplus(arm, price))
         turnover += count * arm.earnings * float(curve.throughputs[curve.indices > price].sum())
     total = math.fsum(terms)
@@ -52,7 +52,7 @@ def best_price(arms: Sequence[StationArm]) -> float:
     """W*, the smallest minimiser of (30)."""
     assert not has_classes(arms), "classes have a price each; see solver.class_prices"
     counts = Counter(arms)
-    curves = {arm: arm.curve(1) for arm in paced(counts)}
+    curves = {arm: arm.curve_for_surplus(math.inf) for arm in paced(counts)}
     while True:
         indices = np.concatenate([curve.indices for curve in curves.values()])
         throughputs = np.concatenate([counts[a] * c.throughputs for a, c in curves.items()])

@@ -134,7 +134,7 @@ def _slopes_worth_trying(
     """Slopes and their tails' rewards, from the first at which staying earns at most `level`."""
     low, high = ends = shallowest.slope, steepest.slope
     others = {other: n for other, count in copies.items() if (n := count - (other is arm))}
-    curves = [other.curve_down_to(low) for other in others]
+    curves = [other.curve_for_surplus(low) for other in others]
     # What staying earns has a kink at each index of the others, and is least at one of them.
     kinks = [np.minimum(curve.indices[curve.indices > low], high) for curve in curves]
     slopes = np.sort(np.concatenate([low + (high - low) * _SLOPE_GRID, *kinks]))

@@ -83,7 +83,7 @@ def certify(
     first = capped.first_caps(caps) if free is None else free.first_caps(arms, tolerance, caps)
     search, earlier_width = CapSearch(stations, first, "the optimum"), math.inf
     for caps in search:
-        found, engine = capped.solve(caps)
+        found, engine = prospects.within_reason(partial(capped.solve, caps))
         is_whole = _holds_every_capacity(arms, caps)
         if is_whole:
             ends.bring_down(found.solution.upper)
@@ -94,7 +94,8 @@ def certify(
             continue
         # The bound beside free queues needs no help for as long as the lower end closes in on it.
         nears_free = free is not None and ends.upper - ends.lower < _STILL_CLOSING * earlier_width
-        pressed = None if nears_free else bounds.close_in(found, engine)
+        close_in = partial(bounds.close_in, found, engine)
+        pressed = None if nears_free else prospects.within_reason(close_in)
         if ends.goal_met or not grow:
             break
         width = ends.upper - ends.lower
@@ -167,7 +168,11 @@ def _free_bound(arms: Sequence[StationArm], engines: EngineChoice, ends: Ends) -
     accuracy = _FREE_SHARE * (ends.goal - ends.lower)
 
     def solve(others: list[StationArm]) -> Others:
-        tolerance = accuracy / max(relaxed_gain(others, _ROUGHLY), 10 * accuracy)
+        relaxed = relaxed_gain(others, _ROUGHLY)
+        if relaxed <= accuracy:
+            # What is left to them at this price may be no more than rounding.
+            return Others(0.0, relaxed, 0 * others[0].shares, (0,) * len(others))
+        tolerance = accuracy / max(relaxed, 10 * accuracy)
         found = certify(others, engines, max(tolerance, FINEST_TOLERANCE))
         rates = others[0].arrival_rate * others[0].shares
         if not any(found.caps):

@@ -141,7 +141,8 @@ def free_bound(
         share = 1 - speeds[used[0]] / sum(speeds.values())
         fed_first = {m: share for m in speeds if m not in used}
     caps = dict(zip(positions, map(max, tried[best].caps, tried[under].caps), strict=True))
-    return FreeBound(upper + _MARGIN * (upper + rates.sum() * worths.max()), used, caps, fed_first)
+    upper += _MARGIN * (upper + float(rates.sum() * worths.max()))
+    return FreeBound(upper, used, caps, fed_first)
 
 
 def _least(convex: Callable[[Floats], Floats], high: float) -> tuple[float, float]:

@@ -7,10 +7,11 @@ cost, so no clock decides.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
-from lpbandit.errors import TooLargeError
+from lpbandit.errors import Error, TimeLimitError, TooLargeError
 from lpbandit.model.station import Station
 from lpbandit.solver.upper_bounds import Certificate, Ends
 from lpbandit.spaces.boxes import Caps, count_states
@@ -22,11 +23,12 @@ _MOSTLY_QUEUES = 10
 # More stations are slow for their number, and one round shows no trend.
 _MOST_STATIONS, _LEAST_ROUNDS = 3, 2
 # In efforts: what any certificate may take, and one whose end is in sight.
-_ALWAYS_WORTH, _WORTH_FINISHING = 7, 15
+_ALWAYS_WORTH, _WORTH_FINISHING = 6, 8
 # A round's cost goes as this power of its states. It gains this many times the last one's digits.
 _COST_POWER, _BETTER = 1.15, 1.6
 # The tolerance that is offered leaves this much room.
 _ROOM = 2
+_T = TypeVar("_T")
 
 
 class TooSlowError(TooLargeError):
@@ -37,7 +39,7 @@ class TooSlowError(TooLargeError):
 
     def at_tolerance(self, tolerance: float) -> TooLargeError:
         """The same for the user, who asked for this tolerance."""
-        reachable = 10.0 ** math.ceil(math.log10(_ROOM * self.excess * tolerance))
+        reachable = 10.0 ** math.ceil(math.log10(min(_ROOM * self.excess * tolerance, 1.0)))
         reason, remedy = self.reason, "Use approximate, or give larger caps."
         if self.lower is not None and self.upper is not None:
             reason += f" The optimum is proven to lie in [{self.lower:.9g}, {self.upper:.9g}]."
@@ -56,28 +58,49 @@ class Prospects:
         self._most = _WORTH_FINISHING if may_overrun else _ALWAYS_WORTH
         self._in_service = count_states([s.within_capacity(s.service_places) for s in stations])
         self._efforts, self._widths = [0.0], [math.inf]
+        # What to raise if the round under way runs out of effort, once the rounds are judged.
+        self._giving_up: TooSlowError | None = None
+
+    def within_reason(self, step: Callable[[], _T]) -> _T:
+        """Part of a round, which near a load of 1 can cost far more than was foreseen."""
+        if self._giving_up is None:
+            return step()
+        outcome = budget.attempt(step, effort=max(_WORTH_FINISHING - self._spent(), 0))
+        if isinstance(outcome, Error):
+            raise self._giving_up if isinstance(outcome, TimeLimitError) else outcome
+        return outcome
 
     def require_hope(self, found: Certificate, next_caps: Caps) -> None:
         """After a round that missed the goal. A job with an effort of its own may spend it all."""
         ends, efforts, widths = self._ends, self._efforts, self._widths
-        efforts.append((budget.steps_done() - self._first_step) / STEPS_PER_EFFORT)
+        efforts.append(self._spent())
         widths.append(ends.upper - ends.lower)
-        is_judged = len(found.caps) <= _MOST_STATIONS and len(widths) > _LEAST_ROUNDS
+        is_judged = len(found.caps) <= _MOST_STATIONS and budget.steps_left() == math.inf
         is_judged &= count_states(next_caps) > _MOSTLY_QUEUES * self._in_service
+        self._giving_up = self._error(found) if is_judged else None
         dearer = (count_states(next_caps) / count_states(found.caps)) ** _COST_POWER
         spent, cost = efforts[-1], dearer * (efforts[-1] - efforts[-2])
-        if not is_judged or budget.steps_left() < math.inf or spent + cost <= _ALWAYS_WORTH:
+        if self._giving_up is None or len(widths) <= _LEAST_ROUNDS or spent + cost <= _ALWAYS_WORTH:
             return
         width, shrinking, allowed = widths[-1], widths[-1] / widths[-2], ends.goal - ends.lower
         while (spent := spent + cost) <= self._most:
             shrinking, cost = shrinking**_BETTER, cost * dearer
             if (width := width * shrinking) <= allowed:
                 return
+        raise self._giving_up
+
+    def _spent(self) -> float:
+        return (budget.steps_done() - self._first_step) / STEPS_PER_EFFORT
+
+    def _error(self, found: Certificate) -> TooSlowError:
+        ends = self._ends
+        width, allowed = ends.upper - ends.lower, ends.goal - ends.lower
         error = TooSlowError(
             f"The bounds on the optimum close too slowly: at caps {found.caps} they are still "
-            f"{widths[-1]:.2g} apart, and it would take far longer queues to bring that to "
+            f"{width:.2g} apart, and it would take far longer queues to bring that to "
             f"{allowed:.2g}.",
             "Use a larger tolerance.",
         )
-        error.found, error.excess = replace(found, upper=ends.upper), widths[-1] / allowed
-        raise error
+        error.found = replace(found, upper=ends.upper)
+        error.excess = width / allowed if allowed else math.inf
+        return error

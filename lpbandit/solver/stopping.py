@@ -95,6 +95,8 @@ class BestSoFar:
     def _add_best_station(self) -> None:
         system, arms, name = self._system, arms_of(self._system), "best station alone"
         best = max(dict.fromkeys(arms), key=gain_alone)
+        if best.is_critical:
+            return
         is_best = np.arange(len(arms)) == arms.index(best)
         if has_classes(arms):
             scores = without_prices(best).scores

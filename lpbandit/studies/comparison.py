@@ -43,7 +43,8 @@ from lpbandit.support.effort import USUAL_EFFORT, Allowance, Effort
 _EVALUATION_SHARE, _PAIRWISE_SHARE = 1.5, 1.2
 _STANDS_IN = (
     "With so many servers the pairs are slow, so the pooled bound with each station's balance "
-    "stands in for the pairwise one. pairwise=True solves that, which may be higher or lower."
+    "stands in for the pairwise one. pairwise=True (--pairwise) solves that, which may be "
+    "higher or lower."
 )
 # What rounding alone may do to a figure, as a share of the gain, and of a gain that is made of
 # stand-ins for infinite penalties. Those are not money, so they excuse only their last digits.

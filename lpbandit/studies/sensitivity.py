@@ -8,9 +8,11 @@ own best policy, and so its own slope. Those are found by solving again just to 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from lpbandit.errors import StoppedEarly
 from lpbandit.model.scope import taken_by
 from lpbandit.model.system import System
 from lpbandit.queues.arms import arms_of
@@ -19,6 +21,7 @@ from lpbandit.results.provenance import recorded
 from lpbandit.results.result import EXACT
 from lpbandit.solver.certificate import checked_tolerance
 from lpbandit.solver.margins import stake_of
+from lpbandit.solver.optimum import Optimum
 from lpbandit.studies.model_numbers import (
     numbers_of,
 )
@@ -64,9 +67,10 @@ def sensitivity(
     given = taken_by("sensitivity", system).with_targets(targets)
     system = _without_idle_penalty(given)
     tolerances = _TOLERANCES if tolerance is None else (checked_tolerance(tolerance),)
-    with budget.job("sensitivity", time_limit, progress):
+    with budget.job("sensitivity", time_limit, progress), ExitStack() as later:
         first_step = budget.steps_done()
         optimum, reached = first_reached(system, method, tolerances)
+        later.enter_context(_reporting(optimum))
         effort = (budget.steps_done() - first_step) / STEPS_PER_EFFORT
         numbers = numbers_of(system, stake_of(system, optimum))
         slopes, tied = slopes_of(system, optimum, method)
@@ -95,6 +99,16 @@ def sensitivity(
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("key")
     frame.attrs["reward_rate"] = optimum.reward_rate
     return frame
+
+
+@contextmanager
+def _reporting(optimum: Optimum) -> Iterator[None]:
+    """An early stop gives the system's own bounds, and not those of a solve beside it."""
+    try:
+        yield
+    except StoppedEarly as error:
+        error.lower, error.upper, error.policy = optimum.lower, optimum.upper, optimum.policy
+        raise
 
 
 def _without_idle_penalty(system: System) -> System:

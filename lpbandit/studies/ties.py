@@ -40,13 +40,9 @@ _SAME_SLOPE = 10
 # If the optimum moves by this share more than the slope explains, it has jumped and has no slope.
 _JUMP = 1e-5
 # A solve may take this effort, or this many times that of the system's own.
-_LEAST_EFFORT, _MOST_DEARER = 1.5, 10
+_LEAST_EFFORT, _MOST_DEARER = 4, 10
 # Where that comes to more than this, `optimize` is left to give up by itself.
-_MOST_LIMIT = 7
-# A tolerance that is quicker to reach, and still far finer than a nudge.
-_AMPLE = 1e-9
-# A system that took this effort starts there, unless λD is this many times the stake.
-_SLOW_EFFORT, _MOSTLY_PENALTY = 0.03, 10
+_MOST_LIMIT = 6
 # After this effort, loading the compiled engine is quicker than more linear programs.
 _LINEAR_EFFORT = 0.2
 # Moving all numbers at once takes two solves, so it is tried for this many or more.
@@ -75,8 +71,9 @@ def first_reached(
             return found, tolerance
         failure = found
         if isinstance(found, TimeLimitError):
-            least = _AMPLE if tolerance < _AMPLE else math.inf
-        elif isinstance(found, StoppedEarly) and found.upper is not None:
+            # A looser solve may keep the wrong side's policy, and so give a wrong slope.
+            break
+        if isinstance(found, StoppedEarly) and found.upper is not None:
             # It gave up, and so would any solve that needs more than it reached.
             gain = abs(found.upper) + system.discard_cost_rate
             least = 0.0 if found.lower is None or not gain else (found.upper - found.lower) / gain
@@ -102,10 +99,7 @@ class Ties:
         self._method = optimum.method if optimum.method == "iteration" else method
         self._stake = stake_of(system, optimum)
         self._money = self._stake + system.discard_cost_rate
-        # Under targets the slopes are those of the solve's own policy and prices.
-        is_sharp = bool(system.targets) or self._money > _MOSTLY_PENALTY * self._stake
-        first = 0.0 if is_sharp or effort < _SLOW_EFFORT else _AMPLE
-        self._tolerances = [each for each in _TOLERANCES if each >= first]
+        self._tolerances = list(_TOLERANCES)
         limit = max(_LEAST_EFFORT, _MOST_DEARER * effort)
         self._most_effort = limit if limit <= _MOST_LIMIT else math.inf
         self._last_linear_step = budget.steps_done() + (_LINEAR_EFFORT - effort) * STEPS_PER_EFFORT

@@ -9,6 +9,7 @@ import pytest
 import lpbandit as lb
 from lpbandit.engines.lp.pivoting import Pivoter
 from lpbandit.solver import prospects
+from lpbandit.studies.ties import Ties
 from lpbandit.support import budget
 from lpbandit.support.work import STEPS_PER_EFFORT
 
@@ -195,3 +196,42 @@ def test_a_long_patient_queue_beside_a_free_one_starts_short():
     # Both are all but always busy, and the other 1.3 of the arrivals are turned away.
     assert found.reward_rate == pytest.approx(1.8 * 4 + 1.7 * 2.2 - 1.3, abs=2e-5)
     assert effort < 1
+
+
+def single_servers(*rates):
+    return [{"name": f"s{m}", "service_rate": rate, "reward": 1} for m, rate in enumerate(rates)]
+
+
+@pytest.mark.parametrize("rate", [1, 1 + 1e-9])
+def test_a_free_queue_may_just_keep_up_with_all_arrivals(rate):
+    phone = WAITS | {"service_rate": 2, "reward": 3, "abandonment_rate": 0.5}
+    system = lb.System(rate, [*single_servers(1), phone])
+    found = lb.optimize(system)
+    assert found.lower - 1e-9 <= plain.optimum(plain_model(system), [40, 12]) <= found.upper
+
+
+def test_a_price_that_leaves_the_others_only_rounding_is_no_disagreement():
+    slopes = lb.sensitivity(lb.System(0.5, single_servers(2, 1), 100)).loc["s1.reward"]
+    assert (slopes["slope_up"], slopes["slope_down"]) == pytest.approx((0.5, 0), abs=1e-3)
+
+
+def test_the_slopes_beside_tied_free_queues_are_those_of_a_fluid():
+    classes = [
+        {"name": "a", "arrival_rate": 1.4 * 0.3, "reward": 1},
+        {"name": "b", "arrival_rate": 1.4 * 0.7},
+    ]
+    system = lb.System(stations=single_servers(2, 1), classes=classes, discard_penalty=5)
+    slopes = lb.sensitivity(system).loc["s0.reward"]
+    assert (slopes["slope_up"], slopes["slope_down"]) == pytest.approx((0.98, 0), abs=1e-3)
+
+
+def test_a_sensitivity_that_stops_beside_a_tie_gives_the_systems_own_bounds(monkeypatch):
+    def stop(*_):
+        error = lb.TimeLimitError("Stopped.", "Allow more time.")
+        error.lower = error.upper = -1.0
+        raise error
+
+    monkeypatch.setattr(Ties, "sides", stop)
+    with pytest.raises(lb.TimeLimitError) as stopped:
+        lb.sensitivity(lb.System(0.5, single_servers(2, 1)))
+    assert stopped.value.lower <= 0.5 <= stopped.value.upper
