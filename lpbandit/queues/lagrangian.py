@@ -41,7 +41,9 @@ def dual_gain(arms: Sequence[StationArm], price: float) -> float:
     for arm, count in paced(Counter(arms).items()):
         curve = arm.curve_for_surplus(price)
         terms.append(count * surplus(arm, price))
-        turnover += count * arm.earnings * float(curve.throughputs[curve.indices > price].sum())
+        # The indices come from the net arm, which earns more where admissions are charged for.
+        earnings = max(arm.earnings, arm.net.earnings)
+        turnover += count * earnings * float(curve.throughputs[curve.indices > price].sum())
     total = math.fsum(terms)
     # The bound errs upward, to cover rounding in the throughputs and indices. Where a station
     # barely breaks even, that is set by its turnover and not by the little that is left.

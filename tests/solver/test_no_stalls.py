@@ -8,7 +8,10 @@ import pytest
 
 import lpbandit as lb
 from lpbandit.engines.lp.pivoting import Pivoter
+from lpbandit.queues.arms import arms_of
 from lpbandit.solver import prospects
+from lpbandit.solver.certificate import certify
+from lpbandit.solver.choice import EngineChoice
 from lpbandit.studies.ties import Ties
 from lpbandit.support import budget
 from lpbandit.support.work import STEPS_PER_EFFORT
@@ -235,3 +238,16 @@ def test_a_sensitivity_that_stops_beside_a_tie_gives_the_systems_own_bounds(monk
     with pytest.raises(lb.TimeLimitError) as stopped:
         lb.sensitivity(lb.System(0.5, single_servers(2, 1)))
     assert stopped.value.lower <= 0.5 <= stopped.value.upper
+
+
+@pytest.mark.parametrize("seed", [4, 9, 10, 13])
+def test_a_station_charged_nearly_all_its_worth_keeps_its_bound_above_rounding(seed):
+    reward, arrival_rate, service_rate = np.random.default_rng(seed).uniform(
+        [1, 0.5, 0.5], [5, 3, 3]
+    )
+    station = {"service_rate": service_rate, "reward": reward, "holding_cost": 0.3}
+    (arm,) = arms_of(lb.System(arrival_rate, [station], 1))
+    charged = arm.charged(np.array([reward + 1 - 0.3 / service_rate - 2e-6]))
+    # Only a customer who finds the server idle is worth anything, and that is 2e-6.
+    gain = 2e-6 * arrival_rate * service_rate / (arrival_rate + service_rate)
+    assert certify([charged], EngineChoice("lp"), 1e-6).upper == pytest.approx(gain, rel=1e-6)
