@@ -95,7 +95,10 @@ def lp_peer(systems: list[lb.System]) -> Callable[[], tuple[list[float], str]]:
 
 def warm_up(solver: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
     """Import and compile what `solver` needs."""
-    if solver is peer:
+    if solver is peer and arguments[1] == "Storm":
+        # Its accuracy can be set only once in a process.
+        importlib.import_module("stormpy")
+    elif solver is peer:
         peer([problems.family(1, 2)], arguments[1], [1.0])()
     elif solver is lp_peer:
         solver([problems.family(1, 2)])()
