@@ -186,17 +186,15 @@ class StationArm:
         return self.tail_reward_step == 0 and self.station.tail_abandonment_step == 0
 
     @property
-    def counts_promptness(self) -> bool:
-        """Whether it earns by the service level, which a long enough wait always spoils."""
-        return bool(self._weights.get("prompt"))
+    def stores_freely(self) -> bool:
+        """Whether no wait, however long, costs anything. A long one spoils a service level."""
+        return self.station.room is None and self.has_free_queue and not self._weights.get("prompt")
 
     @property
     def is_critical(self) -> bool:
         """Whether its free queue only just keeps up with all arrivals, so no threshold is best."""
-        is_free = self.station.room is None and self.has_free_queue and not self.counts_promptness
-        return is_free and math.isclose(
-            self.station.top_departure, self.arrival_rate, rel_tol=_CRITICAL
-        )
+        top = self.station.top_departure
+        return self.stores_freely and math.isclose(top, self.arrival_rate, rel_tol=_CRITICAL)
 
     @property
     def tail_slope(self) -> float:

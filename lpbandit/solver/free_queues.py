@@ -81,8 +81,7 @@ def free_worths(arms: Sequence[StationArm]) -> dict[int, Floats]:
     """
     found = {}
     for m, arm in enumerate(arms):
-        are_free = (own.has_free_queue and not own.counts_promptness for own in arm.by_class if own)
-        if arm.station.room is None and all(are_free):
+        if arm.station.room is None and all(own.stores_freely for own in arm.by_class if own):
             worths = arm.worths(arm.station.tail_start)
             best = worths.max(axis=1)
             pays = best > 0

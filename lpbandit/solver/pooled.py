@@ -145,11 +145,12 @@ def _slopes_to_try(
     A steep slope overpays every visit to that depth, and a shallow one makes it pay to stay there.
     The first suits the stations that can stay. The last is safe even if all stations stay.
     """
-    steps, pairs = Steps.of_stations(arms), zip(arms, cells.station_caps, strict=True)
-    reach = tuple(arm.station.within_capacity(cap + depth) for arm, cap in pairs)
+    steps = Steps.of_stations(arms)
     if lower > -math.inf and (holder := sole_holder(arms, cells)) is not None:
         shallow = _slope_for_holder(arms, cells.caps, holder, depth, lower)
     else:
+        pairs = zip(arms, cells.station_caps, strict=True)
+        reach = tuple(arm.station.within_capacity(cap + depth) for arm, cap in pairs)
         tails = tuned_tails(arms, reach, lower, relaxed_gain(arms))
         shallow = max((tail.slope for tail in tails if tail), default=0.0)
     shallow = max(shallow, steps.least_slope)
